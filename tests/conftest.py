@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the layer tests run, e.g. cuda")
+
+
+@pytest.fixture
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("SEMIPARAM_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("SEMIPARAM_DATA does not name the folder of real tables")
+    return Path(folder)

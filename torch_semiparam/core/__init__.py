@@ -1,0 +1,1 @@
+"""The one interface through which every estimator reads its rows."""

@@ -1,0 +1,132 @@
+"""A design matrix whose dummy columns stay integer codes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Design:
+    """The matrix ``X = [dense, dummies]`` of shape ``(n, d + levels)``.
+
+    Attributes:
+        dense: ``(n, d)``, in any memory layout.
+        codes: ``(n, k)`` integers, one column for each categorical term. A code is the position of
+            the row's dummy among all ``levels`` dummies; the code ``levels`` means that the term
+            sets none (the baseline). Terms do not share dummies.
+        values: ``(n, k)``, what each dummy holds in place of 1, for terms like ``x:C(g)``.
+        levels: the number of dummy columns.
+    """
+
+    dense: Tensor
+    codes: Tensor | None = None
+    values: Tensor | None = None
+    levels: int = 0
+
+    def __len__(self) -> int:
+        return self.dense.shape[0]
+
+    def __getitem__(self, rows: slice | Tensor) -> Design:
+        return Design(
+            select_rows(self.dense, rows),
+            None if self.codes is None else select_rows(self.codes, rows),
+            None if self.values is None else select_rows(self.values, rows),
+            self.levels,
+        )
+
+    @property
+    def width(self) -> int:
+        return self.dense.shape[1] + self.levels
+
+    def to(self, device: torch.device | str | None = None) -> Design:
+        """The same rows on ``device``, as float64 and int64; no copy where they already are."""
+        return Design(
+            self.dense.to(device, torch.float64),
+            None if self.codes is None else self.codes.to(device, torch.int64),
+            None if self.values is None else self.values.to(device, torch.float64),
+            self.levels,
+        )
+
+    def shifted(self, centre: Tensor) -> Design:
+        """The same rows with ``centre``, of shape ``(d,)``, taken from the dense columns."""
+        return Design(self.dense - centre, self.codes, self.values, self.levels)
+
+    def matvec(self, coefficients: Tensor) -> Tensor:
+        """``X @ β``, of shape ``(n,)``."""
+        d = self.dense.shape[1]
+        index = self.dense @ coefficients[:d]
+        if self.codes is not None:
+            effects = torch.nn.functional.pad(coefficients[d:], (0, 1))
+            for codes, values in self._terms():
+                effect = effects.index_select(0, codes)
+                index = index + (effect if values is None else effect * values)
+        return index
+
+    def rmatvec(self, residual: Tensor) -> Tensor:
+        """``Xᵀ r``, of shape ``(width,)``."""
+        dense = residual @ self.dense
+        if self.codes is None:
+            return dense
+        sums = residual.new_zeros(self.levels + 1)
+        for codes, values in self._terms():
+            sums.scatter_add_(0, codes, residual if values is None else residual * values)
+        return torch.cat([dense, sums[:-1]])
+
+    def add_gram(self, out: Tensor, weight: Tensor) -> None:
+        """Add ``Xᵀ diag(weight) X`` to ``out``, of shape ``(width + 1, width + 1)``.
+
+        The spare row and column take the baseline codes. Only the upper triangle is complete, as
+        terms come in the order of their dummies; `finish_gram` gives the matrix.
+        """
+        d, size = self.dense.shape[1], out.shape[1]
+        weighted = self.dense.T * weight
+        out[:d, :d].addmm_(weighted, self.dense)
+        terms = list(self._terms())
+        for position, (codes, values) in enumerate(terms):
+            scaled = weighted if values is None else weighted * values
+            out[:d, d:].scatter_add_(1, codes.expand(d, -1), scaled)
+            own = weight if values is None else weight * values
+            start = (codes + d) * size + d
+            for other, other_values in terms[position:]:
+                product = own if other_values is None else own * other_values
+                out.view(-1).scatter_add_(0, start + other, product)
+
+    def add_grouped(self, out: Tensor, group: Tensor, weight: Tensor | None) -> None:
+        """Add the sum of ``weight · x`` in each group to ``out``, shape ``(width + 1, groups)``."""
+        d, size = self.dense.shape[1], out.shape[1]
+        weighted = self.dense.T if weight is None else self.dense.T * weight
+        out[:d].scatter_add_(1, group.expand(d, -1), weighted)
+        if self.codes is not None and weight is None:
+            weight = out.new_ones(len(self))
+        for codes, values in self._terms():
+            assert weight is not None
+            product = weight if values is None else weight * values
+            out[d:].view(-1).scatter_add_(0, torch.add(group, codes, alpha=size), product)
+
+    def _terms(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+        if self.codes is not None:
+            for term in range(self.codes.shape[1]):
+                values = None if self.values is None else self.values[:, term]
+                yield self.codes[:, term].long(), values
+
+
+def finish_gram(sums: Tensor) -> Tensor:
+    """The symmetric ``(width, width)`` matrix from what `Design.add_gram` added up."""
+    upper = sums[:-1, :-1].triu()
+    return upper + upper.triu(1).T
+
+
+def select_rows(tensor: Tensor, rows: slice | Tensor) -> Tensor:
+    """``tensor[rows]`` for a slice, a mask or positions, keeping a column-major layout."""
+    if isinstance(rows, slice):
+        return tensor[rows]
+    rows = rows.to(tensor.device)
+    if rows.dtype == torch.bool:
+        rows = rows.nonzero().squeeze(1)
+    if tensor.dim() == 2 and tensor.stride(0) == 1:
+        return tensor.T.gather(1, rows.expand(tensor.shape[1], -1)).T
+    return tensor.index_select(0, rows)

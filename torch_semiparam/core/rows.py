@@ -1,0 +1,134 @@
+"""Tables as the estimators see them: blocks of rows, and sums over all processes."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.core.design import Design, finish_gram, select_rows
+from torch_semiparam.core.group import ALONE, Group
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some rows: covariates, outcome ``(n,)``, sampling weights ``(n,)``, clusters ``(n, ways)``.
+
+    Clusters are numbered from 0, alike on every rank. Two-way clustering has three columns: the
+    two ways and their intersection.
+    """
+
+    x: Design
+    y: Tensor
+    weight: Tensor | None = None
+    cluster: Tensor | None = None
+
+    def __len__(self) -> int:
+        return self.y.shape[0]
+
+    def __getitem__(self, rows: slice | Tensor) -> Batch:
+        return Batch(
+            self.x[rows],
+            select_rows(self.y, rows),
+            None if self.weight is None else select_rows(self.weight, rows),
+            None if self.cluster is None else select_rows(self.cluster, rows),
+        )
+
+    def to(self, device: torch.device | str | None = None) -> Batch:
+        """The same rows on ``device``, as float64 and int64; no copy where they already are."""
+        return Batch(
+            self.x.to(device),
+            self.y.to(device, torch.float64),
+            None if self.weight is None else self.weight.to(device, torch.float64),
+            None if self.cluster is None else self.cluster.to(device, torch.int64),
+        )
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """``values`` times the sampling weights."""
+        return values if self.weight is None else values * self.weight
+
+
+def block_rows(columns: int) -> int:
+    """Rows in a block: enough for torch to use every core, few enough to stay in the cache."""
+    return max(4096, min(1 << 17, (1 << 21) // max(columns, 1)))
+
+
+class Rows(ABC):
+    """This process's shard of a table. Everything it hands out is float64 and int64."""
+
+    group: Group = ALONE
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of rows in this shard."""
+
+    @abstractmethod
+    def blocks(self) -> Iterator[Batch]:
+        """Every row once. Blocks must not be written to, and are valid until the next is read."""
+
+    @abstractmethod
+    def take(self, positions: Tensor) -> Batch:
+        """The rows at ``positions`` of this shard, which may repeat."""
+
+    @cached_property
+    def count(self) -> int:
+        """The number of rows in all shards."""
+        return sum(self.group.gather(len(self)))
+
+    def sample(self, size: int, generator: torch.Generator | None = None) -> Rows:
+        """About ``size`` rows in all, each shard giving its share, from all parts of the table.
+
+        Without a generator the rows are always the same ones. Their spacing is irregular, so that
+        the period of a sorted panel cannot hide a level.
+        """
+        if size >= self.count:
+            return self
+        share = max(1, round(size * len(self) / self.count))
+        generator = generator or torch.Generator().manual_seed(0)
+        jitter = torch.rand(share, generator=generator, dtype=torch.float64)
+        positions = ((torch.arange(share) + jitter) * (len(self) / share)).long()
+        return MemoryRows(self.take(positions.clamp_(max=len(self) - 1)), self.group)
+
+    def total(self, of: Callable[[Batch], Tensor]) -> Tensor:
+        """The sum of ``of(block)`` over all blocks of all shards."""
+        blocks = self.blocks()
+        sums = of(next(blocks))
+        for block in blocks:
+            sums = sums + of(block)
+        return self.group.total(sums)
+
+    def gram(self, centre: Tensor, weight: Callable[[Batch], Tensor]) -> Tensor:
+        """``Xᵀ diag(weight) X`` over all shards, with ``centre`` taken from the dense columns."""
+        sums = None
+        for block in self.blocks():
+            if sums is None:
+                sums = block.y.new_zeros(block.x.width + 1, block.x.width + 1)
+            block.x.shifted(centre).add_gram(sums, weight(block))
+        assert sums is not None
+        return finish_gram(self.group.total(sums))
+
+
+class MemoryRows(Rows):
+    """Rows held as tensors, in any dtype; they are converted a block at a time."""
+
+    def __init__(self, batch: Batch, group: Group = ALONE) -> None:
+        self.batch = batch
+        self.group = group
+
+    def __len__(self) -> int:
+        return len(self.batch)
+
+    def blocks(self) -> Iterator[Batch]:
+        size = block_rows(self.batch.x.dense.shape[1])
+        if len(self) <= size:
+            yield self.batch.to()
+            return
+        for start in range(0, len(self), size):
+            yield self.batch[start : start + size].to()
+
+    def take(self, positions: Tensor) -> Batch:
+        return self.batch[positions].to()
