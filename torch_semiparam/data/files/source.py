@@ -1,0 +1,102 @@
+"""The interface that every table offers, and its commonest implementation."""
+
+import copy
+import difflib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from torch_semiparam.errors import DataError
+
+CHUNK_ROWS = 262_144
+
+
+class Source(ABC):
+    """A table whose columns can be loaded whole or streamed.
+
+    Attributes:
+        name: What messages call the table.
+        columns: The column names.
+        large: Whether the table should be streamed rather than loaded.
+        bulk: Its size as a share of its format's limit for loading; 0 if never streamed.
+        notes: What the reader decided that a user should see. Notes about a column are added
+            when it is first read.
+    """
+
+    def __init__(
+        self, name: str, columns: Sequence[str], *, bulk: float = 0, notes: Sequence[str] = ()
+    ) -> None:
+        self.name = name
+        self.columns = list(columns)
+        self.bulk = bulk
+        self.large = bulk > 1
+        self._notes = list(notes)
+
+    @property
+    def notes(self) -> list[str]:
+        return self._notes
+
+    @abstractmethod
+    def read(self, columns: Sequence[str]) -> pd.DataFrame:
+        """All rows of these columns."""
+
+    @abstractmethod
+    def chunks(self, columns: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[pd.DataFrame]:
+        """These columns in order, at most `rows` rows at a time. Each call starts again."""
+
+    def shard(self, rank: int, size: int) -> "Source":
+        """Part `rank` of `size` disjoint parts that together are the table."""
+        check_rank(rank, size)
+        total = self._length()
+        return self._between(total * rank // size, total * (rank + 1) // size)
+
+    @abstractmethod
+    def _length(self) -> int:
+        """The number of rows, which for a text file costs a pass over it."""
+
+    @abstractmethod
+    def _between(self, start: int, stop: int) -> "Source":
+        """The rows from `start` up to `stop`, as far as they exist."""
+
+    def _note(self, *notes: str) -> None:
+        self._notes.extend(note for note in notes if note not in self._notes)
+
+    def _wanted(self, columns: Sequence[str]) -> list[str]:
+        """The requested names without repeats, once each is known to mean one column."""
+        wanted = list(dict.fromkeys(columns))
+        for name in wanted:
+            count = self.columns.count(name)
+            if count > 1:
+                raise DataError(f"{self.name} has {count} columns named {name!r}; rename them")
+            if count == 0:
+                near = difflib.get_close_matches(name, self.columns, n=1)
+                hint = f"did you mean {near[0]!r}?" if near else f"it has {self.columns[:12]}"
+                raise DataError(f"{self.name} has no column {name!r}; {hint}")
+        return wanted
+
+
+class RangeSource(Source):
+    """A table that can yield any range of its rows."""
+
+    _range: range | None = None
+
+    @abstractmethod
+    def _count(self) -> int:
+        """The number of rows in the whole table."""
+
+    def _span(self) -> range:
+        return range(self._count()) if self._range is None else self._range
+
+    def _length(self) -> int:
+        return len(self._span())
+
+    def _between(self, start: int, stop: int) -> Source:
+        part = copy.copy(self)
+        part._range = self._span()[start:stop]
+        return part
+
+
+def check_rank(rank: int, size: int) -> None:
+    if not 0 <= rank < size:
+        raise ValueError(f"rank must be at least 0 and below size, but they are {rank} and {size}")

@@ -1,0 +1,57 @@
+"""Stops a numeric column with a stray word in it from becoming a category."""
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from torch_semiparam.errors import DataError
+
+# Also amounts, percentages and either decimal mark: text that nobody means as a level.
+_NUMERIC = (
+    r"[-+−(]?[$€£¥]? ?[-+]?(?:\d+(?:[,.'’ \xa0\u202f]\d{2,3})*(?:[.,]\d*)?|[.,]\d+)"
+    r"(?:[eE][-+]?\d+)?[ \xa0]?[%$€£]?\)?"
+)
+_MANY_NUMBERS = 20
+
+
+def check_text_column(name: str, values: pd.Series) -> None:
+    """Raise `DataError` if a text column is numbers, wholly or but for stray words.
+
+    Columns of any other type, categoricals among them, pass.
+    """
+    if isinstance(values.dtype, pd.CategoricalDtype) or not types.is_string_dtype(values.dtype):
+        return
+    try:
+        codes, distinct = pd.factorize(values)
+    except TypeError:
+        raise DataError(f"{name!r} holds lists or other nested values; use one a cell") from None
+    text = pd.Series([str(value).strip() for value in distinct], dtype=object)
+    numeric = text.str.fullmatch(_NUMERIC).to_numpy(bool)
+    if not numeric.any():
+        return
+    counts = np.bincount(codes[codes >= 0], minlength=len(text))
+    numbers, words = counts[numeric].sum(), counts[~numeric].sum()
+    # A word can fill most rows ("refused") while the distinct values show a measurement.
+    measured = numeric.sum() >= max(_MANY_NUMBERS, 4 * (~numeric).sum())
+    if numbers < words and not measured:
+        return
+    term = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
+    if not words:
+        if not any(isinstance(value, str) for value in distinct):
+            return
+        raise DataError(
+            f"{name!r} holds numbers stored as text, such as {text[0]!r} at "
+            f"{_row(values, codes, 0)}; convert it to plain numbers, or write {term} if it is "
+            "a category"
+        )
+    stray = int(np.argmin(numeric))
+    others = f" (and words in {words - 1:,} more rows)" if words > 1 else ""
+    raise DataError(
+        f"{name!r} is numeric but for {distinct[stray]!r} at {_row(values, codes, stray)}{others}; "
+        f"correct or empty the cell, or write {term} if the column is a category"
+    )
+
+
+def _row(values: pd.Series, codes: np.ndarray, code: int) -> str:
+    """Where a value first occurs. By its label, so that it is right for a chunk too."""
+    return f"row {values.index[int(np.argmax(codes == code))]}"
