@@ -1,5 +1,6 @@
 """Chooses the reader for whatever a user passes as data."""
 
+import difflib
 import os
 import sys
 from collections.abc import Mapping
@@ -8,15 +9,24 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.feather
 
+from torch_semiparam.data.files import statistical
 from torch_semiparam.data.files.arrow import TableSource
 from torch_semiparam.data.files.concatenation import Concatenation
+from torch_semiparam.data.files.delimited import DelimitedSource
 from torch_semiparam.data.files.failures import reading
 from torch_semiparam.data.files.frame import FrameSource
-from torch_semiparam.data.files.options import ReadOptions
-from torch_semiparam.data.files.parquet import ParquetSource, is_parquet
+from torch_semiparam.data.files.options import ReadOptions, how_to_set
+from torch_semiparam.data.files.parquet import PARQUET_ENDINGS, ParquetSource, is_parquet
 from torch_semiparam.data.files.source import Source
+from torch_semiparam.data.files.workbook import WorkbookSource
 from torch_semiparam.errors import DataError
+
+_TEXT = ("", ".csv", ".tsv", ".txt", ".tab", ".psv", ".dat", ".data")
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
+_FEATHER = (".feather", ".arrow", ".ipc")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
 
 def open_source(data: Any, options: ReadOptions | None = None) -> Source:
@@ -57,11 +67,36 @@ def open_source(data: Any, options: ReadOptions | None = None) -> Source:
 
 
 def _open_path(path: Path, options: ReadOptions) -> Source:
-    if not path.exists():
-        raise DataError(f"{path} does not exist")
     with reading(path, "a table"):
-        if path.is_dir() or is_parquet(path):
+        if not path.exists():
+            raise DataError(f"{path} does not exist{_similar_file(path)}")
+        if path.is_dir():
             return ParquetSource(path)
-        if path.suffix == ".dta":
-            return FrameSource(pd.read_stata(path), str(path))
-        return FrameSource(pd.read_csv(path, sep=None, engine="python"), str(path))
+        if not path.is_file():
+            raise DataError(f"{path} is a pipe or a device; save the table to a file first")
+        if path.stat().st_size == 0:
+            raise DataError(f"{path} is empty")
+        ending = path.suffix.lower()
+        if ending in PARQUET_ENDINGS or is_parquet(path):
+            return ParquetSource(path)
+        if ending in _FEATHER:
+            return TableSource(pyarrow.feather.read_table(path, memory_map=True), str(path))
+        if ending in statistical.FORMATS:
+            return statistical.StatisticalSource(path, options)
+        if ending in _WORKBOOKS:
+            return WorkbookSource(path, options)
+        if ending in _COMPRESSED:
+            ending = Path(path.stem).suffix.lower()
+        if ending in _TEXT or options.delimiter is not None:
+            return DelimitedSource(path, options)
+    raise DataError(
+        f"{path} has the ending {''.join(path.suffixes[-2:])!r}, which is not a known format; use "
+        "CSV, TSV, Parquet, Feather, Stata, SPSS, SAS or Excel (only text may be compressed). "
+        f"If it is delimited text, set {how_to_set('delimiter', ',')}"
+    )
+
+
+def _similar_file(path: Path) -> str:
+    names = [other.name for other in path.parent.glob("*")]
+    near = difflib.get_close_matches(path.name, names, n=1)
+    return f"; did you mean {near[0]!r}?" if near else ""

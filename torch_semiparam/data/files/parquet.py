@@ -13,6 +13,7 @@ from torch_semiparam.data.files.failures import reading
 from torch_semiparam.errors import DataError
 
 LARGE_ROWS = 2_000_000
+PARQUET_ENDINGS = (".parquet", ".pq", ".parq")
 _BATCH_ROWS = 65_536
 _BUFFER_BYTES = 1 << 20
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -97,7 +98,7 @@ def _files_below(folder: Path) -> list[Path]:
             # Writers keep their markers and unfinished files under such names.
             if not any(p[0] in "._" and "=" not in p for p in path.relative_to(folder).parts)
             and path.is_file()
-            and (path.suffix.lower() in (".parquet", ".pq", ".parq") or is_parquet(path))
+            and (path.suffix.lower() in PARQUET_ENDINGS or is_parquet(path))
         ]
     if not found:
         raise DataError(f"the folder {folder} holds no Parquet files; name a file in it instead")

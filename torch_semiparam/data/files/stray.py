@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from torch_semiparam.data.files.spellings import is_missing
 from torch_semiparam.errors import DataError
 
 # Also amounts, percentages and either decimal mark: text that nobody means as a level.
@@ -44,7 +45,8 @@ def check_text_column(name: str, values: pd.Series) -> None:
             f"{_row(values, codes, 0)}; convert it to plain numbers, or write {term} if it is "
             "a category"
         )
-    stray = int(np.argmin(numeric))
+    # A word such as "None" would be read as missing once the real stray is corrected.
+    stray = int(min(np.flatnonzero(~numeric), key=lambda i: is_missing(text[i])))
     others = f" (and words in {words - 1:,} more rows)" if words > 1 else ""
     raise DataError(
         f"{name!r} is numeric but for {distinct[stray]!r} at {_row(values, codes, stray)}{others}; "
@@ -54,4 +56,5 @@ def check_text_column(name: str, values: pd.Series) -> None:
 
 def _row(values: pd.Series, codes: np.ndarray, code: int) -> str:
     """Where a value first occurs. By its label, so that it is right for a chunk too."""
-    return f"row {values.index[int(np.argmax(codes == code))]}"
+    label = values.index[int(np.argmax(codes == code))]
+    return f"row {label}"

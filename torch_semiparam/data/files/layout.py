@@ -1,0 +1,108 @@
+"""Finds a table among the titles and notes around it. Rows are lists of trimmed cells."""
+
+import re
+from collections.abc import Sequence
+from itertools import zip_longest
+from statistics import median_high
+
+from torch_semiparam.data.files.options import how_to_set
+from torch_semiparam.data.files.spellings import is_missing, is_number
+from torch_semiparam.errors import DataError
+
+Row = Sequence[str]
+
+SAMPLE_ROWS = 200
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|totale|totaal|mean|average):?")
+
+
+def find_header(rows: Sequence[Row], where: str) -> int:
+    """The position of the header: the fullest row of words above the first rows of numbers."""
+    filled = {i: count for i, row in enumerate(rows) if (count := _filled(row))}
+    if not filled:
+        raise DataError(f"{where} is empty")
+    typical = median_high(filled.values())
+    wide = [i for i, count in filled.items() if 2 * count > typical]
+    numeric = _numeric_columns([rows[i] for i in wide[1:]])
+    is_data = [_numbers(rows[i], numeric) > 0 for i in wide]
+    # Three in a row, because a line such as "Year:, 2020" also holds a number.
+    start = next((k for k in range(len(wide)) if all(is_data[k : k + 3])), 1)
+    words = [wide[k] for k in range(start) if not is_data[k]]
+    if not words:
+        first = rows[wide[0]]
+        if all(is_number(cell) or is_missing(cell) for cell in first):
+            raise DataError(
+                f"{where} has no column names: its first row is {list(first[:5])}; add a header, "
+                f"or set {how_to_set('header_row', wide[0] + 1)} if these are the names"
+            )
+        return wide[0]
+    length = median_high(len(rows[i]) for i in wide)
+
+    def merit(i: int) -> tuple[bool, int, bool, bool]:
+        row = rows[i]
+        names = sum(not is_missing(cell) for cell in set(row[: length + 1]))
+        joined = i + 1 in filled
+        return abs(len(row) - length) <= 1, names, not row[0].startswith("#"), joined
+
+    return max(words, key=merit)
+
+
+def count_footer(tail: Sequence[Row], body: Sequence[Row], width: int) -> int:
+    """How many of the last rows are blank, notes or totals, given the table's first rows."""
+    numeric = _numeric_columns([row for row in body if 2 * _filled(row) > width] or body)
+    count = 0
+    for row in reversed(tail):
+        if _filled(row) and not (_is_note(row, numeric, width) or _is_total(row, body, tail)):
+            break
+        count += 1
+    return count
+
+
+def column_names(header: Row) -> list[str]:
+    """Names with single spaces; a blank one is called after its position."""
+    return [" ".join(cell.split()) or f"column_{i + 1}" for i, cell in enumerate(header)]
+
+
+def describe_skipped(rows: Sequence[Row], side: str, where: str) -> list[str]:
+    texts = [" ".join(cell for cell in row if cell) for row in rows if _filled(row)]
+    if not texts:
+        return []
+    count = "1 row" if len(texts) == 1 else f"{len(texts)} rows"
+    return [f"skipped {count} {side} the table in {where}, starting {texts[0][:60]!r}"]
+
+
+def _filled(row: Row) -> int:
+    return sum(map(bool, row))
+
+
+def _numeric_columns(rows: Sequence[Row]) -> list[int]:
+    return [
+        j
+        for j, column in enumerate(zip_longest(*rows, fillvalue=""))
+        if (numbers := sum(map(is_number, column)))
+        and 2 * numbers >= sum(not is_missing(cell) for cell in column)
+    ]
+
+
+def _numbers(row: Row, numeric: Sequence[int]) -> int:
+    return sum(is_number(row[j]) for j in numeric if j < len(row))
+
+
+def _is_note(row: Row, numeric: Sequence[int], width: int) -> bool:
+    if all(map(is_missing, row)) or width == 1:
+        return False
+    label = next(cell for cell in row if cell)
+    sparse = 2 * _filled(row) <= width
+    if label.endswith(":") and not is_number(label) and (sparse or len(row) != width):
+        return True
+    if _numbers(row, numeric):
+        return False
+    # Without a numeric column, a sparse row cannot be told from a row with missing values.
+    return len(row) != width or (sparse and bool(numeric))
+
+
+def _is_total(row: Row, body: Sequence[Row], tail: Sequence[Row]) -> bool:
+    j, label = next((j, cell) for j, cell in enumerate(row) if cell)
+    if not _TOTAL.fullmatch(label):
+        return False
+    # A word that recurs in its column is a level, such as "average" among grades.
+    return all(sum(label in other[j : j + 1] for other in rows) <= 1 for rows in (body, tail))

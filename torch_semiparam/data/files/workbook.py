@@ -1,0 +1,138 @@
+"""Excel and OpenDocument workbooks."""
+
+import datetime
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from torch_semiparam.data.files import layout
+from torch_semiparam.data.files.arrow import to_frame
+from torch_semiparam.data.files.cells import Survey, decimal_marks
+from torch_semiparam.data.files.failures import optional_reader, reading
+from torch_semiparam.data.files.frame import LoadedSource
+from torch_semiparam.data.files.options import ReadOptions, how_to_set
+from torch_semiparam.data.files.spellings import is_number
+from torch_semiparam.errors import DataError
+
+Grid = list[list[Any]]
+
+
+class WorkbookSource(LoadedSource):
+    """The table on one sheet."""
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        calamine = optional_reader("python_calamine", path)
+        with reading(path, "a workbook"), calamine.CalamineWorkbook.from_path(str(path)) as book:
+            sheet, grid, notes = _choose_sheet(book, path, options.sheet)
+        where = f"sheet {sheet!r} of {path}"
+        header, self._rows, skipped = _cut_table(grid, where, options.header_row)
+        names = layout.column_names(header)
+        super().__init__(where, names, notes=notes + skipped)
+        self._options = options
+
+    def _count(self) -> int:
+        return len(self._rows)
+
+    def _load(self, columns: list[str]) -> pd.DataFrame:
+        if not columns:
+            return pd.DataFrame(index=range(self._count()))
+        table = pa.table({name: self._column(name) for name in columns})
+        return to_frame(table, [name for name in columns if table[name].null_count], 0)
+
+    def _column(self, name: str) -> pa.Array:
+        position = self.columns.index(name)
+        cells = [row[position] for row in self._rows]
+        typed, notes = self._parse(name, [c if isinstance(c, str) else "" for c in cells])
+        if any(not isinstance(cell, str) for cell in cells):
+            # Stored numbers are exact, so only text cells depend on the decimal mark.
+            pairs = zip(cells, typed.to_pylist(), strict=True)
+            merged = _as_one_type([new if isinstance(old, str) else old for old, new in pairs])
+            if merged is None:
+                merged, notes = self._parse(name, [_text(cell) for cell in cells])
+            typed = merged
+        self._note(*notes)
+        return typed
+
+    def _parse(self, name: str, texts: list[str]) -> tuple[pa.Array, tuple[str, ...]]:
+        cells = pa.array([text or None for text in texts], pa.string())
+        survey = Survey(name, self._options)
+        survey.add(cells)
+        sample = self._rows[: layout.SAMPLE_ROWS]
+        marks = decimal_marks([c.strip() if isinstance(c, str) else "" for c in r] for r in sample)
+        settled = survey.settle(self.name, marks, point_by_default=False)
+        return settled.convert(cells), settled.notes
+
+
+def _choose_sheet(book: Any, path: Path, wish: str | int | None) -> tuple[str, Grid, list[str]]:
+    names = list(book.sheet_names)
+
+    def load(name: str) -> Grid:
+        return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+
+    if wish is not None:
+        by_position = {str(i + 1): name for i, name in enumerate(names)}
+        chosen = str(wish) if str(wish) in names else by_position.get(str(wish))
+        if chosen is None:
+            raise DataError(f"{path} has no sheet {wish!r}; its sheets are {names}")
+        return chosen, load(chosen), []
+
+    visible = [s.name for s in book.sheets_metadata if str(s.visible).endswith(".Visible")] or names
+    # A cover sheet holds a few lines of text and no rows with numbers.
+    chosen = next((name for name in visible if _holds_table(load(name))), visible[0])
+    others = [name for name in names if name != chosen]
+    if not others:
+        return chosen, load(chosen), []
+    note = (
+        f"read sheet {chosen!r} of {path}, which also has {others}; choose another with "
+        f"{how_to_set('sheet', others[0])}"
+    )
+    return chosen, load(chosen), [note]
+
+
+def _holds_table(grid: Grid) -> bool:
+    rows = [row for row in grid[: layout.SAMPLE_ROWS] if sum(cell != "" for cell in row) > 1]
+    return sum(any(is_number(_text(cell)) for cell in row) for row in rows) >= 3
+
+
+def _cut_table(grid: Grid, where: str, header_row: int | None) -> tuple[list[str], Grid, list[str]]:
+    """The header, the rows, and notes on what was left out."""
+    top = _texts(grid[: layout.SAMPLE_ROWS + (header_row or 0)])
+    if header_row is None:
+        header = layout.find_header(top, where)
+    elif (header := header_row - 1) >= len(top) or not any(top[header]):
+        raise DataError(f"header_row is {header_row}, but that row of {where} is empty")
+    rows = [row for row in grid[header + 1 :] if any(map(_text, row))]
+    used = [j for j, name in enumerate(top[header]) if name or any(row[j] != "" for row in rows)]
+    rows = [[row[j] for j in used] for row in rows]
+    body, tail = _texts(rows[: layout.SAMPLE_ROWS]), _texts(rows[-layout.SAMPLE_ROWS :])
+    count = layout.count_footer(tail, body, len(used))
+    if count == len(rows):
+        raise DataError(f"{where} has no rows below its header in row {header + 1}")
+    notes = layout.describe_skipped(top[:header], "above", where)
+    notes += layout.describe_skipped(tail[len(tail) - count :], "below", where)
+    return [top[header][j] for j in used], rows[: len(rows) - count], notes
+
+
+def _as_one_type(values: list[Any]) -> pa.Array | None:
+    """The values as booleans, numbers or dates, if they are all one of these."""
+    present = [value for value in values if value is not None]
+    if all(isinstance(value, bool) for value in present):
+        return pa.array(values, pa.bool_())
+    if all(isinstance(value, int | float) for value in present):
+        # A workbook stores every number as a float.
+        whole = all(abs(value) <= 2**53 and value == int(value) for value in present)
+        kind = int if whole else float
+        return pa.array([None if value is None else kind(value) for value in values])
+    if all(isinstance(value, datetime.date) for value in present):
+        return pa.array(pd.to_datetime(values))
+    return None
+
+
+def _texts(rows: Grid) -> list[list[str]]:
+    return [[_text(cell) for cell in row] for row in rows]
+
+
+def _text(cell: Any) -> str:
+    return repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell).strip()
