@@ -45,7 +45,8 @@ class Reading:
         if self.missing:
             cells = pc.if_else(pc.is_in(cells, pa.array(sorted(self.missing))), None, cells)
         if self.kind == pa.string():
-            return cells
+            # Labels that look the same should be one level.
+            return pc.replace_substring(cells, "\xa0", " ")
         if self.kind == pa.bool_():
             return pc.equal(pc.utf8_lower(cells), "true")
         if self.decimal == "." and (numbers := _cast(cells, self.kind)) is not None:
@@ -191,7 +192,8 @@ def decimal_marks(rows: Iterable[Sequence[str]]) -> set[str]:
 
 def _standardise(cells: pa.Array, decimal: str) -> pa.Array:
     cells = pc.replace_substring_regex(cells, rf"^\+|{spellings.GROUPING[decimal]}", "")
-    return pc.replace_substring(pc.replace_substring(cells, "−", "-"), ",", ".")
+    cells = pc.replace_substring_regex(cells, r"^(?:−(.*)|(.*)-|\((.*)\))$", r"-\1\2\3")
+    return pc.replace_substring(cells, ",", ".")
 
 
 def _as_numbers(cells: pa.Array) -> pa.Array | None:

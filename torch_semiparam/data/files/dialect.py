@@ -23,6 +23,7 @@ class Dialect:
 
     delimiter: str
     names: list[str]
+    width: int
     start: int
     stop: int
     first_line: int
@@ -47,19 +48,28 @@ def detect_dialect(text: Text, options: ReadOptions) -> Dialect:
         raise DataError(f"header_row is {options.header_row}, but that row of {where} is empty")
 
     body = [row for row in rows[header + 1 :] if any(row)]
-    names = layout.column_names(_fit_header(rows[header], body, delimiter))
-    last_line = sample[header][0]
+    above, last = rows[:header], header
+    if layout.starts_with_units(body):
+        last = rows.index(body[0], header + 1)
+        above.append(body.pop(0))
+    titles = _fit_header(rows[header], body, delimiter)
+    width = len(titles)
+    # A delimiter at the end of every line makes no column.
+    while not titles[-1] and not any(any(row[len(titles) - 1 :]) for row in body):
+        titles = titles[:-1]
+    names = layout.column_names(titles)
+    last_line = sample[last][0]
     start = sum(len(line.encode()) + 1 for line in lines[:last_line])
-    footer, length = _footer(text, start, delimiter, body, len(names))
+    footer, length = _footer(text, start, delimiter, body, width)
     if start >= text.size - length:
         raise DataError(
             f"{where} has no rows below its header {names[:5]}; if that is not the header, set "
             f"header_row or delimiter, as in {how_to_set('header_row', 1)}"
         )
-    notes = layout.describe_skipped(rows[:header], "above", where)
+    notes = layout.describe_skipped(above, "above", where)
     notes += layout.describe_skipped(footer, "below", where)
     marks = decimal_marks(row for row in body if row not in footer)
-    return Dialect(delimiter, names, start, text.size - length, last_line + 1, marks, notes)
+    return Dialect(delimiter, names, width, start, text.size - length, last_line + 1, marks, notes)
 
 
 def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -74,6 +84,9 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list
 def _guess_delimiter(lines: list[str]) -> str:
     """The candidate that gives the most even rows and leaves the most numbers whole."""
     lines = [line for line in lines if line.strip()][: layout.SAMPLE_ROWS]
+
+    if len(lines) > 1 and "," not in lines[0] and all(map(_is_lone_number, lines[1:])):
+        return ";"  # A single column, whose commas belong to its numbers.
 
     def merit(delimiter: str) -> float:
         try:
@@ -94,6 +107,10 @@ def _guess_delimiter(lines: list[str]) -> str:
     if merit(" ") > 1:
         return " "
     return next((d for d in "\t;|" if any(d in line for line in lines)), ",")
+
+
+def _is_lone_number(line: str) -> bool:
+    return " " not in line and is_number(line)
 
 
 def _fit_header(header: list[str], body: list[list[str]], delimiter: str) -> list[str]:

@@ -46,12 +46,26 @@ def find_header(rows: Sequence[Row], where: str) -> int:
     return max(words, key=merit)
 
 
+def starts_with_units(body: Sequence[Row]) -> bool:
+    """Whether the first row below the header gives units, such as "kg", and no values."""
+    numeric = _numeric_columns(body[1:])
+    if not numeric or _numbers(body[0], numeric):
+        return False
+    cells = [body[0][j] for j in numeric if j < len(body[0])]
+    # A single word may be a stray in a real row, which must be reported instead.
+    return sum(not is_missing(cell) or cell == "-" for cell in cells) > 1
+
+
 def count_footer(tail: Sequence[Row], body: Sequence[Row], width: int) -> int:
     """How many of the last rows are blank, notes or totals, given the table's first rows."""
     numeric = _numeric_columns([row for row in body if 2 * _filled(row) > width] or body)
+    # A sparse row that repeats the table's labels is a row with missing values.
+    labels = {pair for row in (*body, *tail) if _numbers(row, numeric) for pair in enumerate(row)}
     count = 0
     for row in reversed(tail):
-        if _filled(row) and not (_is_note(row, numeric, width) or _is_total(row, body, tail)):
+        familiar = any(cell and (j, cell) in labels for j, cell in enumerate(row))
+        note = _is_note(row, numeric, width) and not (familiar and not _has_caption(row))
+        if _filled(row) and not (note or _is_total(row, body, tail)):
             break
         count += 1
     return count
@@ -90,14 +104,17 @@ def _numbers(row: Row, numeric: Sequence[int]) -> int:
 def _is_note(row: Row, numeric: Sequence[int], width: int) -> bool:
     if all(map(is_missing, row)) or width == 1:
         return False
-    label = next(cell for cell in row if cell)
     sparse = 2 * _filled(row) <= width
-    if label.endswith(":") and not is_number(label) and (sparse or len(row) != width):
+    if _has_caption(row) and (sparse or len(row) != width):
         return True
     if _numbers(row, numeric):
         return False
     # Without a numeric column, a sparse row cannot be told from a row with missing values.
     return len(row) != width or (sparse and bool(numeric))
+
+
+def _has_caption(row: Row) -> bool:
+    return next((cell for cell in row if cell), "").endswith(":")
 
 
 def _is_total(row: Row, body: Sequence[Row], tail: Sequence[Row]) -> bool:

@@ -9,7 +9,9 @@ def _number(decimal: str, group: str) -> str:
     # Groups of two are the Indian style, as in 12,34,567.
     grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
     digits = rf"(?:\d+|{grouped}|[1-9]\d{{0,2}}(?:{_GAP}\d{{3}})+)(?:{decimal}\d*)?|{decimal}\d+"
-    return rf"^[-+−]?(?:(?:{digits})(?:[eE][-+]?\d+)?|(?i:inf|infinity))$"
+    signed = rf"[-+−]?(?:(?:{digits})(?:[eE][-+]?\d+)?|(?i:inf|infinity))"
+    # Accounts write a negative amount as 12- or (12).
+    return rf"^(?:{signed}|(?:{digits})-|\((?:{digits})\))$"
 
 
 # Both by decimal mark.

@@ -65,7 +65,7 @@ def _split_regular(
             return None
         block, dropped = re.subn(b"(?m)^" + blank, b"", block)
         lines -= dropped
-    names = [str(i) for i in range(len(dialect.names))]
+    names = [str(i) for i in range(dialect.width)]
     wanted = [names[i] for i in positions]
     try:
         table = pyarrow.csv.read_csv(

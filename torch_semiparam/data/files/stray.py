@@ -10,7 +10,7 @@ from torch_semiparam.errors import DataError
 # Also amounts, percentages and either decimal mark: text that nobody means as a level.
 _NUMERIC = (
     r"[-+−(]?[$€£¥]? ?[-+]?(?:\d+(?:[,.'’ \xa0\u202f]\d{2,3})*(?:[.,]\d*)?|[.,]\d+)"
-    r"(?:[eE][-+]?\d+)?[ \xa0]?[%$€£]?\)?"
+    r"(?:[eE][-+]?\d+)?[ \xa0]?[%$€£]?[-)]?"
 )
 _MANY_NUMBERS = 20
 

@@ -104,13 +104,16 @@ def _cut_table(grid: Grid, where: str, header_row: int | None) -> tuple[list[str
     elif (header := header_row - 1) >= len(top) or not any(top[header]):
         raise DataError(f"header_row is {header_row}, but that row of {where} is empty")
     rows = [row for row in grid[header + 1 :] if any(map(_text, row))]
+    above = top[:header]
+    if layout.starts_with_units(_texts(rows[: layout.SAMPLE_ROWS])):
+        above += _texts([rows.pop(0)])
     used = [j for j, name in enumerate(top[header]) if name or any(row[j] != "" for row in rows)]
     rows = [[row[j] for j in used] for row in rows]
     body, tail = _texts(rows[: layout.SAMPLE_ROWS]), _texts(rows[-layout.SAMPLE_ROWS :])
     count = layout.count_footer(tail, body, len(used))
     if count == len(rows):
         raise DataError(f"{where} has no rows below its header in row {header + 1}")
-    notes = layout.describe_skipped(top[:header], "above", where)
+    notes = layout.describe_skipped(above, "above", where)
     notes += layout.describe_skipped(tail[len(tail) - count :], "below", where)
     return [top[header][j] for j in used], rows[: len(rows) - count], notes
 
