@@ -1,0 +1,88 @@
+"""From arrays or tensors to checked rows, without copying the covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+import torch
+
+from torch_semiparam.core.design import Design, select_rows
+from torch_semiparam.core.group import ALONE, Group
+from torch_semiparam.core.rows import Batch
+from torch_semiparam.data.checks import check
+from torch_semiparam.data.columns import as_series, listing
+from torch_semiparam.data.encoding import Encoding
+from torch_semiparam.data.factor import Factor
+from torch_semiparam.data.gaps import Gaps
+from torch_semiparam.data.intake import Intake, require_length, side_columns
+from torch_semiparam.data.layout import Layout, Part, Product
+from torch_semiparam.data.matrix import as_matrix, mark_matrix
+from torch_semiparam.data.ranks import share, together
+from torch_semiparam.data.store import HeldRows
+from torch_semiparam.data.table import Table
+from torch_semiparam.errors import DataError
+
+
+def prepare_arrays(
+    x: Any,
+    y: Any,
+    *,
+    weights: Any = None,
+    cluster: Any = None,
+    positive: Any = None,
+    names: Sequence[str] | None = None,
+    group: Group = ALONE,
+    sharded: bool = False,
+) -> Table:
+    """Check ``x`` of shape ``(n, d)``, whose column 0 is the normalised one, and ``y``.
+
+    Rows are matched by position. Each rank takes its share, unless ``sharded`` says that it has.
+    """
+    with together(group):
+        dense, outcome = as_matrix(x), as_series(y, "y")
+        columns = _names(x, names, dense.shape[1])
+        label = outcome.name if isinstance(outcome.name, str) else "y"
+        weighted, clusters = side_columns(weights, cluster)
+        for name, side in [(label, outcome), *weighted.items(), *clusters.items()]:
+            if isinstance(side, str):
+                raise DataError(f"without a formula, pass the values of {side!r}, not its name")
+            require_length(name, side, len(dense))
+        own = share(len(dense), ALONE if sharded else group)
+        dense = dense[own]
+        gaps = Gaps(len(dense), own.start)
+        mark_matrix(dense, columns, gaps)
+        intake = Intake(label, next(iter(weighted), None), list(clusters))
+        kept, sides = intake.add(
+            gaps,
+            outcome.iloc[own],
+            next((side.iloc[own] for side in weighted.values()), None),
+            [side.iloc[own] for side in clusters.values()],
+        )
+        intake.require_rows()
+    if any(other != columns for other in group.gather(columns)):
+        raise DataError("the processes were given different columns; give each the same ones")
+    if kept is not None:
+        dense = select_rows(dense, torch.from_numpy(kept))
+    weight, ways = (None if side is None else side.to(dense.device) for side in sides[1:])
+    batch = Batch(Design(dense), sides[0].to(dense.device), weight, ways)
+    rows = HeldRows(batch, group, owned=kept is not None)
+    layout = Layout([Product(name, (Part(name),)) for name in columns], list(range(len(columns))))
+    checked = check(rows, layout, intake, intake.findings(group), positive=positive, normalized=0)
+    factors = {name: Factor(name, True, [name], {}) for name in columns}
+    values = {columns[j]: sorted(t) for j, t in checked.survey.tallies.items() if len(t) == 2}
+    return Table(rows, Encoding(None, factors, checked.layout, values), checked)
+
+
+def _names(x: Any, names: Sequence[str] | None, width: int) -> list[str]:
+    if names is None and isinstance(x, pd.Series | pd.DataFrame):
+        labels = [x.name] if isinstance(x, pd.Series) else list(x.columns)
+        names = labels if any(isinstance(label, str) for label in labels) else None
+    columns = [f"x{j}" for j in range(width)] if names is None else [str(name) for name in names]
+    if len(columns) != width:
+        raise DataError(f"names has {len(columns)} entries, but x has {width} columns")
+    if len(set(columns)) < width:
+        repeated = sorted({name for name in columns if columns.count(name) > 1})
+        raise DataError(f"x has several columns named {listing(repeated)}; rename them")
+    return columns

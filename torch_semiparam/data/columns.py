@@ -1,0 +1,112 @@
+"""Single columns: their types, their gaps, and how messages speak of them."""
+
+from __future__ import annotations
+
+import difflib
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from pandas.api import types
+from torch import Tensor
+
+from torch_semiparam.errors import DataError
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+
+def typed(column: pd.Series) -> pd.Series:
+    """``column``, with Python objects that are all numbers or all booleans given that type."""
+    if column.dtype == object:
+        inferred = types.infer_dtype(column, skipna=True)
+        if inferred == "boolean":
+            return column.astype("boolean")
+        if inferred in _NUMBERS or column.isna().all():
+            return column.astype("Int64" if inferred == "integer" else "Float64")
+    return column
+
+
+def is_number(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype) or types.is_complex_dtype(column.dtype):
+        return False
+    return types.is_numeric_dtype(column.dtype) or types.is_bool_dtype(column.dtype)
+
+
+def is_text(column: pd.Series) -> bool:
+    return not isinstance(column.dtype, pd.CategoricalDtype) and (
+        column.dtype == object or types.is_string_dtype(column.dtype)
+    )
+
+
+def numbers(column: pd.Series) -> np.ndarray:
+    """A numeric column as a NumPy array with NaN in its gaps; a view where it already is one."""
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy()
+    if column.hasnans or column.dtype.kind not in "biu":
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return column.to_numpy(dtype=column.dtype.numpy_dtype)
+
+
+def all_finite(values: np.ndarray) -> bool:
+    if values.dtype.kind != "f":
+        return True
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(values.sum()) or np.isfinite(values).all())
+
+
+def as_series(values: Any, what: str) -> pd.Series:
+    """One value a row, by position, from a Series, a tensor, an array or a list."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        values = (values.double() if values.is_floating_point() else values).numpy()
+    if not isinstance(values, pd.Series | pd.Categorical | pd.Index | list):
+        values = np.asarray(values)
+        if values.ndim == 2 and values.shape[1] == 1:
+            values = values[:, 0]
+        if values.ndim != 1:
+            raise DataError(f"{what} must hold one value a row, but has shape {values.shape}")
+    return typed(values if isinstance(values, pd.Series) else pd.Series(values, copy=False))
+
+
+def as_tensor(values: np.ndarray) -> Tensor:
+    """A tensor on the same memory, which the caller promises not to write to."""
+    if not values.dtype.isnative or any(s < 0 or s % values.itemsize for s in values.strides):
+        values = values.astype(values.dtype.newbyteorder("="), order="C")
+    if values.flags.writeable:
+        return torch.from_numpy(values)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(values)
+
+
+def scalar(label: Any) -> Any:
+    """A label as JSON holds it; dates, intervals and the like become their text."""
+    if isinstance(label, np.generic):
+        label = label.item()
+    return label if isinstance(label, bool | int | float | str) else str(label)
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    shown = [repr(item) for item in items]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def unknown_column(name: str, known: Sequence[Any], place: str = "the data") -> DataError:
+    folded = {str(column).casefold(): str(column) for column in known}
+    near = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    near = near or [column for column in folded if name.casefold() in column.split()]
+    if not near:
+        return DataError(f"{place} has no column {name!r}; its columns are {listing(known, 12)}")
+    best = folded[near[0]]
+    quoting = f" In a formula, write it as `{best}`." if " " in best or "-" in best else ""
+    return DataError(f"{place} has no column {name!r}; did you mean {best!r}?{quoting}")

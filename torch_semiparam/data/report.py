@@ -1,0 +1,55 @@
+"""The account of what was read, used and dropped."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Literal
+
+Kind = Literal["binary", "count", "continuous"]
+
+
+@dataclass(frozen=True)
+class Report:
+    """What became of a table, over all processes.
+
+    Attributes:
+        event: for a binary outcome, the label coded as 1.
+        dropped_rows: counts by reason, which add up to ``rows_read - nobs``.
+        dropped_levels: by term, the groups dropped because their outcome never varies.
+        dropped_columns: why each was dropped, as in ``"collinear with 'x1'"``.
+        clusters: the number of clusters of each way.
+        warnings: the texts to warn the user with.
+    """
+
+    outcome: str
+    kind: Kind
+    event: str | None
+    rows_read: int
+    nobs: int
+    dropped_rows: dict[str, int] = field(default_factory=dict)
+    dropped_levels: dict[str, list[str]] = field(default_factory=dict)
+    dropped_columns: dict[str, str] = field(default_factory=dict)
+    weights: str | None = None
+    clusters: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Report:
+        return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+
+
+@dataclass
+class Findings:
+    """The parts of a `Report` that the checks add to as they go."""
+
+    dropped_rows: Counter[str] = field(default_factory=Counter)
+    dropped_levels: dict[str, list[str]] = field(default_factory=dict)
+    dropped_columns: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
