@@ -30,14 +30,12 @@ def typed_frame(chunk: pd.DataFrame, columns: Iterable[str]) -> dict[str, pd.Ser
 
 
 def evaluate(factor: Factor, frame: Frame) -> Labels | Fields:
-    """``factor`` on ``frame``; where text makes it fail, the error names the stray word."""
-    try:
-        return factor.evaluate(frame)
-    except DataError:
+    """``factor`` on ``frame``, once no text column that it computes with is numbers gone astray."""
+    if factor.source is None and not factor.expects_text:
         for name in factor.columns:
-            if factor.source is None and is_text(frame[name]):
+            if is_text(frame[name]):
                 check_text_column(name, frame[name])
-        raise
+    return factor.evaluate(frame)
 
 
 def mark_inputs(factors: Iterable[Factor], frame: Frame, gaps: Gaps) -> None:

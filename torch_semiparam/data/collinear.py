@@ -28,12 +28,16 @@ def find_collinear(rows: Rows, layout: Layout, seen: Survey) -> dict[int, list[i
     centre = torch.from_numpy(seen.centre[layout.order])
     scale = torch.from_numpy(seen.scale[layout.order])
     shift = _slope_centres(rows, layout)
-    # A sample nearly always misses a level of a large effect, so it is not worth a try there.
-    if 4 * size < rows.count and width - len(layout.order) < 100:
+    # A sample may miss levels of the largest effect; it would rarely hold all of many others.
+    if 4 * size < rows.count and width - len(layout.order) - len(_largest(layout)) < 100:
         sample = rows.sample(size)
         if not _dependent(*_moments(sample, width, centre, scale, shift), layout):
             return {}
     return _dependent(*_moments(rows, width, centre, scale, shift), layout)
+
+
+def _largest(layout: Layout) -> range:
+    return max((s for p, s in layout.spans if len(p.parts) == 1), key=len, default=range(0))
 
 
 def _slope_centres(rows: Rows, layout: Layout) -> Tensor | None:
@@ -50,7 +54,10 @@ def _slope_centres(rows: Rows, layout: Layout) -> Tensor | None:
 def _moments(
     rows: Rows, width: int, centre: Tensor, scale: Tensor, shift: Tensor | None
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """``XᵀWX``, ``XᵀW1`` and ``1ᵀW1``, for weights that tame outliers; rank is not changed."""
+    """``XᵀWX`` as `Design.add_gram` leaves it, ``XᵀW1`` and ``1ᵀW1``.
+
+    Positive weights do not change the rank, and these keep a few huge cells from hiding the rest.
+    """
     gram = sums = None
     for block in rows.blocks():
         if gram is None or sums is None:
@@ -66,7 +73,7 @@ def _moments(
         sums[-1] += weight.sum()
     assert gram is not None and sums is not None
     totals = rows.group.total(sums).cpu().numpy()
-    return finish_gram(rows.group.total(gram)).cpu().numpy(), totals[:-1], float(totals[-1])
+    return rows.group.total(gram).cpu().numpy(), totals[:-1], float(totals[-1])
 
 
 def _dependent(
@@ -74,20 +81,22 @@ def _dependent(
 ) -> dict[int, list[int]]:
     spans = layout.spans
     # The largest effect's dummies are orthogonal, so they come out without a factorisation.
-    largest = max((s for p, s in spans if len(p.parts) == 1), key=len, default=range(0))
+    largest = _largest(layout)
     effects = [j for p, s in spans if not p.slope and s != largest for j in s]
     slopes = [j for p, s in spans if p.slope for j in s]
     rest = [*effects, *range(len(layout.order)), *slopes]
     block = slice(largest.start, largest.stop)
-    counts = gram.diagonal()[block]
-    if not counts.all():
-        return {largest[int(counts.argmin())]: []}
+    # A level that a sample misses has rows elsewhere, so it cannot be redundant.
+    counts = np.where(gram.diagonal()[block] > 0, gram.diagonal()[block], 1.0)
+    inner = finish_gram(torch.from_numpy(gram[np.ix_([*sorted(rest), -1], [*sorted(rest), -1])]))
+    place = np.argsort(np.argsort(rest))
 
     matrix = np.empty((len(rest) + 1, len(rest) + 1))
-    matrix[0, 0], matrix[1:, 1:] = total, gram[np.ix_(rest, rest)]
+    matrix[0, 0], matrix[1:, 1:] = total, inner.numpy()[np.ix_(place, place)]
     matrix[0, 1:] = matrix[1:, 0] = sums[rest]
     norms = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-    cross = np.column_stack([sums[block], gram[block][:, rest]])
+    before = np.array(rest) < largest.start
+    cross = np.column_stack([sums[block], np.where(before, gram[rest, block].T, gram[block, rest])])
     cross /= np.sqrt(counts)[:, None] * norms
     matrix /= norms[:, None] * norms
     matrix -= cross.T @ cross

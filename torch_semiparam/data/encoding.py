@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import PurePath
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,23 +25,8 @@ from torch_semiparam.data.layout import Layout
 from torch_semiparam.data.levels import Coded, positions
 from torch_semiparam.data.matrix import as_matrix, mark_matrix
 from torch_semiparam.data.state import not_rowwise
+from torch_semiparam.data.variables import Variable, describe
 from torch_semiparam.errors import DataError, DataWarning
-
-
-@dataclass(frozen=True)
-class Variable:
-    """A column of the data, as marginal effects need to know it.
-
-    Attributes:
-        levels: the values that a binary or categorical one can take, the baseline first.
-        columns: the positions of the design columns that depend on it.
-        plain: whether it enters only as itself, in one dense column or one categorical term.
-    """
-
-    kind: Literal["continuous", "binary", "categorical"]
-    levels: list[Any]
-    columns: list[int]
-    plain: bool
 
 
 @dataclass(frozen=True)
@@ -86,29 +71,7 @@ class Encoding:
     @cached_property
     def variables(self) -> dict[str, Variable]:
         """The data columns on which some column of the design depends."""
-        layout = self.layout
-        dense = [(layout.dense[j], range(i, i + 1)) for i, j in enumerate(layout.order)]
-        uses: dict[str, list[tuple[bool, range]]] = {name: [] for name in self.columns}
-        for product, span in dense + layout.spans:
-            factors = [self.factors[part.factor] for part in product.parts]
-            for name in {name for factor in factors for name in factor.columns}:
-                uses[name].append(([factor.source for factor in factors] == [name], span))
-        categories = {self.factors[text].source: text for text in layout.levels}
-        variables = {}
-        for name, found in uses.items():
-            if not found:
-                continue
-            columns = [column for _, span in found for column in span]
-            plain, levels = len(found) == 1 and found[0][0], self.values.get(name, [])
-            if text := categories.get(name):
-                order = dict.fromkeys([layout.baseline(text), *layout.present(text)])
-                levels = [layout.levels[text][number] for number in order]
-            if text or any(isinstance(level, str) for level in levels):
-                variables[name] = Variable("categorical", levels, columns, plain)
-            else:
-                kind: Any = "binary" if levels else "continuous"
-                variables[name] = Variable(kind, levels, columns, plain)
-        return variables
+        return describe(self.factors, self.layout, self.values)
 
     def encode(self, data: Any, options: ReadOptions | None = None) -> Encoded:
         """The design for ``data``: a table or a path, or a matrix if the fit was to one."""

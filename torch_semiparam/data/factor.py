@@ -57,7 +57,9 @@ class Factor:
         self.state: dict[int, dict[str, Any]] = {}
         self.context: dict[str, Any] = {}
         self.columns = [text]
-        self.stateful = self.fills_gaps = False
+        self.stateful = self.fills_gaps = self.expects_text = False
+        # The first part of the expression that is not on the list for stored formulas.
+        self.objection: str | None = None
         self.rowwise = True
         self.words: set[str] = set()
         # The column whose values are the factor's own, as in `x` and `C(x)`.
@@ -81,6 +83,11 @@ class Factor:
         declared = body in calls and ast.unparse(body).startswith("C(")
         inner = body.args[0] if declared and isinstance(body, ast.Call) and body.args else body
         self.source = self.columns[0] if isinstance(inner, ast.Name) else None
+        quotes = any(
+            isinstance(n, ast.Constant) and isinstance(n.value, str) for n in ast.walk(inner)
+        )
+        methods = self.words & {"str", "astype", "map", "isin", "isna", "notna"}
+        self.expects_text = quotes or bool(methods or self.context)
         # Products and powers of integers overflow without a word.
         grows = any(isinstance(n, ast.Pow | ast.Mult) for n in nodes)
         grows = grows or bool(self.words & {"poly", "power", "square"})
@@ -101,8 +108,6 @@ class Factor:
         for column, alias in reversed(self._aliases.items()):
             found = found and found.replace(alias, column)
         return found
-
-    objection: str | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Neither code nor modules can be pickled.
@@ -131,12 +136,12 @@ class Factor:
     def _operand(self, column: pd.Series) -> pd.Series:
         if not is_number(column):
             return column.reset_index(drop=True)
+        if column.dtype.kind == "b" and not self.fills_gaps:
+            column = column.fillna(False)  # Those rows are dropped, and `~` needs booleans.
         values = numbers(column)
         if values.dtype != bool:
             wide = np.float64 if values.dtype.kind == "f" else self._integers
             values = values.astype(wide, copy=False)
-        elif self.words & {"log", "log1p", "sqrt", "exp"} and "where" not in self.words:
-            values = values.astype(np.float64)  # NumPy would answer in half precision.
         return pd.Series(values, copy=False)
 
     def _apply(self, call: int, function: Callable[..., Any], data: Any, *a: Any, **k: Any) -> Any:
@@ -160,6 +165,9 @@ class Factor:
         return spreads.get(None, spreads)
 
     def _classify(self, result: Any, rows: int) -> Labels | Fields:
+        kind = getattr(getattr(result, "__formulaic_metadata__", None), "kind", None)
+        if getattr(kind, "value", None) == "categorical":
+            result = _declare(result.__wrapped__)
         parts = {None: result.values} if isinstance(result, Labels) else _split(result)
         if any(np.shape(part) != (rows,) for part in parts.values()):
             raise DataError(f"it must give one value for each of the {rows:,} rows")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from keyword import iskeyword
 from typing import Any
 
 import pandas as pd
@@ -33,7 +34,7 @@ class Parsed:
 
 def parse(formula: str, columns: Sequence[str]) -> Parsed:
     """Parse ``formula``, in which ``.`` stands for the rest of ``columns``."""
-    if not isinstance(formula, str) or "~" not in formula:
+    if not isinstance(formula, str) or "~" not in formula.lstrip(" ~"):
         raise DataError(f"the formula must look like 'y ~ x1 + x2', but is {formula!r}")
     return _parse(formula, tuple(columns))
 
@@ -44,10 +45,10 @@ def _parse(formula: str, columns: tuple[str, ...]) -> Parsed:
         parsed: Any = Formula(formula, _context={"__formulaic_variables_available__": columns})
         left, right = parsed.lhs, parsed.rhs
     except (FormulaicError, SyntaxError, AttributeError, ValueError, IndexError) as error:
-        cause = str(error).partition("\n")[0]
+        cause = str(error).partition("\n")[0].rstrip(".")
         raise DataError(
-            f"the formula {formula!r} cannot be parsed: {cause} Write it as 'y ~ x1 + C(group)', "
-            "with backticks around names that hold spaces"
+            f"the formula {formula!r} cannot be parsed ({cause}); write it as 'y ~ x1 + C(group)', "
+            "and a name that holds spaces or is a Python keyword as Q('name')"
         ) from None
     parts = right if isinstance(right, tuple) else (right,)
     if isinstance(left, tuple) or len(left) != 1 or len(left[0].factors) != 1:
@@ -75,7 +76,8 @@ def _factor(factor: Any, absorbed: bool, lookups: set[str]) -> str:
     if method == "literal":
         raise DataError(f"the constant {text} cannot be part of a term; write I({text} * x)")
     if absorbed and not text.startswith("C("):
-        return f"C(`{text}`)" if method == "lookup" and not text.isidentifier() else f"C({text})"
+        quoted = method == "lookup" and (iskeyword(text) or not text.isidentifier())
+        return f"C(`{text}`)" if quoted else f"C({text})"
     if method == "lookup":
         lookups.add(text)
     return text

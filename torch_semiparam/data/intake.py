@@ -113,7 +113,7 @@ class Intake:
         values = pd.to_numeric(coded.labels, errors="coerce").to_numpy(np.float64, na_value=np.nan)
         if not np.isnan(values).any():
             return np.append(values, np.nan)[coded.codes]
-        if is_text(column):
+        if is_text(column) and coded.has_digits():
             check_text_column(self.outcome, column)
         return coded
 
@@ -139,7 +139,8 @@ def side_columns(weights: Any, cluster: Any) -> tuple[dict[str, Any], dict[str, 
         ways = [column for _, column in cluster.items()]
     elif getattr(cluster, "ndim", 1) == 2:
         ways = list(cluster.T)
-    elif isinstance(cluster, list | tuple) and (len(cluster) <= 2 or np.ndim(cluster[0])):
+    elif isinstance(cluster, list | tuple) and (len(cluster) <= 5 or np.ndim(cluster[0])):
+        # A longer list of scalars is the labels themselves.
         ways = list(cluster)
     else:
         ways = [] if cluster is None else [cluster]

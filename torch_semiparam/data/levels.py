@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torch_semiparam.core.group import Group
 from torch_semiparam.data.columns import scalar
+from torch_semiparam.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -25,12 +27,20 @@ class Coded:
 
     @classmethod
     def of(cls, column: pd.Series) -> Coded:
-        codes, found = pd.factorize(column)
+        try:
+            codes, found = pd.factorize(column)
+        except (TypeError, NotImplementedError):
+            raise DataError(
+                f"{column.name!r} holds lists or other nested values; use one label a cell"
+            ) from None
         order = column.cat.categories if column.dtype == "category" else None
         labels = pd.Index(found.to_numpy() if order is None else list(found), tupleize_cols=False)
         if labels.hasnans:  # Arrow and nullable floats tell NaN from null.
             codes = np.where(np.append(labels.isna(), True)[codes], -1, codes)
         return cls(codes, labels, order)
+
+    def has_digits(self) -> bool:
+        return any(re.search(r"\d", str(label)) for label in self.labels)
 
 
 class Book:

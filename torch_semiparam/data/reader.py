@@ -102,7 +102,8 @@ class Reader:
 
     def _code(self, factor: Factor, labels: Labels) -> Coded:
         coded = Coded.of(labels.values)
-        if not labels.declared and is_text(labels.values):
+        # Searching a column for numbers costs a second pass, which labels without digits spare.
+        if not labels.declared and is_text(labels.values) and coded.has_digits():
             check_text_column(factor.source or factor.text, labels.values)
         self._books.setdefault(factor.text, Book())
         self._options[factor.text] = replace(labels, values=labels.values.iloc[:0].copy())
@@ -146,13 +147,13 @@ class Reader:
                 self._values[name] = None
 
     def finish(self, rows: EditableRows, found: Findings) -> tuple[Layout, dict[str, list[Any]]]:
-        """Number levels alike on all ranks; returns the layout and the values of discrete columns."""
+        """Number levels alike on all ranks; returns the layout and discrete columns' values."""
         for suffixes in rows.group.gather(self._suffixes):
             self._fix_structure(suffixes or {})
         levels, bases, lookups = {}, {}, []
         for text in (text for text in self.factors if text not in (self._suffixes or {})):
             book, options = self._books[text], self._options[text]
-            levels[text] = _levels(text, book.pooled(rows.group)[0].sorted(), options, found)
+            levels[text] = _levels(text, book.pooled(rows.group)[0].sorted(), options)
             lookups.append(torch.from_numpy(positions(book.labels, levels[text])))
             if options.base is not None:
                 bases[text] = options.base
@@ -195,7 +196,7 @@ def _pool_values(parts: list[dict[str, dict[Any, None] | None]]) -> dict[str, li
     return pooled
 
 
-def _levels(text: str, seen: list[Any], options: Labels, found: Findings) -> list[Any]:
+def _levels(text: str, seen: list[Any], options: Labels) -> list[Any]:
     levels = seen if options.levels is None else options.levels
     listed = set(levels)
     if extra := [label for label in seen if label not in listed]:
@@ -208,11 +209,4 @@ def _levels(text: str, seen: list[Any], options: Labels, found: Findings) -> lis
             f"the baseline {options.base!r} is not a level of {text}; its levels are "
             + listing(levels, 12)
         )
-    if not options.declared and is_text(options.values) and len(levels) > 10:
-        parsed = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
-        if parsed.notna().all():
-            found.warnings.append(
-                f"{text!r} holds numbers as text, so it was taken as a category of "
-                f"{len(levels):,} levels; convert it to numbers, or write C({text})"
-            )
     return levels

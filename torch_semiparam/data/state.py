@@ -51,7 +51,7 @@ def learn(factors: Sequence[Factor], chunks: Iterable[pd.DataFrame], group: Grou
 
 def is_rowwise(factor: Factor, frame: Frame, whole: Labels | Fields) -> bool:
     """Whether rows on their own get the values that they have in ``whole``, the full result."""
-    if factor.objection is None:
+    if factor.objection is None and not factor.words & {"isin", "digitize"}:
         return True
     if factor.words & _ACROSS_ROWS:
         return False

@@ -60,7 +60,8 @@ def survey(rows: Rows) -> Survey:
 
 def _tally(x: np.ndarray, y: np.ndarray) -> Tally:
     """Exact for a column of one or two values; one with more gets three entries."""
-    tally, rest = {}, np.ones(len(x), dtype=bool)
+    tally: Tally = {}
+    rest = np.ones(len(x), dtype=bool)
     while len(tally) < 3 and rest.any():
         value = x[rest.argmax()]
         here = x == value

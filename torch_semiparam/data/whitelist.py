@@ -1,4 +1,4 @@
-"""What a stored formula may do. Everything listed works on each row by itself."""
+"""What a stored formula may do."""
 
 import ast
 from collections.abc import Container

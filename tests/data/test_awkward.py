@@ -1,0 +1,143 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.data.tables import everything, make, people
+from torch_semiparam.data.report import Report
+from torch_semiparam.errors import DataError
+
+
+@pytest.mark.parametrize(
+    ("no", "yes", "dtype", "positive", "event"),
+    [
+        (False, True, bool, None, "True"),
+        (False, True, "boolean", None, "True"),
+        (True, False, bool, False, "False"),
+        ("no", "YES", "str", None, "YES"),
+        ("False", " true", object, None, "true"),
+        ("No", "Yes", "category", None, "Yes"),
+        ("yes", "no", "str", "No", "no"),
+        ("0", "1", "str", None, "1"),
+        (0, 1, "Int8", None, "1"),
+        (1, 2, float, None, "2"),
+        (2, 1, "category", "1", "1"),
+        (7, 3, int, 3, "3"),
+        ("dead", "alive", "category", "alive", "alive"),
+    ],
+)
+def test_spellings_of_a_binary_outcome(no, yes, dtype, positive, event):
+    data = people()
+    spelt = data.assign(y=data["y"].map({0: no, 1: yes}).astype(dtype))
+    table = make("y ~ x", spelt, positive=positive)
+    assert (table.report.kind, table.report.event) == ("binary", event)
+    np.testing.assert_array_equal(everything(table).y, data["y"])
+
+
+def test_mixed_case_is_one_label_and_unusable_rows_do_not_count():
+    data = people(8).assign(y=["yes", "No", "YES", "no", "Yes", "NO", None, "maybe"])
+    data.loc[7, "x"] = np.nan
+    assert everything(make("y ~ x", data)).y.tolist() == [1, 0, 1, 0, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("outcome", "kind"),
+    [("firm", "count"), ("I(firm - 3)", "continuous"), ("z", "continuous"), ("I(z>0)", "binary")],
+)
+def test_kinds_of_outcome(outcome, kind):
+    assert make(f"{outcome} ~ x", people()).report.kind == kind
+
+
+def test_one_mask_by_position():
+    data = people().astype({"y": float, "firm": float}).set_axis([0, 1, 2] * 200)
+    for row, name in enumerate(["y", "x", "g", "w", "firm", "z"]):
+        data.iloc[[row, 20], data.columns.get_loc(name)] = None
+    data.iloc[[0, 30, 31], data.columns.get_loc("w")] = 0.0
+    kept = data.iloc[np.setdiff1d(range(600), [0, 1, 2, 3, 4, 20, 30, 31])]
+    for weights, cluster in [("w", "firm"), (data["w"][::-1][::-1], [data["firm"].to_numpy()])]:
+        table = make("y ~ x + g", data, weights=weights, cluster=cluster)
+        rows = everything(table)
+        assert table.report.dropped_rows == {"missing values": 6, "zero weight": 2}
+        assert (table.report.rows_read, table.report.nobs) == (600, 592)
+        ours = np.column_stack([rows.x.dense, rows.y, rows.weight])
+        np.testing.assert_array_equal(ours, kept[["x", "y", "w"]])
+        assert same_groups(rows.cluster[:, 0], kept["firm"])
+    assert Report.from_dict(json.loads(json.dumps(table.report.to_dict()))) == table.report
+
+
+def same_groups(numbers, labels):
+    dense = numbers.max() + 1 == len(set(labels))
+    return dense and (pd.factorize(numbers.numpy())[0] == pd.factorize(labels)[0]).all()
+
+
+def test_two_ways_of_clusters_and_their_intersection():
+    data = people()
+    data.loc[data["firm"] == 3, "x"] = np.nan
+    table = make("y ~ x", data, cluster=["firm", "g"])
+    kept = data.dropna()
+    ways = [kept["firm"], kept["g"], kept["firm"].astype(str) + kept["g"]]
+    assert all(map(same_groups, everything(table).cluster.T, ways))
+    assert table.report.clusters == {"firm": 49, "g": 3}
+    assert [text[:23] for text in table.report.warnings] == ["'g' has only 3 clusters"]
+
+
+def with_cell(name, value):
+    return lambda data: data[name].astype(type(value)).mask(data.index == 17, value)
+
+
+@pytest.mark.parametrize(
+    ("formula", "change", "options", "message"),
+    [
+        ("y ~ x", {"x": with_cell("x", np.inf)}, {}, r"'x' has 1 infinite value \(first at row 17"),
+        ("y ~ np.log(inc)", {"inc": with_cell("inc", 0.0)}, {}, "infinite.*row 17.*np.log1p"),
+        ("y ~ scale(np.log(inc))", {"inc": with_cell("inc", 0.0)}, {}, "1 infinite value"),
+        ("y ~ x", {"y": with_cell("y", np.inf)}, {}, "'y' has 1 infinite"),
+        ("y ~ x", {"y": 1}, {}, "'y' is constant"),
+        ("y ~ x", {"y": "yes"}, {}, "'y' is constant"),
+        ("y ~ x + z", {"z": np.nan}, {}, "no rows are left.*'z' is missing in 600"),
+        ("y ~ x", {"y": lambda d: np.where(d.y, "b", "a")}, {}, "positive='a' or positive='b'"),
+        ("y ~ x", {}, {"positive": "yes"}, "0 and 1, not 'yes'"),
+        ("g ~ x", {}, {}, r"3 labels.*I\(g == 'c'\)"),
+        ("h ~ x", {}, {"positive": 4}, "more than two values"),
+        ("y ~ x + z", {"z": with_cell("z", "oops")}, {}, "'z' is numeric but for 'oops'"),
+        ("y ~ x + I(h == 4)", {"h": with_cell("h", "oops")}, {}, "'h' is numeric but for"),
+        ("y ~ x", {"y": with_cell("y", "oops")}, {}, "'y' is numeric but for 'oops'"),
+        ("y ~ x + t", {"t": [[1]] * 600}, {}, "'t' holds lists"),
+        ("y ~ x + t", {"t": pd.Timestamp("2020")}, {}, "'t' holds datetime"),
+        ("y ~ x", {"w": with_cell("w", -1.0)}, {"weights": "w"}, "1 negative value.*row 17"),
+        ("y ~ x", {}, {"weights": np.ones(5)}, "5 values but the data has 600"),
+        ("y ~ x", {}, {"weights": "ww"}, "did you mean 'w'"),
+        ("y ~ x", {"firm": 1}, {"cluster": "firm"}, "only one cluster"),
+        ("y ~ x", {}, {"cluster": ["firm", "g", "h"]}, "one or two columns"),
+        ("y ~ x + C(z)", {}, {}, r"600 columns \(599 of them from 'C\(z\)'\) but only 600"),
+    ],
+)
+def test_refusals(formula, change, options, message):
+    with pytest.raises(DataError, match=message):
+        make(formula, people().assign(**change), **options)
+
+
+def test_no_rows():
+    with pytest.raises(DataError, match="no rows"):
+        make("y ~ scale(x) + g", people()[:0])
+
+
+def test_an_infinite_value_in_a_dropped_row_is_harmless():
+    data = people()
+    data.loc[0, ["x", "z"]] = [np.inf, np.nan]
+    assert make("y ~ x + z", data).report.nobs == 599
+
+
+@pytest.mark.parametrize("term", ["C(id)", "C(a):C(b)"])
+def test_too_many_columns(term):
+    data = people(9000).assign(id=range(9000), a=lambda d: d.id % 3000, b=lambda d: d.id // 3)
+    with pytest.raises(DataError, match="limit for the whole model is 8,000") as error:
+        make(f"y ~ x + {term}", data)
+    assert term in str(error.value)
+
+
+def test_few_distinct_values_suggests_a_better_column():
+    (warning,) = make("y ~ h + x", people(), normalize="h").report.warnings
+    assert "'h' has only 4 distinct values" in warning
+    assert "normalise 'x'" in warning
