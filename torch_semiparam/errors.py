@@ -1,5 +1,8 @@
 """The errors and warnings that the package raises on purpose."""
 
+from collections.abc import Iterable
+from typing import Any
+
 
 class DataError(ValueError):
     """The data, the formula or a stored file cannot be used; the message names the cause."""
@@ -11,3 +14,10 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """A run diverged or stopped short, so its numbers are not estimates."""
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """Names or values for a message, cut short."""
+    shown = [repr(item) for item in items]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more

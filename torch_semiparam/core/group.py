@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -21,6 +22,10 @@ class Group:
     def gather(self, local: T) -> list[T]:
         """Every rank's picklable ``local``, in the order of the ranks."""
         return [local]
+
+    def concatenate(self, local: Tensor) -> Tensor:
+        """Every rank's ``local``, joined along the first axis."""
+        return local if self.size == 1 else torch.cat(self.gather(local.cpu())).to(local.device)
 
 
 class DistributedGroup(Group):
@@ -43,3 +48,9 @@ class DistributedGroup(Group):
 
 
 ALONE = Group()
+
+
+def current_group() -> Group:
+    """The default process group where there is one; ranks left apart would drift silently."""
+    several = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+    return DistributedGroup() if several else ALONE

@@ -13,6 +13,10 @@ from torch import Tensor
 from torch_semiparam.core.design import Design, finish_gram, select_rows
 from torch_semiparam.core.group import ALONE, Group
 
+_PROBE = 4096
+# The score of a small table is rough enough to show which rows were probed, so it probes them all.
+_PROBED_WHOLE = 1 << 15
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -93,6 +97,15 @@ class Rows(ABC):
         positions = ((torch.arange(share) + jitter) * (len(self) / share)).long()
         return MemoryRows(self.take(positions.clamp_(max=len(self) - 1)), self.group)
 
+    @cached_property
+    def probe(self) -> Batch:
+        """This shard's part of a small fixed sample, from which grids and ranges are guessed."""
+        return (self if self.count <= _PROBED_WHOLE else self.sample(_PROBE)).take_all()
+
+    def take_all(self) -> Batch:
+        """This shard as one batch; for rows known to be few."""
+        return self.take(torch.arange(len(self)))
+
     def total(self, of: Callable[[Batch], Tensor]) -> Tensor:
         """The sum of ``of(block)`` over all blocks of all shards."""
         blocks = self.blocks()
@@ -132,3 +145,36 @@ class MemoryRows(Rows):
 
     def take(self, positions: Tensor) -> Batch:
         return self.batch[positions].to()
+
+    def take_all(self) -> Batch:
+        return self.batch.to()
+
+
+class MovedRows(Rows):
+    """Rows that are brought to ``device`` as they are read."""
+
+    def __init__(self, rows: Rows, device: torch.device) -> None:
+        self.rows, self.device, self.group = rows, device, rows.group
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def blocks(self) -> Iterator[Batch]:
+        return (block.to(self.device) for block in self.rows.blocks())
+
+    def take(self, positions: Tensor) -> Batch:
+        return self.rows.take(positions).to(self.device)
+
+
+def on_device(rows: Rows, device: torch.device) -> Rows:
+    """The same rows on ``device``; those in memory move once."""
+    if rows.probe.y.device == device:
+        return rows
+    if isinstance(rows, MemoryRows):
+        return MemoryRows(rows.batch.to(device), rows.group)
+    return MovedRows(rows, device)
+
+
+def is_binary(rows: Rows) -> bool:
+    """Whether every outcome is 0 or 1."""
+    return not bool(rows.total(lambda block: (block.y * block.y != block.y).sum()))

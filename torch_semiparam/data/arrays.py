@@ -12,7 +12,7 @@ from torch_semiparam.core.design import Design, select_rows
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.checks import check
-from torch_semiparam.data.columns import as_series, listing
+from torch_semiparam.data.columns import as_series
 from torch_semiparam.data.encoding import Encoding
 from torch_semiparam.data.factor import Factor
 from torch_semiparam.data.gaps import Gaps
@@ -22,7 +22,7 @@ from torch_semiparam.data.matrix import as_matrix, mark_matrix
 from torch_semiparam.data.ranks import share, together
 from torch_semiparam.data.store import HeldRows
 from torch_semiparam.data.table import Table
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, listing
 
 
 def prepare_arrays(

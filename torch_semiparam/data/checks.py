@@ -7,7 +7,7 @@ from typing import Any
 
 from torch_semiparam.data.clusters import number_clusters
 from torch_semiparam.data.collinear import find_collinear
-from torch_semiparam.data.columns import counted, listing
+from torch_semiparam.data.columns import counted
 from torch_semiparam.data.intake import Intake
 from torch_semiparam.data.layout import MAX_COLUMNS, Layout, too_wide
 from torch_semiparam.data.normalize import advise, require_continuous
@@ -16,7 +16,7 @@ from torch_semiparam.data.report import Findings, Report
 from torch_semiparam.data.separation import count_cells, drop_separated, with_empty_cells
 from torch_semiparam.data.store import EditableRows
 from torch_semiparam.data.survey import Survey, survey
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, listing
 
 
 @dataclass(frozen=True)

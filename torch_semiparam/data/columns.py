@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -89,12 +89,6 @@ def scalar(label: Any) -> Any:
     if isinstance(label, np.generic):
         label = label.item()
     return label if isinstance(label, bool | int | float | str) else str(label)
-
-
-def listing(items: Iterable[Any], most: int = 6) -> str:
-    shown = [repr(item) for item in items]
-    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + more
 
 
 def counted(count: int, noun: str) -> str:

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_semiparam.core.design import Design
 from torch_semiparam.data import stored
 from torch_semiparam.data.assemble import assemble, evaluate, mark_inputs, mark_result, typed_frame
-from torch_semiparam.data.columns import counted, is_text, listing, scalar, unknown_column
+from torch_semiparam.data.columns import counted, is_text, scalar, unknown_column
 from torch_semiparam.data.factor import Factor, Fields, Frame, Labels
 from torch_semiparam.data.files import ReadOptions, check_text_column, open_source
 from torch_semiparam.data.gaps import Gaps
@@ -26,7 +26,7 @@ from torch_semiparam.data.levels import Coded, positions
 from torch_semiparam.data.matrix import as_matrix, mark_matrix
 from torch_semiparam.data.state import not_rowwise
 from torch_semiparam.data.variables import Variable, describe
-from torch_semiparam.errors import DataError, DataWarning
+from torch_semiparam.errors import DataError, DataWarning, listing
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from torch_semiparam.data.columns import listing, unknown_column
+from torch_semiparam.data.columns import unknown_column
 from torch_semiparam.data.factor import Factor
 from torch_semiparam.data.layout import Layout, Product
 from torch_semiparam.data.survey import Survey
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, listing
 
 FEW_VALUES = 10
 _WHY = (

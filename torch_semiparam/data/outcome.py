@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from torch_semiparam.data.columns import listing, scalar
+from torch_semiparam.data.columns import scalar
 from torch_semiparam.data.intake import Intake
 from torch_semiparam.data.levels import Book
 from torch_semiparam.data.report import Kind
 from torch_semiparam.data.store import EditableRows
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, listing
 
 # Pairs whose second member is the event without being asked.
 _WORDS = [("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t")]

@@ -13,7 +13,7 @@ import torch
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.assemble import assemble, evaluate, mark_inputs, mark_result
-from torch_semiparam.data.columns import is_number, is_text, listing, numbers, scalar
+from torch_semiparam.data.columns import is_number, is_text, numbers, scalar
 from torch_semiparam.data.factor import Factor, Fields, Frame, Labels
 from torch_semiparam.data.files import check_text_column
 from torch_semiparam.data.formula import Parsed
@@ -25,7 +25,7 @@ from torch_semiparam.data.normalize import no_continuous
 from torch_semiparam.data.report import Findings
 from torch_semiparam.data.state import is_rowwise, not_rowwise
 from torch_semiparam.data.store import EditableRows
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, listing
 
 
 class Reader:

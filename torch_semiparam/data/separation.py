@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.rows import Batch, Rows
-from torch_semiparam.data.columns import counted, listing
+from torch_semiparam.data.columns import counted
 from torch_semiparam.data.formula import Term
 from torch_semiparam.data.layout import Layout
 from torch_semiparam.data.report import Findings, Kind
 from torch_semiparam.data.store import EditableRows
 from torch_semiparam.data.survey import Survey, survey
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, listing
 
 # For each set of factors, a `(2, cells)` tensor: each cell's rows and the sum of their outcomes.
 Cells = dict[Term, Tensor]

@@ -1,0 +1,221 @@
+"""The front doors: they assemble the public parts and call ``Trainer.fit``."""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any, Literal, get_args
+
+import torch
+from lightning.pytorch import Callback
+
+from torch_semiparam.config import Config, ConfigLike, read_config
+from torch_semiparam.data.files import ReadOptions
+from torch_semiparam.errors import DataError
+from torch_semiparam.inference.baselines import fit_baseline
+from torch_semiparam.inference.subsamples import Variance
+from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.results.result import Result
+from torch_semiparam.results.training_data import TrainingData
+from torch_semiparam.training.callbacks.averaging import PolyakAveraging
+from torch_semiparam.training.callbacks.burn_in import BurnIn
+from torch_semiparam.training.callbacks.covariance import SubsampleCovariance
+from torch_semiparam.training.callbacks.progress import Progress
+from torch_semiparam.training.callbacks.stopping import StableMeanStopping
+from torch_semiparam.training.callbacks.trace import CoefficientTrace
+from torch_semiparam.training.datamodule import TabularDataModule
+from torch_semiparam.training.ending import announce
+from torch_semiparam.training.launch import PathLike, launch
+from torch_semiparam.training.model import MonotoneIndexModel
+from torch_semiparam.training.record import Record
+
+Method = Literal["kmbgd", "kbgd", "sbgd", "logit", "probit"]
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    normalize: str | None = None,
+    method: Method = "kmbgd",
+    efficient: bool = False,
+    weights: Any = None,
+    cluster: Any = None,
+    positive: Any = None,
+    read: ReadOptions | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    log_dir: PathLike | None = None,
+    checkpoint_dir: PathLike | None = None,
+    config: ConfigLike = None,
+    trainer: Mapping[str, Any] | None = None,
+) -> Result:
+    """Estimate ``E[y | x] = G(±x0 + x'β)``, with G unknown and increasing, and standard errors.
+
+    Args:
+        formula: as in ``"y ~ x + np.log(z) + C(g)"``. It may use the caller's variables.
+        data: a pandas, polars or Arrow table, the path of a file or of a folder of Parquet files,
+            or a list of these.
+        normalize: the continuous covariate whose coefficient is fixed at 1, or at −1 if its effect
+            is negative. By default the strongest; the summary says which.
+        method: ``"kmbgd"``; ``"kbgd"``, the same on all rows at each step; ``"sbgd"``, with
+            polynomials for the kernel; or ``"logit"`` or ``"probit"`` on the same scale.
+        efficient: weight the score as Klein and Spady do.
+        weights: sampling weights, as a column's name or an array.
+        cluster: clusters for the standard errors: a column's name, an array, or a list of two.
+        positive: the value of a binary outcome that is the event.
+        read: how to read a file that is ambiguous.
+        seed: for the minibatches. It moves no estimate by more than 0.1 standard error.
+        progress: show a progress bar.
+        log_dir: write a TensorBoard log under this folder.
+        checkpoint_dir: keep ``last.ckpt`` in this folder, and resume from it if it is there.
+        config: the path of a YAML file such as ``configs/paper.yaml``, or a dict of that shape.
+        trainer: arguments of Lightning's ``Trainer``, such as ``{"devices": 2}``.
+
+    Raises:
+        DataError: the data or the formula cannot be used; the message names the cause.
+
+    Warns:
+        ConvergenceWarning: the run stopped short; ``result.converged`` is then False.
+        DataWarning: something was dropped, or limits what the fit can be trusted for.
+    """
+    if not isinstance(formula, str):
+        raise DataError(
+            f"the formula must be text like 'y ~ x1 + x2', not {type(formula).__name__}; "
+            "for arrays use fit_arrays"
+        )
+    settings = _resolve(config, method, efficient, trainer)
+    sides = {"weights": weights, "cluster": cluster, "positive": positive, "read": read}
+    context = _callers_names(formula)
+    table = TabularDataModule(
+        formula,
+        data,
+        normalize=normalize,
+        batch_size=settings.batch_size,
+        seed=seed,
+        context=context,
+        **sides,
+    )
+    head, record = _run(table, method, settings, progress, log_dir, checkpoint_dir)
+    return Result(head, record, context, TrainingData(data, None, **sides))
+
+
+def fit_arrays(
+    x: Any,
+    y: Any,
+    *,
+    names: Sequence[str] | None = None,
+    method: Method = "kmbgd",
+    efficient: bool = False,
+    weights: Any = None,
+    cluster: Any = None,
+    positive: Any = None,
+    seed: int = 0,
+    progress: bool = True,
+    log_dir: PathLike | None = None,
+    checkpoint_dir: PathLike | None = None,
+    config: ConfigLike = None,
+    trainer: Mapping[str, Any] | None = None,
+) -> Result:
+    """`fit` for arrays or tensors: ``x`` is ``(n, columns)``, and its column 0 is normalised.
+
+    ``x`` is not copied, and needs no constant. ``names`` labels its columns; by default they are a
+    DataFrame's own, or ``x0``, ``x1``, …. The fit runs on the device of ``x``.
+    """
+    if isinstance(x, torch.Tensor) and x.is_cuda:
+        trainer = {"accelerator": "cuda", "devices": [x.device.index], **(trainer or {})}
+    settings = _resolve(config, method, efficient, trainer)
+    sides = {"weights": weights, "cluster": cluster, "positive": positive}
+    table = TabularDataModule.from_arrays(
+        x, y, names=names, batch_size=settings.batch_size, seed=seed, **sides
+    )
+    head, record = _run(table, method, settings, progress, log_dir, checkpoint_dir)
+    if isinstance(x, torch.Tensor):
+        head.to(x.device)
+    return Result(head, record, None, TrainingData(x, y, **sides))
+
+
+def _resolve(
+    source: ConfigLike, method: str, efficient: bool, trainer: Mapping[str, Any] | None
+) -> Config:
+    """The config with the front door's own options put in."""
+    if method not in get_args(Method):
+        raise DataError(f"method must be one of {get_args(Method)}, not {method!r}")
+    config = read_config(source)
+    config = replace(config, trainer={**config.trainer, **(trainer or {})})
+    if efficient and method in ("logit", "probit"):
+        raise DataError(f"efficient=True is for an unknown link; {method} already is efficient")
+    if efficient:
+        config = replace(config, solver=replace(config.solver, efficient=True))
+    if method in ("kbgd", "sbgd"):
+        config = replace(config, batch_size="all")
+    if method == "sbgd" and config.smoothing.sieve is None:
+        config = replace(config, smoothing=replace(config.smoothing, sieve=0))
+    return config
+
+
+def _run(
+    table: TabularDataModule,
+    method: str,
+    config: Config,
+    progress: bool,
+    log_dir: PathLike | None,
+    checkpoint_dir: PathLike | None,
+) -> tuple[MonotoneIndex, Record]:
+    if method in ("logit", "probit"):
+        head, record = _run_baseline(table, method, config)
+    else:
+        model = MonotoneIndexModel(lr=config.lr, smoothing=config.smoothing, solver=config.solver)
+        callbacks: list[Callback] = [
+            BurnIn(config.burn_in),
+            PolyakAveraging(config.averaging_window),
+            StableMeanStopping(**asdict(config.stopping)),
+            CoefficientTrace(),
+            *([Progress()] if progress else []),
+            SubsampleCovariance(**asdict(config.covariance)),
+        ]
+        anchored = config.solver.anchor_every is not None
+        launch(
+            model,
+            table,
+            callbacks,
+            {"max_steps": 1000 if anchored else 100_000, **config.trainer},
+            log_dir=log_dir,
+            checkpoint_dir=checkpoint_dir,
+            checkpoint_every=config.solver.anchor_every or 1000,
+        )
+        head, record = model.head, model.record
+    announce(record.failure, record.warnings, stacklevel=4)
+    return head, record
+
+
+def _run_baseline(
+    table: TabularDataModule, family: str, config: Config
+) -> tuple[MonotoneIndex, Record]:
+    """Logit and probit are the start values' own Newton solver, run to the end."""
+    table.setup("fit")
+    try:
+        head = MonotoneIndex(len(table.record.names), dtype=torch.float64)
+        head.to(table.start.centre.device)
+        robust = config.covariance.robust
+        verdict = fit_baseline(head, table.rows, family, table.start, robust=robust)
+        variance = Variance().described(table.rows) if robust else "from the information matrix"
+    finally:
+        table.teardown("fit")
+    return head, replace(table.record, method=family, failure=verdict.failure, variance=variance)
+
+
+def _callers_names(formula: str) -> dict[str, Any]:
+    """Those of the calling frame's variables that the formula mentions."""
+    frame = sys._getframe(2)
+    visible = ChainMap(dict(frame.f_locals), frame.f_globals)
+    mentioned = set(re.findall(r"[^\W\d]\w*", formula))
+    # A module cannot be sent to a worker process, and formulas know NumPy already.
+    return {
+        name: visible[name]
+        for name in mentioned
+        if name in visible and visible[name] is not sys.modules.get("numpy")
+    }

@@ -1,0 +1,42 @@
+"""A user's own tensors as rows."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.group import ALONE, Group
+from torch_semiparam.core.rows import Batch, MemoryRows, Rows
+from torch_semiparam.errors import DataError
+
+Data = Rows | Batch | Sequence[Tensor | None]
+
+
+def as_rows(data: Data, width: int | None = None, group: Group = ALONE) -> Rows:
+    """Check ``(x, y)`` or ``(x, y, weights)``, and wrap it without a copy."""
+    if isinstance(data, Rows):
+        return data
+    return MemoryRows(data if isinstance(data, Batch) else as_batch(data, width), group)
+
+
+def as_batch(data: Sequence[Tensor | None], width: int | None = None) -> Batch:
+    if not isinstance(data, list | tuple) or len(data) not in (2, 3):
+        raise DataError(f"a batch must be (x, y) or (x, y, weights), not {type(data).__name__}")
+    x, y = (torch.as_tensor(part).detach() for part in data[:2])
+    weight = None if len(data) == 2 or data[2] is None else torch.as_tensor(data[2]).detach()
+    y = y.squeeze(1) if y.dim() == 2 else y
+    if x.dim() != 2 or y.shape != x.shape[:1] or len(y) == 0:
+        raise DataError(
+            "x must have shape (n, columns) and y (n,), with n > 0; "
+            f"got {tuple(x.shape)} and {tuple(y.shape)}"
+        )
+    if width is not None and x.shape[1] != width:
+        raise DataError(f"x has {x.shape[1]} columns, but the model has {width}")
+    if weight is not None and (weight.shape != y.shape or not bool((weight >= 0).all())):
+        raise DataError(f"weights must have the shape of y, {tuple(y.shape)}, and not be negative")
+    for name, part in (("x", x), ("y", y), ("weights", weight)):
+        if part is not None and not bool(part.sum().isfinite() or part.isfinite().all()):
+            row = int((~part.isfinite()).nonzero()[0, 0])
+            raise DataError(f"{name} has NaN or infinite values (first at row {row}); drop them")
+    return Batch(Design(x), y, weight)

@@ -1,0 +1,1 @@
+"""Covariances, and what is derived from them."""

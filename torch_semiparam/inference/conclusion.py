@@ -1,0 +1,115 @@
+"""The end of a run: fit the link, estimate the covariance, and check that it is at the root."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+
+from torch_semiparam.core.rows import Rows, is_binary
+from torch_semiparam.errors import DataError, listing
+from torch_semiparam.inference.normaliser import HOPELESS
+from torch_semiparam.inference.sandwich import Sandwich
+from torch_semiparam.inference.subsamples import Variance, subsample_covariance
+from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.nn.score import Equation, Survey
+from torch_semiparam.nn.spline import bin_rows, fit_spline
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the rows say about a set of coefficients.
+
+    Attributes:
+        failure: why they are not the estimate, or None if they are.
+        distance: to the full-sample root, in standard errors.
+    """
+
+    failure: str | None
+    distance: float = math.inf
+    bandwidth: float = math.nan
+    warnings: list[str] = field(default_factory=list)
+
+
+@torch.no_grad()
+def conclude(
+    head: MonotoneIndex,
+    rows: Rows,
+    equation: Equation,
+    variance: Variance | None,
+    *,
+    tolerance: float,
+    names: Sequence[str],
+) -> Verdict:
+    """Store the link in ``head``, and the covariances unless ``variance`` is None.
+
+    Args:
+        tolerance: the distance to the root, in standard errors, up to which the run has converged.
+    """
+    head.forget_inference()
+    head.centre = equation.centre.to(head.beta)
+    try:
+        return _conclude(head, rows, equation, variance, tolerance, names)
+    except (ArithmeticError, torch.linalg.LinAlgError) as error:
+        return Verdict(f"ended where the model cannot be evaluated: {error}")
+
+
+def _conclude(
+    head: MonotoneIndex,
+    rows: Rows,
+    equation: Equation,
+    variance: Variance | None,
+    tolerance: float,
+    names: Sequence[str],
+) -> Verdict:
+    coefficients = head.coefficients.double()
+    spline = fit_spline(head.link, bin_rows(rows, coefficients))
+    # A floor that is harmless in a minibatch biases the link on all rows, so it is no yardstick.
+    smoothing = replace(equation.smoothing, exact=False, floor=None)
+    survey = Survey(rows, replace(equation, smoothing=smoothing), coefficients)
+    sandwich = Sandwich(survey, spline)
+    distance = sandwich.metric.distance(survey.score())
+    strength = sandwich.normaliser_strength(sandwich.unclustered)
+
+    if variance is not None:
+        covariance, cross, of_link = sandwich.separate()
+        if variance.subsamples is not None or not variance.robust or equation.smoothing.exact:
+            if rows.probe.cluster is not None:
+                raise DataError("clustered errors need the default covariance, from all rows")
+            if not variance.robust and not is_binary(rows):
+                raise DataError("the paper's variance is for a binary outcome; use robust=True")
+            covariance = subsample_covariance(rows, equation, coefficients, variance)
+        response = sandwich.link_response()
+        spill = response @ covariance
+        link = head.link
+        link.cross_covariance = (cross + spill).to(link.table)
+        of_link = of_link + (cross + spill) @ response.T + response @ cross.T
+        link.covariance = of_link.to(link.table)
+        unknown = sandwich.lost | sandwich.lost[:, None]
+        head.covariance = (
+            ((covariance + covariance.T) / 2).masked_fill_(unknown, torch.nan).to(head.beta)
+        )
+
+    notes = []
+    if sandwich.lost.any():
+        lost = listing([names[j + 1] for j in sandwich.lost.nonzero()[:, 0].tolist()])
+        notes.append(
+            f"{lost}: not identified, because no rows with other values lie near on the index. "
+            "Ignore these coefficients; their standard errors are NaN"
+        )
+    if not spline.monotone:
+        notes.append(
+            "the outcome is plainly not monotone in the index, so the model does not fit; look at "
+            "plot_link(), and add the squares or interactions that are missing"
+        )
+    failure = None
+    if not strength >= HOPELESS:
+        failure = (
+            f"ended where {names[0]!r} hardly moves the index (t = {strength:.1f}), so that ratios "
+            "to its coefficient mean nothing; normalise a stronger covariate"
+        )
+    elif not distance <= tolerance:
+        failure = f"ended {distance:.2g} standard errors from the full-sample root"
+    return Verdict(failure, distance, survey.smoother.bandwidth, notes)

@@ -1,0 +1,45 @@
+"""Choosing and judging the covariate whose coefficient is fixed."""
+
+from collections.abc import Mapping, Sequence
+
+from torch_semiparam.errors import DataError, listing
+from torch_semiparam.optim.start import Start
+
+# Every other coefficient is a ratio to the normalised one. By its t statistic:
+WEAK = 4.0  # below this, such ratios are far from normal
+HOPELESS = 2.0  # below this, not even their sign is known
+_MANY_VALUES = 20
+
+
+def choose(start: Start, distinct: Mapping[int, int]) -> int:
+    """The strongest column with many values; failing a clearly significant one, the strongest."""
+    strength = start.t_values.abs().nan_to_num(0).tolist()
+    usable = [j for j in distinct if j not in start.separated] or list(distinct)
+    smooth = [j for j in usable if distinct[j] >= _MANY_VALUES and strength[j] >= WEAK]
+    return max(smooth or usable, key=strength.__getitem__)
+
+
+def judge(start: Start, names: Sequence[str], distinct: Mapping[int, int]) -> list[str]:
+    """Warnings about the start with column 0 normalised; an error where a fit would mislead."""
+    found = []
+    if start.separated:
+        found.append(
+            f"{listing([names[j] for j in start.separated])}: quasi-complete separation. Some "
+            "rows are predicted perfectly along these columns, so their coefficients and standard "
+            "errors mean nothing; drop or pool them"
+        )
+    strength, best = abs(float(start.t_values[0])), choose(start, distinct)
+    if strength >= WEAK:
+        return found
+    better = abs(float(start.t_values[best]))
+    remedy = "no continuous covariate is clearly stronger, so add one or use more rows"
+    if best != 0 and better >= HOPELESS:
+        remedy = f"normalise {names[best]!r} instead (|t| = {better:.1f})"
+    model = "logit" if start.binary else "linear regression"
+    problem = f"the normalised covariate {names[0]!r} is weak (|t| = {strength:.1f} in a {model})"
+    if not strength >= HOPELESS:
+        raise DataError(
+            f"{problem}: it may have no effect, or none that is monotone, and every coefficient "
+            f"would be a ratio to it; {remedy}"
+        )
+    return [*found, f"{problem}, so the intervals of the ratios to it are unreliable; {remedy}"]

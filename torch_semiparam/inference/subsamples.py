@@ -1,0 +1,83 @@
+"""The paper's variance estimator: Λ and Σ averaged over subsamples."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.core.draws import draw
+from torch_semiparam.core.rows import Rows
+from torch_semiparam.nn.moments import Moments
+from torch_semiparam.nn.score import Equation, Survey
+
+_MAD_OF_NORMAL = 0.6745
+COVARIANCE_STREAM = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variance:
+    """How the covariance is estimated; `SubsampleCovariance` describes the fields."""
+
+    subsamples: int | None = None
+    size: int = 3000
+    robust: bool = True
+    outlier_threshold: float | None = 3.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if (self.subsamples is not None and self.subsamples < 1) or self.size < 2:
+            raise ValueError("subsamples must be at least 1, or None for all rows; size at least 2")
+
+    def described(self, rows: Rows) -> str:
+        kind = "robust" if rows.probe.cluster is None else "clustered"
+        kind = kind if self.robust else "the paper's"
+        if self.subsamples is None:
+            return kind
+        return f"{kind}, from {self.subsamples} subsamples of {self.size:,}"
+
+
+def subsample_covariance(
+    rows: Rows, equation: Equation, coefficients: Tensor, variance: Variance
+) -> Tensor:
+    """``Λ⁻¹ Σ Λ⁻ᵀ / n`` for the free coefficients."""
+
+    def pair(number: int) -> Tensor:
+        part = rows
+        if variance.subsamples is not None:
+            part = draw(rows, variance.size, (variance.seed, COVARIANCE_STREAM, number))
+        survey = Survey(part, equation, coefficients)
+        moments = Moments(survey, survey.slope, paper=not variance.robust)
+        slope = moments.curvature() if variance.robust else moments.total_derivative()
+        spread = moments.variance() * (part.count / survey.total_weight)
+        return torch.stack([slope, spread])[:, 1:, 1:]
+
+    # Only sizes are kept, and outliers are computed again: R matrices may not fit in memory.
+    total = pair(0)
+    scales = total[1].diagonal().clamp(min=1e-300).rsqrt().where(total[1].diagonal() > 0, 0)
+
+    def sizes_of(matrices: Tensor) -> Tensor:
+        return torch.linalg.matrix_norm(matrices * scales * scales[:, None])
+
+    sizes = [sizes_of(total)]
+    for number in range(1, variance.subsamples or 1):
+        matrices = pair(number)
+        total += matrices
+        sizes.append(sizes_of(matrices))
+    left_out = outliers(torch.stack(sizes), variance.outlier_threshold)
+    for number in left_out:
+        total -= pair(number)
+    slope, spread = total / (len(sizes) - len(left_out))
+    inverse, singular = torch.linalg.inv_ex(slope * scales * scales[:, None])
+    inverse = inverse * scales * scales[:, None]
+    return (inverse @ spread @ inverse.T / rows.count).masked_fill_(singular != 0, torch.nan)
+
+
+def outliers(sizes: Tensor, threshold: float | None) -> list[int]:
+    """The rows of ``sizes`` that lie ``threshold`` robust deviations from a column's median."""
+    if threshold is None or len(sizes) < 5:
+        return []
+    deviations = (sizes - sizes.quantile(0.5, dim=0)).abs()
+    limits = threshold * deviations.quantile(0.5, dim=0) / _MAD_OF_NORMAL
+    return (deviations > limits).any(1).nonzero()[:, 0].tolist()

@@ -1,0 +1,40 @@
+"""Linear algebra on matrices whose columns come in any units."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def definite_factor(matrix: Tensor, ridge: float = 0.0) -> tuple[Tensor, Tensor] | None:
+    """The Cholesky factor after scaling to a unit diagonal, and the scales, if there is one."""
+    diagonal = matrix.diagonal()
+    scales = torch.where(diagonal > 0, diagonal, 1.0).rsqrt()
+    scaled = matrix * scales * scales[:, None]
+    scaled.diagonal().add_(ridge)
+    factor, failed = torch.linalg.cholesky_ex(scaled)
+    return None if failed else (factor, scales)
+
+
+def _ridged_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    for ridge in (1e-13, 1e-9, 1e-5, 1e-2, 1.0):
+        found = definite_factor(matrix, ridge)
+        if found is not None:
+            return found
+    raise ArithmeticError("the curvature is not finite, or far from positive")
+
+
+def solver_of(matrix: Tensor) -> Callable[[Tensor], Tensor]:
+    """``v ↦ matrix⁻¹ v`` for a positive semi-definite matrix, with the least ridge that works."""
+    factor, scales = _ridged_factor(matrix)
+    return lambda vector: torch.cholesky_solve((vector * scales)[:, None], factor)[:, 0] * scales
+
+
+def inverse_of(matrix: Tensor) -> Tensor:
+    """The inverse of a positive semi-definite matrix, with the least ridge that works."""
+    return invert(*_ridged_factor(matrix))
+
+
+def invert(factor: Tensor, scales: Tensor) -> Tensor:
+    """The inverse of a matrix, from its `definite_factor`."""
+    return torch.cholesky_inverse(factor).mul_(scales).mul_(scales[:, None])

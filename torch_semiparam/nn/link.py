@@ -1,0 +1,113 @@
+"""The fitted link: a monotone table that needs no training rows."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+KNOTS = 4097
+FAMILIES = ("unfitted", "spline", "logit", "probit")
+_BEND = 4.0  # scales from the centre at which the knots are four times as far apart
+
+
+class Resizing(nn.Module):
+    """A module whose buffers take their shapes from the state that is loaded."""
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        for name, buffer in list(self.named_buffers(recurse=False)):
+            stored = state.get(prefix + name)
+            if isinstance(stored, Tensor) and stored.shape != buffer.shape:
+                setattr(self, name, buffer.new_empty(stored.shape))
+        super()._load_from_state_dict(state, prefix, *args)
+
+
+def knot_position(standardised: Tensor) -> Tensor:
+    """Map the whole line onto [0, KNOTS − 1], so that a table covers any tail."""
+    half = (KNOTS - 1) / 2
+    return (standardised / (standardised.abs() + _BEND) + 1) * half
+
+
+def knot_points(like: Tensor) -> Tensor:
+    """The standardised index at each knot; the two infinite ends are brought in by half a knot."""
+    edge = 1 - 1 / (KNOTS - 1)
+    bounded = torch.linspace(-1, 1, KNOTS, dtype=like.dtype, device=like.device).clamp(-edge, edge)
+    return _BEND * bounded / (1 - bounded.abs())
+
+
+class Link(Resizing):
+    """G, as a function of the index: non-decreasing, and within [0, 1] for a binary outcome.
+
+    Beyond the training rows it stays level. For inference it has parameters γ: a spline's
+    coefficients, or the intercept and slope of a logit or probit in the standardised index.
+
+    Attributes:
+        table: G at the knots, which are evenly spaced in ``u / (|u| + 4)``, where
+            ``u = (z − location) / scale``.
+        mass: the share of the training rows at each knot.
+        observed: the mean outcome of those rows times that share.
+        gamma: γ.
+        spline_knots: the spline's knots, in ``asinh(u / 2)``.
+        covariance: the covariance of γ, with the uncertainty of β included.
+        cross_covariance: the covariance of γ (rows) with the free coefficients (columns).
+    """
+
+    location: Tensor
+    scale: Tensor
+    table: Tensor
+    mass: Tensor
+    observed: Tensor
+    gamma: Tensor
+    spline_knots: Tensor
+    covariance: Tensor
+    cross_covariance: Tensor
+    family_code: Tensor
+
+    def __init__(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
+        super().__init__()
+        shapes = {"location": (), "scale": (), "table": (KNOTS,), "mass": (KNOTS,)}
+        shapes |= {"observed": (KNOTS,), "gamma": (0,), "spline_knots": (0,)}
+        for name, shape in {**shapes, "covariance": (0, 0), "cross_covariance": (0, 0)}.items():
+            self.register_buffer(name, torch.zeros(shape, device=device, dtype=dtype))
+        self.register_buffer("family_code", torch.zeros((), device=device, dtype=torch.int64))
+        # Kept beside its buffer because compiled and exported graphs cannot branch on a tensor.
+        self.family = "unfitted"
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *args)
+        self.family = FAMILIES[int(self.family_code)]
+
+    def store(self, family: str, **buffers: Tensor | float) -> None:
+        """Become a new link, with no covariance unless it is among ``buffers``."""
+        empty = self.table.new_zeros(0, 0)
+        for name, value in {"covariance": empty, "cross_covariance": empty, **buffers}.items():
+            stored = torch.as_tensor(value, dtype=self.table.dtype, device=self.table.device)
+            setattr(self, name, stored.detach().clone())
+        self.family = family
+        self.family_code.fill_(FAMILIES.index(family))
+
+    def standardise(self, index: Tensor) -> Tensor:
+        return (index - self.location.to(index.dtype)) / self.scale.to(index.dtype)
+
+    def forward(self, index: Tensor) -> Tensor:
+        if self.family == "unfitted":
+            raise RuntimeError("the link has not been fitted: train first, or call fit_link(x, y)")
+        standardised = self.standardise(index)
+        if self.family == "spline":
+            return interpolate(self.table.to(index.dtype), standardised)
+        gamma = self.gamma.to(index.dtype)
+        latent = gamma[0] + gamma[1] * standardised
+        if self.family == "logit":
+            return torch.sigmoid(latent)
+        return (1 + torch.erf(latent / math.sqrt(2))) / 2
+
+
+def interpolate(table: Tensor, standardised: Tensor) -> Tensor:
+    """Read a table of KNOTS values at any standardised index; NaN stays NaN."""
+    position = knot_position(standardised.clamp(-1e9, 1e9))
+    # Clamped as integers too, because NaN converts to anything.
+    knot = position.detach().long().clamp(0, KNOTS - 2)
+    low = table[knot]
+    return low + (position - knot) * (table[knot + 1] - low)

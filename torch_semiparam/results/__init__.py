@@ -1,0 +1,1 @@
+"""The result: tables, effects, plots and saving."""

@@ -1,0 +1,1 @@
+"""Callbacks. They find the `MonotoneIndex` and its `KMBGD` in any LightningModule."""

@@ -1,0 +1,45 @@
+"""What the callbacks share."""
+
+from typing import Any, ClassVar
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from torch_semiparam.optim.kmbgd import KMBGD
+from torch_semiparam.training.parts import find_optimizer
+
+
+class StepCallback(Callback):
+    """Follows `KMBGD`'s updates. The attributes named in ``INITIAL`` are its checkpointed state."""
+
+    INITIAL: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self) -> None:
+        self._reset()
+
+    def _reset(self) -> None:
+        self.load_state_dict({"seen": 0, **self.INITIAL})
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":  # a checkpoint is loaded after this; an earlier fit must leave nothing
+            self._reset()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("seen", *self.INITIAL)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.seen: int
+        for name, value in state_dict.items():
+            setattr(self, name, value)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self.catch_up(trainer)
+
+    def catch_up(self, trainer: Trainer) -> None:
+        """Take in the last update, once. A callback calls this on those it reads: order is free."""
+        optimizer = find_optimizer(trainer)
+        if optimizer.steps > self.seen:
+            self.seen = optimizer.steps
+            self.after_update(trainer, optimizer)
+
+    def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
+        raise NotImplementedError

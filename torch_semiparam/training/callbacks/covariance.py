@@ -1,0 +1,42 @@
+"""Standard errors."""
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from torch_semiparam.inference.subsamples import Variance
+from torch_semiparam.training.ending import end_run
+
+
+class SubsampleCovariance(Callback):
+    """Estimates ``Λ⁻¹ Σ Λ⁻ᵀ / n`` when training ends, and stores it in ``head.covariance``.
+
+    It also fits the link, and checks that the coefficients solve the full-sample equation.
+
+    Args:
+        subsamples: the paper's R. None uses all rows once, which costs about two passes.
+        size: the rows in each subsample, drawn with replacement.
+        robust: Σ from squared residuals, valid for any outcome, and the symmetric Λ. False gives
+            the paper's: ``Ĝ(1 − Ĝ)``, for binary outcomes, and the total derivative.
+        outlier_threshold: leave out a subsample whose Λ or Σ has a norm this many robust standard
+            deviations from the median norm. None keeps all.
+        seed: for the subsamples.
+    """
+
+    def __init__(
+        self,
+        subsamples: int | None = None,
+        *,
+        size: int = 3000,
+        robust: bool = True,
+        outlier_threshold: float | None = 3.0,
+        seed: int = 0,
+    ) -> None:
+        self.variance = Variance(
+            subsamples=subsamples,
+            size=size,
+            robust=robust,
+            outlier_threshold=outlier_threshold,
+            seed=seed,
+        )
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        end_run(trainer, pl_module, self.variance)

@@ -1,0 +1,70 @@
+"""When to stop."""
+
+import math
+from typing import Any, ClassVar
+
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
+
+from torch_semiparam.optim.kmbgd import KMBGD
+from torch_semiparam.training.callbacks import window
+from torch_semiparam.training.callbacks.base import StepCallback
+from torch_semiparam.training.callbacks.burn_in import is_burnt_in
+from torch_semiparam.training.parts import iterate
+
+
+class StableMeanStopping(StepCallback):
+    """Stops training once the mean of the iterates has settled.
+
+    With anchors and no ``window``, that is when an anchor lies within ``tolerance`` standard errors
+    of the root (0.02 by default). Otherwise it is the paper's rule: the means of two windows of
+    iterates after burn-in, ``gap`` steps apart, differ by less than ``tolerance`` in every
+    coefficient, in the user's units (by default 0.001, with windows of 10,000).
+
+    Attributes:
+        distance: what was last compared with the tolerance.
+        satisfied: whether the rule has been met.
+    """
+
+    INITIAL: ClassVar[dict[str, Any]] = {
+        "count": 0,
+        "totals": None,
+        "distance": math.inf,
+        "satisfied": False,
+    }
+    count: int
+    totals: Tensor | None
+    distance: float
+    satisfied: bool
+
+    def __init__(
+        self, tolerance: float | None = None, *, window: int | None = None, gap: int = 1000
+    ) -> None:
+        super().__init__()
+        if (tolerance is not None and not tolerance > 0) or min(
+            gap, 1 if window is None else window
+        ) < 1:
+            raise ValueError("tolerance must be positive, and window and gap at least 1")
+        self.tolerance, self.window, self.gap = tolerance, window, gap
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.should_stop |= self.satisfied  # resumed from the end of a run
+
+    def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
+        burnt_in = is_burnt_in(trainer, optimizer)
+        if optimizer.anchored and self.window is None:
+            self.distance = optimizer.distance
+            ready = burnt_in and optimizer.just_anchored and optimizer.on_final_equation
+            self.satisfied = ready and self.distance < (self.tolerance or 0.02)
+        elif burnt_in:
+            length = self.window or 10_000
+            self.totals = window.push(
+                self.totals, self.count, iterate(optimizer), length + self.gap
+            )
+            self.count += 1
+            if self.count >= length + self.gap:
+                recent = window.mean(self.totals, self.count, length)
+                earlier = window.mean(self.totals, self.count - self.gap, length)
+                self.distance = max((recent - earlier).abs().tolist(), default=0.0)
+                self.satisfied = self.distance < (self.tolerance or 0.001)
+        trainer.should_stop |= self.satisfied or optimizer.failure is not None

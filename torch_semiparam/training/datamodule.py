@@ -1,0 +1,158 @@
+"""A table for ``Trainer.fit``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import LightningDataModule
+
+from torch_semiparam.core.group import current_group
+from torch_semiparam.core.rows import Batch, Rows, on_device
+from torch_semiparam.data.arrays import prepare_arrays
+from torch_semiparam.data.files import ReadOptions
+from torch_semiparam.data.prepare import Spec, prepare
+from torch_semiparam.data.table import Table
+from torch_semiparam.inference.normaliser import choose, judge
+from torch_semiparam.optim.start import Start, find_start
+from torch_semiparam.training.loader import Minibatches
+from torch_semiparam.training.record import Record
+
+BatchSize = int | Literal["auto", "paper", "all"]
+
+
+class TabularDataModule(LightningDataModule):
+    """Reads and checks a table, and draws minibatches from all of it, with replacement.
+
+    Under DDP each process keeps only its share of the rows. The other arguments are those of `fit`.
+
+    Args:
+        batch_size: rows in a minibatch over all processes. ``"auto"`` takes enough for every
+            column to be represented, which for small tables and rare levels is all rows;
+            ``"paper"`` takes ``max(1000, √n · log n / h)``; ``"all"`` gives KBGD.
+        sharded: ``data`` is already this process's own share.
+        context: variables and functions that the formula may use.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        normalize: str | None = None,
+        weights: Any = None,
+        cluster: Any = None,
+        positive: Any = None,
+        read: ReadOptions | None = None,
+        batch_size: BatchSize = "auto",
+        seed: int = 0,
+        sharded: bool = False,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        if batch_size not in ("auto", "paper", "all") and not (
+            isinstance(batch_size, int) and batch_size > 1
+        ):
+            raise ValueError(
+                f"batch_size must be at least 2, 'auto', 'paper' or 'all'; not {batch_size!r}"
+            )
+        spec = Spec(formula, normalize, weights, cluster, positive, read, context)
+        self._prepare: Callable[..., Table] = partial(prepare, spec, data, sharded=sharded)
+        self._chooses = normalize is None
+        self.batch_size, self.seed, self.context = batch_size, seed, context
+        self.table: Table | None = None
+        self.rows: Rows
+        self.start: Start
+        self.record: Record
+
+    @classmethod
+    def from_arrays(
+        cls,
+        x: Any,
+        y: Any,
+        *,
+        weights: Any = None,
+        cluster: Any = None,
+        positive: Any = None,
+        names: Sequence[str] | None = None,
+        batch_size: BatchSize = "auto",
+        seed: int = 0,
+        sharded: bool = False,
+    ) -> TabularDataModule:
+        """From arrays or tensors, which are not copied. Column 0 of ``x`` is normalised."""
+        module = cls("", None, normalize="", batch_size=batch_size, seed=seed)
+        sides = {"weights": weights, "cluster": cluster, "positive": positive}
+        module._prepare = partial(prepare_arrays, x, y, names=names, sharded=sharded, **sides)
+        return module
+
+    def setup(self, stage: str) -> None:
+        if self.table is not None:
+            return
+        self.table = self._prepare(group=current_group())
+        try:
+            self._examine(self.table)
+        except BaseException:
+            self.teardown(stage)
+            raise
+
+    def _examine(self, table: Table) -> None:
+        report, notes = table.report, []
+        leading = table.candidates if self._chooses else [0]
+        start = find_start(table.rows, report.kind == "binary", leading)
+        if self._chooses:
+            column = choose(start, table.distinct)
+            table.put_first(column)
+            start = start.put_first(column)
+            notes.append(
+                f"{table.encoding.names[0]!r} was chosen as the normalised covariate "
+                f"(|t| = {abs(float(start.t_values[0])):.0f} at the start); set normalize= to "
+                "choose another"
+            )
+        self.rows, self.start = table.rows, start
+        self.record = Record(
+            names=table.encoding.names,
+            encoding=table.encoding.to_dict(),
+            report=report.to_dict(),
+            nobs=report.nobs,
+            notes=notes + report.notes,
+            data_warnings=report.warnings + judge(start, table.encoding.names, table.distinct),
+        )
+        if self.trainer is not None:
+            device = self.trainer.strategy.root_device
+            self.rows, self.start = on_device(self.rows, device), start.to(device)
+
+    def train_dataloader(self) -> Minibatches:
+        return Minibatches(self.rows, self._rows_a_step(), self.seed)
+
+    def _rows_a_step(self) -> int | None:
+        count, start = self.rows.count, self.start
+        if self.batch_size == "auto":
+            return None if start.pilot_size >= count else start.pilot_size // 4
+        if self.batch_size == "paper":
+            index = self.rows.probe.x.matvec(start.coefficients / start.coefficients[0])
+            bandwidth = float(self.rows.group.concatenate(index).std()) * count**-0.1
+            return max(1000, round(math.sqrt(count) * math.log(count) / bandwidth))
+        return None if self.batch_size == "all" else self.batch_size
+
+    def teardown(self, stage: str) -> None:
+        if self.table is not None:
+            self.table.close()
+            self.table = None
+
+    def on_exception(self, exception: BaseException) -> None:
+        self.teardown("fit")
+
+
+def fingerprint(rows: Rows) -> list[float]:
+    """Sums that change with any row's content, but not with the rows' order or sharding."""
+
+    def sums(block: Batch) -> torch.Tensor:
+        mixed = block.x.matvec(torch.arange(1, block.x.width + 1).to(block.y).sqrt()).abs_()
+        return torch.stack(
+            [block.weighted(v).sum() for v in (mixed, block.y.abs(), mixed * block.y.abs())]
+        )
+
+    return [rows.count, *rows.total(sums).tolist()]

@@ -1,0 +1,90 @@
+"""What happens when training ends, whichever callback or module gets there."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+
+from torch_semiparam.core.rows import Rows
+from torch_semiparam.errors import ConvergenceWarning, DataWarning
+from torch_semiparam.inference.conclusion import Verdict, conclude
+from torch_semiparam.inference.subsamples import Variance
+from torch_semiparam.optim.kmbgd import KMBGD
+from torch_semiparam.training.callbacks.averaging import PolyakAveraging
+from torch_semiparam.training.callbacks.burn_in import BurnIn
+from torch_semiparam.training.callbacks.stopping import StableMeanStopping
+from torch_semiparam.training.callbacks.trace import CoefficientTrace
+from torch_semiparam.training.checkpoints import save_last
+from torch_semiparam.training.loader import rows_of_loader
+from torch_semiparam.training.parts import find_callback, find_optimizer
+from torch_semiparam.training.record import Record
+
+
+def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None) -> None:
+    """Average, conclude, warn, log, and write the last checkpoint."""
+    optimizer = find_optimizer(trainer)
+    if averaging := find_callback(trainer, PolyakAveraging):
+        averaging.on_train_end(trainer, module)
+    trace, burn_in = find_callback(trainer, CoefficientTrace), find_callback(trainer, BurnIn)
+    names = (trace or CoefficientTrace()).column_names(module, optimizer.head.n_features)
+
+    rows = _training_rows(trainer, module, optimizer)
+    optimizer.head.forget_inference()
+    verdict = Verdict(optimizer.failure or "took no step")
+    if optimizer.equation is not None:
+        # Without the control variate, minibatches leave a bias of up to about a standard error.
+        tolerance = 0.1 if optimizer.anchored else 1.0
+        equation = optimizer.equation.on(rows)
+        verdict = conclude(
+            optimizer.head, rows, equation, variance, tolerance=tolerance, names=names
+        )
+    failure = _failure(trainer, optimizer, verdict)
+    optimizer.head.converged.fill_(failure is None)
+
+    record = getattr(module, "record", None)
+    if isinstance(record, Record):
+        record.failure, record.fit_warnings = failure, verdict.warnings
+        record.names, record.nobs, record.steps = names, rows.count, optimizer.steps
+        record.distance = verdict.distance if math.isfinite(verdict.distance) else None
+        record.bandwidth = verdict.bandwidth if math.isfinite(verdict.bandwidth) else None
+        record.burn_in = burn_in.ended_at if burn_in else None
+        record.variance = variance and variance.described(rows)
+        record.paths = trace.paths() if trace else {}
+    if trace:
+        trace.log_table(trainer, optimizer, failure)
+    save_last(trainer)
+    if trainer.is_global_zero:
+        announce(failure, verdict.warnings)
+
+
+def announce(failure: str | None, problems: list[str], stacklevel: int = 2) -> None:
+    for problem in problems:
+        warnings.warn(problem, DataWarning, stacklevel=stacklevel)
+    if failure is not None:
+        message = f"the run {failure}. Its numbers are not estimates"
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def _failure(trainer: Trainer, optimizer: KMBGD, verdict: Verdict) -> str | None:
+    stopping = find_callback(trainer, StableMeanStopping)
+    if optimizer.failure is not None:
+        # A rough equation can stall the search at a point that the final check finds close enough.
+        stalled = optimizer.anchor is not None and optimizer.anchor.stalled
+        if not (stalled and optimizer.on_final_equation):
+            return optimizer.failure
+    elif (stopping and not stopping.satisfied) or not optimizer.on_final_equation:
+        return (
+            f"stopped after {optimizer.steps} steps, before its stopping rule was met; raise the "
+            "Trainer's max_steps or max_epochs"
+        )
+    return verdict.failure
+
+
+def _training_rows(trainer: Trainer, module: LightningModule, optimizer: KMBGD) -> Rows:
+    if optimizer.rows is not None:
+        return optimizer.rows
+    with torch.no_grad():
+        return rows_of_loader(trainer.train_dataloader, optimizer.group, optimizer.head.n_features)

@@ -1,0 +1,118 @@
+"""Running a Trainer on a caller's behalf: quietly, and leaving the process as it was."""
+
+from __future__ import annotations
+
+import inspect
+import logging
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch.multiprocessing import ProcessRaisedException
+
+from torch_semiparam.errors import ConvergenceWarning, DataError, DataWarning
+from torch_semiparam.training.checkpoints import check_checkpoint
+
+PathLike = str | os.PathLike[str]
+_LOGGERS = ("lightning", "lightning.pytorch", "lightning.fabric")
+_TRAINER_KEYS = tuple(inspect.signature(Trainer).parameters)
+
+
+def launch(
+    model: LightningModule,
+    datamodule: LightningDataModule,
+    callbacks: list[Callback],
+    arguments: Mapping[str, Any],
+    *,
+    log_dir: PathLike | None,
+    checkpoint_dir: PathLike | None,
+    checkpoint_every: int,
+) -> None:
+    """``Trainer.fit``, resumed from ``checkpoint_dir`` if a run is there."""
+    for key in arguments.keys() - set(_TRAINER_KEYS):
+        near = get_close_matches(key, _TRAINER_KEYS, 1)
+        raise DataError(
+            f"Trainer has no argument {key!r}" + (f"; is it {near[0]!r}?" if near else "")
+        )
+    extra = arguments.get("callbacks") or []
+    callbacks = [*callbacks, *([extra] if isinstance(extra, Callback) else extra)]
+    resume = None
+    if checkpoint_dir is not None:
+        callbacks.append(
+            ModelCheckpoint(
+                checkpoint_dir,
+                save_last=True,
+                save_top_k=0,
+                every_n_train_steps=checkpoint_every,
+                enable_version_counter=False,
+            )
+        )
+        if (last := Path(checkpoint_dir, "last.ckpt")).exists():
+            check_checkpoint(last)
+            resume = last
+    settings: dict[str, Any] = {
+        "accelerator": "cpu",
+        "devices": 1,
+        "max_epochs": -1,
+        "logger": log_dir is not None
+        and TensorBoardLogger(log_dir, name="", default_hp_metric=False),
+        "enable_checkpointing": any(isinstance(c, ModelCheckpoint) for c in callbacks),
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "enable_autolog_hparams": False,
+        "num_sanity_val_steps": 0,
+    }
+    if not arguments.keys() & {"devices", "num_nodes", "strategy", "plugins"}:
+        # One process inside a cluster job is not a rank of that job.
+        settings["plugins"] = [LightningEnvironment()]
+    with _quiet():
+        trainer = Trainer(**{**settings, **arguments, "callbacks": callbacks})
+        with _own_errors():
+            trainer.fit(model, datamodule=datamodule, ckpt_path=resume, weights_only=True)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Silence Lightning, and our own warnings, which the caller repeats from the record."""
+    levels = {name: logging.getLogger(name).level for name in _LOGGERS}
+    try:
+        for name in _LOGGERS:
+            logging.getLogger(name).setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            for category in (ConvergenceWarning, DataWarning):
+                warnings.simplefilter("ignore", category)
+            yield
+    finally:
+        for name, level in levels.items():
+            logging.getLogger(name).setLevel(level)
+
+
+@contextmanager
+def _own_errors() -> Iterator[None]:
+    """Undo Lightning's way with Ctrl-C (exit, and ignore it from then on) and workers' errors."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    except ProcessRaisedException as error:
+        _, found, message = str(error).rpartition(f"{DataError.__module__}.DataError: ")
+        if found:
+            raise DataError(message.strip()) from None
+        raise
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)

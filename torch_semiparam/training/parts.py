@@ -1,0 +1,29 @@
+"""Finding the head, its optimizer and sibling callbacks in a Trainer."""
+
+from typing import TypeVar
+
+from lightning.pytorch import Callback, Trainer
+from torch import Tensor
+
+from torch_semiparam.optim.kmbgd import KMBGD
+
+C = TypeVar("C", bound=Callback)
+
+
+def find_optimizer(trainer: Trainer) -> KMBGD:
+    found = [optimizer for optimizer in trainer.optimizers if isinstance(optimizer, KMBGD)]
+    if len(found) != 1:
+        raise ValueError(
+            f"these callbacks need exactly one KMBGD optimizer, but found {len(found)}; return "
+            "KMBGD(head) from configure_optimizers, beside any others"
+        )
+    return found[0]
+
+
+def find_callback(trainer: Trainer, kind: type[C]) -> C | None:
+    return next((c for c in trainer.callbacks if isinstance(c, kind)), None)  # type: ignore[attr-defined]
+
+
+def iterate(optimizer: KMBGD) -> Tensor:
+    """A copy of the free coefficients, as float64 on the CPU."""
+    return optimizer.head.beta.detach().cpu().double().clone()

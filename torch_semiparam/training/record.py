@@ -1,0 +1,44 @@
+"""Everything about a run that is not a tensor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+FORMAT = 1
+
+
+@dataclass
+class Record:
+    """Plain JSON, kept in the module's state so that checkpoints and spawned runs carry it.
+
+    Attributes:
+        encoding: an `Encoding` as a dict, or None for a user's own loader; ``report`` likewise.
+        fingerprint: sums over the table, which a resumed run must find again.
+        failure: why the coefficients are not the estimate, or None if they are.
+        distance: from them to the full-sample root, in standard errors, if known.
+        variance: how the standard errors were estimated, in words.
+        paths: ``steps``, and for each the free ``coefficients`` and their running ``averages``.
+    """
+
+    names: list[str] = field(default_factory=list)
+    method: str = "kmbgd"
+    efficient: bool = False
+    encoding: dict[str, Any] | None = None
+    report: dict[str, Any] | None = None
+    fingerprint: list[float] = field(default_factory=list)
+    nobs: int = 0
+    failure: str | None = "has not finished"
+    distance: float | None = None
+    bandwidth: float | None = None
+    steps: int = 0
+    burn_in: int | None = None
+    variance: str | None = None
+    notes: list[str] = field(default_factory=list)
+    data_warnings: list[str] = field(default_factory=list)
+    fit_warnings: list[str] = field(default_factory=list)
+    paths: dict[str, list[Any]] = field(default_factory=dict)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.data_warnings + self.fit_warnings
