@@ -13,7 +13,7 @@ import torch
 from pandas.api import types
 from torch import Tensor
 
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, listing
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 

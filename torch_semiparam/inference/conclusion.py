@@ -42,33 +42,49 @@ def conclude(
     *,
     tolerance: float,
     names: Sequence[str],
+    known: Survey | None = None,
 ) -> Verdict:
     """Store the link in ``head``, and the covariances unless ``variance`` is None.
 
     Args:
         tolerance: the distance to the root, in standard errors, up to which the run has converged.
+        known: an earlier pass, used if it was over these rows at these coefficients.
     """
     head.forget_inference()
     head.centre = equation.centre.to(head.beta)
     try:
-        return _conclude(head, rows, equation, variance, tolerance, names)
+        survey = _final_survey(head, rows, equation, known)
+        return _conclude(head, survey, equation, variance, tolerance, names)
     except (ArithmeticError, torch.linalg.LinAlgError) as error:
         return Verdict(f"ended where the model cannot be evaluated: {error}")
 
 
+def _final_survey(
+    head: MonotoneIndex, rows: Rows, equation: Equation, known: Survey | None
+) -> Survey:
+    coefficients = head.coefficients.double()
+    # A floor that is harmless in a minibatch biases the link on all rows, so it is no yardstick.
+    smoothing = replace(equation.smoothing, exact=False, floor=None)
+    if (
+        known is not None
+        and known.rows is rows
+        and known.equation.smoothing == smoothing
+        and torch.equal(known.coefficients, coefficients)
+    ):
+        return known
+    return Survey(rows, replace(equation, smoothing=smoothing), coefficients)
+
+
 def _conclude(
     head: MonotoneIndex,
-    rows: Rows,
+    survey: Survey,
     equation: Equation,
     variance: Variance | None,
     tolerance: float,
     names: Sequence[str],
 ) -> Verdict:
-    coefficients = head.coefficients.double()
+    rows, coefficients = survey.rows, survey.coefficients
     spline = fit_spline(head.link, bin_rows(rows, coefficients))
-    # A floor that is harmless in a minibatch biases the link on all rows, so it is no yardstick.
-    smoothing = replace(equation.smoothing, exact=False, floor=None)
-    survey = Survey(rows, replace(equation, smoothing=smoothing), coefficients)
     sandwich = Sandwich(survey, spline)
     distance = sandwich.metric.distance(survey.score())
     strength = sandwich.normaliser_strength(sandwich.unclustered)

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torch_semiparam.inference.clusters import RowScores, clustered_variance, nearest_semidefinite
 from torch_semiparam.nn.linear import definite_factor, inverse_of, invert
-from torch_semiparam.nn.link import knot_points
+from torch_semiparam.nn.link import interpolate, knot_points
 from torch_semiparam.nn.moments import Moments
 from torch_semiparam.nn.score import Survey
 from torch_semiparam.nn.spline import Spline, nearest_knot
@@ -28,11 +28,16 @@ class Sandwich:
 
     def __init__(self, survey: Survey, spline: Spline) -> None:
         self.survey, self.spline = survey, spline
-        self.moments = Moments(survey, survey.slope)
+        points = knot_points(spline.fit) * spline.binned.scale
+        rises = torch.gradient(spline.fit, spacing=(points,))[0]
+        index = survey.nodes.points(rises) + self._offset
+        # The kernel's own slope is so noisy where the index is heaped that Λ can turn singular.
+        self._slope = interpolate(rises, (index - spline.binned.location) / spline.binned.scale)
+        self.moments = Moments(survey, self._slope)
         curvature, self.lost = self.moments.free_curvature()
         factor = definite_factor(curvature)
         if factor is None:  # a noisy slope can turn a sparse level's curvature negative
-            self.moments = Moments(survey, rising_slope(survey))
+            self.moments = Moments(survey, rising_slope(survey, self._slope))
             curvature, self.lost = self.moments.free_curvature()
         inverse = inverse_of(curvature) if factor is None else invert(*factor)
         self.inverse = inverse.masked_fill_(self.lost, 0)
@@ -97,10 +102,8 @@ class Sandwich:
 
     def link_response(self) -> Tensor:
         """``dγ/dβ``, with the index measured from the equation's centre."""
-        spline, knots = self.spline, self._node_knots
-        points = knot_points(spline.fit) * spline.binned.scale
-        slope = torch.gradient(spline.fit, spacing=(points,))[0]
-        moved = (spline.basis[:, knots] * slope[knots]) @ self.moments.sums[1:].T
+        spline, slope = self.spline, self._slope[:: self.moments.stride]
+        moved = (spline.basis[:, self._node_knots] * slope) @ self.moments.sums[1:].T
         return -self.survey.total_weight * spline.inverse @ moved
 
     def normaliser_strength(self, covariance: Tensor) -> float:

@@ -159,6 +159,10 @@ class Survey:
 
     def score(self) -> Tensor:
         """The equation's left side, for the free coefficients."""
+        return self._score
+
+    @cached_property
+    def _score(self) -> Tensor:
         sums = torch.zeros_like(self.coefficients)
         for block, location in self.located():
             sums += block.x.rmatvec(self.index_gradient(block, location))

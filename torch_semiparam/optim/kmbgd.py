@@ -5,27 +5,31 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_semiparam.core.group import current_group
-from torch_semiparam.core.rows import Rows, is_binary
+from torch_semiparam.core.rows import MemoryRows, Rows, is_binary
 from torch_semiparam.core.tensors import Data, as_rows
 from torch_semiparam.errors import ConvergenceWarning
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.linear import solver_of
 from torch_semiparam.nn.moments import Moments
+from torch_semiparam.nn.scaler import standardised_batch
 from torch_semiparam.nn.score import Equation, Frame, Survey
+from torch_semiparam.nn.spread import Collapsed
 from torch_semiparam.optim.anchor import Anchor, limited
 from torch_semiparam.optim.efficiency import efficient_weights
+from torch_semiparam.optim.learned import LEARNED_LR, Turning, spread_out
 from torch_semiparam.optim.metric import rising_slope
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.optim.start import Start, find_start, trimming_box, typical_row
 
 _NEAR = 0.3  # standard errors from the root at which the efficient weights are estimated
+_FEWEST_ROWS = 8  # a loader's last batch may be too short to say anything about the link
 _FORGETTING = 0.05  # a minibatch's share in the running curvature
 
 
@@ -39,7 +43,8 @@ class KMBGD(torch.optim.Optimizer):
 
     Args:
         head: the model. Its ``smoothing`` defines the score.
-        lr: the paper's δ. With the preconditioner, 1 is a Newton step.
+        lr: the paper's δ. With the preconditioner, 1 is a Newton step. By default 1, or 0.05 for
+            learned features.
         data: all training rows, as ``(x, y)`` or ``(x, y, weights)``.
         n_rows: without ``data``, the table's number of rows, which sets the bandwidth. By default
             a minibatch's.
@@ -47,6 +52,8 @@ class KMBGD(torch.optim.Optimizer):
 
     Attributes:
         failure: why the run cannot go on, or None. Later steps then change nothing.
+        tolerance: the distance, in standard errors, that counts as converged.
+        survey: the pass that found convergence, which saves the covariance two passes.
         bandwidth: the last step's.
         origin: the free coefficients before the first update.
         just_anchored: whether the last step was a pass over all rows.
@@ -55,7 +62,7 @@ class KMBGD(torch.optim.Optimizer):
     >>> y = (x[:, 0] + 2 * x[:, 1]).tanh()
     >>> head = MonotoneIndex(2)
     >>> optimizer = KMBGD(head, data=(x, y))
-    >>> while optimizer.distance > 0.01 and not optimizer.failure:
+    >>> while not (optimizer.converged or optimizer.failure):
     ...     optimizer.step()
     >>> round(head.beta.item(), 2)
     2.0
@@ -64,7 +71,7 @@ class KMBGD(torch.optim.Optimizer):
     def __init__(
         self,
         head: MonotoneIndex,
-        lr: float = 1.0,
+        lr: float | None = None,
         *,
         data: Data | None = None,
         n_rows: int | None = None,
@@ -72,6 +79,10 @@ class KMBGD(torch.optim.Optimizer):
     ) -> None:
         if not isinstance(head, MonotoneIndex):
             raise TypeError("KMBGD takes the MonotoneIndex itself, not its parameters")
+        if head.learned_features and data is not None:
+            raise ValueError("learned features change at every step; leave out data=")
+        if lr is None:
+            lr = LEARNED_LR if head.learned_features else 1.0
         if not lr > 0:
             raise ValueError(f"lr must be positive, not {lr}")
         super().__init__([head.beta], {"lr": lr})
@@ -82,12 +93,17 @@ class KMBGD(torch.optim.Optimizer):
         self.equation: Equation | None = None
         self.anchor: Anchor | None = None
         self.curvature: Tensor | None = None
+        self.tolerance = 0.02
+        self.survey: Survey | None = None
         self.origin: Tensor | None = None
         self.failure: str | None = None
         self.just_anchored = False
         self.bandwidth = math.nan
         self.steps = self.since_anchor = self.pilot_size = 0
         self._pilot: Rows | None = None
+        self._turning = Turning()
+        head.recent.count = n_rows if self.rows is None else self.rows.count
+        head.recent.equation = None
 
     @property
     def anchored(self) -> bool:
@@ -105,27 +121,47 @@ class KMBGD(torch.optim.Optimizer):
         return weighted or not self.solver.efficient
 
     @property
+    def converged(self) -> bool:
+        """Whether an anchor has been found within ``tolerance`` of the root. Steps then stay."""
+        return self.on_final_equation and self.distance < self.tolerance
+
+    @property
     def reads_all_rows(self) -> bool:
         """Whether the next step is a pass over the table, and so ignores its minibatch."""
         if not self.anchored:
             return False
         return self.anchor is None or self.anchor.slow or self.since_anchor == 0
 
-    def step(  # type: ignore[override]
-        self, closure: Callable[[], Any] | None = None, *, batch: Data | None = None
-    ) -> Any:
-        """Update on ``batch``: ``(x, y)`` or ``(x, y, weights)``, by default all of ``data``."""
+    def step(self, closure: Callable[[], Any] | None = None, *, batch: Data | None = None) -> Any:
+        """Update on ``batch``: ``(x, y)`` or ``(x, y, weights)``.
+
+        By default, on what ``head.loss`` has seen since the last step, or else on all of ``data``.
+        No ``.grad`` is read or cleared.
+        """
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        rows = self.rows if batch is None else as_rows(batch, self.head.n_features, self.group)
-        if rows is None:
-            raise ValueError("KMBGD has no rows: call step(batch=(x, y)), or pass data=(x, y)")
+        rows = self._rows_of(batch)
         if self.failure is None:
             with torch.no_grad(), torch.autocast(self.head.beta.device.type, enabled=False):
                 self._advance(rows)
+        self.head.recent.equation = self.equation
         return loss
+
+    def _rows_of(self, batch: Data | None) -> Rows:
+        seen = self.head.recent.since_last_step()
+        if batch is None and seen is not None:
+            return MemoryRows(seen, self.group)
+        rows = self.rows if batch is None else as_rows(batch, self.head.n_features, self.group)
+        if rows is None:
+            raise ValueError(
+                "KMBGD has no rows: call head.loss(x, y) in training mode before step(), call "
+                "step(batch=(x, y)), or pass data=(x, y)"
+            )
+        if self.head.learned_features:
+            return MemoryRows(standardised_batch(rows.take_all()), rows.group)
+        return rows
 
     def _advance(self, batch: Rows) -> None:
         self.head.forget_inference()
@@ -135,6 +171,8 @@ class KMBGD(torch.optim.Optimizer):
             self.just_anchored = self.reads_all_rows or (self.anchored and batch is self.rows)
             if self.just_anchored:
                 beta = self._anchor_step()
+            elif self.head.learned_features:
+                beta = self._learned_step(batch)
             else:
                 beta = self._controlled_step(batch) if self.anchored else self._plain_step(batch)
             if not bool(beta.to(self.head.beta.dtype).isfinite().all()):
@@ -152,7 +190,7 @@ class KMBGD(torch.optim.Optimizer):
     def _begin(self, rows: Rows) -> None:
         if self.solver.efficient and self.rows is None:
             raise ValueError("efficient=True needs all rows; pass data=(x, y)")
-        if self.start is None and self.solver.start:
+        if self.start is None and self.solver.start and not self.head.learned_features:
             self.start = find_start(rows, is_binary(rows))
         if self.start is not None and self.solver.start:
             first, free = self.start.coefficients[:1], self.start.coefficients[1:]
@@ -178,6 +216,8 @@ class KMBGD(torch.optim.Optimizer):
 
     def _plain_step(self, batch: Rows) -> Tensor:
         """The paper's update, preconditioned if asked."""
+        if self.steps and batch.count < _FEWEST_ROWS:
+            return self.head.beta
         survey = self._survey(batch, self.head.beta)
         step = -self._lr * survey.score()
         if self.solver.precondition:
@@ -189,6 +229,18 @@ class KMBGD(torch.optim.Optimizer):
             step = solver_of(self.curvature)(step)
             step = limited(step, batch, survey.equation, survey.smoother.scale)
         return survey.coefficients[1:] + step
+
+    def _learned_step(self, batch: Rows) -> Tensor:
+        if batch.count < _FEWEST_ROWS:
+            return self.head.beta
+        try:
+            survey = self._survey(batch, self.head.beta)
+        except Collapsed:  # the features in use are dead for now; any other will do
+            coefficients = spread_out(batch, self.head.coefficients.double())
+        else:
+            coefficients = self._turning.step(survey, self._lr, self.solver.precondition)
+        self.head.sign.copy_(coefficients[:1])
+        return coefficients[1:]
 
     def _controlled_step(self, batch: Rows) -> Tensor:
         anchor = self.anchor
@@ -203,7 +255,7 @@ class KMBGD(torch.optim.Optimizer):
 
     def _anchor_step(self) -> Tensor:
         assert self.rows is not None and self.solver.anchor_every
-        self._pilot = self._pilot or self.rows.sample(self.pilot_size)
+        self._pilot, self.survey = self._pilot or self.rows.sample(self.pilot_size), None
         survey = self._survey(self.rows, self.head.beta)
         if self.anchor is None:
             self.anchor = Anchor.first(survey, self._pilot)
@@ -213,6 +265,9 @@ class KMBGD(torch.optim.Optimizer):
             self.equation = replace(survey.equation, efficiency=efficient_weights(survey))
             survey = self._survey(self.rows, self.anchor.search.point)
             self.anchor = Anchor.first(survey, self._pilot)
+        if self.converged:
+            self.since_anchor, self.survey = 0, survey
+            return self.anchor.search.point
         self.since_anchor = 1 % self.solver.anchor_every
         step = self._lr * self.anchor.search.direction(self.anchor.metric.inverse)
         step = limited(step, self.rows, survey.equation, survey.smoother.scale)
@@ -223,6 +278,7 @@ class KMBGD(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """The usual entries and ``"kmbgd"``, which holds tensors and builtins only."""
         stored = {name: getattr(self, name) for name in self._STORED}
+        stored["turning"] = asdict(self._turning)
         stored["anchor"] = self.anchor and self.anchor.state()
         stored["equation"] = self.equation and {**vars(self.equation), "smoothing": None}
         return {**super().state_dict(), "kmbgd": stored}
@@ -232,9 +288,11 @@ class KMBGD(torch.optim.Optimizer):
         stored = _moved(state_dict["kmbgd"], self.head.beta.device)
         for name in self._STORED:
             setattr(self, name, stored[name])
+        self._turning = Turning(**stored["turning"])
         self.anchor = stored["anchor"] and Anchor.from_state(stored["anchor"])
         equation = stored["equation"] and {**stored["equation"], "smoothing": self.head.smoothing}
-        self.equation, self._pilot = equation and Equation(**equation), None
+        self.equation, self._pilot = Equation(**equation) if equation else None, None
+        self.head.recent.equation = self.equation
 
     def __getstate__(self) -> dict[str, Any]:
         # torch's own keeps only the param groups, which would leave a copy with no head.

@@ -47,7 +47,7 @@ class Metric:
         return float(torch.maximum((step[known].abs() / units).max(), combined))
 
 
-def rising_slope(survey: Survey) -> Tensor:
+def rising_slope(survey: Survey, slope: Tensor | None = None) -> Tensor:
     """Ĝ' held just above zero, so that the curvature is positive whatever the noise."""
-    slope = survey.slope.clamp(min=0)
+    slope = (survey.slope if slope is None else slope).clamp(min=0)
     return slope.clamp(min=1e-3 * (slope * survey.smoother.weight) @ survey.mass)

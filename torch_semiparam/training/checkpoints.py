@@ -69,7 +69,7 @@ class Interrupts(Callback):
             save_last(trainer)
             raise SystemExit(128 + signal.SIGTERM) if terminated else KeyboardInterrupt
 
-    def on_exception(self, trainer: Trainer, module: LightningModule, error: BaseException) -> None:  # type: ignore[override]
+    def on_exception(self, trainer: Trainer, module: LightningModule, error: BaseException) -> None:
         self._restore()
         # Lightning looks for SIGTERM between steps too, and may see it first.
         if isinstance(error, SystemExit) and error.code is None and trainer.received_sigterm:

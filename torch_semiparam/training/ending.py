@@ -39,8 +39,15 @@ def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None
         tolerance = 0.1 if optimizer.anchored else 1.0
         equation = optimizer.equation.on(rows)
         verdict = conclude(
-            optimizer.head, rows, equation, variance, tolerance=tolerance, names=names
+            optimizer.head,
+            rows,
+            equation,
+            variance,
+            tolerance=tolerance,
+            names=names,
+            known=optimizer.survey,
         )
+    optimizer.survey = None
     failure = _failure(trainer, optimizer, verdict)
     optimizer.head.converged.fill_(failure is None)
 
@@ -51,7 +58,7 @@ def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None
         record.distance = verdict.distance if math.isfinite(verdict.distance) else None
         record.bandwidth = verdict.bandwidth if math.isfinite(verdict.bandwidth) else None
         record.burn_in = burn_in.ended_at if burn_in else None
-        record.variance = variance and variance.described(rows)
+        record.variance = variance.described(rows) if variance else None
         record.paths = trace.paths() if trace else {}
     if trace:
         trace.log_table(trainer, optimizer, failure)

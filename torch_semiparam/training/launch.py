@@ -50,7 +50,7 @@ def launch(
     if checkpoint_dir is not None:
         callbacks.append(
             ModelCheckpoint(
-                checkpoint_dir,
+                Path(checkpoint_dir),
                 save_last=True,
                 save_top_k=0,
                 every_n_train_steps=checkpoint_every,
@@ -65,7 +65,7 @@ def launch(
         "devices": 1,
         "max_epochs": -1,
         "logger": log_dir is not None
-        and TensorBoardLogger(log_dir, name="", default_hp_metric=False),
+        and TensorBoardLogger(Path(log_dir), name="", default_hp_metric=False),
         "enable_checkpointing": any(isinstance(c, ModelCheckpoint) for c in callbacks),
         "enable_progress_bar": False,
         "enable_model_summary": False,

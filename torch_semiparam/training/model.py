@@ -104,7 +104,8 @@ class MonotoneIndexModel(LightningModule):
 
     def configure_optimizers(self) -> KMBGD:
         table = self._table
-        optimizer = KMBGD(self.head, self.lr, data=table and table.rows, solver=self.solver)
+        rows = table.rows if table else None
+        optimizer = KMBGD(self.head, self.lr, data=rows, solver=self.solver)
         optimizer.start = table.start if table else None
         return optimizer
 
@@ -121,7 +122,7 @@ class MonotoneIndexModel(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         whole = isinstance(batch, Minibatch) and batch.size is None
-        self.optimizers().step(batch=None if whole else batch)  # type: ignore[union-attr, call-overload]
+        self.optimizers().step(batch=None if whole else batch)  # type: ignore[union-attr]
         for scheduler in self.trainer.lr_scheduler_configs:
             scheduler.scheduler.step()  # type: ignore[call-arg]
         self.trainer.should_stop |= find_optimizer(self.trainer).failure is not None

@@ -10,7 +10,7 @@ from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.training.callbacks import window
 from torch_semiparam.training.callbacks.base import StepCallback
 from torch_semiparam.training.callbacks.burn_in import is_burnt_in
-from torch_semiparam.training.parts import iterate
+from torch_semiparam.training.parts import find_optimizer, iterate
 
 
 class StableMeanStopping(StepCallback):
@@ -48,14 +48,15 @@ class StableMeanStopping(StepCallback):
         self.tolerance, self.window, self.gap = tolerance, window, gap
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.window is None and self.tolerance is not None:
+            find_optimizer(trainer).tolerance = self.tolerance
         trainer.should_stop |= self.satisfied  # resumed from the end of a run
 
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
         burnt_in = is_burnt_in(trainer, optimizer)
         if optimizer.anchored and self.window is None:
             self.distance = optimizer.distance
-            ready = burnt_in and optimizer.just_anchored and optimizer.on_final_equation
-            self.satisfied = ready and self.distance < (self.tolerance or 0.02)
+            self.satisfied = burnt_in and optimizer.converged
         elif burnt_in:
             length = self.window or 10_000
             self.totals = window.push(
