@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 from tests.data.tables import everything, make, people
@@ -141,3 +142,52 @@ def test_few_distinct_values_suggests_a_better_column():
     (warning,) = make("y ~ h + x", people(), normalize="h").report.warnings
     assert "'h' has only 4 distinct values" in warning
     assert "normalise 'x'" in warning
+
+
+def test_few_distinct_values_is_said_of_the_column_that_is_chosen():
+    table = make("y ~ x + h", people())
+    table.put_first(1)
+    (warning,) = table.report.warnings
+    assert "'h' has only 4 distinct values" in warning
+
+
+@pytest.mark.parametrize(("formula", "normalize"), [("y ~ d", None), ("y ~ x + d", "d")])
+def test_a_third_value_outside_the_sample_is_not_missed(formula, normalize):
+    data = people(100_000)
+    data.loc[54_321, "d"] = 2
+    assert make(formula, data, normalize=normalize).distinct[0] == 3
+
+
+@pytest.mark.parametrize("ending", ["dta", "sav"])
+@pytest.mark.parametrize(
+    ("labels", "positive", "event"),
+    [
+        ({0: "Stayed", 1: "Left"}, None, "Left"),
+        ({1: "Alive", 2: "Dead"}, None, "Dead"),
+        ({1: "Yes", 2: "No"}, None, "Yes"),
+        ({1: "Alive", 2: "Dead"}, "alive", "Alive"),
+        ({3: "Alive", 7: "Dead"}, "3", "Alive"),
+        ({3: "Alive", 7: "Dead"}, None, None),
+    ],
+)
+def test_a_labelled_outcome_follows_its_codes(tmp_path, ending, labels, positive, event):
+    data, path = people()[["y", "x"]], tmp_path / f"t.{ending}"
+    data["y"] = np.array(list(labels))[data["y"]]
+    getattr(pyreadstat, f"write_{ending}")(data, path, variable_value_labels={"y": labels})
+    if event is None:
+        with pytest.raises(DataError, match="positive='Alive' or positive='Dead'"):
+            make("y ~ x", path)
+        return
+    for source, copies in [(path, 1), ([path, path], 2)]:
+        table = make("y ~ x", source, positive=positive)
+        assert table.report.event == event
+        assert everything(table).y.tolist() == (data["y"].map(labels) == event).tolist() * copies
+
+
+def test_the_rows_of_a_file_count_from_one(tmp_path):
+    path = tmp_path / "t.csv"
+    path.write_text("y,x\n0,1.5\n1,oops\n1,2.5\n0,7\n")
+    with pytest.raises(DataError, match="'oops' at data row 2;"):
+        make("y ~ x", path)
+    with pytest.raises(DataError, match="'oops' at data row 2;"):
+        make("y ~ x", people()).encoding.encode(path)

@@ -33,16 +33,18 @@ def prepare_arrays(
     cluster: Any = None,
     positive: Any = None,
     names: Sequence[str] | None = None,
+    normalize: int | str | None = 0,
     group: Group = ALONE,
     sharded: bool = False,
 ) -> Table:
-    """Check ``x`` of shape ``(n, d)``, whose column 0 is the normalised one, and ``y``.
+    """Check ``x`` of shape ``(n, d)``, whose column ``normalize`` is put first, and ``y``.
 
     Rows are matched by position. Each rank takes its share, unless ``sharded`` says that it has.
     """
     with together(group):
         dense, outcome = as_matrix(x), as_series(y, "y")
         columns = _names(x, names, dense.shape[1])
+        first = _position(normalize, columns)
         label = outcome.name if isinstance(outcome.name, str) else "y"
         weighted, clusters = side_columns(weights, cluster)
         for name, side in [(label, outcome), *weighted.items(), *clusters.items()]:
@@ -69,10 +71,24 @@ def prepare_arrays(
     batch = Batch(Design(dense), sides[0].to(dense.device), weight, ways)
     rows = HeldRows(batch, group, owned=kept is not None)
     layout = Layout([Product(name, (Part(name),)) for name in columns], list(range(len(columns))))
-    checked = check(rows, layout, intake, intake.findings(group), positive=positive, normalized=0)
+    found = intake.findings(group)
+    checked = check(rows, layout, intake, found, positive=positive, normalized=first)
     factors = {name: Factor(name, True, [name], {}) for name in columns}
     values = {columns[j]: sorted(t) for j, t in checked.survey.tallies.items() if len(t) == 2}
     return Table(rows, Encoding(None, factors, checked.layout, values), checked)
+
+
+def _position(column: int | str | None, columns: list[str]) -> int | None:
+    if column is None:
+        return None
+    if column in columns:
+        return columns.index(str(column))
+    if column in range(len(columns)):
+        return int(column)
+    raise DataError(
+        f"normalize={column!r} is neither a number from 0 to {len(columns) - 1} nor one of the "
+        f"columns {listing(columns)}"
+    )
 
 
 def _names(x: Any, names: Sequence[str] | None, width: int) -> list[str]:

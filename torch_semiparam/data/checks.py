@@ -49,7 +49,7 @@ def check(
     cells = count_cells(rows, layout)
     layout = with_empty_cells(layout, cells)
     _require_enough_rows(rows.count, layout, found)
-    seen = survey(rows)
+    seen = survey(rows, normalized)
     require_continuous(layout, seen, normalized)
     layout, seen = drop_separated(rows, layout, cells, seen, kind, found)
 
@@ -62,7 +62,8 @@ def check(
         rows.map_design(layout.dummies)
     layout = _drop_collinear(rows, layout, seen, normalized, found)
     require_continuous(layout, seen, normalized, found.dropped_columns)
-    found.warnings += advise(layout, seen, normalized)
+    if normalized is not None:
+        found.warnings += advise(layout, seen, normalized)
     clusters = number_clusters(rows, intake.clusters, found)
     report = Report(
         outcome=intake.outcome,

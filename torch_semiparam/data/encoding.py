@@ -93,7 +93,7 @@ class Encoding:
         for name in self.columns:
             if name not in source.columns:
                 raise unknown_column(name, source.columns)
-        table = source.read(self.columns)
+        table = source.numbered(source.read(self.columns))
         x, gaps = self._encode_frame(typed_frame(table, self.columns), len(table))
         return self._finish(x, gaps, data.index if isinstance(data, pd.DataFrame) else None)
 

@@ -31,6 +31,8 @@ class Intake:
         self.labels = Book()
         self.labelled: bool | None = None
         self.boolean = False
+        # The numbers that a Stata or SPSS file keeps behind the outcome's labels.
+        self.codes: dict[str, float] = {}
         self.rows_read = self.rows_kept = 0
         self._dropped: Counter[str] = Counter()
         self._missing: Counter[str] = Counter()

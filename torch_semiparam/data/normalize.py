@@ -69,11 +69,10 @@ def require_continuous(
         )
 
 
-def advise(layout: Layout, seen: Survey, normalized: int | None) -> list[str]:
-    """A warning if the normalised column, or the best there is, has few distinct values."""
+def advise(layout: Layout, seen: Survey, column: int) -> list[str]:
+    """A warning if the normalised column has few distinct values."""
     best = _most_varied(layout, seen)
     assert best is not None
-    column = best if normalized is None else normalized
     if seen.distinct[column] >= FEW_VALUES:
         return []
     remedy = (

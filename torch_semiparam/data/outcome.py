@@ -9,7 +9,6 @@ import torch
 
 from torch_semiparam.data.columns import scalar
 from torch_semiparam.data.intake import Intake
-from torch_semiparam.data.levels import Book
 from torch_semiparam.data.report import Kind
 from torch_semiparam.data.store import EditableRows
 from torch_semiparam.errors import DataError, listing
@@ -25,7 +24,7 @@ def code_outcome(rows: EditableRows, intake: Intake, positive: Any) -> tuple[Kin
     if len({labelled for labelled, _ in flags}) > 1:
         raise intake.mixed_outcome()
     if intake.labelled:
-        return "binary", _code_labels(rows, intake.outcome, intake.labels, positive)
+        return "binary", _code_labels(rows, intake, positive)
     values, whole = _survey(rows)
     if len(values) > 2:
         if positive is not None:
@@ -63,7 +62,8 @@ def _survey(rows: EditableRows) -> tuple[list[float], bool]:
     return sorted(set().union(*(v for v, _ in gathered))), all(w for _, w in gathered)
 
 
-def _code_labels(rows: EditableRows, name: str, book: Book, positive: Any) -> str:
+def _code_labels(rows: EditableRows, intake: Intake, positive: Any) -> str:
+    name, book = intake.outcome, intake.labels
     size = len(book.labels)
     counts = sum(torch.bincount(block.y.long(), minlength=size) for block in rows.blocks())
     used = book.labels[torch.as_tensor(counts).cpu().numpy() > 0]
@@ -76,8 +76,14 @@ def _code_labels(rows: EditableRows, name: str, book: Book, positive: Any) -> st
         example = labels[-1] if positive is None else positive
         raise _not_binary(name, f"{len(keys):,} labels ({listing(labels)})", example)
     event = _fold(positive)
+    coded = {intake.codes[spelt[key]]: key for key in keys if spelt[key] in intake.codes}
+    # Words go before codes, since surveys often code yes as 1 and no as 2.
     if tuple(keys) in _WORDS and (positive is None or positive in (True, False)):
         event = keys[positive is None or bool(positive)]
+    elif positive is None and tuple(sorted(coded)) in _NUMBERS:
+        event = coded[max(coded)]
+    elif event not in keys and _as_number(positive) in coded:
+        event = coded[_as_number(positive)]
     elif positive is None or event not in keys:
         raise _which(name, labels, positive)
     lookup = torch.tensor([_fold(label) == event for label in book.labels], dtype=torch.float64)

@@ -75,6 +75,8 @@ def prepare(spec: Spec, data: Any, *, group: Group = ALONE, sharded: bool = Fals
     with ExitStack() as on_failure:
         with together(group):
             rows = _hold(feed.batches(reader), source.large, group, intake, on_failure)
+        known = group.gather(source.codes(reader.outcome.source or ""))
+        intake.codes = known[0] if all(codes == known[0] for codes in known) else {}
         found = intake.findings(group)
         found.notes[:0] = dict.fromkeys(n for notes in group.gather(feed.notes) for n in notes)
         layout, values = reader.finish(rows, found)
@@ -144,7 +146,7 @@ class _Feed:
     def batches(self, reader: Reader) -> Iterator[Batch]:
         chunks, stop = self.chunks(self._columns), 0
         for chunk in chunks:
-            frame = typed_frame(chunk, self._columns)
+            frame = typed_frame(self._source.numbered(chunk), self._columns)
             start, stop = stop, stop + len(chunk)
             sides = [frame[s] if isinstance(s, str) else s.iloc[start:stop] for _, s in self._sides]
             if any(len(side) != len(chunk) for side in sides):

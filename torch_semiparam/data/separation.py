@@ -58,7 +58,7 @@ def drop_separated(
     stale = False
     while True:
         if not _drop_groups(rows, layout, cells, kind, found, lost):
-            seen, stale = survey(rows) if stale else seen, False
+            seen, stale = survey(rows, seen.normalized) if stale else seen, False
             excluded = _drop_dummy(rows, layout, seen, kind, found)
             if not excluded:
                 break
@@ -129,7 +129,7 @@ def _drop_dummy(
         found.dropped_columns[name] = f"{why} {value:g}"
         found.dropped_rows[f"outcome predicted perfectly by {name}"] = count
         found.warnings.append(
-            f"{name!r} {why} {value:g}; the column and those {counted(count, 'row')} were dropped"
+            f"{name!r} {why} {value:g}; dropped the column and {counted(count, 'such row')}"
         )
         rows.keep(partial(_differs, column, value))
         return {column: value}

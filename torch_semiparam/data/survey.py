@@ -20,16 +20,17 @@ class Survey:
     """For each dense column: its ``distinct`` values (capped), ``centre`` and robust ``scale``.
 
     ``tallies`` has the columns of one or two values. A tally is of all rows unless the outcome
-    varies at both values in the sample.
+    varies at both values in the sample and the column need not fix the scale.
     """
 
     distinct: list[int]
     centre: np.ndarray
     scale: np.ndarray
     tallies: dict[int, Tally]
+    normalized: int | None
 
 
-def survey(rows: Rows) -> Survey:
+def survey(rows: Rows, normalized: int | None) -> Survey:
     own = [
         (block.x.dense.cpu().numpy().T.copy(), block.y.cpu().numpy().copy())
         for block in rows.sample(SAMPLE_ROWS).blocks()
@@ -45,17 +46,21 @@ def survey(rows: Rows) -> Survey:
     middle = np.minimum(((deviations == 0).sum(1) + len(y)) // 2, len(y) - 1)
     scale = deviations[np.arange(len(x)), middle]
     tallies = {j: _tally(x[j], y) for j, count in enumerate(distinct) if count <= 2}
+    # A model is refused for normalising a dummy, so there a rare third value must not be missed.
+    decisive = set(tallies) if len(tallies) == len(x) else {normalized}
     unsure = [
         j
         for j, tally in tallies.items()
-        if len(tally) < 2 or any(total in (0, count) for count, total in tally.values())
+        if j in decisive
+        or len(tally) < 2
+        or any(total in (0, count) for count, total in tally.values())
     ]
     if unsure and len(y) < rows.count:
         tallies |= _tally_all(rows, unsure)
     for j, tally in tallies.items():
         distinct[j] = min(len(tally), DISTINCT_CAP)
     few = {j: tally for j, tally in tallies.items() if len(tally) <= 2}
-    return Survey(distinct, centre, np.where(scale > 0, scale, np.inf), few)
+    return Survey(distinct, centre, np.where(scale > 0, scale, np.inf), few, normalized)
 
 
 def _tally(x: np.ndarray, y: np.ndarray) -> Tally:

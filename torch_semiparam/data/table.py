@@ -7,6 +7,7 @@ from dataclasses import replace
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.data.checks import Checked
 from torch_semiparam.data.encoding import Encoding
+from torch_semiparam.data.normalize import advise
 from torch_semiparam.data.store import EditableRows
 
 
@@ -22,6 +23,7 @@ class Table:
         self.encoding = encoding
         self.report = checked.report
         self.distinct = checked.distinct
+        self._survey = checked.survey
 
     @property
     def rows(self) -> Rows:
@@ -33,13 +35,14 @@ class Table:
         return sorted(self.distinct)
 
     def put_first(self, column: int) -> None:
-        """Make a dense column column 0, the others keeping their order.
+        """Normalise a dense column: make it column 0, the others keeping their order.
 
         Rows in memory are moved in place, so blocks taken earlier must not be used again.
         """
         layout = self.encoding.layout
         if not 0 <= column < len(layout.order):
             raise IndexError(f"column must be one of the {len(layout.order)} dense columns")
+        self.report.warnings.extend(advise(layout, self._survey, layout.order[column]))
         if column == 0:
             return
         moved = [column, *(j for j in range(len(layout.order)) if j != column)]

@@ -22,6 +22,10 @@ class Concatenation(Source):
     def notes(self) -> list[str]:
         return list(dict.fromkeys(note for part in self._parts for note in part.notes))
 
+    def codes(self, column: str) -> dict[str, float]:
+        known = {pair for part in self._parts for pair in part.codes(column).items()}
+        return dict(known) if len(dict(known)) == len(known) else {}
+
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
         frames = [part.read(self._wanted(columns)) for part in self._parts]
         frames = [frame for frame in frames if len(frame)] or frames[:1]

@@ -28,6 +28,8 @@ class LoadedSource(RangeSource):
 class FrameSource(LoadedSource):
     """A data frame, whose values are shared and whose index is kept."""
 
+    has_index = True
+
     def __init__(self, frame: pd.DataFrame) -> None:
         super().__init__("the table", [str(column) for column in frame.columns])
         self._frame = frame

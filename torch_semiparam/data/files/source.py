@@ -10,6 +10,7 @@ import pandas as pd
 from torch_semiparam.errors import DataError
 
 CHUNK_ROWS = 262_144
+DATA_ROW = "data row"
 
 
 class Source(ABC):
@@ -22,7 +23,10 @@ class Source(ABC):
         bulk: Its size as a share of its format's limit for loading; 0 if never streamed.
         notes: What the reader decided that a user should see. Notes about a column are added
             when it is first read.
+        has_index: Whether the rows' labels are the user's own, rather than positions from 0.
     """
+
+    has_index = False
 
     def __init__(
         self, name: str, columns: Sequence[str], *, bulk: float = 0, notes: Sequence[str] = ()
@@ -37,6 +41,10 @@ class Source(ABC):
     def notes(self) -> list[str]:
         return self._notes
 
+    def codes(self, column: str) -> dict[str, float]:
+        """The number behind each value label of a column that has been read."""
+        return {}
+
     @abstractmethod
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
         """All rows of these columns."""
@@ -44,6 +52,12 @@ class Source(ABC):
     @abstractmethod
     def chunks(self, columns: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[pd.DataFrame]:
         """These columns in order, at most `rows` rows at a time. Each call starts again."""
+
+    def numbered(self, chunk: pd.DataFrame) -> pd.DataFrame:
+        """`chunk` with the row labels that messages should give: in a file, they count from 1."""
+        if self.has_index:
+            return chunk
+        return chunk.set_axis((chunk.index + 1).rename(DATA_ROW))
 
     def shard(self, rank: int, size: int) -> "Source":
         """Part `rank` of `size` disjoint parts that together are the table."""

@@ -31,6 +31,10 @@ class StatisticalSource(LoadedSource):
         _, about = self._call(metadataonly=True)
         super().__init__(str(path), about.column_names)
         self._rows = about.number_rows
+        self._codes: dict[str, dict[str, float]] = {}
+
+    def codes(self, column: str) -> dict[str, float]:
+        return self._codes.get(column, {})
 
     def _count(self) -> int:
         # Some formats do not record it.
@@ -68,6 +72,8 @@ class StatisticalSource(LoadedSource):
             text if text and uses[text] == 1 else f"{text} ({_code(code)})".strip()
             for code, text in zip(codes, texts, strict=True)
         ]
+        if types.is_numeric_dtype(values):
+            self._codes[name] = dict(zip(levels, map(float, codes), strict=True))
         return pd.Series(pd.Categorical(values, categories=codes).rename_categories(levels))
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from torch_semiparam.data.files.source import DATA_ROW
 from torch_semiparam.data.files.spellings import is_missing
 from torch_semiparam.errors import DataError
 
@@ -57,4 +58,4 @@ def check_text_column(name: str, values: pd.Series) -> None:
 def _row(values: pd.Series, codes: np.ndarray, code: int) -> str:
     """Where a value first occurs. By its label, so that it is right for a chunk too."""
     label = values.index[int(np.argmax(codes == code))]
-    return f"row {label}"
+    return f"{DATA_ROW if values.index.name == DATA_ROW else 'row'} {label}"
