@@ -2,23 +2,39 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy import special
 
-from torch_semiparam.data.encoding import Encoding
+from torch_semiparam.data.files import ReadOptions
+from torch_semiparam.errors import DataError
 from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.results import bands, storage
+from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results.summary import summarise
+from torch_semiparam.results.table import Table
 from torch_semiparam.results.training_data import TrainingData
 from torch_semiparam.training.record import Record
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 class Result:
-    """Estimates in the user's units."""
+    """Estimates in the user's units, from `fit`, `fit_arrays`, `load` or `Result.from_model`.
+
+    Attributes:
+        params: the coefficients, the normalised one first, at +1 or −1.
+        std_errors: NaN for the normalised one, and for any that is not identified.
+        cov: their covariance.
+        nobs: the number of rows used.
+        converged: whether the run was shown to end at the estimate.
+        module: the fitted `MonotoneIndex`.
+    """
 
     def __init__(
         self,
@@ -28,9 +44,10 @@ class Result:
         training: TrainingData | None = None,
     ) -> None:
         self.module = module.eval()
-        self._record, self._context, self._training = record, context, training
+        self._fit, self._training = Fitted(module, record, context), training
         names = pd.Index(record.names)
-        self.params = pd.Series(module.coefficients.detach().cpu().numpy(), names, name="coef")
+        coefficients = module.coefficients.detach().cpu().double().numpy()
+        self.params = pd.Series(coefficients, names, name="coef")
         covariance = np.full((len(names), len(names)), np.nan)
         if module.covariance.numel():
             covariance[1:, 1:] = module.covariance.cpu().numpy()
@@ -39,24 +56,100 @@ class Result:
         self.nobs, self.converged = record.nobs, record.failure is None
 
     @classmethod
-    def from_model(cls, model: Any) -> Result:
-        return cls(model.head, model.record)
+    def from_model(cls, model: Any, *, context: Mapping[str, Any] | None = None) -> Result:
+        """The result of a `MonotoneIndexModel`, after ``Trainer.fit`` or from a checkpoint.
 
-    @cached_property
-    def _encoding(self) -> Encoding:
-        assert self._record.encoding is not None
-        return Encoding.from_dict(self._record.encoding, trusted=True, context=self._context)
+        Args:
+            context: the functions that the formula calls. A checkpoint's formula may use only the
+                transforms that `load` allows, unless you vouch for it by passing this, even empty.
+        """
+        if not model.record.names:
+            raise DataError("the model has not been trained; call Trainer.fit first")
+        table = getattr(model._trainer, "datamodule", None)
+        known = getattr(table, "context", None) if context is None else context
+        result = cls(model.head, model.record, known)
+        result._fit.trusted = context is not None or table is not None
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_training": None}
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided, for each coefficient being 0."""
         return (2 * special.ndtr(-(self.params / self.std_errors).abs())).rename("pvalue")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        half = -special.ndtri(alpha / 2) * self.std_errors
+        """The ``lower`` and ``upper`` ends of each coefficient's ``1 − alpha`` interval."""
+        half = critical_value(alpha) * self.std_errors
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
-    @torch.no_grad()
-    def predict(self, new: Any) -> pd.Series:
-        encoded = self._encoding.encode(new)
-        mean = self.module(encoded.x).where(encoded.valid, torch.nan)
-        return pd.Series(mean.cpu().numpy(), encoded.index)
+    def summary(self, alpha: float = 0.05, *, max_levels: int | None = 12) -> Table:
+        """The table of estimates, with the measures of fit and all that was dropped.
+
+        Args:
+            max_levels: a categorical term with more dummies than this takes one line.
+        """
+        z = (self.params / self.std_errors).rename("z")
+        columns = [self.params, self.std_errors, z, self.pvalues, self.conf_int(alpha)]
+        return summarise(self._fit, pd.concat(columns, axis=1), alpha, max_levels)
+
+    def predict(
+        self, new: Any, *, alpha: float | None = None, read: ReadOptions | None = None
+    ) -> Any:
+        """``E[y | x]`` for each row of a table, a file or, after `fit_arrays`, a matrix.
+
+        Returns:
+            A Series with the index of ``new``, or an array or a tensor if ``new`` is one; NaN where
+            a row has missing values. With ``alpha``, a DataFrame of ``mean``, ``lower`` and
+            ``upper``: a confidence interval for the mean, not a range of outcomes.
+        """
+        return bands.predictions(self._fit, new, self._fit.encoding.encode(new, read), alpha)
+
+    def link(self, alpha: float = 0.05) -> pd.DataFrame:
+        """G with its pointwise band over the central 99% of the rows: index, mean, lower, upper."""
+        return bands.link_table(self._fit, alpha)
+
+    def plot_link(self, alpha: float = 0.05) -> Figure:
+        """The link with its band; for a binary outcome, against logit and probit."""
+        from torch_semiparam.results import plots
+
+        return plots.plot_link(self._fit, alpha)
+
+    def plot_paths(self) -> Figure:
+        """The first twelve free coefficients and their running averages, step by step."""
+        from torch_semiparam.results import plots
+
+        return plots.plot_paths(self._fit)
+
+    def plot_calibration(self) -> Figure:
+        """Observed against predicted means, in groups of the training rows."""
+        from torch_semiparam.results import plots
+
+        return plots.plot_calibration(self._fit)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, without its rows, for `load`. The file appears whole or not at all.
+
+        Raises:
+            DataError: the formula calls something that `load` would refuse to run.
+        """
+        storage.write(self._fit, path)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read what `Result.save` wrote. No code in the file is run.
+
+    Raises:
+        DataError: the file is missing, damaged, or from a newer version of the package.
+    """
+    fit = storage.read(path)
+    result = Result(fit.module, fit.record)
+    result._fit = fit
+    return result

@@ -1,0 +1,174 @@
+"""The link's derivatives, and pointwise confidence bands for it and for predictions."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_semiparam.core.design import Design
+from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.nn.linear import solver_of
+from torch_semiparam.nn.link import KNOTS, Link, interpolate, knot_points
+from torch_semiparam.nn.spline import nearest_knot, spline_basis
+
+_BLOCK = 1 << 15
+
+
+def link_points(link: Link) -> Tensor:
+    """The raw index at each of the link's knots."""
+    return link.location + link.scale * knot_points(link.table)
+
+
+def distribution(family: str, latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """F and its first two derivatives."""
+    if family == "logit":
+        level = torch.sigmoid(latent)
+        density = level * torch.sigmoid(-latent)
+        return level, density, density * (1 - 2 * level)
+    density = torch.exp(-latent.square() / 2) / math.sqrt(2 * math.pi)
+    return torch.special.ndtr(latent), density, -latent * density
+
+
+class Linearised:
+    """A fitted model, in float64, with what the delta method needs at the link's knots.
+
+    Attributes:
+        rise: G' of the link that predicts.
+        slope: G' before the link is made monotone, which the covariances describe; ``bend`` is G''.
+        basis: ``∂G/∂γ``, of shape ``(K, KNOTS)``; ``slope_basis`` is ``∂G'/∂γ``.
+        joint: the covariance of all coefficients and γ, with zeros for the fixed and the ``lost``
+            (unidentified) coefficients; None if it was not estimated.
+    """
+
+    def __init__(self, head: MonotoneIndex) -> None:
+        self.link = link = head.link
+        self.coefficients, self.centre = head.coefficients.detach(), head.centre
+        self.points = link_points(link)
+        if link.family == "spline":
+            self._differentiate_spline()
+        else:
+            standardised, rate = knot_points(link.table), link.gamma[1] / link.scale
+            latent = link.gamma[0] + link.gamma[1] * standardised
+            _, density, change = distribution(link.family, latent)
+            self.rise = self.slope = density * rate
+            self.bend = change * rate**2
+            self.basis = torch.stack([density, density * standardised])
+            self.slope_basis = torch.stack([change, change * standardised]) * rate
+            self.slope_basis[1] += density / link.scale
+
+        self.joint: Tensor | None = None
+        self.lost = torch.zeros_like(self.coefficients, dtype=torch.bool)
+        if link.covariance.numel():
+            self.lost[1:] = head.covariance.diagonal().isnan()
+            top = torch.cat([head.covariance, link.cross_covariance.T], 1)
+            joint = torch.cat([top, torch.cat([link.cross_covariance, link.covariance], 1)])
+            self.joint = pad(joint.nan_to_num(0.0), (1, 0, 1, 0))
+
+    def _differentiate_spline(self) -> None:
+        link = self.link
+        self.basis = spline_basis(link.spline_knots)
+        # The link turns level at the outermost rows; differences across that corner would explode.
+        held = (link.mass > 0).nonzero()[:, 0]
+        inside = slice(int(held[0]), int(held[-1]) + 1)
+
+        def derivative(values: Tensor) -> Tensor:
+            out = torch.zeros_like(values)
+            if len(held) > 1:
+                spacing = (self.points[inside],)
+                out[..., inside] = torch.gradient(values[..., inside], spacing=spacing, dim=-1)[0]
+            return out
+
+        self.rise, self.slope_basis = derivative(link.table), derivative(self.basis)
+        self.slope = link.gamma @ self.slope_basis
+        self.bend = derivative(self.slope)
+
+    def knot(self, index: Tensor) -> Tensor:
+        return nearest_knot(index, float(self.link.location), float(self.link.scale))
+
+    def read(self, table: Tensor, index: Tensor) -> Tensor:
+        return interpolate(table, self.link.standardise(index))
+
+    def prediction_band(self, x: Design, critical: float) -> tuple[Tensor, Tensor]:
+        """The ends of each row's interval for ``E[y | x]``; NaN where it needs a lost column."""
+        assert self.joint is not None
+        width = x.width
+        of_beta = pad(self.joint[:width, :width], (0, 1, 0, 1))
+        cross = pad(self.joint[:width, width:], (0, 0, 0, 1))
+        index = x.matvec(self.coefficients)
+        variance = torch.empty_like(index)
+        for start in range(0, len(x), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            centred = x[rows].shifted(self.centre)
+            slope, basis = self._gradient(index[rows])
+            spread, with_gamma = _products(centred, of_beta, cross)
+            variance[rows] = self._variance(slope, basis, spread, with_gamma)
+        if self.lost.any():
+            variance[x.shifted(self.centre).matvec(self.lost.double()) != 0] = torch.nan
+        return self._ends(index, variance, critical)
+
+    def link_band(self, index: Tensor, critical: float, recentre: bool) -> tuple[Tensor, Tensor]:
+        """The ends of the interval for G, with the index measured from a typical row.
+
+        Args:
+            recentre: give that row the dummies at which the link is best known. With all of them
+                at 0 the band would mostly show how little is known of the baseline levels.
+        """
+        assert self.joint is not None
+        width = len(self.coefficients)
+        of_beta, cross = self.joint[:width, :width], self.joint[:width, width:]
+        row, dummies = torch.zeros_like(self.coefficients), slice(len(self.centre), width)
+        if recentre and width > len(self.centre):
+            weight = self.link.mass * self.slope
+            shift = self.basis @ weight / (self.slope @ weight).clamp(min=1e-300)
+            row[dummies] = -solver_of(of_beta[dummies, dummies])(cross[dummies] @ shift)
+        slope, basis = self._gradient(index)
+        variance = self._variance(slope, basis, row @ of_beta @ row, row @ cross)
+        return self._ends(index, variance, critical)
+
+    def _gradient(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """In the index and in γ: of a spline link, or of a logit's or probit's argument."""
+        link = self.link
+        if link.family == "spline":
+            knot = self.knot(index)
+            return self.slope[knot], self.basis.T[knot]
+        ones = torch.ones_like(index)
+        return ones * link.gamma[1] / link.scale, torch.stack([ones, link.standardise(index)], 1)
+
+    def _variance(self, slope: Tensor, basis: Tensor, spread: Tensor, with_gamma: Tensor) -> Tensor:
+        through_link = basis @ self.link.covariance + 2 * slope[:, None] * with_gamma
+        return slope.square() * spread + (through_link * basis).sum(1)
+
+    def _ends(self, index: Tensor, variance: Tensor, critical: float) -> tuple[Tensor, Tensor]:
+        link, half = self.link, critical * variance.clamp(min=0).sqrt()
+        if link.family == "spline":
+            mean = link(index)
+            return mean - half, mean + half
+        latent = link.gamma[0] + link.gamma[1] * link.standardise(index)
+        lower, upper = (distribution(link.family, latent + side * half)[0] for side in (-1, 1))
+        return lower, upper
+
+
+def _products(x: Design, square: Tensor, wide: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's ``x' square x`` and ``x' wide``; a spare last row takes the baseline codes."""
+    d = x.dense.shape[1]
+    quadratic, linear = (x.dense @ square[:d, :d] * x.dense).sum(1), x.dense @ wide[:d]
+    if x.codes is None:
+        return quadratic, linear
+    columns = x.codes + d
+    values = torch.ones_like(columns).to(square) if x.values is None else x.values
+    for column, value in zip(columns.T, values.T, strict=True):
+        with_dense = (square[:, :d][column] * x.dense).sum(1)
+        with_dummies = (square[column[:, None], columns] * values).sum(1)
+        quadratic += value * (2 * with_dense + with_dummies)
+        linear += value[:, None] * wide[column]
+    return quadratic, linear
+
+
+def central_knots(link: Link, tail: float) -> slice:
+    """The knots that hold all rows but a share ``tail`` at either end."""
+    held, below = (link.mass > 0).nonzero()[:, 0], link.mass.cumsum(0)
+    first, last = torch.searchsorted(below, below[-1] * below.new_tensor([tail, 1 - tail])).tolist()
+    return slice(max(first, int(held[0])), min(last, int(held[-1]), KNOTS - 1) + 1)

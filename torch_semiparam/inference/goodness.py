@@ -1,0 +1,79 @@
+"""How well a model fits its training rows, from the sums by knot that its link keeps."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.inference.bands import central_knots, distribution, link_points
+from torch_semiparam.nn.linear import solver_of
+from torch_semiparam.nn.link import Link, knot_points
+from torch_semiparam.optim.parametric import derivatives
+
+
+def looks_binary(link: Link, nobs: int) -> bool:
+    """For a fit that kept no report: whether every knot holds a whole number of events."""
+    events = link.observed * nobs
+    whole = bool(((events - events.round()).abs() < 1e-3).all())
+    return whole and bool(((link.observed >= 0) & (link.observed <= link.mass + 1e-9)).all())
+
+
+def binary_measures(link: Link) -> dict[str, float]:
+    fitted = link(link_points(link)).clamp(1e-15, 1 - 1e-15)
+    events, others = link.observed, link.mass - link.observed
+    share = events.sum()
+    brier = events @ (1 - fitted).square() + others @ fitted.square()
+    likelihood = events @ fitted.log() + others @ (-fitted).log1p()
+    null = share * share.log() + (1 - share) * (-share).log1p()
+    ordered = events @ (others.cumsum(0) - others / 2)
+    return {
+        "Share of events": float(share),
+        "Brier score": float(brier),
+        "R² (Efron)": float(1 - brier / (share * (1 - share))),
+        "R² (McFadden)": float(1 - likelihood / null),
+        "Area under ROC": float(ordered / (share * (1 - share))),
+    }
+
+
+def general_measures(link: Link) -> dict[str, float]:
+    fitted = link(link_points(link))
+    central = fitted[central_knots(link, 0.01)]
+    spread = link.mass @ (fitted - link.mass @ fitted).square()
+    return {
+        "Mean outcome": float(link.observed.sum()),
+        "Fitted mean, s.d.": float(spread.sqrt()),
+        "Fitted mean, 1%": float(central[0]),
+        "Fitted mean, 99%": float(central[-1]),
+    }
+
+
+def grouped(link: Link, groups: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The share, mean index, mean fit and mean outcome of near-equal groups along the index."""
+    points, mass = link_points(link), link.mass
+    group = ((mass.cumsum(0) - mass / 2) * groups).long().clamp(0, groups - 1)
+    values = torch.stack([mass, mass * points, mass * link(points), link.observed])
+    sums = values.new_zeros(4, groups).index_add_(1, group, values)
+    share, index, fitted, observed = sums[:, sums[0] > 0]
+    return share, index / share, fitted / share, observed / share
+
+
+def nearest_parametric(link: Link, family: str, index: Tensor) -> Tensor:
+    """At ``index``, the logit or probit in the fitted index that has the highest likelihood."""
+    held = link.mass > 0
+    standardised = knot_points(link.table)[held].repeat(2)
+    columns = torch.stack([torch.ones_like(standardised), standardised])
+    weight = torch.cat([link.observed[held], (link.mass - link.observed)[held].clamp(min=0)])
+    y = (torch.arange(len(weight)) < len(weight) // 2).to(weight)
+    gamma, step, best = weight.new_zeros(2), weight.new_zeros(2), torch.inf
+    for _ in range(100):
+        losses, first, second = derivatives(family, gamma @ columns, y)
+        if (loss := float(losses @ weight)) <= best:
+            if best - loss < 1e-13:
+                break
+            best = loss
+            step = solver_of((columns * second * weight) @ columns.T)(columns @ (first * weight))
+            gamma = gamma - step
+        else:
+            step = step / 2
+            gamma = gamma + step
+    return distribution(family, gamma[0] + gamma[1] * link.standardise(index))[0]

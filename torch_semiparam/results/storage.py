@@ -1,0 +1,145 @@
+"""The stored model: a zip archive of one JSON document and the module's tensors as raw bytes."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_semiparam.data.layout import MAX_COLUMNS
+from torch_semiparam.errors import DataError
+from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.nn.link import KNOTS
+from torch_semiparam.nn.smoothing import Smoothing
+from torch_semiparam.results.fitted import Fitted
+from torch_semiparam.training.record import Record
+
+FORMAT = 1
+_KIND, _DOCUMENT = "torch_semiparam model", "model.json"
+_DTYPES = {torch.float64: "<f8", torch.int64: "<i8", torch.bool: "|b1"}
+_MOST_BYTES = 8 * (MAX_COLUMNS + 1) ** 2  # the largest covariance; bounds what unzipping can take
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ArithmeticError)
+_MISREAD = (LookupError, TypeError, ValueError, AttributeError)
+
+
+def write(fit: Fitted, path: str | os.PathLike[str]) -> None:
+    from torch_semiparam import __version__
+
+    fit.encoding.check_storable()
+    state = {
+        name: value.cpu().double() if value.is_floating_point() else value.cpu()
+        for name, value in fit.module.state_dict().items()
+    }
+    document = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "written_by": __version__,
+        "record": {**vars(fit.record), "fingerprint": []},
+        "smoothing": asdict(fit.module.smoothing),
+        "shapes": {name: list(value.shape) for name, value in state.items()},
+    }
+    members = {_DOCUMENT: json.dumps(document).encode()}
+    members |= {name: v.numpy().astype(_DTYPES[v.dtype]).tobytes() for name, v in state.items()}
+
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise DataError(f"cannot save to {target}: the folder {target.parent} does not exist")
+    if target.is_dir():
+        raise DataError(f"cannot save to {target}: it is a folder; name a file, such as model.tsp")
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, content in members.items():
+                    # A bare ZipInfo has a fixed date, so the same fit gives the same bytes.
+                    archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 1)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Fitted:
+    source = Path(path)
+    if not source.is_file():
+        raise DataError(f"there is no file {source}; give the path that was passed to save")
+    with source.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _rebuild(archive)
+        except DataError as error:
+            raise DataError(f"cannot load {source}: {error}") from None
+        except (*_DAMAGE, *_MISREAD) as error:
+            raise DataError(
+                f"{source} is damaged, or is not a model written by save ({error}); copy it "
+                "again, or fit and save again"
+            ) from None
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    if archive.getinfo(name).file_size > _MOST_BYTES:
+        raise ValueError(f"{name} is larger than in any model")
+    return archive.read(name)
+
+
+def _rebuild(archive: zipfile.ZipFile) -> Fitted:
+    document = json.loads(_member(archive, _DOCUMENT))
+    if document["kind"] != _KIND:
+        raise ValueError("it is another kind of archive")
+    if document["format"] > FORMAT:
+        raise DataError(
+            f"it has format {document['format']}, and this torch_semiparam reads up to {FORMAT}; "
+            "upgrade the package"
+        )
+    record = Record(**_known(Record, document["record"]))
+    smoothing = Smoothing(**_known(Smoothing, document["smoothing"]))
+    module = MonotoneIndex(len(record.names), smoothing=smoothing, dtype=torch.float64)
+    state = {}
+    for name, like in module.state_dict().items():
+        values = np.frombuffer(_member(archive, name), _DTYPES[like.dtype])
+        native = values.astype(values.dtype.newbyteorder("="))
+        state[name] = torch.from_numpy(native).reshape(document["shapes"][name])
+    module.load_state_dict(state)
+
+    fit = Fitted(module, record, None)
+    fit.trusted = False
+    if fit.encoding.names != record.names or (fit.report and fit.report.nobs != record.nobs):
+        raise ValueError("its formula does not match its coefficients")
+    _check_shapes(fit)
+    return fit
+
+
+def _known(kind: Any, stored: dict[str, Any]) -> dict[str, Any]:
+    """Later versions may add fields without changing the format."""
+    return {field.name: stored[field.name] for field in fields(kind) if field.name in stored}
+
+
+def _check_shapes(fit: Fitted) -> None:
+    """The module's buffers take any shape on loading, so a wrong one would only fail later."""
+    module, link = fit.module, fit.module.link
+    free = module.n_features - 1
+    size = {"unfitted": 0, "spline": len(link.spline_knots) + 2}.get(link.family, 2)
+    allowed = [
+        *((table, [(KNOTS,)]) for table in (link.table, link.mass, link.observed)),
+        *((value, [()]) for value in (link.location, link.scale)),
+        (module.sign, [(1,)]),
+        (module.centre, [(0,), (len(fit.layout.order),)]),
+        (module.covariance, [(0, 0), (free, free)]),
+        (link.gamma, [(size,)]),
+        (link.covariance, [(0, 0), (size, size)]),
+        (link.cross_covariance, [(size, free) if fit.has_bands else (0, 0)]),
+    ]
+    if any(tuple(tensor.shape) not in shapes for tensor, shapes in allowed):
+        raise ValueError("a tensor has the wrong shape")
+    if fit.has_link and not 0 < float(link.scale) < math.inf:
+        raise ValueError("its link has no scale")
