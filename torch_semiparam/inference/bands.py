@@ -103,7 +103,7 @@ class Linearised:
             rows = slice(start, start + _BLOCK)
             centred = x[rows].shifted(self.centre)
             slope, basis = self._gradient(index[rows])
-            spread, with_gamma = _products(centred, of_beta, cross)
+            spread, with_gamma = row_products(centred, of_beta, cross)
             variance[rows] = self._variance(slope, basis, spread, with_gamma)
         if self.lost.any():
             variance[x.shifted(self.centre).matvec(self.lost.double()) != 0] = torch.nan
@@ -151,7 +151,7 @@ class Linearised:
         return lower, upper
 
 
-def _products(x: Design, square: Tensor, wide: Tensor) -> tuple[Tensor, Tensor]:
+def row_products(x: Design, square: Tensor, wide: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's ``x' square x`` and ``x' wide``; a spare last row takes the baseline codes."""
     d = x.dense.shape[1]
     quadratic, linear = (x.dense @ square[:d, :d] * x.dense).sum(1), x.dense @ wide[:d]

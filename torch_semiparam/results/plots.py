@@ -34,23 +34,33 @@ class _Figure(Figure):
 def plot_link(fit: Fitted, alpha: float) -> Figure:
     table, link = link_table(fit, alpha), fit.head.link
     index = table["index"].to_numpy()
-    figure = _figure(fit, 6.4, 4.4)
-    axes = _tidy(figure.subplots())
-    axes.plot(index, table["mean"], color=_BLUE, label=f"{method_name(fit)} link", zorder=3)
-    if fit.has_bands:
-        label = f"{100 * (1 - alpha):g}% pointwise band"
-        axes.fill_between(
-            index, table["lower"], table["upper"], color=_BLUE, alpha=0.2, lw=0, label=label
-        )
-    for family, (colour, dashes) in _RIVALS.items():
-        if fit.binary and family != link.family:
-            curve = nearest_parametric(link, family, torch.tensor(index))
-            axes.plot(index, curve, dashes, color=colour, label=f"best {family} in this index")
+    families = [family for family in _RIVALS if fit.binary and family != link.family]
+    rivals = {f: nearest_parametric(link, f, torch.tensor(index)).numpy() for f in families}
+
+    def draw(axes: Axes, origin: np.ndarray | float) -> None:
+        mean, *ends = (table[column] - origin for column in ("mean", "lower", "upper"))
+        _tidy(axes).plot(index, mean, color=_BLUE, label=f"{method_name(fit)} link", zorder=3)
+        if fit.has_bands:
+            label = f"{100 * (1 - alpha):g}% pointwise band"
+            axes.fill_between(index, *ends, color=_BLUE, alpha=0.2, lw=0, label=label)
+        for family, curve in rivals.items():
+            colour, dashes = _RIVALS[family]
+            axes.plot(index, curve - origin, dashes, color=colour, label=f"best {family}")
+
+    figure = _figure(fit, 6.4, 5.6 if rivals else 4.4)
+    if rivals:
+        # In a large sample the band and the misfit are both too thin to see on a scale of 0 to 1.
+        axes, below = figure.subplots(2, sharex=True, height_ratios=(5, 2))
+        draw(below, rivals[families[0]])
+        below.set_ylabel(f"less the best {families[0]}")
+    else:
+        axes = below = figure.subplots()
+    draw(axes, 0.0)
     _, places, _, observed = grouped(link, _groups(fit, 40))
     axes.plot(places, observed, "o", color=_GREY, ms=3, label="means of equal groups", zorder=4)
-    axes.set_xlabel(f"index, in units of {fit.record.names[0]}", parse_math=False)
     axes.set_ylabel(_mean_name(fit), parse_math=False)
     axes.legend(frameon=False)
+    below.set_xlabel(f"index, in units of {fit.record.names[0]}", parse_math=False)
     return figure
 
 
@@ -92,11 +102,11 @@ def plot_paths(fit: Fitted) -> Figure:
     estimates, errors = fit.module.beta.tolist(), fit.module.covariance.diagonal().sqrt().tolist()
     for j in range(count):
         axes = _tidy(figure.add_subplot(down, across, j + 1))
-        axes.plot(steps, paths[:, j], color=_BLUE, lw=1, label="iterate")
-        axes.plot(steps, averages[:, j], color=_ORANGE, label="running average")
+        axes.plot(steps, paths[:, j], color=_BLUE, lw=1, label="iterate", zorder=3)
+        axes.plot(steps, averages[:, j], color=_ORANGE, lw=4, alpha=0.45, label="running average")
         if errors and math.isfinite(errors[j]):
             ends = estimates[j] - errors[j], estimates[j] + errors[j]
-            axes.axhspan(*ends, color=_GREY, alpha=0.15, lw=0, label="estimate ± standard error")
+            axes.hlines(ends, 0, steps[-1], _GREY, ":", lw=1, label="estimate ± standard error")
         if record.burn_in is not None:
             axes.axvline(record.burn_in, color=_GREY, ls="--", lw=0.8, label="end of burn-in")
         axes.set_title(record.names[j + 1], fontsize="medium", parse_math=False)

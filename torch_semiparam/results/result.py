@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,10 @@ from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.results import bands, storage
+from torch_semiparam.results.effects import marginal_effects
 from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results.hypotheses import HypothesisTest, specification_test, wald_test
+from torch_semiparam.results.samples import Sample, training_table
 from torch_semiparam.results.summary import summarise
 from torch_semiparam.results.table import Table
 from torch_semiparam.results.training_data import TrainingData
@@ -115,6 +118,46 @@ class Result:
     def link(self, alpha: float = 0.05) -> pd.DataFrame:
         """G with its pointwise band over the central 99% of the rows: index, mean, lower, upper."""
         return bands.link_table(self._fit, alpha)
+
+    def marginal_effects(
+        self, data: Any = None, variables: str | Sequence[str] | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Average effects on the mean outcome, by column of the data, through all its terms.
+
+        Continuous variables get the average derivative; dummies and categories get the average
+        change from the baseline to each other level. Standard errors allow for the coefficients,
+        the link and the sampling of the rows.
+
+        Args:
+            data: the rows to average over; by default those used in fitting. The fit's weights and
+                clusters are taken from its columns of the same names.
+            variables: by default all.
+
+        Returns:
+            The columns ``change``, ``effect``, ``std_error``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        sample = Sample(self._fit, self._training, data)
+        return marginal_effects(self._fit, sample, variables, alpha)
+
+    def wald_test(self, constraints: str | Sequence[str]) -> HypothesisTest:
+        """Test linear constraints on the coefficients, jointly.
+
+        Each is a coefficient's name (it is 0), a term such as ``"C(g)"`` (all its coefficients are
+        0), or an equation such as ``"x1 = 2*x2"``.
+        """
+        return wald_test(self._fit, self.params, self.cov, constraints)
+
+    def specification_test(
+        self, against: Literal["logit", "probit"] = "logit", *, data: Any = None
+    ) -> HypothesisTest:
+        """Test whether the link of a binary outcome is logit, or probit.
+
+        Args:
+            data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
+        """
+        if against not in ("logit", "probit"):
+            raise DataError(f"against must be 'logit' or 'probit', not {against!r}")
+        return specification_test(training_table(self._fit, self._training, data), against)
 
     def plot_link(self, alpha: float = 0.05) -> Figure:
         """The link with its band; for a binary outcome, against logit and probit."""

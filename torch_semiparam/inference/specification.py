@@ -1,0 +1,122 @@
+"""A score test of logit or probit against other links.
+
+The parametric model is fitted, and three functions of its index t are tried as further regressors.
+(A Hausman contrast with the semiparametric fit will not do: under a true logit both are efficient,
+and their difference has no variance to be measured against.)
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.errors import DataError
+from torch_semiparam.inference.bands import row_products
+from torch_semiparam.inference.clusters import RowScores, clustered_variance
+from torch_semiparam.nn.linear import inverse_of
+from torch_semiparam.optim.parametric import derivatives, fit_parametric, latent_index
+
+_DEGREES = (2, 3, 4)
+
+
+def _information(family: str, latent: Tensor) -> tuple[Tensor, Tensor]:
+    """``F'² / (F (1 − F))``, and ``F'' / F'``."""
+    if family == "logit":
+        return torch.sigmoid(latent) * torch.sigmoid(-latent), -torch.tanh(latent / 2)
+    tails = torch.special.log_ndtr(latent) + torch.special.log_ndtr(-latent)
+    return torch.exp(-latent.square() - tails) / (2 * math.pi), -latent
+
+
+class _Alternative:
+    """The parametric fit, and the part of each added function that it cannot mimic."""
+
+    def __init__(self, rows: Rows, family: str) -> None:
+        self.family, self.centre = family, rows.probe.x.dense.median(0).values
+        self.fit = fit_parametric(rows, family, self.centre, tolerance=1e-3)
+        if self.fit.drift is not None:
+            raise DataError(
+                f"{family} has no maximum likelihood here, because some rows are predicted "
+                "perfectly, so it cannot be tested; drop the covariate that separates them"
+            )
+        self.inverse = inverse_of(self.fit.hessian) / self.fit.total_weight
+        total, first, second = rows.total(self._moments)
+        self.location = first / total
+        self.scale = (second / total - self.location**2).sqrt()
+        self.projection = rows.total(self._with_columns) @ self.inverse
+
+    def latent(self, block: Batch) -> Tensor:
+        return latent_index(block.x, self.fit.coefficients, self.centre)
+
+    def _moments(self, block: Batch) -> Tensor:
+        latent = self.latent(block)
+        weight = block.weighted(_information(self.family, latent)[0])
+        return torch.stack([weight.sum(), weight @ latent, weight @ latent.square()])
+
+    def _added(self, latent: Tensor) -> Tensor:
+        # Bounded: with powers of t itself, a few rows in the tails would decide the test.
+        bounded = torch.erf((latent - self.location) / (self.scale * math.sqrt(2)))
+        return torch.stack([bounded**degree for degree in _DEGREES])
+
+    def _with_columns(self, block: Batch) -> Tensor:
+        latent, x = self.latent(block), block.x.shifted(self.centre)
+        weighted = self._added(latent) * block.weighted(
+            derivatives(self.family, latent, block.y)[2]
+        )
+        return torch.stack([torch.cat([x.rmatvec(part), part.sum()[None]]) for part in weighted])
+
+    def novel(self, block: Batch, latent: Tensor) -> Tensor:
+        mimicked = [latent_index(block.x, row, self.centre) for row in self.projection]
+        return self._added(latent) - torch.stack(mimicked)
+
+    def noise(self, x: Design) -> Tensor:
+        """The variance of each row's fitted t, at unit weights."""
+        square, intercept = pad(self.inverse[:-1, :-1], (0, 1, 0, 1)), self.inverse[:, -1:]
+        with_intercept = pad(intercept[:-1], (0, 0, 0, 1))
+        quadratic, linear = row_products(x.shifted(self.centre), square, with_intercept)
+        return quadratic + 2 * linear[:, 0] + intercept[-1]
+
+
+@torch.no_grad()
+def score_test(rows: Rows, family: str) -> tuple[float, int]:
+    """The χ² statistic and its degrees of freedom."""
+    alternative, probe = _Alternative(rows, family), rows.probe
+    squares = rows.total(lambda block: block.weighted(block.weighted(block.y * 0 + 1)).sum())
+    typical_weight = squares / alternative.fit.total_weight
+
+    def sums(block: Batch) -> Tensor:
+        latent = alternative.latent(block)
+        novel, residual = alternative.novel(block, latent), -derivatives(family, latent, block.y)[1]
+        information, bend = _information(family, latent)
+        # Noise in t biases the score where F bends; with fixed effects that would pass for misfit.
+        bias = -information * bend * alternative.noise(block.x) * typical_weight / 2
+        # The null gives the variance exactly, unless weights may depend on the outcome.
+        spread = information if block.weight is None else block.weighted(residual).square()
+        return torch.cat(
+            [(novel @ block.weighted(residual - bias))[None], novel * spread @ novel.T]
+        )
+
+    def scores() -> Iterator[RowScores]:
+        for block in rows.blocks():
+            assert block.cluster is not None
+            latent = alternative.latent(block)
+            residual = block.weighted(derivatives(family, latent, block.y)[1])
+            novel = Design(alternative.novel(block, latent).T)
+            nothing = (torch.zeros_like(block.cluster[:, 0]), residual)
+            yield RowScores(block.cluster, novel, residual, [nothing])
+
+    totals = rows.total(sums)
+    score, variance = totals[0], totals[1:]
+    if probe.cluster is not None:
+        variance = clustered_variance(rows, scores, [score.new_zeros(1, len(score))])
+    values, vectors = torch.linalg.eigh(variance.nan_to_num(0.0))
+    # An index with few distinct values leaves fewer shapes to try; the functions are at most 1.
+    kept = values > 1e-12 * squares
+    if not kept.any():
+        raise DataError("the index takes too few distinct values for its link to be tested")
+    return float(((score @ vectors).square() / values)[kept].sum()), int(kept.sum())
