@@ -1,0 +1,57 @@
+"""The command line: chooses a command, and turns its ending into an exit status.
+
+A command's module is imported only once chosen, so that ``--help`` starts without torch.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from torch_semiparam import __version__
+from torch_semiparam.cli.console import PROGRAM, Status, plain_streams, say
+from torch_semiparam.cli.signals import Termination
+from torch_semiparam.errors import DataError
+
+_COMMANDS = {
+    "fit": "estimate a model from a file and a formula",
+    "predict": "apply a saved model to the rows of a file",
+    "simulate": "write a table drawn from the paper's Monte Carlo design",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    with plain_streams(), Termination() as termination:
+        try:
+            name = _parser().parse_args(arguments[:1]).command
+            status = import_module(f"{__name__}.{name}").run(arguments[1:])
+        except (DataError, argparse.ArgumentError, OSError) as error:
+            say(f"error: {error}")
+            status = Status.BAD_INPUT
+        except KeyboardInterrupt:
+            say("interrupted")
+            status = Status.INTERRUPTED
+        except SystemExit as stop:
+            status = stop.code or Status.OK
+        except Exception:
+            # An import or a reader that is cut short can raise an error of its own instead.
+            if not termination.received:
+                raise
+        return int(Status.TERMINATED if termination.received else status)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog=PROGRAM,
+        description="Monotone index models with an unknown link.",
+        epilog=f"'{PROGRAM} COMMAND --help' lists a command's options.",
+        allow_abbrev=False,
+        exit_on_error=False,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in _COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser

@@ -1,0 +1,66 @@
+"""What a command tells the shell: its output, its messages and its exit status."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+from typing import TextIO
+
+from torch_semiparam.errors import ConvergenceWarning, DataWarning
+
+PROGRAM = "torch-semiparam"
+
+
+class Status(IntEnum):
+    OK = 0
+    BAD_INPUT = 2
+    NOT_CONVERGED = 3
+    INTERRUPTED = 130
+    TERMINATED = 143
+
+
+def say(message: str) -> None:
+    with writing(sys.stderr) as stream:
+        print(message, file=stream)
+
+
+@contextmanager
+def writing(stream: TextIO) -> Iterator[TextIO]:
+    """A reader that stops early, as ``head`` does, is no error."""
+    try:
+        yield stream
+        stream.flush()
+    except BrokenPipeError:
+        # Python flushes once more on exit, and would complain then.
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(nowhere, stream.fileno())
+        os.close(nowhere)
+
+
+@contextmanager
+def plain_streams() -> Iterator[None]:
+    """Escape the characters that the terminal's encoding lacks, rather than fail on them."""
+    streams = [s for s in (sys.stdout, sys.stderr) if isinstance(s, io.TextIOWrapper)]
+    before = [stream.errors for stream in streams]
+    for stream in streams:
+        stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        for stream, errors in zip(streams, before, strict=True):
+            with writing(stream):
+                stream.reconfigure(errors=errors)
+
+
+@contextmanager
+def plain_warnings(*, show: bool = True) -> Iterator[None]:
+    """Print each warning as one line at the end, unless an error has made them moot."""
+    with warnings.catch_warnings(record=True) as caught:
+        for category in (DataWarning, ConvergenceWarning):
+            warnings.simplefilter("always", category)
+        yield
+    for text in dict.fromkeys(str(warning.message) for warning in caught if show):
+        say("warning: " + " ".join(text.splitlines()))

@@ -1,0 +1,89 @@
+"""``fit``: from a file and a formula to a table."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import sys
+from contextlib import nullcontext, redirect_stdout, suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+import torch_semiparam as tsp
+from torch_semiparam.cli.console import Status, plain_warnings, writing
+from torch_semiparam.cli.folder import CHECKPOINTS, LOGS, Folder
+from torch_semiparam.cli.request import Request, parse_request
+from torch_semiparam.data.files import open_source
+
+_RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+
+
+def run(arguments: list[str]) -> Status:
+    request = parse_request(arguments)
+    if _is_follower(request.config.trainer):
+        # The first process reports for all. Lightning would kill it if another failed before it.
+        with plain_warnings(show=False), suppress(tsp.DataError):
+            _fit(request)
+        return Status.OK
+
+    data, folder = Path(request.file).expanduser(), None
+    if request.out is not None:
+        if not data.exists():
+            open_source(data)  # For its message; the folder would only say that the data differs.
+        folder = Folder(Path(request.out).expanduser(), request.resolved(), data)
+    with plain_warnings():
+        with folder.claimed() if folder else nullcontext():
+            result = _fit(request)
+            if folder:
+                folder.write(result)
+        with writing(sys.stdout) as stream:
+            print(_as_json(result) if request.json else result.summary().as_text(), file=stream)
+    return Status.OK if result.converged else Status.NOT_CONVERGED
+
+
+def _fit(request: Request) -> tsp.Result:
+    out = None if request.out is None else Path(request.out).expanduser()
+    try:
+        # Lightning's own bars and profilers print, and standard output is for the result alone.
+        with redirect_stdout(sys.stderr):
+            return tsp.fit(
+                data=request.file,
+                **request.options,
+                read=request.read,
+                config=request.config,
+                trainer=request.trainer(),
+                progress=sys.stderr.isatty(),
+                log_dir=out and out / LOGS,
+                checkpoint_dir=out and out / CHECKPOINTS,
+            )
+    except (ValueError, MisconfigurationException) as error:
+        # How the parts and the Trainer refuse a setting.
+        raise tsp.DataError(str(error)) from error
+
+
+def _is_follower(trainer: dict[str, Any]) -> bool:
+    """Whether this is a later process of several; a lone one in a cluster job has a rank too."""
+    several = str(trainer.get("devices", 1)) != "1" or trainer.get("num_nodes", 1) != 1
+    return several and any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES)
+
+
+def _as_json(result: tsp.Result) -> str:
+    def by_name(values: pd.Series) -> dict[Any, float | None]:
+        return {name: value if math.isfinite(value) else None for name, value in values.items()}
+
+    record = result._fit.record
+    fields = {
+        "params": by_name(result.params),
+        "std_errors": by_name(result.std_errors),
+        "pvalues": by_name(result.pvalues),
+        "nobs": result.nobs,
+        "converged": result.converged,
+        "event": (record.report or {}).get("event"),
+        "notes": record.notes,
+        "warnings": record.warnings,
+    }
+    return json.dumps(fields, indent=2, allow_nan=False)
