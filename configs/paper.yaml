@@ -7,6 +7,7 @@ burn_in: 2000
 averaging_window: 11000 # T + gap
 smoothing:
   order: 6
+  adjust: false
   robust_scale: false
   orthogonal: false
   # The paper gives no values for these two. The floor must stay under one row's own weight,

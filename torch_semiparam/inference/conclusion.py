@@ -103,7 +103,8 @@ def _conclude(
         link.cross_covariance = (cross + spill).to(link.table)
         of_link = of_link + (cross + spill) @ response.T + response @ cross.T
         link.covariance = of_link.to(link.table)
-        unknown = sandwich.lost | sandwich.lost[:, None]
+        unknown = sandwich.lost | (covariance.diagonal() < 0)
+        unknown = unknown | unknown[:, None]
         head.covariance = (
             ((covariance + covariance.T) / 2).masked_fill_(unknown, torch.nan).to(head.beta)
         )

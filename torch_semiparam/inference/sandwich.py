@@ -108,7 +108,10 @@ class Sandwich:
 
     def normaliser_strength(self, covariance: Tensor) -> float:
         """The t statistic of x0's coefficient in the index rescaled to unit variance."""
-        weight = self.survey.smoother.weight[:: self.moments.stride]
+        rows, smoother = self.survey.rows, self.survey.smoother
+        if rows.group.concatenate(rows.probe.x.dense[:, 0]).std() < 1e-5 * smoother.scale:
+            return 0.0  # the others have run away, and the covariance is rounding error
+        weight = smoother.weight[:: self.moments.stride]
         mass, points = weight * self.moments.mass, self.moments.nodes.points(weight)
         centred = points - mass @ points / mass.sum()
         with_index = self.moments.sums[1:] @ (weight * centred)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,6 +29,7 @@ class Equation:
         centre: ``(d,)``, a typical row of dense columns. The index is measured from it.
         box: ``(2, d)``, the bounds outside which a row is trimmed.
         efficiency: ``(2, m)``, evenly spaced values of the index and the weight of rows there.
+        stretch: a factor on the bandwidth, found while solving.
     """
 
     smoothing: Smoothing
@@ -35,6 +37,13 @@ class Equation:
     centre: Tensor
     box: Tensor | None = None
     efficiency: Tensor | None = None
+    stretch: float = 1.0
+
+    @property
+    def stretched(self) -> Smoothing:
+        if self.stretch == 1:
+            return self.smoothing
+        return replace(self.smoothing, bandwidth=self.smoothing.bandwidth * self.stretch)
 
     def index(self, x: Design, coefficients: Tensor) -> Tensor:
         return x.matvec(coefficients).sub_(self.centre @ coefficients[: len(self.centre)])
@@ -91,13 +100,38 @@ class Survey:
             # The sample's scale is near enough for the grid; the bandwidth depends on all rows.
             exact = binned_scale(self.nodes, self.mass, equation.smoothing.robust_scale)
             scale = exact if scale / 4 < exact < scale * 4 else scale
-        self.smoother: Smoother = make_smoother(
-            self.nodes, self.mass, scale, equation.smoothing, equation.count
-        )
+        self._smooth(scale)
+
+    def _smooth(self, scale: float) -> None:
+        smoothing, count = self.equation.stretched, self.equation.count
+        self.smoother: Smoother = make_smoother(self.nodes, self.mass, scale, smoothing, count)
         self.link = self.smoother.fit(self.outcome)
 
+    def halved(self) -> Survey:
+        """The survey at half the bandwidth, from the same sums."""
+        other = copy.copy(self)
+        for name, member in vars(Survey).items():
+            if isinstance(member, cached_property):
+                vars(other).pop(name, None)
+        other.equation = replace(self.equation, stretch=self.equation.stretch / 2)
+        other._smooth(self.smoother.scale)
+        return other
+
+    @cached_property
+    def mean_square(self) -> float:
+        """The mean of y²."""
+        squares = self.rows.total(lambda block: block.weighted(block.y) @ block.y)
+        return float(squares) / self.total_weight
+
+    @property
+    def noise(self) -> float:
+        """The mean squared residual, with sparse rows taken at their own node's mean."""
+        means = self.outcome / self.mass.clamp(min=1e-300)
+        fit = torch.where(self.smoother.weight > 0, self.link, means)
+        return max(self.mean_square + float(fit @ (fit * self.mass - 2 * self.outcome)), 0.0)
+
     def _lay_nodes(self) -> tuple[Nodes, float]:
-        smoothing, rows = self.equation.smoothing, self.rows
+        smoothing, rows = self.equation.stretched, self.rows
         if smoothing.exact:
             blocks = rows.blocks()
             index = self.equation.index(next(blocks).x, self.coefficients)

@@ -15,6 +15,7 @@ from torch_semiparam.nn.smoothing import Smoothing
 # A row's weight climbs from 0 to 1 as density × scale goes from this to twice this. Below it, a
 # higher-order kernel's denominator can reach 0.
 SPARSE = 0.01
+_FEWEST_ROWS = 2  # in a bandwidth; it takes over in tables of a few hundred rows
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class KernelSmoother:
     scale: float
     bandwidth: float
     smoothing: Smoothing
+    count: int
 
     def kernel_sums(self, sums: Tensor, slope: bool = False) -> Tensor:
         return self.nodes.kernel_sums(sums, self.bandwidth, self.smoothing.order, slope)
@@ -34,10 +36,14 @@ class KernelSmoother:
     def density(self) -> Tensor:
         return self.kernel_sums(self.mass)
 
+    @property
+    def _sparse(self) -> float:
+        return max(SPARSE / self.scale, _FEWEST_ROWS / (self.count * self.bandwidth))
+
     @cached_property
     def least_density(self) -> float:
         # Half of where the weights begin, so that it touches no row that counts.
-        return self.smoothing.floor or SPARSE / self.scale / 2
+        return self.smoothing.floor or self._sparse / 2
 
     @cached_property
     def denominator(self) -> Tensor:
@@ -47,7 +53,7 @@ class KernelSmoother:
     def weight(self) -> Tensor:
         """How far the fit can be trusted at each node, from 0 to 1."""
         if self.smoothing.floor is None:
-            ramp = (self.density * (self.scale / SPARSE) - 1).clamp_(0, 1)
+            ramp = (self.density / self._sparse - 1).clamp_(0, 1)
             weight = ramp * ramp * (3 - 2 * ramp)
         else:
             weight = torch.ones_like(self.density)
@@ -116,7 +122,7 @@ def make_smoother(
 ) -> Smoother:
     """The smoother that ``smoothing`` asks for, on a table of ``count`` rows."""
     if smoothing.sieve is None:
-        return KernelSmoother(nodes, mass, scale, scale * rate(smoothing, count), smoothing)
+        return KernelSmoother(nodes, mass, scale, scale * rate(smoothing, count), smoothing, count)
     assert isinstance(nodes, Grid)
     # Follows the degrees that the paper uses: 9 at 2,500 rows, 25 at 248,060, 31 at a million.
     return SieveSmoother(nodes, mass, scale, smoothing.sieve or min(31, round(count**0.25) + 2))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -11,10 +11,13 @@ from torch import Tensor
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.nn.nodes import Grid
 from torch_semiparam.nn.score import Equation, Frame, Survey
+from torch_semiparam.optim.bandwidth import WIDEST, is_adjustable, oversmooths
+from torch_semiparam.optim.efficiency import efficient_weights
 from torch_semiparam.optim.metric import Metric
 from torch_semiparam.optim.quasi_newton import Search
 
 _PATIENCE = 30  # anchors without a new least distance, after which the search has stalled
+_NEAR = 0.3  # standard errors from the root, within which the link is as good as final
 _METRIC_LIFE = 8  # anchors
 _METRIC_REACH = 0.15  # scales that the index may move before the preconditioner is renewed
 
@@ -26,6 +29,7 @@ class Anchor:
     Attributes:
         distance: from there to the root, in standard errors.
         slow: minibatches have stopped paying, so every later step reads all rows.
+        vetted: the bandwidth has been checked near the root.
     """
 
     search: Search
@@ -37,6 +41,7 @@ class Anchor:
     metric_age: int = 0
     idle: int = 0
     slow: bool = False
+    vetted: bool = False
 
     @classmethod
     def first(cls, survey: Survey, pilot: Rows) -> Anchor:
@@ -64,6 +69,22 @@ class Anchor:
         self.slow |= self.distance > before / 2
         if self.distance < 0.9 * self.least:
             self.least, self.idle = self.distance, 0
+
+    def revised(self, survey: Survey, efficient: bool) -> Equation | None:
+        """A better equation to go on with, if the survey or the search's progress shows one."""
+        equation, near = survey.equation, self.distance < _NEAR
+        unweighted = equation.efficiency is None
+        if is_adjustable(survey):
+            if self.stalled and self.least > 0.1 and 1 <= equation.stretch < WIDEST:
+                return replace(equation, stretch=equation.stretch * 1.5)
+            # Also at the first anchor, since a badly oversmoothed equation may have no root.
+            if unweighted and not self.vetted and (near or self.metric_age + self.idle == 0):
+                if oversmooths(survey, self.metric):
+                    return replace(equation, stretch=equation.stretch / 2)
+                self.vetted = near
+        if efficient and unweighted and near:
+            return replace(equation, efficiency=efficient_weights(survey))
+        return None
 
     def state(self) -> dict[str, Any]:
         return asdict(self)

@@ -60,17 +60,16 @@ def _pilot_width(survey: Survey, cells: float) -> float:
     errors without making the estimate any better.
     """
     mass, outcome = survey.mass, survey.outcome
-    squares = survey.rows.total(lambda block: block.weighted(block.y.square()).sum())
     count = survey.equation.count
     risks = []
     for width in _WIDTHS:
         density, smoothed = convolve(torch.stack([mass, outcome]), width * cells, 2)
         fit = smoothed / density.clamp(min=1e-300)
         freedom = (0.75 * mass / density.clamp(min=1e-300)).sum()
-        error = squares / survey.total_weight + fit @ (fit * mass - 2 * outcome)
+        error = survey.mean_square + fit @ (fit * mass - 2 * outcome)
         risks.append(float(error * (1 + 2 * freedom / count)))
     # That suits the link. Its slope is noisier, and needs more smoothing unless the index explains
     # a great deal; where it does, sharp weights are what gains efficiency.
     least = max(min(risks), 1e-300)
-    explained = count * (float(squares / survey.total_weight - outcome.sum() ** 2) / least - 1)
+    explained = count * (float(survey.mean_square - outcome.sum() ** 2) / least - 1)
     return _WIDTHS[risks.index(min(risks))] * min(1.5, max(0.45, 8 / max(explained, 1) ** 0.25))

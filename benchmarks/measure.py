@@ -1,0 +1,45 @@
+"""Time and memory."""
+
+import statistics
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import psutil
+
+
+def medians(
+    sides: Mapping[str, Callable[[], Any]], runs: int, pause: float = 0.2
+) -> dict[str, float]:
+    """Each side's median seconds, the sides taking turns after one call each that is not counted.
+
+    The pause lets the last side's worker threads, which spin for a while, go to sleep.
+    """
+    seconds: dict[str, list[float]] = {name: [] for name in sides}
+    for _ in range(runs + 1):
+        for name, side in sides.items():
+            time.sleep(pause)
+            started = time.perf_counter()
+            side()
+            seconds[name].append(time.perf_counter() - started)
+    return {name: statistics.median(times[1:]) for name, times in seconds.items()}
+
+
+def peak_megabytes(work: Callable[[], Any]) -> float:
+    """How far resident memory rises during ``work``, sampled every millisecond."""
+    process, finished = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not finished.wait(0.001):
+            sizes.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        work()
+    finally:
+        finished.set()
+        watcher.join()
+    return (max(sizes) - sizes[0]) / 1e6

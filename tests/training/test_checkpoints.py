@@ -1,0 +1,84 @@
+import functools
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+import torch_semiparam as tsp
+from tests.samples import callbacks, small, trainer
+from tests.training import signalled_run
+from tests.training.signalled_run import Signal, run
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@functools.cache
+def uninterrupted(config):
+    return run(None, config, Signal())
+
+
+@pytest.mark.parametrize(
+    ("config", "name", "step", "resumes_at", "status"),
+    [
+        ("paper", "SIGKILL", 1100, 1000, -signal.SIGKILL),  # in burn-in
+        ("paper", "SIGKILL", 2100, 2000, -signal.SIGKILL),  # while averaging
+        ("default", "SIGKILL", 6, 4, -signal.SIGKILL),
+        ("default", "SIGTERM", 5, 6, 143),
+        ("default", "SIGINT", 2, 3, None),
+    ],
+)
+def test_a_signalled_run_resumes_to_the_same_bits(tmp_path, config, name, step, resumes_at, status):
+    command = [sys.executable, signalled_run.__file__, tmp_path, name, str(step), config]
+    done = subprocess.run(command, capture_output=True)
+    assert done.returncode == status or done.stderr.rstrip().endswith(b"KeyboardInterrupt")
+    watcher = Signal()
+    resumed, expected = run(tmp_path, config, watcher), uninterrupted(config)
+    assert watcher.steps[0] == resumes_at
+    assert resumed.converged and resumed.params.equals(expected.params)
+    assert resumed.cov.equals(expected.cov)
+
+
+def test_a_run_that_stopped_short_continues_and_a_finished_one_takes_no_step(tmp_path):
+    x, y = small(3000)
+    config = {"batch_size": 500, "lr": 0.5}
+    options = {"progress": False, "config": config, "checkpoint_dir": tmp_path}
+    expected = tsp.fit_arrays(x, y, progress=False, config=config)
+    with pytest.warns(tsp.ConvergenceWarning):
+        tsp.fit_arrays(x, y, trainer={"max_steps": 3}, **options)
+    assert tsp.fit_arrays(x, y, **options).cov.equals(expected.cov)
+    watcher = Signal()
+    again = tsp.fit_arrays(x, y, trainer={"callbacks": [watcher]}, **options)
+    assert again.converged and again.cov.equals(expected.cov) and not watcher.steps
+
+
+def test_the_last_checkpoint_holds_the_estimate_link_and_covariance(tmp_path):
+    x, y = small(2000)
+    model = tsp.MonotoneIndexModel()
+    saving = {"enable_checkpointing": True, "callbacks": [ModelCheckpoint(tmp_path), *callbacks()]}
+    trainer(**saving).fit(model, tsp.TabularDataModule.from_arrays(x, y))
+    loaded = tsp.MonotoneIndexModel.load_from_checkpoint(tmp_path / "last.ckpt", weights_only=True)
+    assert torch.equal(loaded(x), model(x))
+    result = tsp.Result.from_model(loaded)
+    assert result.converged and result.cov.equals(tsp.Result.from_model(model).cov)
+
+
+@pytest.mark.parametrize("fault", ["truncated", "other rows", "other settings", "format 99"])
+def test_a_checkpoint_that_cannot_be_continued_is_refused(tmp_path, fault):
+    x, y = small(1000)
+    tsp.fit_arrays(x, y, progress=False, checkpoint_dir=tmp_path)
+    last = tmp_path / "last.ckpt"
+    if fault == "truncated":
+        last.write_bytes(last.read_bytes()[:-500])
+    if fault == "other rows":
+        y[7] = 1 - y[7]
+    if fault == "format 99":
+        stored = torch.load(last)
+        state = stored["state_dict"]
+        state["_extra_state"] = state["_extra_state"].replace('"format": 1', '"format": 99', 1)
+        torch.save(stored, last)
+    with pytest.raises(tsp.DataError, match=fault):
+        tsp.fit_arrays(x, y, checkpoint_dir=tmp_path, efficient=fault == "other settings")

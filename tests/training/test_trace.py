@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_semiparam as tsp
+from tests.samples import fit, grouped, small
+
+
+def events(folder):
+    (file,) = folder.rglob("events.*")
+    return EventAccumulator(str(file)).Reload()
+
+
+def test_paths_are_read_back_by_name_in_the_users_units(tmp_path):
+    data = grouped(80_000).eval("b = b * 1000").rename(columns={"b": "<b>|é"})
+    result = fit("y ~ a + `<b>|é` + c + C(g)", data, normalize="a", log_dir=tmp_path)
+    log = events(tmp_path)
+    for name, value in result.params[1:].items():
+        path = log.Scalars(f"coefficients/{name}")
+        assert [point.step for point in path] == list(range(len(path))) and len(path) > 2
+        assert path[0].value != path[-1].value == pytest.approx(value, rel=1e-6)
+        assert log.Scalars(f"averages/{name}")[-1].value == pytest.approx(value, rel=1e-6)
+    distance = log.Scalars("run/distance")
+    assert distance[0].value > 0.02 > distance[-1].value
+    assert log.Scalars("run/burnt_in")[-1].value == 1 and log.Scalars("run/bandwidth")[0].value > 0
+    table = log.Tensors("estimates/text_summary")[0].tensor_proto.string_val[0].decode()
+    assert f"{result.std_errors['c']:.4g}" in table and "<b>" not in table
+
+
+@pytest.mark.filterwarnings("ignore::torch_semiparam.ConvergenceWarning")
+def test_a_long_run_thins_its_log_and_marks_burn_in(tmp_path):
+    config = {"batch_size": 200, "burn_in": 333, "trainer": {"max_steps": 1200}}
+    config["solver"] = {"precondition": False, "anchor_every": None}
+    result = tsp.fit_arrays(*small(2000), config=config, log_dir=tmp_path, progress=False)
+    log = events(tmp_path)
+    assert len(log.Scalars("coefficients/x1")) < 200
+    marks = {point.step: point.value for point in log.Scalars("run/burnt_in")}
+    assert (marks[333], marks[334]) == (0, 1)
+    np.testing.assert_allclose(log.Scalars("averages/x1")[-1].value, result.params["x1"], rtol=1e-6)
