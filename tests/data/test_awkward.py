@@ -191,3 +191,12 @@ def test_the_rows_of_a_file_count_from_one(tmp_path):
         make("y ~ x", path)
     with pytest.raises(DataError, match="'oops' at data row 2;"):
         make("y ~ x", people()).encoding.encode(path)
+
+
+def test_an_accent_stored_two_ways_is_one_level(tmp_path):
+    data, path = people(), tmp_path / "t.csv"
+    data["re\u0301gion"] = data["h"].map({30: "Nord", 4: "S\u00fcd", 100: "Su\u0308d"})
+    data.to_csv(path, index=False)
+    table = make("y ~ x + r\u00e9gion", path)
+    assert table.encoding.names == ["x", "r\u00e9gion[T.S\u00fcd]"]
+    assert table.report.nobs == (data["h"] != 7).sum()

@@ -5,6 +5,7 @@ depend on how the cells were cut into pieces, so that a streamed file equals a l
 """
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -45,13 +46,21 @@ class Reading:
         if self.missing:
             cells = pc.if_else(pc.is_in(cells, pa.array(sorted(self.missing))), None, cells)
         if self.kind == pa.string():
-            # Labels that look the same should be one level.
-            return pc.replace_substring(cells, "\xa0", " ")
+            return _one_spelling(cells)
         if self.kind == pa.bool_():
             return pc.equal(pc.utf8_lower(cells), "true")
         if self.decimal == "." and (numbers := _cast(cells, self.kind)) is not None:
             return numbers
         return _standardise(cells, self.decimal).cast(self.kind)
+
+
+def _one_spelling(cells: pa.Array) -> pa.Array:
+    """Labels that look the same should be one level, however a space or an accent is stored."""
+    if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
+        return cells
+    labels = cells.unique().drop_null()
+    same = [unicodedata.normalize("NFC", text).replace("\xa0", " ") for text in labels.to_pylist()]
+    return pc.take(pa.array(same, pa.string()), pc.index_in(cells, labels))
 
 
 class Survey:

@@ -1,6 +1,7 @@
 """Finds a table among the titles and notes around it. Rows are lists of trimmed cells."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 from statistics import median_high
@@ -72,8 +73,9 @@ def count_footer(tail: Sequence[Row], body: Sequence[Row], width: int) -> int:
 
 
 def column_names(header: Row) -> list[str]:
-    """Names with single spaces; a blank one is called after its position."""
-    return [" ".join(cell.split()) or f"column_{i + 1}" for i, cell in enumerate(header)]
+    """Names with single spaces and composed accents; a blank one is called after its position."""
+    names = (unicodedata.normalize("NFC", " ".join(cell.split())) for cell in header)
+    return [name or f"column_{i + 1}" for i, name in enumerate(names)]
 
 
 def describe_skipped(rows: Sequence[Row], side: str, where: str) -> list[str]:
