@@ -2,34 +2,50 @@
 
 from __future__ import annotations
 
+import warnings
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.tensors import as_rows
+from torch_semiparam.core.rows import MemoryRows, Rows
+from torch_semiparam.core.tensors import as_batch, as_rows
 from torch_semiparam.errors import DataError
-from torch_semiparam.nn.link import Link, Resizing
+from torch_semiparam.nn.link import Link, Resizing, knot_points
+from torch_semiparam.nn.loss import index_loss
+from torch_semiparam.nn.recent import Recent
+from torch_semiparam.nn.scaler import Scaler
+from torch_semiparam.nn.score import Equation
 from torch_semiparam.nn.smoothing import Smoothing
 from torch_semiparam.nn.spline import bin_rows, fit_spline
+from torch_semiparam.nn.spread import Collapsed
 
 FORMAT = 1
+# On a few hundred rows a higher-order kernel is all noise, and the bias it removes does no harm.
+# Quartiles would shrink the bandwidth to nothing where a ReLU leaves most rows nearly tied.
+_LEARNED_SMOOTHING = Smoothing(order=2, robust_scale=False)
 
 
 class MonotoneIndex(Resizing):
     """``E[y | x] = G(±x0 + x'β)``, with G unknown and non-decreasing.
 
-    Covariates and coefficients are in the user's units. Outputs have the dtype of the input.
+    Covariates and coefficients are in the user's units. Outputs have the dtype of the input, or
+    float32 for half precision, and depend on no other row.
 
     Args:
         n_features: the number of columns, the normalised one (column 0) included.
+        learned_features: the inputs come from an encoder in training. They are standardised, as in
+            batch normalisation, and since any one of them may be useless, the coefficients have
+            unit length in place of a first one of ±1.
         smoothing: how the link is estimated while training.
 
     Attributes:
         beta: the free coefficients, ``(n_features − 1,)``: the only parameter.
         sign: the first coefficient. It is 1, or −1 where the start finds a negative effect, and is
-            a buffer, so no optimizer can move it.
+            a buffer, so no optimizer can move it. With learned features `KMBGD` sets it in [−1, 1].
         link: G.
         covariance: the covariance of ``beta``; empty until it has been estimated.
         centre: the typical row of dense columns from which inference measures the index.
@@ -50,6 +66,7 @@ class MonotoneIndex(Resizing):
         self,
         n_features: int,
         *,
+        learned_features: bool = False,
         smoothing: Smoothing | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -57,8 +74,8 @@ class MonotoneIndex(Resizing):
         super().__init__()
         if n_features < 1:
             raise ValueError(f"n_features must be at least 1, not {n_features}")
-        self.n_features = n_features
-        self.smoothing = smoothing or Smoothing()
+        self.n_features, self.learned_features = n_features, learned_features
+        self.smoothing = smoothing or (_LEARNED_SMOOTHING if learned_features else Smoothing())
         self.beta = nn.Parameter(torch.zeros(n_features - 1, device=device, dtype=dtype))
         self.register_buffer("sign", torch.ones(1, device=device, dtype=dtype))
         self.register_buffer("centre", torch.zeros(0, device=device, dtype=dtype))
@@ -66,9 +83,26 @@ class MonotoneIndex(Resizing):
         self.register_buffer("converged", torch.tensor(False, device=device))
         self.register_buffer("format_version", torch.tensor(FORMAT, device=device))
         self.link = Link(device, dtype)
+        self.scaler = Scaler(n_features, device, dtype) if learned_features else None
+        self.recent = Recent()
+        if learned_features:  # a network is often validated once before it is trained
+            self.link.store("spline", scale=1.0, table=knot_points(self.link.table).sigmoid())
 
     def extra_repr(self) -> str:
-        return f"n_features={self.n_features}"
+        learned = ", learned_features=True" if self.learned_features else ""
+        return f"n_features={self.n_features}{learned}"
+
+    def train(self, mode: bool = True) -> MonotoneIndex:
+        self._update_link()
+        return super().train(mode)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._update_link()
+        return super().__getstate__()
+
+    def _save_to_state_dict(self, *args: Any) -> None:
+        self._update_link()
+        super()._save_to_state_dict(*args)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         version = int(state.get(prefix + "format_version", FORMAT))
@@ -77,6 +111,7 @@ class MonotoneIndex(Resizing):
                 f"this state has format {version}, and this torch_semiparam reads up to {FORMAT}; "
                 "upgrade the package"
             )
+        self.recent.clear()
         super()._load_from_state_dict(state, prefix, *args)
 
     @property
@@ -91,22 +126,101 @@ class MonotoneIndex(Resizing):
             raise ValueError(f"x has {width} columns, but the model has {self.n_features}")
         if isinstance(x, Design):
             return x.matvec(self.coefficients.to(x.dense.dtype))
-        x = x if x.is_floating_point() else x.to(self.beta.dtype)
-        return x @ self.coefficients.to(x.dtype)
+        x = self._widened(x)
+        with _without_autocast(x):
+            return (x if self.scaler is None else self.scaler(x)) @ self.coefficients.to(x.dtype)
+
+    def _widened(self, x: Tensor) -> Tensor:
+        dtype = x.dtype if x.is_floating_point() else self.beta.dtype
+        return x.to(torch.promote_types(dtype, torch.float32))
 
     def forward(self, x: Tensor | Design) -> Tensor:
         """``E[y | x]`` from the stored link, row by row."""
+        self._update_link()
         return self.link(self.index(x))
+
+    def loss(self, x: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
+        """The paper's loss, ``mean_i ∫ Ĝ(t) − y_i dt`` from the mean index to ``z_i``.
+
+        Ĝ comes from this batch and is held fixed, so the gradient in ``z_i`` is the weighted
+        residual ``(Ĝ(z_i) − y_i) / n``, less its own smooth if ``smoothing.orthogonal``, and the
+        gradient in ``beta`` is `KMBGD`'s score. The value grows with the index's scale: compare
+        models by their predictions.
+
+        In training mode the head remembers the batch, for ``KMBGD.step()`` and for a running link.
+
+        Args:
+            x: ``(n, n_features)``.
+            y: ``(n,)``.
+            weights: ``(n,)``, sampling weights.
+        """
+        # The grid's size changes with each batch, so tracing it would compile without end.
+        eager = torch.compiler.disable(self._loss) if torch.compiler.is_compiling() else self._loss
+        return eager(x, y, weights)
+
+    def _loss(self, x: Tensor, y: Tensor, weights: Tensor | None) -> Tensor:
+        batch = as_batch((x, y, weights), self.n_features)
+        if self.training and x.grad_fn is not None and not self.learned_features:
+            warnings.warn(
+                "x carries gradients, but this head expects fixed columns with a strong first one; "
+                "for an encoder's outputs use MonotoneIndex(k, learned_features=True)",
+                stacklevel=3,
+            )
+        x = self._widened(x)
+        with _without_autocast(x):
+            if self.scaler is not None:
+                x = self.scaler.track(x) if self.training else self.scaler(x)
+                batch = replace(batch, x=Design(x.detach()))
+            if self.training:
+                self.recent.add(batch)
+            batch, coefficients = batch.to(x.device), self.coefficients
+            equation = self.recent.equation or Equation(
+                self.smoothing, self.recent.count or len(batch), batch.y.new_zeros(0)
+            )
+            index = x @ coefficients.to(x.dtype)
+            return index_loss(index, batch, equation, coefficients.detach().double())
+
+    def _update_link(self) -> None:
+        """Fit the running link, which is put off until something reads it."""
+        if not self.recent.stale:
+            return
+        self.recent.stale = False
+        # A constant index keeps the last link. Buffers made in inference mode could not train.
+        with suppress(Collapsed), torch.inference_mode(False), torch.no_grad():
+            self._fit_spline(MemoryRows(self.recent.all().to(self.beta.device)))
+            # These are for inference, and DDP needs buffers of one shape on every process.
+            self.link.store("spline", gamma=self.sign[:0], spline_knots=self.sign[:0])
+
+    def _fit_spline(self, rows: Rows) -> None:
+        with _without_autocast(self.beta):
+            fit_spline(self.link, bin_rows(rows, self.coefficients.double()))
 
     def forget_inference(self) -> None:
         """Drop what was only true of the coefficients as they were."""
         self.converged.fill_(False)
+        self.recent.stale = bool(self.recent.batches)
         if self.covariance.numel():
             self.covariance = self.covariance.new_zeros(0, 0)
 
     @torch.no_grad()
     def fit_link(self, x: Tensor, y: Tensor, weights: Tensor | None = None) -> MonotoneIndex:
         """Estimate the link from these rows at the present coefficients, and store it."""
-        rows = as_rows((x, y, weights), self.n_features)
-        fit_spline(self.link, bin_rows(rows, self.coefficients.double()))
+        self._fit_link(as_rows((x, y, weights), self.n_features))
         return self
+
+    @torch.no_grad()
+    def _fit_link(self, rows: Rows) -> None:
+        """`fit_link` for rows that may be spread over processes."""
+        if self.scaler is not None:
+            self.scaler.fit(rows)
+            batch = rows.take_all()
+            rows = MemoryRows(replace(batch, x=Design(self.scaler(batch.x.dense))), rows.group)
+        self._fit_spline(rows)
+        self.recent.clear()
+
+
+def _without_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    # Entered only where it is needed, so that an exported graph holds no trace of it.
+    kind = like.device.type
+    on = kind != "meta" and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if on else nullcontext()

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_semiparam.nn.lookup import BlockedLookup, worth_blocking
+
 KNOTS = 4097
 FAMILIES = ("unfitted", "spline", "logit", "probit")
 _BEND = 4.0  # scales from the centre at which the knots are four times as far apart
@@ -94,14 +96,29 @@ class Link(Resizing):
     def forward(self, index: Tensor) -> Tensor:
         if self.family == "unfitted":
             raise RuntimeError("the link has not been fitted: train first, or call fit_link(x, y)")
-        standardised = self.standardise(index)
+        # Half precision cannot tell the knots apart.
+        index = index.to(torch.promote_types(index.dtype, torch.float32))
         if self.family == "spline":
-            return interpolate(self.table.to(index.dtype), standardised)
+            return self._read_table(index)
         gamma = self.gamma.to(index.dtype)
-        latent = gamma[0] + gamma[1] * standardised
+        latent = gamma[0] + gamma[1] * self.standardise(index)
         if self.family == "logit":
             return torch.sigmoid(latent)
-        return (1 + torch.erf(latent / math.sqrt(2))) / 2
+        if torch.compiler.is_exporting():  # onnxruntime has no erf in float64
+            latent = latent.float()
+        return (1 + torch.erf(latent / math.sqrt(2)).to(index.dtype)) / 2
+
+    def _read_table(self, index: Tensor) -> Tensor:
+        table, location, scale = (
+            b.to(index.dtype) for b in (self.table, self.location, self.scale)
+        )
+
+        def plain(index: Tensor) -> Tensor:
+            return interpolate(table, (index - location) / scale)
+
+        if worth_blocking(index):
+            return BlockedLookup.apply(index, table, float(location), _BEND * float(scale), plain)
+        return plain(index)
 
 
 def interpolate(table: Tensor, standardised: Tensor) -> Tensor:

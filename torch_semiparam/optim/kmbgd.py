@@ -5,31 +5,28 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_semiparam.core.group import current_group
-from torch_semiparam.core.rows import MemoryRows, Rows, is_binary
+from torch_semiparam.core.rows import Rows, is_binary
 from torch_semiparam.core.tensors import Data, as_rows
 from torch_semiparam.errors import ConvergenceWarning
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.linear import solver_of
 from torch_semiparam.nn.moments import Moments
-from torch_semiparam.nn.scaler import standardised_batch
 from torch_semiparam.nn.score import Equation, Frame, Survey
 from torch_semiparam.nn.spread import Collapsed
 from torch_semiparam.optim.anchor import Anchor, limited
-from torch_semiparam.optim.efficiency import efficient_weights
+from torch_semiparam.optim.batches import FEWEST_ROWS, rows_for_step, says_nothing
 from torch_semiparam.optim.learned import LEARNED_LR, Turning, spread_out
 from torch_semiparam.optim.metric import rising_slope
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.optim.start import Start, find_start, trimming_box, typical_row
 
-_NEAR = 0.3  # standard errors from the root at which the efficient weights are estimated
-_FEWEST_ROWS = 8  # a loader's last batch may be too short to say anything about the link
 _FORGETTING = 0.05  # a minibatch's share in the running curvature
 
 
@@ -43,7 +40,7 @@ class KMBGD(torch.optim.Optimizer):
 
     Args:
         head: the model. Its ``smoothing`` defines the score.
-        lr: the paper's δ. With the preconditioner, 1 is a Newton step. By default 1, or 0.05 for
+        lr: the paper's δ. With the preconditioner, 1 is a Newton step. By default 1, or 0.02 for
             learned features.
         data: all training rows, as ``(x, y)`` or ``(x, y, weights)``.
         n_rows: without ``data``, the table's number of rows, which sets the bandwidth. By default
@@ -142,26 +139,15 @@ class KMBGD(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        rows = self._rows_of(batch)
+        rows = rows_for_step(self.head, batch, self.rows, self.group)
+        if not (self.steps or self.anchored) and rows.count < FEWEST_ROWS:
+            message = f"KMBGD skips batches of under {FEWEST_ROWS} rows; use a few hundred"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if self.failure is None:
             with torch.no_grad(), torch.autocast(self.head.beta.device.type, enabled=False):
                 self._advance(rows)
         self.head.recent.equation = self.equation
         return loss
-
-    def _rows_of(self, batch: Data | None) -> Rows:
-        seen = self.head.recent.since_last_step()
-        if batch is None and seen is not None:
-            return MemoryRows(seen, self.group)
-        rows = self.rows if batch is None else as_rows(batch, self.head.n_features, self.group)
-        if rows is None:
-            raise ValueError(
-                "KMBGD has no rows: call head.loss(x, y) in training mode before step(), call "
-                "step(batch=(x, y)), or pass data=(x, y)"
-            )
-        if self.head.learned_features:
-            return MemoryRows(standardised_batch(rows.take_all()), rows.group)
-        return rows
 
     def _advance(self, batch: Rows) -> None:
         self.head.forget_inference()
@@ -169,8 +155,12 @@ class KMBGD(torch.optim.Optimizer):
             if self.equation is None:
                 self._begin(batch if self.rows is None else self.rows)
             self.just_anchored = self.reads_all_rows or (self.anchored and batch is self.rows)
+            idle = not self.just_anchored and says_nothing(batch)
+            self.just_anchored |= idle and self.anchored
             if self.just_anchored:
                 beta = self._anchor_step()
+            elif idle:
+                beta = self.head.beta
             elif self.head.learned_features:
                 beta = self._learned_step(batch)
             else:
@@ -201,6 +191,8 @@ class KMBGD(torch.optim.Optimizer):
         centre = typical_row(rows)[0] if self.start is None else self.start.centre
         count = rows.count if rows is self.rows else self.n_rows or rows.count
         smoothing = self.head.smoothing
+        if not smoothing.orthogonal:  # the paper trims and floors the columns as they are
+            centre = torch.zeros_like(centre)
         self.equation = Equation(smoothing, count, centre, trimming_box(rows, smoothing.trim))
 
     def _survey(self, rows: Rows, beta: Tensor, frame: Frame | None = None) -> Survey:
@@ -216,8 +208,6 @@ class KMBGD(torch.optim.Optimizer):
 
     def _plain_step(self, batch: Rows) -> Tensor:
         """The paper's update, preconditioned if asked."""
-        if self.steps and batch.count < _FEWEST_ROWS:
-            return self.head.beta
         survey = self._survey(batch, self.head.beta)
         step = -self._lr * survey.score()
         if self.solver.precondition:
@@ -231,8 +221,6 @@ class KMBGD(torch.optim.Optimizer):
         return survey.coefficients[1:] + step
 
     def _learned_step(self, batch: Rows) -> Tensor:
-        if batch.count < _FEWEST_ROWS:
-            return self.head.beta
         try:
             survey = self._survey(batch, self.head.beta)
         except Collapsed:  # the features in use are dead for now; any other will do
@@ -261,8 +249,8 @@ class KMBGD(torch.optim.Optimizer):
             self.anchor = Anchor.first(survey, self._pilot)
         else:
             self.anchor.renew(survey, self._pilot)
-        if not self.on_final_equation and self.distance < _NEAR:
-            self.equation = replace(survey.equation, efficiency=efficient_weights(survey))
+        while equation := self.anchor.revised(survey, self.solver.efficient):
+            self.equation = equation
             survey = self._survey(self.rows, self.anchor.search.point)
             self.anchor = Anchor.first(survey, self._pilot)
         if self.converged:
