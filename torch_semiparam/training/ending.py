@@ -5,21 +5,21 @@ from __future__ import annotations
 import math
 import warnings
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.errors import ConvergenceWarning, DataWarning
 from torch_semiparam.inference.conclusion import Verdict, conclude
 from torch_semiparam.inference.subsamples import Variance
+from torch_semiparam.nn.spread import Collapsed
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.training.callbacks.averaging import PolyakAveraging
 from torch_semiparam.training.callbacks.burn_in import BurnIn
 from torch_semiparam.training.callbacks.stopping import StableMeanStopping
 from torch_semiparam.training.callbacks.trace import CoefficientTrace
 from torch_semiparam.training.checkpoints import save_last
-from torch_semiparam.training.loader import rows_of_loader
-from torch_semiparam.training.parts import find_callback, find_optimizer
+from torch_semiparam.training.embedding import NO_ERRORS, training_rows
+from torch_semiparam.training.parts import find_callback, find_optimizer, learns_features
 from torch_semiparam.training.record import Record
 
 
@@ -31,10 +31,13 @@ def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None
     trace, burn_in = find_callback(trainer, CoefficientTrace), find_callback(trainer, BurnIn)
     names = (trace or CoefficientTrace()).column_names(module, optimizer.head.n_features)
 
-    rows = _training_rows(trainer, module, optimizer)
+    rows, learned = training_rows(trainer, module, optimizer), learns_features(trainer)
+    optimizer.head.recent.clear()  # or the running link would replace the final one
     optimizer.head.forget_inference()
     verdict = Verdict(optimizer.failure or "took no step")
-    if optimizer.equation is not None:
+    if optimizer.equation is not None and learned:
+        verdict, variance = _link_alone(optimizer, rows), None
+    elif optimizer.equation is not None:
         # Without the control variate, minibatches leave a bias of up to about a standard error.
         tolerance = 0.1 if optimizer.anchored else 1.0
         equation = optimizer.equation.on(rows)
@@ -49,7 +52,7 @@ def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None
         )
     optimizer.survey = None
     failure = _failure(trainer, optimizer, verdict)
-    optimizer.head.converged.fill_(failure is None)
+    optimizer.head.converged.fill_(failure is None and not learned)
 
     record = getattr(module, "record", None)
     if isinstance(record, Record):
@@ -90,8 +93,10 @@ def _failure(trainer: Trainer, optimizer: KMBGD, verdict: Verdict) -> str | None
     return verdict.failure
 
 
-def _training_rows(trainer: Trainer, module: LightningModule, optimizer: KMBGD) -> Rows:
-    if optimizer.rows is not None:
-        return optimizer.rows
-    with torch.no_grad():
-        return rows_of_loader(trainer.train_dataloader, optimizer.group, optimizer.head.n_features)
+def _link_alone(optimizer: KMBGD, rows: Rows) -> Verdict:
+    """The ending under an encoder: its features move the root, so no distance is judged."""
+    try:
+        optimizer.head._fit_link(rows)
+    except Collapsed as error:
+        return Verdict(f"ended where the model cannot be evaluated: {error}")
+    return Verdict(None, warnings=[NO_ERRORS])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -70,16 +72,26 @@ class Minibatches:
 
 
 def rows_of_loader(
-    loader: Any, group: Group, width: int, convert: Callable[[Any], Any] = lambda batch: batch
+    loader: Any, group: Group, width: int, convert: Callable[[Any], Any] | None = None
 ) -> Rows:
     """Every row that ``loader`` can give, once, in memory.
 
     Args:
         convert: turns one of its batches into ``(x, y)`` or ``(x, y, weights)``.
     """
-    batches = [
-        as_batch(tuple(_parts(convert(batch))), width) for batch in _each_once(loader, group)
-    ]
+    if isinstance(loader, Minibatches) and convert is None:
+        return loader.rows
+    batches, size, most = [], 0, _most_bytes()
+    # An encoder may have no room for more rows at a time than it was trained on.
+    for given in _each_once(loader, group, least=1 if convert else 256):
+        batches.append(as_batch(tuple(_parts(convert(given) if convert else given)), width))
+        size += batches[-1].x.dense.nbytes
+        if size > most:
+            raise DataError(
+                f"the training loader's rows are read into memory once, and exceed {most / 1e9:.2g}"
+                " GB, a third of it. If the loader never ends, limit it; otherwise write the rows "
+                "to Parquet files and use TabularDataModule, which keeps them on disk"
+            )
     if not batches:
         raise DataError("the training loader has no rows")
     x = Design(torch.cat([batch.x.dense for batch in batches]))
@@ -88,13 +100,21 @@ def rows_of_loader(
     return MemoryRows(Batch(x, y, torch.cat(weights) if weights else None), group)
 
 
+def _most_bytes() -> float:
+    """A third of the machine's memory, since joining the batches holds them twice."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 3
+    except (AttributeError, ValueError):  # Windows
+        return math.inf
+
+
 def _parts(batch: Any) -> Any:
     if not isinstance(batch, list | tuple | Minibatch):
         raise DataError(f"a batch must be (x, y) or (x, y, weights), not {type(batch).__name__}")
     return batch
 
 
-def _each_once(loader: Any, group: Group) -> Any:
+def _each_once(loader: Any, group: Group, least: int) -> Any:
     """A loader over the same rows that neither repeats, pads nor drops any."""
     if isinstance(loader, Minibatches):
         return [Minibatch(loader.rows, None, ())]
@@ -111,8 +131,11 @@ def _each_once(loader: Any, group: Group) -> Any:
         chosen = sorted({int(position) for position in sampler})
     return DataLoader(
         loader.dataset,
-        batch_size=max(loader.batch_size, 256),
+        batch_size=max(loader.batch_size, least),
         sampler=chosen,
         collate_fn=loader.collate_fn,
+        num_workers=loader.num_workers,
+        worker_init_fn=loader.worker_init_fn,
+        multiprocessing_context=loader.multiprocessing_context,
         generator=torch.Generator(),  # or iterating would draw from the caller's random state
     )

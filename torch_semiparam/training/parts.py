@@ -20,6 +20,14 @@ def find_optimizer(trainer: Trainer) -> KMBGD:
     return found[0]
 
 
+def learns_features(trainer: Trainer) -> bool:
+    """Whether the head's inputs move in training, so that there is no one root to converge to."""
+    head = find_optimizer(trainer).head
+    groups = (group for optimizer in trainer.optimizers for group in optimizer.param_groups)
+    others = (p for group in groups for p in group["params"] if p is not head.beta)
+    return head.learned_features or any(p.requires_grad for p in others)
+
+
 def find_callback(trainer: Trainer, kind: type[C]) -> C | None:
     return next((c for c in trainer.callbacks if isinstance(c, kind)), None)  # type: ignore[attr-defined]
 

@@ -10,7 +10,7 @@ from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.training.callbacks import window
 from torch_semiparam.training.callbacks.base import StepCallback
 from torch_semiparam.training.callbacks.burn_in import is_burnt_in
-from torch_semiparam.training.parts import find_optimizer, iterate
+from torch_semiparam.training.parts import find_optimizer, iterate, learns_features
 
 
 class PolyakAveraging(StepCallback):
@@ -18,6 +18,7 @@ class PolyakAveraging(StepCallback):
 
     With anchors the mean starts anew at each one, because the control variate leaves earlier
     iterates strictly further from the root. If training ends in burn-in, the last iterate stays.
+    It also stays under an encoder in training, whose last features match no earlier iterate.
 
     Args:
         window: average only the last so many iterates; the paper's stopping rule takes ``T + gap``.
@@ -64,6 +65,7 @@ class PolyakAveraging(StepCallback):
     @torch.no_grad()
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         optimizer, average = find_optimizer(trainer), self.average
-        if average is not None and self.replaced is None:
+        if average is not None and self.replaced is None and not learns_features(trainer):
             self.replaced = iterate(optimizer)
             optimizer.head.beta.copy_(average)
+            optimizer.head.forget_inference()

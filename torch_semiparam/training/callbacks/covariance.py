@@ -1,15 +1,23 @@
 """Standard errors."""
 
+from typing import Any
+
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from torch_semiparam.inference.subsamples import Variance
+from torch_semiparam.training.embedding import check_batch, require_head_batch
 from torch_semiparam.training.ending import end_run
+from torch_semiparam.training.parts import find_optimizer
 
 
 class SubsampleCovariance(Callback):
     """Estimates ``Λ⁻¹ Σ Λ⁻ᵀ / n`` when training ends, and stores it in ``head.covariance``.
 
     It also fits the link, and checks that the coefficients solve the full-sample equation.
+
+    Where the loader's batches are not the head's own inputs, the LightningModule needs a method
+    ``head_batch(batch)`` that returns ``(features, y)`` or ``(features, y, weights)``. If an
+    encoder was trained too, only the link is fitted, and a warning says why.
 
     Args:
         subsamples: the paper's R. None uses all rows once, which costs about two passes.
@@ -37,6 +45,17 @@ class SubsampleCovariance(Callback):
             outlier_threshold=outlier_threshold,
             seed=seed,
         )
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._checked = False
+        require_head_batch(pl_module, find_optimizer(trainer))
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        if not self._checked:
+            self._checked = True
+            check_batch(pl_module, find_optimizer(trainer), batch)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         end_run(trainer, pl_module, self.variance)

@@ -14,7 +14,8 @@ from torch_semiparam.training.callbacks.averaging import PolyakAveraging
 from torch_semiparam.training.callbacks.base import StepCallback
 from torch_semiparam.training.callbacks.burn_in import BurnIn
 from torch_semiparam.training.callbacks.stopping import StableMeanStopping
-from torch_semiparam.training.parts import find_callback, iterate
+from torch_semiparam.training.embedding import NO_ERRORS
+from torch_semiparam.training.parts import find_callback, iterate, learns_features
 from torch_semiparam.training.record import Record
 
 _GROWTH = 1.03  # of the step number from one logged point to the next
@@ -110,6 +111,10 @@ class CoefficientTrace(StepCallback):
         errors = ["fixed", *(f"{e:.4g}" for e in head.covariance.diagonal().sqrt().tolist())]
         errors += ["not estimated"] * (len(names) - len(errors))
         status = "Converged." if failure is None else f"NOT CONVERGED: the run {_text(failure)}."
+        if learns_features(trainer):
+            errors = ["not valid"] * len(names)
+            status = "Trained with an encoder." if failure is None else status
+            status += f" Note that {_text(NO_ERRORS)}."
         lines = [status, "", "| term | estimate | std. error |", "|---|---:|---:|"]
         for name, value, error in zip(names, head.coefficients.tolist(), errors, strict=True):
             lines.append(f"| {_text(name)} | {value:.6g} | {error} |")
