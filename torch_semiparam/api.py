@@ -108,6 +108,7 @@ def fit_arrays(
     y: Any,
     *,
     names: Sequence[str] | None = None,
+    normalize: int | str | None = 0,
     method: Method = "kmbgd",
     efficient: bool = False,
     weights: Any = None,
@@ -124,13 +125,16 @@ def fit_arrays(
 
     ``x`` is not copied, and needs no constant. ``names`` labels its columns; by default they are a
     DataFrame's own, or ``x0``, ``x1``, …. The fit runs on the device of ``x``.
+
+    ``normalize`` numbers or names another column, and None takes the strongest. That column comes
+    first in ``result.params`` and for ``result.module``; ``result.predict`` keeps the order of x.
     """
     if isinstance(x, torch.Tensor) and x.is_cuda:
         trainer = {"accelerator": "cuda", "devices": [x.device.index], **(trainer or {})}
     settings = _resolve(config, method, efficient, trainer)
     sides = {"weights": weights, "cluster": cluster, "positive": positive}
     table = TabularDataModule.from_arrays(
-        x, y, names=names, batch_size=settings.batch_size, seed=seed, **sides
+        x, y, names=names, normalize=normalize, batch_size=settings.batch_size, seed=seed, **sides
     )
     head, record = _run(table, method, settings, progress, log_dir, checkpoint_dir)
     if isinstance(x, torch.Tensor):

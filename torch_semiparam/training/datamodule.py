@@ -78,13 +78,16 @@ class TabularDataModule(LightningDataModule):
         cluster: Any = None,
         positive: Any = None,
         names: Sequence[str] | None = None,
+        normalize: int | str | None = 0,
         batch_size: BatchSize = "auto",
         seed: int = 0,
         sharded: bool = False,
     ) -> TabularDataModule:
-        """From arrays or tensors, which are not copied. Column 0 of ``x`` is normalised."""
-        module = cls("", None, normalize="", batch_size=batch_size, seed=seed)
+        """From arrays or tensors, which are not copied. The arguments are those of `fit_arrays`."""
+        module = cls("", None, batch_size=batch_size, seed=seed)
+        module._chooses = normalize is None
         sides = {"weights": weights, "cluster": cluster, "positive": positive}
+        sides["normalize"] = normalize
         module._prepare = partial(prepare_arrays, x, y, names=names, sharded=sharded, **sides)
         return module
 
