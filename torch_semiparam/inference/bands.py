@@ -91,54 +91,71 @@ class Linearised:
     def read(self, table: Tensor, index: Tensor) -> Tensor:
         return interpolate(table, self.link.standardise(index))
 
-    def prediction_band(self, x: Design, critical: float) -> tuple[Tensor, Tensor]:
+
+class Bands:
+    """Pointwise intervals by the delta method, for a model that has a covariance.
+
+    The covariances measure the index from the baseline levels, so an error in a rare baseline
+    shifts the whole index, and γ shifts the link back as nearly as a spline can. For the two to
+    cancel, the typical row's index is carried beside γ, with the spline's version of G'.
+    """
+
+    def __init__(self, model: Linearised) -> None:
+        assert model.joint is not None
+        self.model, self.link, width = model, model.link, len(model.coefficients)
+        self.of_beta, cross = model.joint[:width, :width], model.joint[:width, width:]
+        # The dummies at which the link is best known: about their shares among the rows.
+        self.typical = torch.zeros_like(model.coefficients)
+        if width > len(model.centre):
+            weight, dummies = self.link.mass * model.slope, slice(len(model.centre), width)
+            shift = model.basis @ weight / (model.slope @ weight).clamp(min=1e-300)
+            solve = solver_of(self.of_beta[dummies, dummies])
+            self.typical[dummies] = -solve(cross[dummies] @ shift)
+        self.cross = torch.cat([cross, (self.of_beta @ self.typical)[:, None]], 1)
+        border = self.typical @ self.cross
+        self.of_link = pad(self.link.covariance, (0, 1, 0, 1))
+        self.of_link[-1] = self.of_link[:, -1] = border
+        if self.link.family == "spline":
+            weighted = model.basis * self.link.mass
+            nearest = solver_of(weighted @ model.basis.T)(weighted @ model.slope) @ model.basis
+            self.basis = torch.cat([model.basis, (nearest - model.slope)[None]]).T
+
+    def of_predictions(self, x: Design, critical: float) -> tuple[Tensor, Tensor]:
         """The ends of each row's interval for ``E[y | x]``; NaN where it needs a lost column."""
-        assert self.joint is not None
-        width = x.width
-        of_beta = pad(self.joint[:width, :width], (0, 1, 0, 1))
-        cross = pad(self.joint[:width, width:], (0, 0, 0, 1))
-        index = x.matvec(self.coefficients)
+        model = self.model
+        of_beta, cross = pad(self.of_beta, (0, 1, 0, 1)), pad(self.cross, (0, 0, 0, 1))
+        index = x.matvec(model.coefficients)
         variance = torch.empty_like(index)
         for start in range(0, len(x), _BLOCK):
             rows = slice(start, start + _BLOCK)
-            centred = x[rows].shifted(self.centre)
-            slope, basis = self._gradient(index[rows])
-            spread, with_gamma = row_products(centred, of_beta, cross)
-            variance[rows] = self._variance(slope, basis, spread, with_gamma)
-        if self.lost.any():
-            variance[x.shifted(self.centre).matvec(self.lost.double()) != 0] = torch.nan
+            products = row_products(x[rows].shifted(model.centre), of_beta, cross)
+            variance[rows] = self._variance(index[rows], *products)
+        if model.lost.any():
+            variance[x.shifted(model.centre).matvec(model.lost.double()) != 0] = torch.nan
         return self._ends(index, variance, critical)
 
-    def link_band(self, index: Tensor, critical: float, recentre: bool) -> tuple[Tensor, Tensor]:
-        """The ends of the interval for G, with the index measured from a typical row.
+    def of_the_link(self, index: Tensor, critical: float, typical: bool) -> tuple[Tensor, Tensor]:
+        """The ends of the interval for G, with the dense columns at their centre.
 
         Args:
-            recentre: give that row the dummies at which the link is best known. With all of them
-                at 0 the band would mostly show how little is known of the baseline levels.
+            typical: give the dummies their typical values. With all of them at 0 the band would
+                mostly show how little is known of the baseline levels.
         """
-        assert self.joint is not None
-        width = len(self.coefficients)
-        of_beta, cross = self.joint[:width, :width], self.joint[:width, width:]
-        row, dummies = torch.zeros_like(self.coefficients), slice(len(self.centre), width)
-        if recentre and width > len(self.centre):
-            weight = self.link.mass * self.slope
-            shift = self.basis @ weight / (self.slope @ weight).clamp(min=1e-300)
-            row[dummies] = -solver_of(of_beta[dummies, dummies])(cross[dummies] @ shift)
-        slope, basis = self._gradient(index)
-        variance = self._variance(slope, basis, row @ of_beta @ row, row @ cross)
+        row = self.typical * typical
+        variance = self._variance(index, row @ self.of_beta @ row, row @ self.cross)
         return self._ends(index, variance, critical)
 
-    def _gradient(self, index: Tensor) -> tuple[Tensor, Tensor]:
-        """In the index and in γ: of a spline link, or of a logit's or probit's argument."""
+    def _variance(self, index: Tensor, spread: Tensor, with_link: Tensor) -> Tensor:
+        """Of a spline link, or of the argument of a logit or probit."""
         link = self.link
         if link.family == "spline":
-            knot = self.knot(index)
-            return self.slope[knot], self.basis.T[knot]
-        ones = torch.ones_like(index)
-        return ones * link.gamma[1] / link.scale, torch.stack([ones, link.standardise(index)], 1)
-
-    def _variance(self, slope: Tensor, basis: Tensor, spread: Tensor, with_gamma: Tensor) -> Tensor:
-        through_link = basis @ self.link.covariance + 2 * slope[:, None] * with_gamma
+            knot = self.model.knot(index)
+            slope, basis = self.model.slope[knot], self.basis[knot]
+        else:
+            ones = torch.ones_like(index)
+            slope = ones * link.gamma[1] / link.scale
+            basis = torch.stack([ones, link.standardise(index), 0 * ones], 1)
+        through_link = basis @ self.of_link + 2 * slope[:, None] * with_link
         return slope.square() * spread + (through_link * basis).sum(1)
 
     def _ends(self, index: Tensor, variance: Tensor, critical: float) -> tuple[Tensor, Tensor]:

@@ -142,7 +142,7 @@ class Shifts:
 
 
 class Rebuilt:
-    """One effect of a variable in transforms or interactions, from designs built with it changed."""
+    """One effect of a variable in transforms or interactions, from designs with it changed."""
 
     def __init__(self, model: Linearised) -> None:
         self.model, self.rows = model, RowMean()

@@ -41,10 +41,12 @@ def compare(
     columns = [_estimates(result) for result in labelled.values()]
     names = list(dict.fromkeys(name for column in columns for name in column))
 
-    body, records = [], [["term", *(f"{c} {s}" for c in labelled for s in ("coef", "std_error"))]]
+    body = []
+    headings = [f"{label} {part}" for label in labelled for part in ("coef", "std_error")]
+    records: list[list[str | float]] = [["term", *headings]]
     for name in names:
         found = [column.get(name, (math.nan,) * 3) for column in columns]
-        records.append([name, *(value for entry in found for value in entry[:2])])  # type: ignore[misc]
+        records.append([name, *(value for entry in found for value in entry[:2])])
         if name not in hidden:
             body.append([name, *(number(coef) + _stars(p) for coef, _, p in found)])
             errors = ["" if math.isnan(error) else f"({number(error)})  " for _, error, _ in found]

@@ -178,7 +178,8 @@ class _Mixed:
         rows = []
         for place, label in enumerate(self.labels):
             pair = (np.nan, np.nan)
-            if place in self.effects and (effects := self.effects[place].finish()).value != 0:
+            # With no gradient, the variable has not moved the index at all.
+            if place in self.effects and (effects := self.effects[place].finish()).in_gamma.any():
                 (pair,) = _pairs(self.model, effects, [self.variable.columns])
             rows.append((*label, *pair))
         return rows

@@ -80,7 +80,7 @@ def wald_test(
     left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
     df = int((sizes > _SINGULAR * sizes[0]).sum())
     distinct = gap @ left[:, :df]
-    if np.linalg.norm(gap - left[:, :df] @ distinct) > 1e-8 * max(np.linalg.norm(gap), 1):
+    if np.linalg.norm(gap - left[:, :df] @ distinct) > 1e-8 * (np.linalg.norm(gap) + 1):
         raise DataError("the constraints contradict each other; leave one out")
     variances, directions = np.linalg.eigh(right[:df] @ correlation @ right[:df].T)
     if variances[0] <= _SINGULAR * variances[-1]:

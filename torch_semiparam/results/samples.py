@@ -57,12 +57,13 @@ class Sample:
             raise no_rows("marginal_effects")
         self._data = training.data
         weights, clusters = side_columns(training.weights, training.cluster)
-        sides, gaps = [*weights.values(), *clusters.values()], []
+        sides = [*weights.values(), *clusters.values()]
+        gaps: list[Any] = []
         if fit.encoding.formula is not None:
             sides, gaps = self._open(training, sides)
         elif self._own:
             self._data, gaps = as_matrix(training.data), [as_series(training.y, "y").isna()]
-        self._weight = _weights(*weights, sides.pop(0)) if weights else None
+        self._weight = _weights(next(iter(weights)), sides.pop(0)) if weights else None
         codes = [Coded.of(way).codes.astype(np.int64) for way in sides]
         gaps += [way < 0 for way in codes] + ([] if self._weight is None else [~(self._weight > 0)])
         if len(codes) == 2:

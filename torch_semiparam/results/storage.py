@@ -129,7 +129,7 @@ def _check_shapes(fit: Fitted) -> None:
     module, link = fit.module, fit.module.link
     free = module.n_features - 1
     size = {"unfitted": 0, "spline": len(link.spline_knots) + 2}.get(link.family, 2)
-    allowed = [
+    allowed: list[tuple[torch.Tensor, Any]] = [
         *((table, [(KNOTS,)]) for table in (link.table, link.mass, link.observed)),
         *((value, [()]) for value in (link.location, link.scale)),
         (module.sign, [(1,)]),

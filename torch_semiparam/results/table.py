@@ -166,7 +166,9 @@ def _html(text: str) -> str:
 
 def _markdown(text: str) -> str:
     escaped = html.escape(_plain(text), quote=False)
-    return re.sub(r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])|^#|:(?=//)", r"\\\g<0>", escaped)
+    # Not every dialect lets a backslash escape these.
+    escaped = re.sub(r"[$~]|:(?=//)", lambda found: f"&#{ord(found.group())};", escaped)
+    return re.sub(r"[\\`*\[\]|]|(?<![^\W_])_|_(?![^\W_])|^#", r"\\\g<0>", escaped)
 
 
 def _latex(text: str) -> str:

@@ -1,0 +1,196 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+import torch
+from formulaic import model_matrix
+from scipy import special
+
+import torch_semiparam as tsp
+from torch_semiparam.results import samples
+
+PLAIN = "y ~ x + w + d + C(g) + C(region)"
+MIXED = "y ~ x + w + np.log(income) + d + d:w + C(g) + C(g):w + C(region)"
+
+
+def by_prediction(predict, frame, label):
+    """Each row's effect, from predictions alone."""
+    name, _, level = label.rstrip("]").partition("[")
+    if name in ("x", "w", "income"):
+        step = 1e-6 * frame[name].abs().clip(lower=1e-2)
+        high, low = frame[name] + step, frame[name] - step
+    else:
+        step = 0.5
+        high, low = {"d": (1, 0), "g": (level, "a")}.get(name) or (int(level), 0)
+    means = [np.asarray(predict(frame.assign(**{name: value}))) for value in (high, low)]
+    return np.asarray((means[0] - means[1]) / (2 * step))
+
+
+@pytest.mark.parametrize("family", ["logit", "probit"])
+def test_parametric_effects_match_statsmodels(fit, people, family):
+    ours = fit("y ~ x + w + d", method=family).marginal_effects()
+    model = getattr(smf, family)("y ~ x + w + d", people).fit(disp=0, cov_type="HC0")
+    theirs = model.get_margeff(dummy=True)
+    np.testing.assert_allclose(ours["effect"], theirs.margeff, rtol=1e-4)
+    # statsmodels holds the covariates fixed.
+    rows = [by_prediction(model.predict, people, name) for name in ours.index]
+    expected = np.sqrt(theirs.margeff_se**2 + np.var(rows, axis=1) / len(people))
+    np.testing.assert_allclose(ours["std_error"], expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("formula", [PLAIN, MIXED])
+@pytest.mark.parametrize("ways", [[], ["firm"], ["firm", "year"]])
+def test_weighted_and_clustered_effects_match_a_plain_delta_method(
+    fit, people, formula, ways, monkeypatch
+):
+    monkeypatch.setattr(samples, "_CHUNK", 1500)
+    ours = fit(formula, method="logit", weights="weight", cluster=ways or None).marginal_effects()
+    matrix = model_matrix(formula, people).rhs
+    x, s, y = matrix.to_numpy(float), people["weight"].to_numpy(), people["y"].to_numpy()
+    beta = np.zeros(x.shape[1])
+    for _ in range(8):
+        p = special.expit(x @ beta)
+        bread = np.linalg.inv(x.T * s * p * (1 - p) @ x)
+        beta += bread @ x.T @ (s * (y - p))
+
+    def meat(scores):
+        if not ways:
+            return scores.T @ scores
+        total = 0
+        for by, sign in zip(
+            [ways[:1], ways[1:], ways][: 2 * len(ways) - 1], (1, 1, -1), strict=False
+        ):
+            sums = pd.DataFrame(scores).groupby([people[way] for way in by]).sum().to_numpy()
+            total = total + sign * len(sums) / (len(sums) - 1) * sums.T @ sums
+        return total
+
+    def predict(frame):
+        new = matrix.model_spec.get_model_matrix(frame).to_numpy(float)
+        mean = special.expit(new @ beta)
+        return np.vstack([mean, new.T * mean * (1 - mean)])
+
+    def effect_and_gradient(label):
+        name = label.partition("[")[0]
+        if name not in ("x", "w", "income"):
+            return by_prediction(predict, people, label)
+        moved = [predict(people.assign(**{name: people[name] + h})) for h in (1e-6, -1e-6)]
+        return (moved[0] - moved[1]) / 2e-6
+
+    covariance = bread @ meat(x * (s * (y - p))[:, None]) @ bread
+    for label in ours.index.intersection(["x", "w", "income", "d", "g[c]", "region[7]"]):
+        rows = effect_and_gradient(label)
+        effect, *gradient = rows @ s / s.sum()
+        averaging = meat((s * (rows[0] - effect) / s.sum())[:, None]).item()
+        error = np.sqrt(np.array(gradient) @ covariance @ gradient + max(averaging, 0))
+        assert ours.loc[label, "effect"] == pytest.approx(effect, abs=2e-3 * error)
+        assert ours.loc[label, "std_error"] == pytest.approx(error, rel=2e-3)
+
+
+@pytest.mark.parametrize("outcome", ["y", "visits"])
+def test_effects_are_those_of_the_predictions(fit, people, outcome):
+    result = fit(outcome + MIXED[1:])
+    effects = result.marginal_effects()
+    assert len(effects) == 4 + 2 + 14
+    for label, row in effects.iterrows():
+        expected = by_prediction(result.predict, people, label).mean()
+        assert row["effect"] == pytest.approx(expected, abs=0.03 * row["std_error"]), label
+
+
+def test_the_binned_shortcut_equals_rebuilding_the_design(fit):
+    plain = fit(PLAIN).marginal_effects()
+    rebuilt = fit("y ~ x + I(1 * w) + I(1 * d) + C(g) + C(region)")
+    for name in ("w", "d"):
+        found = rebuilt.marginal_effects(variables=name).loc[name, ["effect", "std_error"]]
+        np.testing.assert_allclose(
+            found.astype(float), plain.loc[name, found.index].astype(float), rtol=3e-3
+        )
+
+
+def test_many_levels_take_one_pass(fit, monkeypatch):
+    result, calls = fit(PLAIN), []
+    encode = samples.Encoding.encode
+    monkeypatch.setattr(samples.Encoding, "encode", lambda *a: calls.append(1) or encode(*a))
+    assert len(result.marginal_effects(variables="region")) == 14
+    assert len(calls) == 1
+
+
+def test_only_the_rows_of_the_fit_are_averaged(fit, people):
+    messy = people.assign(y=people["y"].map({0: "no", 1: "yes"})).set_axis([0] * len(people))
+    messy["y"] = messy["y"].where(messy["x"].to_numpy() < 1).mask(messy["region"] == 3, "yes")
+    messy["weight"] = messy["weight"].mask(messy["w"] > 1.5, 0)
+    messy["firm"] = messy["firm"].mask(messy["w"] < -1.5)
+    clean = messy.dropna().query("weight > 0 and region != 3")
+    options = {"method": "logit", "weights": "weight", "cluster": "firm"}
+    with pytest.warns(tsp.DataWarning, match="never varies"):
+        result = fit(MIXED, messy, **options)
+    expected = fit(MIXED, clean, **options).marginal_effects()
+    pd.testing.assert_frame_equal(result.marginal_effects(), expected, rtol=1e-3)
+
+
+def test_a_jump_is_no_part_of_a_derivative(fit, people):
+    frame = people.assign(w=(2 * people["w"]).round())
+    result = fit("y ~ x + w + I(w > 0) + I(w == 0) + I(income > 1)", frame, method="logit")
+    with pytest.warns(tsp.DataWarning, match="'income'.*steps"):
+        effects = result.marginal_effects()["effect"]
+    assert effects["w"] == pytest.approx(effects["x"] * result.params["w"], rel=1e-4)
+    assert np.isnan(effects["income"])
+
+
+def test_a_spline_is_differentiated_within_its_range(fit, people):
+    result = fit("y ~ x + bs(w, df=4)", method="logit")
+    inner = people[people["w"].between(people["w"].min(), people["w"].max(), "neither")]
+    expected = by_prediction(result.predict, inner, "w").mean()
+    assert result.marginal_effects().loc["w", "effect"] == pytest.approx(expected, rel=5e-3)
+
+
+def test_a_level_dropped_as_collinear_has_no_effect(fit, people):
+    frame = people.assign(twin=people["g"].where(people["g"] == "b", people["d"].astype(str) + "z"))
+    with pytest.warns(tsp.DataWarning, match="collinear"):
+        result = fit("y ~ x + C(twin) + C(g)", frame)
+    with pytest.warns(tsp.DataWarning, match=r"g\[b\]"):
+        effects = result.marginal_effects(variables="g")
+    assert np.isnan(effects.loc["g[b]", "effect"]) and effects.loc["g[c]", "change"] == "a to c"
+    expected = by_prediction(result.predict, frame, "g[c]").mean()
+    assert effects.loc["g[c]", "effect"] == pytest.approx(expected, abs=1e-4)
+
+
+def test_files_arrays_and_loaded_models_give_the_same_effects(fit, people, tmp_path):
+    sides = {"weights": "weight", "cluster": "firm", "method": "logit"}
+    expected = fit("y ~ x + w + d", **sides).marginal_effects()
+    people.to_csv(tmp_path / "people.csv", index=False)
+    from_file = fit("y ~ x + w + d", tmp_path / "people.csv", **sides)
+    pd.testing.assert_frame_equal(from_file.marginal_effects(), expected)
+
+    x, values = people[["x", "w", "d"]], {"weights": people["weight"], "cluster": people["firm"]}
+    arrays = tsp.fit_arrays(
+        torch.tensor(x.values), people["y"], names=x.columns, method="logit", **values
+    )
+    pd.testing.assert_frame_equal(arrays.marginal_effects(), expected)
+
+    from_file.save(tmp_path / "model.tsp")
+    loaded = tsp.load(tmp_path / "model.tsp")
+    pd.testing.assert_frame_equal(loaded.marginal_effects(people), expected)
+    with pytest.raises(tsp.DataError, match="data="):
+        loaded.marginal_effects()
+    with pytest.warns(tsp.DataWarning, match="'weight', 'firm'"):
+        loaded.marginal_effects(x)
+
+
+def test_effects_at_one_row(fit, people):
+    result, row = fit(MIXED, method="logit"), people.iloc[[5]]
+    for label, effect in result.marginal_effects(row, ["income", "d", "g"])["effect"].items():
+        assert effect == pytest.approx(by_prediction(result.predict, row, label).item(), rel=0.01)
+
+
+def test_bad_requests_are_named(result, fit, people):
+    with pytest.raises(tsp.DataError, match="income"):
+        result.marginal_effects(variables="incme")
+    with pytest.raises(tsp.DataError, match="is a term"):
+        result.marginal_effects(variables="np.log(income)")
+    with pytest.raises(tsp.DataError, match="no row"):
+        result.marginal_effects(people.assign(x=np.nan))
+    frame = people.copy()
+    changed = fit("y ~ x + w", frame, method="logit")
+    frame.loc[:9, "w"] = np.nan
+    with pytest.raises(tsp.DataError, match="changed since the fit"):
+        changed.marginal_effects()

@@ -1,0 +1,120 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import special, stats
+
+import torch_semiparam as tsp
+from torch_semiparam.inference import specification
+
+FORMULA = "y ~ x + w + d + d:w + I(w ** 2) + C(g)"
+
+
+@pytest.fixture(scope="module")
+def logit(fit):
+    return fit(FORMULA, method="logit")
+
+
+def test_wald_tests_match_statsmodels_on_the_ratios(logit, people):
+    model = smf.logit(FORMULA, people).fit(disp=0, cov_type="HC0")
+
+    def check(constraints, function):
+        delta = model._get_wald_nonlinear(
+            lambda b: np.array(
+                function(pd.Series(b, model.params.index) / b[model.params.index.get_loc("x")])
+            )
+        )
+        statistic, pvalue = delta.wald_test(0)[:2]
+        test = logit.wald_test(constraints)
+        assert (test.statistic, test.pvalue) == pytest.approx((statistic, pvalue), rel=1e-4)
+
+    levels = lambda b: [b["C(g)[T.b]"], b["C(g)[T.c]"]]  # noqa: E731
+    for spelling in ("C(g)", "g", ["C(g)[T.b]", "C(g)[T.c]"], "C(g)[T.b] = 0, `C(g)[T.c]` = 0"):
+        check(spelling, levels)
+    check("d = 2*d:w", lambda b: [b["d"] - 2 * b["d:w"]])
+    check("w + x = 0.4", lambda b: [b["w"] + 0.6])
+    check(["I(w**2)", "C(g)[T.b] = d"], lambda b: [b["I(w ** 2)"], b["C(g)[T.b]"] - b["d"]])
+
+
+def test_a_repeated_constraint_counts_once(logit):
+    once, twice = logit.wald_test("C(g)"), logit.wald_test(["C(g)", "C(g)[T.b] = C(g)[T.c]"])
+    assert (twice.df, twice.statistic) == (2, pytest.approx(once.statistic))
+    assert "all coefficients of C(g) are 0 is rejected" in repr(once)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "message"),
+    [
+        ("x", "fixed by the normalisation"),
+        ("dd = 1", "did you mean 'd'"),
+        ("w * d = 1", "linear equation"),
+        ("w = ", "linear equation"),
+        ("", "linear equation"),
+        (["w = 1", "w = 2"], "contradict"),
+        ([], "give a name"),
+        (3, "give a name"),
+    ],
+)
+def test_bad_constraints_are_named(logit, constraints, message):
+    with pytest.raises(tsp.DataError, match=message):
+        logit.wald_test(constraints)
+
+
+def test_more_constraints_than_clusters_are_refused(fit, people):
+    with pytest.warns(tsp.DataWarning, match="clusters"):
+        result = fit("y ~ x + C(region)", method="logit", cluster=people["firm"] % 5)
+    with pytest.raises(tsp.DataError, match="singular"):
+        result.wald_test("region")
+
+
+@pytest.mark.parametrize("family", ["logit", "probit"])
+def test_the_statistic_is_statsmodels_score_test(fit, people, family, monkeypatch):
+    monkeypatch.setattr(specification._Alternative, "noise", lambda self, x: 0.0)
+    link = {"logit": sm.families.links.Logit, "probit": sm.families.links.Probit}[family]()
+    model = smf.glm(FORMULA, people, family=sm.families.Binomial(link)).fit()
+    t, weight = model.predict(which="linear"), model.model.family.weights(model.mu)
+    t = t - np.average(t, weights=weight)
+    u = 2 * special.ndtr(t / np.sqrt(np.average(t**2, weights=weight))) - 1
+    expected = model.score_test(exog_extra=np.c_[u**2, u**3, u**4], observed=False)[0].item()
+    test = fit(FORMULA).specification_test(family)
+    assert (test.statistic, test.df) == (pytest.approx(expected, rel=0.02), 3)
+
+
+def test_cauchy_errors_reject_both_links():
+    frame = tsp.simulate(20_000, "cauchy")
+    result = tsp.fit_arrays(frame.drop(columns="y"), frame["y"], progress=False)
+    assert result.specification_test("logit").pvalue < 1e-6
+    assert "probit is rejected" in repr(result.specification_test("probit"))
+
+
+def test_copies_of_a_row_in_its_cluster_add_no_evidence(fit, people):
+    frame = people.assign(row=range(len(people)))
+    weighted = fit(FORMULA, frame, method="logit", weights="weight").specification_test()
+    repeated = frame.loc[frame.index.repeat(frame["weight"])]
+    clustered = fit(FORMULA, repeated, method="logit", cluster="row").specification_test()
+    assert clustered.statistic == pytest.approx(weighted.statistic, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
+def test_many_fixed_effects_do_not_pass_for_misfit(fit):
+    def sample(seed):
+        random, n = np.random.default_rng(seed), 6000
+        frame = pd.DataFrame({"x": random.normal(size=n), "g": random.integers(300, size=n)})
+        return frame.assign(y=2 * frame["x"] > random.logistic(size=n))
+
+    result = fit("y ~ x + C(g)", sample(0), method="logit")
+    total = sum(result.specification_test(data=sample(seed)).statistic for seed in range(20))
+    assert stats.chi2.ppf(0.001, 60) < total < stats.chi2.ppf(0.999, 60)
+
+
+def test_the_test_needs_a_binary_outcome_and_rows(fit, logit, people, tmp_path):
+    with pytest.raises(tsp.DataError, match="binary outcome"):
+        fit("visits ~ x + w").specification_test()
+    with pytest.raises(tsp.DataError, match="'logit' or 'probit'"):
+        logit.specification_test("cloglog")
+    logit.save(tmp_path / "model.tsp")
+    loaded = tsp.load(tmp_path / "model.tsp")
+    with pytest.raises(tsp.DataError, match="data="):
+        loaded.specification_test()
+    assert loaded.specification_test(data=people) == logit.specification_test()
