@@ -40,7 +40,7 @@ def measured(formula: str, data: Any, truth: pd.Series) -> tuple[pd.Series, pd.S
     worst = ((result.params - truth) / result.std_errors).abs().max()
     print(
         f"{result.nobs:>12,} rows, {len(result.params):,} columns: {seconds:.1f} s, process peak "
-        f"{peak / 1e6:,.0f} MB, converged {result.converged}, at most {worst:.1f} SE from the truth",
+        f"{peak / 1e6:,.0f} MB, converged {result.converged}, within {worst:.1f} SE of the truth",
         flush=True,
     )
     return result.params, result.std_errors

@@ -3,14 +3,18 @@
 import json
 import logging
 import warnings
+from dataclasses import asdict
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
 
 import torch_semiparam as tsp
 from tests.samples import PAPER, TRUTH, fit, fit_paper, gap, grouped, small, trainer
+from torch_semiparam.config import Config, read_config
 
 # Asymptotic standard deviations under Cauchy errors at n = 500,000, computed from the true link.
 CAUCHY = np.array([0.0174, 0.0098, 0.0097, 0.0203, 0.0443, 0.0082, 0.0107, 0.0176, 0.0407])
@@ -204,3 +208,8 @@ def test_rough_tables_converge_to_one_root(data_dir, name, formula, by):
     result = fit(formula, table, normalize=by)
     moved = table.sort_values(formula.split()[0]).assign(**{by: lambda t: t[by] + 1e6})
     assert result.converged and gap(result, fit(formula, moved, normalize=by)) < 0.1
+
+
+def test_the_default_config_file_lists_every_default():
+    path = Path(__file__).parents[1] / "configs" / "default.yaml"
+    assert yaml.safe_load(path.read_bytes()) == asdict(Config()) == asdict(read_config(path))
