@@ -24,7 +24,7 @@ RANDHIE = "mdvis ~ disea + lncoins + idp + lpi + fmde + physlm + hlthg + hlthf +
 
 @pytest.fixture(scope="module")
 def data():
-    return tsp.simulate(150_000)
+    return tsp.simulate(300_000)  # enough for minibatches
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def test_the_order_of_rows_does_not_matter(data, result):
     assert gap(result, fit_paper(data.sort_values("y"))) < 0.1
 
 
-@pytest.mark.parametrize("n", [5000, 150_000])
+@pytest.mark.parametrize("n", [5000, 300_000])
 @pytest.mark.parametrize("column", [0, 1])
 @pytest.mark.parametrize("kind", ["lognormal", "wild cells"])
 def test_heavy_tails_and_wild_cells(n, column, kind):
@@ -161,7 +161,7 @@ def test_fit_is_quiet_and_leaves_the_process_alone(tmp_path, monkeypatch, capfd)
         return torch.get_rng_state().tolist(), numpy, torch.get_default_dtype(), level
 
     monkeypatch.chdir(tmp_path)
-    x, y = small(100_000)
+    x, y = small(300_000)
     tsp.fit_arrays(x[:500], y[:500], progress=False)
     before = state()
     with warnings.catch_warnings():

@@ -55,7 +55,6 @@ def test_rows_keep_their_labels_and_gaps(result, people):
         result.predict(new, alpha=95)
 
 
-@pytest.mark.xfail(raises=tsp.DataError, reason="assemble takes the NaN product for an overflow")
 def test_a_gap_in_an_interaction_gives_nan(result, people):
     assert result.predict(people[:2].assign(w=[0, np.nan])).isna().tolist() == [False, True]
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+_STRIP = 512  # rows
+
 
 @dataclass(frozen=True)
 class Design:
@@ -84,7 +86,7 @@ class Design:
         """
         d, size = self.dense.shape[1], out.shape[1]
         weighted = self.dense.T * weight
-        out[:d, :d].addmm_(weighted, self.dense)
+        out[:d, :d] += _cross_products(weighted.T, self.dense)
         terms = list(self._terms())
         for position, (codes, values) in enumerate(terms):
             scaled = weighted if values is None else weighted * values
@@ -112,6 +114,15 @@ class Design:
             for term in range(self.codes.shape[1]):
                 values = None if self.values is None else self.values[:, term]
                 yield self.codes[:, term].long(), values
+
+
+def _cross_products(left: Tensor, right: Tensor) -> Tensor:
+    """``leftᵀ right``. BLAS is several times slower on one tall product than on many short ones."""
+    whole = len(left) // _STRIP * _STRIP
+    if whole == 0 or left.shape[1] > 64:
+        return left.T @ right
+    strips = [side[:whole].unflatten(0, (-1, _STRIP)) for side in (left, right)]
+    return (strips[0].mT @ strips[1]).sum(0).addmm_(left[whole:].T, right[whole:])
 
 
 def finish_gram(sums: Tensor) -> Tensor:

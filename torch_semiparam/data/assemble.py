@@ -77,7 +77,8 @@ def assemble(
                 values.take(kept, out=target, mode="clip")
             else:
                 target[:] = values if kept is None else values.take(kept)
-            if len(parts) > 1 and not all_finite(target):
+            # A missing value gives NaN, and is dealt with by the rows' mask.
+            if len(parts) > 1 and not all_finite(target) and np.isinf(target).any():
                 raise DataError(f"{product.name!r} overflows; rescale its columns")
         return torch.from_numpy(out.T)
 

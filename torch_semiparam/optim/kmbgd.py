@@ -174,7 +174,8 @@ class KMBGD(torch.optim.Optimizer):
         if self.anchor is not None and self.anchor.stalled:
             self.head.beta.copy_(self.anchor.search.point)
             self.failure = f"stalled {self.distance:.2g} standard errors from the root"
-        elif self.failure:
+        # A rough equation can stall so near the root that it makes no difference.
+        if self.failure and not self.distance < 0.1:
             warnings.warn(f"KMBGD {self.failure}", ConvergenceWarning, stacklevel=3)
 
     def _begin(self, rows: Rows) -> None:

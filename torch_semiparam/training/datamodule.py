@@ -133,7 +133,8 @@ class TabularDataModule(LightningDataModule):
     def _rows_a_step(self) -> int | None:
         count, start = self.rows.count, self.start
         if self.batch_size == "auto":
-            return None if start.pilot_size >= count else start.pilot_size // 4
+            # On a smaller table, the minibatches between two passes cost more than they save.
+            return None if count < 8 * start.pilot_size else start.pilot_size
         if self.batch_size == "paper":
             index = self.rows.probe.x.matvec(start.coefficients / start.coefficients[0])
             bandwidth = float(self.rows.group.concatenate(index).std()) * count**-0.1
