@@ -7,7 +7,7 @@ averaging_window: null # average only the last so many iterates
 smoothing:
   order: 6 # of the kernel: 2, 4, 6 or 8
   bandwidth: 1.0 # c in h = c · scale(z) · n^(−1/10)
-  adjust: true # halve or widen h where that rule fails
+  adjust: true # change h or the order where those rules fail
   robust_scale: true # min(sd, IQR / 1.349) rather than sd
   floor: null # the paper's least density; null gives sparse rows weight 0 instead
   trim: 0.0 # the share of each dense column's tails outside the paper's box

@@ -13,7 +13,9 @@ PACKAGE = ROOT / "torch_semiparam"
 PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
 LAYERS = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", PAGE, re.MULTILINE)
 HEAVY = {"lightning": "training", "pandas": "data", "pyarrow": "data", "matplotlib": "results"}
-SOURCES = sorted(path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or path.stem[0] != "_")
+SOURCES = sorted(
+    path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or path.stem[0] != "_"
+)
 
 
 def layer_of(path):
@@ -26,7 +28,8 @@ def imported(path):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import, which this test cannot follow"
-            yield node.module.split(".")
+            if [alias.name for alias in node.names] != ["__version__"]:
+                yield node.module.split(".")
 
 
 def test_the_page_lists_the_folders():
@@ -43,7 +46,9 @@ def test_each_layer_imports_only_those_above_it():
                 assert LAYERS.index(HEAVY[top]) <= own, f"{path} imports {top}"
 
 
-@pytest.mark.parametrize("name", [*tsp.__all__, "MonotoneIndexClassifier", "MonotoneIndexRegressor"])
+@pytest.mark.parametrize(
+    "name", [*tsp.__all__, "MonotoneIndexClassifier", "MonotoneIndexRegressor"]
+)
 def test_public_names_exist_and_are_documented(name):
     assert getattr(tsp, name).__doc__
     assert f"`{name}`" in PAGE

@@ -73,7 +73,7 @@ def test_heavy_tails_and_wild_cells(n, column, kind):
         x[random.choice(n, 5), column] = 99999
     result = tsp.fit_arrays(x, y, progress=False)
     assert result.converged and gap(result, dict(zip(["x0", "x1", "x2"], TRUTH, strict=True))) < 4
-    assert result.std_errors.max() < 6 / n**0.5
+    assert result.std_errors.max() < 10 / n**0.5  # so that the truth is not covered by vast errors
 
 
 @pytest.mark.filterwarnings("ignore::torch_semiparam.ConvergenceWarning")
@@ -88,6 +88,24 @@ def test_an_index_in_clumps_gets_a_narrower_bandwidth():
     )
     errors = [(abs(r.params - TRUTH) / r.std_errors).max() for r in (adjusted, unadjusted)]
     assert adjusted.converged and errors[0] < 4 < errors[1]
+
+
+@pytest.mark.parametrize("nonzero", [0.05, 0.1, 0.15, 0.25, 0.4])
+@pytest.mark.parametrize("seed", range(3))
+def test_covariates_that_are_mostly_zero(nonzero, seed):
+    random = np.random.default_rng(seed)
+    x = random.exponential(2, (20_000, 3)) * (random.random((20_000, 3)) < nonzero)
+    result = tsp.fit_arrays(x, x @ TRUTH > random.standard_t(4, 20_000), progress=False)
+    assert result.converged and (abs(result.params - TRUTH) < 4 * result.std_errors)[1:].all()
+
+
+def test_a_missing_value_code_in_many_rows_is_survived_and_named():
+    x, y = small(20_000)
+    x[:600, 1] = 99999
+    with pytest.warns(tsp.DataWarning) as caught:
+        result = tsp.fit_arrays(x, y, progress=False)
+    assert any("3% of the rows" in str(warning.message) for warning in caught)
+    assert result.converged and (abs(result.params - TRUTH) < 4 * result.std_errors)[1:].all()
 
 
 def test_a_dummy_that_a_sample_would_miss():

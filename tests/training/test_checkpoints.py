@@ -9,9 +9,10 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import torch_semiparam as tsp
-from tests.samples import callbacks, small, trainer
+from tests.samples import callbacks, gap, small, trainer
 from tests.training import signalled_run
 from tests.training.signalled_run import Signal, run
+from torch_semiparam.config import read_config
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -82,3 +83,38 @@ def test_a_checkpoint_that_cannot_be_continued_is_refused(tmp_path, fault):
         torch.save(stored, last)
     with pytest.raises(tsp.DataError, match=fault):
         tsp.fit_arrays(x, y, checkpoint_dir=tmp_path, efficient=fault == "other settings")
+
+
+def stored_run(folder, **options):
+    """Stopped after two steps, this made the stored checkpoint. No generator makes its rows."""
+    count = torch.arange(600, dtype=torch.float64)
+    x = torch.stack([(count * 0.7).sin() * 2, (count * 1.9).cos()], 1)
+    y = x[:, 0] - 0.5 * x[:, 1] > (count * 5.3).tan()
+    config = {"batch_size": 300, "lr": 0.5}
+    return tsp.fit_arrays(x, y, checkpoint_dir=folder, config=config, progress=False, **options)
+
+
+def test_a_checkpoint_of_format_1_opens_and_resumes(tmp_path):
+    stored = STORED / "checkpoint-1.ckpt"
+    model = tsp.MonotoneIndexModel.load_from_checkpoint(stored, weights_only=True)
+    result = tsp.Result.from_model(model)
+    assert not result.converged and result.nobs == 600
+    assert result.params["x1"] == pytest.approx(-0.413427918425, rel=1e-9)
+    assert result.std_errors["x1"] == pytest.approx(0.128908895042, rel=1e-9)
+    assert result.predict(torch.ones(1, 2).double()).item() == pytest.approx(
+        0.637094159704, rel=1e-9
+    )
+
+    (tmp_path / "last.ckpt").write_bytes(stored.read_bytes())
+    watcher = Signal()
+    resumed = stored_run(tmp_path, trainer={"callbacks": [watcher]})
+    assert watcher.steps[0] == 2 and resumed.converged and gap(resumed, stored_run(None)) < 0.1
+
+
+def test_a_config_of_format_1_opens():
+    config = read_config(STORED / "config-1.yaml")
+    assert (config.batch_size, config.smoothing.floor, config.stopping.window) == (
+        3000,
+        5e-5,
+        10_000,
+    )

@@ -116,6 +116,11 @@ def _conclude(
             f"{lost}: not identified, because no rows with other values lie near on the index. "
             "Ignore these coefficients; their standard errors are NaN"
         )
+    if (beyond := float(survey.mass[0] + survey.mass[-1])) > 0.01:
+        notes.append(
+            f"{beyond:.0%} of the rows lie so far from the rest on the index that they say nothing "
+            "about the coefficients; look for codes such as 99999, or take logs of skewed columns"
+        )
     if not spline.monotone:
         notes.append(
             "the outcome is plainly not monotone in the index, so the model does not fit; look at "

@@ -30,6 +30,8 @@ class Equation:
         box: ``(2, d)``, the bounds outside which a row is trimmed.
         efficiency: ``(2, m)``, evenly spaced values of the index and the weight of rows there.
         stretch: a factor on the bandwidth, found while solving.
+        heaped: so many rows share one value of the index that a kernel's negative lobes would
+            cancel the rows beside them, so the second-order kernel is used.
     """
 
     smoothing: Smoothing
@@ -38,12 +40,14 @@ class Equation:
     box: Tensor | None = None
     efficiency: Tensor | None = None
     stretch: float = 1.0
+    heaped: bool = False
 
     @property
     def stretched(self) -> Smoothing:
-        if self.stretch == 1:
-            return self.smoothing
-        return replace(self.smoothing, bandwidth=self.smoothing.bandwidth * self.stretch)
+        bandwidth = self.smoothing.bandwidth * self.stretch
+        if self.heaped:  # at 0.4 it resolves about as much as the sixth-order kernel
+            return replace(self.smoothing, order=2, bandwidth=0.4 * bandwidth)
+        return replace(self.smoothing, bandwidth=bandwidth)
 
     def index(self, x: Design, coefficients: Tensor) -> Tensor:
         return x.matvec(coefficients).sub_(self.centre @ coefficients[: len(self.centre)])

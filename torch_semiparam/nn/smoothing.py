@@ -12,8 +12,8 @@ class Smoothing:
     Attributes:
         order: the order of the Epanechnikov kernel: 2, 4, 6 or 8.
         bandwidth: the factor c in ``h = c · scale(z) · n^(−1/10)``.
-        adjust: in a run with anchors, halve that bandwidth while it biases the estimate, and widen
-            it where the equation is too rough to solve.
+        adjust: in a run with anchors, halve that bandwidth while it biases the estimate, widen
+            it where the equation is too rough to solve, and take order 2 where many rows tie.
         robust_scale: the scale is ``min(sd, IQR / 1.349)`` rather than the standard deviation.
         floor: the paper's least density ``c_f``. With None, sparse rows get weight 0 instead.
         trim: leave out of the update each row that has a dense covariate below this quantile or

@@ -11,7 +11,12 @@ from torch import Tensor
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.nn.nodes import Grid
 from torch_semiparam.nn.score import Equation, Frame, Survey
-from torch_semiparam.optim.bandwidth import WIDEST, is_adjustable, oversmooths
+from torch_semiparam.optim.bandwidth import (
+    WIDEST,
+    is_adjustable,
+    needs_positive_kernel,
+    oversmooths,
+)
 from torch_semiparam.optim.efficiency import efficient_weights
 from torch_semiparam.optim.metric import Metric
 from torch_semiparam.optim.quasi_newton import Search
@@ -75,6 +80,8 @@ class Anchor:
         equation, near = survey.equation, self.distance < _NEAR
         unweighted = equation.efficiency is None
         if is_adjustable(survey):
+            if needs_positive_kernel(survey):
+                return replace(equation, heaped=True)
             if self.stalled and self.least > 0.1 and 1 <= equation.stretch < WIDEST:
                 return replace(equation, stretch=equation.stretch * 1.5)
             # Also at the first anchor, since a badly oversmoothed equation may have no root.

@@ -5,6 +5,7 @@ import torch
 from torch_semiparam.nn.score import Survey
 from torch_semiparam.nn.smoother import KernelSmoother
 from torch_semiparam.nn.spline import isotonic
+from torch_semiparam.nn.spread import largest_heap
 from torch_semiparam.optim.metric import Metric
 
 NARROWEST, WIDEST = 1 / 32, 3.0  # multiples of the rule's bandwidth
@@ -16,6 +17,11 @@ def is_adjustable(survey: Survey) -> bool:
         and survey.equation.smoothing.adjust
         and survey.equation.smoothing.sieve is None
     )
+
+
+def needs_positive_kernel(survey: Survey) -> bool:
+    heap = largest_heap(survey.mass)
+    return survey.equation.stretched.order > 2 and heap > max(0.05, 20 / survey.equation.count)
 
 
 def oversmooths(survey: Survey, metric: Metric) -> bool:

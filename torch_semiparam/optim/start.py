@@ -52,11 +52,14 @@ class Start:
         )
 
 
-def typical_row(rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
-    """The dense columns' winsorised means, and the 1st and 99th percentiles that bound them."""
+def typical_row(rows: Rows) -> tuple[Tensor, Tensor]:
+    """The dense columns' means without wild cells, and how far from them a cell is wild."""
     dense = rows.group.concatenate(rows.probe.x.dense).T.contiguous()
-    low, high = _tails(dense, 0.01)
-    return dense.clamp(low[:, None], high[:, None]).mean(1), low, high
+    deciles, percentiles = torch.stack(_tails(dense, 0.1)), torch.stack(_tails(dense, 0.01))
+    low, high = deciles.where(deciles[1] > deciles[0], percentiles)
+    reach = torch.where(high > low, 30 * (high - low), torch.inf)
+    tame = (dense - low[:, None]).abs() <= reach[:, None]
+    return (dense * tame).sum(1) / tame.sum(1), reach
 
 
 def trimming_box(rows: Rows, trim: float) -> Tensor | None:
@@ -74,12 +77,11 @@ def _tails(columns: Tensor, share: float) -> tuple[Tensor, Tensor]:
 
 def find_start(rows: Rows, binary: bool, leading: Sequence[int] = (0,)) -> Start:
     """Fit on the smallest sample that represents every column, and one of ``leading`` clearly."""
-    centre, low, high = typical_row(rows)
-    # One cell of 99999 drags a parametric fit anywhere, so such rows sit the start out.
-    middle, reach = (low + high) / 2, torch.where(high > low, 10 * (high - low), torch.inf)
+    centre, reach = typical_row(rows)
 
     def usable(block: Batch) -> Tensor:
-        return ((block.x.dense - middle).abs_() <= reach).all(1)
+        # One cell of 99999 drags a parametric fit anywhere, so such rows sit the start out.
+        return ((block.x.dense - centre).abs_() <= reach).all(1)
 
     size = max(_PILOT, 100 * rows.probe.x.width)
     while True:
