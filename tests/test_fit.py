@@ -182,9 +182,9 @@ def test_fit_is_quiet_and_leaves_the_process_alone(tmp_path, monkeypatch, capfd)
     x, y = small(300_000)
     tsp.fit_arrays(x[:500], y[:500], progress=False)
     before = state()
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
+    with warnings.catch_warnings(action="error"), torch.no_grad():
         tsp.fit_arrays(x, y, progress=False)
+        assert not torch.is_grad_enabled()
     assert state() == before and not list(tmp_path.iterdir())
     assert capfd.readouterr() == ("", "")
     tsp.fit_arrays(x, y)

@@ -62,7 +62,8 @@ def fit(
         normalize: the continuous covariate whose coefficient is fixed at 1, or at −1 if its effect
             is negative. By default the strongest; the summary says which.
         method: ``"kmbgd"``; ``"kbgd"``, the same on all rows at each step; ``"sbgd"``, with
-            polynomials for the kernel; or ``"logit"`` or ``"probit"`` on the same scale.
+            polynomials for the kernel; or ``"logit"`` or ``"probit"`` on the same scale. These two
+            run no Trainer, so they write no log or checkpoint.
         efficient: weight the score as Klein and Spady do.
         weights: sampling weights, as a column's name or an array.
         cluster: clusters for the standard errors: a column's name, an array, or a list of two.

@@ -63,3 +63,11 @@ def test_a_heaped_index_leaves_standard_errors_steady(efficient):
         y = random.poisson(np.exp(x @ [0.1, -0.14, 0.06]) * random.gamma(1, 1, 20_000))
         sizes.append(tsp.fit_arrays(x, y, efficient=efficient, progress=False).std_errors[1:])
     assert (np.max(sizes, 0) / np.min(sizes, 0)).max() < 1.5
+
+
+def test_the_papers_variance_refuses_what_it_is_not_valid_for():
+    paper = {"config": {"covariance": {"robust": False}}}
+    with pytest.raises(tsp.DataError, match="clustered"):
+        fit_grouped(grouped(500), cluster=np.arange(500) % 50, **paper)
+    with pytest.raises(tsp.DataError, match="binary"):
+        fit_grouped(grouped(500).eval("y = y + a"), **paper)

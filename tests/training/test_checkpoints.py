@@ -54,6 +54,9 @@ def test_a_run_that_stopped_short_continues_and_a_finished_one_takes_no_step(tmp
     watcher = Signal()
     again = tsp.fit_arrays(x, y, trainer={"callbacks": [watcher]}, **options)
     assert again.converged and again.cov.equals(expected.cov) and not watcher.steps
+    config["stopping"] = {"tolerance": 1e-4}
+    assert tsp.fit_arrays(x, y, trainer={"callbacks": [watcher]}, **options).converged
+    assert watcher.steps
 
 
 def test_the_last_checkpoint_holds_the_estimate_link_and_covariance(tmp_path):
@@ -61,13 +64,17 @@ def test_the_last_checkpoint_holds_the_estimate_link_and_covariance(tmp_path):
     model = tsp.MonotoneIndexModel()
     saving = {"enable_checkpointing": True, "callbacks": [ModelCheckpoint(tmp_path), *callbacks()]}
     trainer(**saving).fit(model, tsp.TabularDataModule.from_arrays(x, y))
-    loaded = tsp.MonotoneIndexModel.load_from_checkpoint(tmp_path / "last.ckpt", weights_only=True)
-    assert torch.equal(loaded(x), model(x))
-    result = tsp.Result.from_model(loaded)
-    assert result.converged and result.cov.equals(tsp.Result.from_model(model).cov)
+    for pattern in ("last.ckpt", "epoch=*.ckpt"):
+        (path,) = tmp_path.glob(pattern)
+        loaded = tsp.MonotoneIndexModel.load_from_checkpoint(path, weights_only=True)
+        assert torch.equal(loaded(x), model(x))
+        result = tsp.Result.from_model(loaded)
+        assert result.converged and result.cov.equals(tsp.Result.from_model(model).cov)
 
 
-@pytest.mark.parametrize("fault", ["truncated", "other rows", "other settings", "format 99"])
+@pytest.mark.parametrize(
+    "fault", ["truncated", "other rows", "other settings", "other clusters", "format 99"]
+)
 def test_a_checkpoint_that_cannot_be_continued_is_refused(tmp_path, fault):
     x, y = small(1000)
     tsp.fit_arrays(x, y, progress=False, checkpoint_dir=tmp_path)
@@ -81,8 +88,12 @@ def test_a_checkpoint_that_cannot_be_continued_is_refused(tmp_path, fault):
         state = stored["state_dict"]
         state["_extra_state"] = state["_extra_state"].replace('"format": 1', '"format": 99', 1)
         torch.save(stored, last)
+    changes = {
+        "other settings": {"efficient": True},
+        "other clusters": {"cluster": x[:, 0].round(decimals=1)},
+    }
     with pytest.raises(tsp.DataError, match=fault):
-        tsp.fit_arrays(x, y, checkpoint_dir=tmp_path, efficient=fault == "other settings")
+        tsp.fit_arrays(x, y, checkpoint_dir=tmp_path, **changes.get(fault, {}))
 
 
 def stored_run(folder, **options):

@@ -65,3 +65,15 @@ def test_a_dummy_that_shares_no_index_values_gets_no_standard_error():
         result = tsp.fit_arrays(torch.stack([x[:, 0], x[:, 1], dummy], 1), y, progress=False)
     assert result.std_errors.isna().tolist() == [True, False, True]
     assert result.params["x1"] == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_scheduler_is_stepped_after_each_update():
+    class Scheduled(tsp.MonotoneIndexModel):
+        def configure_optimizers(self):
+            optimizer = super().configure_optimizers()
+            return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)]
+
+    model, run = Scheduled(), trainer()
+    run.fit(model, tsp.TabularDataModule.from_arrays(*small(2000)))
+    assert model.head.converged and run.global_step > 1
+    assert run.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.9**run.global_step)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 
 import torch
 
-from torch_semiparam.core.rows import Rows, is_binary
-from torch_semiparam.errors import DataError, listing
+from torch_semiparam.core.rows import Rows
+from torch_semiparam.errors import listing
 from torch_semiparam.inference.normaliser import HOPELESS
 from torch_semiparam.inference.sandwich import Sandwich
 from torch_semiparam.inference.subsamples import Variance, subsample_covariance
@@ -91,11 +91,8 @@ def _conclude(
 
     if variance is not None:
         covariance, cross, of_link = sandwich.separate()
-        if variance.subsamples is not None or not variance.robust or equation.smoothing.exact:
-            if rows.probe.cluster is not None:
-                raise DataError("clustered errors need the default covariance, from all rows")
-            if not variance.robust and not is_binary(rows):
-                raise DataError("the paper's variance is for a binary outcome; use robust=True")
+        if variance.subsamples is not None or not variance.robust:
+            variance.check(rows)
             covariance = subsample_covariance(rows, equation, coefficients, variance)
         response = sandwich.link_response()
         spill = response @ covariance

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.draws import draw
-from torch_semiparam.core.rows import Rows
+from torch_semiparam.core.rows import Rows, is_binary
+from torch_semiparam.errors import DataError
 from torch_semiparam.nn.moments import Moments
 from torch_semiparam.nn.score import Equation, Survey
 
@@ -29,6 +30,13 @@ class Variance:
     def __post_init__(self) -> None:
         if (self.subsamples is not None and self.subsamples < 1) or self.size < 2:
             raise ValueError("subsamples must be at least 1, or None for all rows; size at least 2")
+
+    def check(self, rows: Rows) -> None:
+        """Refuse rows for which this estimator would be wrong."""
+        if rows.probe.cluster is not None and (self.subsamples is not None or not self.robust):
+            raise DataError("clustered errors need the default covariance: robust, from all rows")
+        if not self.robust and not is_binary(rows):
+            raise DataError("the paper's variance is for a binary outcome; use robust=True")
 
     def described(self, rows: Rows) -> str:
         kind = "robust" if rows.probe.cluster is None else "clustered"

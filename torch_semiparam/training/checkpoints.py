@@ -16,13 +16,21 @@ from torch_semiparam.core.group import current_group
 from torch_semiparam.errors import DataError
 
 
-def save_last(trainer: Trainer) -> None:
+def save_last(trainer: Trainer, ended: bool = False) -> None:
     """Write ``last.ckpt`` now, where checkpointing is on."""
     for callback in trainer.checkpoint_callbacks:
         if isinstance(callback, ModelCheckpoint) and callback.dirpath:
             name = callback.CHECKPOINT_NAME_LAST + callback.FILE_EXTENSION
             callback.last_model_path = callback.last_model_path or f"{callback.dirpath}/{name}"
             trainer.save_checkpoint(callback.last_model_path, weights_only=False)
+            # With nothing monitored, "best" means latest, and is what most people load.
+            if (
+                ended
+                and callback.monitor is None
+                and callback.save_top_k == 1
+                and callback.best_model_path
+            ):
+                trainer.save_checkpoint(callback.best_model_path, weights_only=False)
             return
 
 

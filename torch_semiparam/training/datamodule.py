@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from numbers import Integral
 from typing import Any, Literal
 
 import torch
@@ -59,10 +60,12 @@ class TabularDataModule(LightningDataModule):
             raise ValueError(
                 f"batch_size must be at least 2, 'auto', 'paper' or 'all'; not {batch_size!r}"
             )
+        if not isinstance(seed, Integral):
+            raise ValueError(f"seed must be an integer, not {seed!r}")
         spec = Spec(formula, normalize, weights, cluster, positive, read, context)
         self._prepare: Callable[..., Table] = partial(prepare, spec, data, sharded=sharded)
         self._chooses = normalize is None
-        self.batch_size, self.seed, self.context = batch_size, seed, context
+        self.batch_size, self.seed, self.context = batch_size, int(seed), context
         self.table: Table | None = None
         self.rows: Rows
         self.start: Start

@@ -65,7 +65,7 @@ def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None
         record.paths = trace.paths() if trace else {}
     if trace:
         trace.log_table(trainer, optimizer, failure)
-    save_last(trainer)
+    save_last(trainer, ended=True)
     if trainer.is_global_zero:
         announce(failure, verdict.warnings)
 

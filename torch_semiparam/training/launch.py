@@ -14,6 +14,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -75,7 +76,8 @@ def launch(
     if not arguments.keys() & {"devices", "num_nodes", "strategy", "plugins"}:
         # One process inside a cluster job is not a rank of that job.
         settings["plugins"] = [LightningEnvironment()]
-    with _quiet():
+    # Lightning switches gradients on and leaves them so.
+    with _quiet(), torch.enable_grad():
         trainer = Trainer(**{**settings, **arguments, "callbacks": callbacks})
         with _own_errors():
             trainer.fit(model, datamodule=datamodule, ckpt_path=resume, weights_only=True)

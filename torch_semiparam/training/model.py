@@ -145,10 +145,10 @@ class MonotoneIndexModel(LightningModule):
         stored = _read_record(checkpoint["state_dict"]["_extra_state"])
         sums = zip(stored.fingerprint, self.record.fingerprint, strict=False)
         same_rows = all(math.isclose(then, now, rel_tol=1e-10) for then, now in sums)
-        if not same_rows or (self._table and stored.names != self.record.names):
+        if not same_rows or (self._table and _roles(stored) != _roles(self.record)):
             raise DataError(
-                "the checkpoint comes from other rows or another formula; delete it, or use "
-                "another folder"
+                "the checkpoint comes from other rows, another formula or other clusters; delete "
+                "it, or use another folder"
             )
         settings = checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]
         if (Smoothing(**settings["smoothing"]), Solver(**settings["solver"])) != (
@@ -172,6 +172,10 @@ class MonotoneIndexModel(LightningModule):
         if beta is not None and self.n_features is None and len(beta) + 1 != self.head.n_features:
             self.head = self._new_head(len(beta) + 1)
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def _roles(record: Record) -> tuple[list[str], Any]:
+    return record.names, (record.report or {}).get("clusters")
 
 
 def _read_record(text: str) -> Record:

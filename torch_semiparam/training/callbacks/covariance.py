@@ -47,8 +47,10 @@ class SubsampleCovariance(Callback):
         )
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._checked = False
-        require_head_batch(pl_module, find_optimizer(trainer))
+        self._checked, optimizer = False, find_optimizer(trainer)
+        require_head_batch(pl_module, optimizer)
+        if optimizer.rows is not None:  # now, rather than after thousands of steps
+            self.variance.check(optimizer.rows)
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int

@@ -48,8 +48,10 @@ class StableMeanStopping(StepCallback):
         self.tolerance, self.window, self.gap = tolerance, window, gap
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.window is None and self.tolerance is not None:
-            find_optimizer(trainer).tolerance = self.tolerance
+        optimizer = find_optimizer(trainer)
+        if self.window is None and optimizer.anchored:
+            optimizer.tolerance = self.tolerance or optimizer.tolerance
+            self.satisfied &= optimizer.converged  # a resumed run may ask for more
         trainer.should_stop |= self.satisfied  # resumed from the end of a run
 
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:

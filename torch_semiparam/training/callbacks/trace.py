@@ -139,7 +139,7 @@ def _log(trainer: Trainer, scalars: dict[str, float], step: int) -> None:
         if isinstance(logger, TensorBoardLogger):
             from tensorboard.compat.proto.summary_pb2 import Summary
 
-            # One event for all tags; an event each costs fifty times as much.
+            # One event for all tags, which keeps hundreds of coefficients cheap.
             values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
             logger.experiment._get_file_writer().add_summary(Summary(value=values), step)
         else:
