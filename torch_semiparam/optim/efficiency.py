@@ -10,7 +10,9 @@ from torch_semiparam.nn.spline import isotonic
 
 _WIDTHS = [0.2 * 1.4**k for k in range(10)]  # of the bandwidth
 _FEW_EVENTS = 5  # in a window; where there are no more, a wider window has half the say
-_UNSEEN_EVENTS = 2  # probabilities below this many rows in the table cannot be told from 0
+# Probabilities under this many rows of the table count as 0. With fewer, single events shape the
+# weights around themselves, and the standard errors come out too small.
+_UNSEEN_EVENTS = 50
 
 
 def efficient_weights(survey: Survey) -> Tensor:
