@@ -1,4 +1,4 @@
-"""The figure of coefficient paths on a table of trade flows, by the paper's plain updates."""
+"""The figure of coefficient paths on a table of trade flows, from averaged minibatch updates."""
 
 import torch_semiparam as tsp
 from examples.paper.harness import options
