@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from numbers import Integral
-from typing import Any, Literal
+from typing import Any, Literal, SupportsIndex
 
 import torch
 from lightning.pytorch import LightningDataModule
@@ -60,7 +59,7 @@ class TabularDataModule(LightningDataModule):
             raise ValueError(
                 f"batch_size must be at least 2, 'auto', 'paper' or 'all'; not {batch_size!r}"
             )
-        if not isinstance(seed, Integral):
+        if not isinstance(seed, SupportsIndex):
             raise ValueError(f"seed must be an integer, not {seed!r}")
         spec = Spec(formula, normalize, weights, cluster, positive, read, context)
         self._prepare: Callable[..., Table] = partial(prepare, spec, data, sharded=sharded)
