@@ -95,7 +95,7 @@ def test_decisions_are_noted(source, variant, note):
         ('a,b\n1,x\n2,"y\n3,z\n4,w\n', "line 3 .* quote"),
         ("a,b\n1,Москва\n".encode("cp1251"), "encoding"),
         ("a,b\n1,Köln\n".encode() + "2,Köln\n".encode("cp1252"), "encoding"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (CLEAN.encode() + b"\0\0\0", "zero bytes"),
     ],
 )
