@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.design import Design, finish_gram, select_rows
+from torch_semiparam.core.design import Design, select_rows
 from torch_semiparam.core.group import ALONE, Group
 
 _PROBE = 4096
@@ -113,16 +113,6 @@ class Rows(ABC):
         for block in blocks:
             sums = sums + of(block)
         return self.group.total(sums)
-
-    def gram(self, centre: Tensor, weight: Callable[[Batch], Tensor]) -> Tensor:
-        """``Xᵀ diag(weight) X`` over all shards, with ``centre`` taken from the dense columns."""
-        sums = None
-        for block in self.blocks():
-            if sums is None:
-                sums = block.y.new_zeros(block.x.width + 1, block.x.width + 1)
-            block.x.shifted(centre).add_gram(sums, weight(block))
-        assert sums is not None
-        return finish_gram(self.group.total(sums))
 
 
 class MemoryRows(Rows):
