@@ -51,6 +51,10 @@ class Batch:
             None if self.cluster is None else self.cluster.to(device, torch.int64),
         )
 
+    def row_weights(self) -> Tensor:
+        """The sampling weights, or ones where there are none."""
+        return torch.ones_like(self.y) if self.weight is None else self.weight
+
     def weighted(self, values: Tensor) -> Tensor:
         """``values`` times the sampling weights."""
         return values if self.weight is None else values * self.weight

@@ -28,6 +28,7 @@ class Sandwich:
 
     def __init__(self, survey: Survey, spline: Spline) -> None:
         self.survey, self.spline = survey, spline
+        self._offset = survey.equation.offset(survey.coefficients)
         points = knot_points(spline.fit) * spline.binned.scale
         rises = torch.gradient(spline.fit, spacing=(points,))[0]
         index = survey.nodes.points(rises) + self._offset
@@ -46,12 +47,6 @@ class Sandwich:
         variance = self.moments.variance()[1:, 1:].mul_(self._correction / survey.total_weight)
         self.unclustered = self.inverse @ variance @ self.inverse
         self.metric = Metric(self.inverse, self.unclustered.diagonal().clamp(min=0))
-
-    @cached_property
-    def _offset(self) -> Tensor:
-        """The raw index less the survey's."""
-        centre = self.survey.equation.centre
-        return centre @ self.survey.coefficients[: len(centre)]
 
     @cached_property
     def _node_knots(self) -> Tensor:

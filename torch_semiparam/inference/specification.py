@@ -86,7 +86,7 @@ class _Alternative:
 def score_test(rows: Rows, family: str) -> tuple[float, int]:
     """The χ² statistic and its degrees of freedom."""
     alternative, probe = _Alternative(rows, family), rows.probe
-    squares = rows.total(lambda block: block.weighted(block.weighted(block.y * 0 + 1)).sum())
+    squares = rows.total(lambda block: block.row_weights().square().sum())
     typical_weight = squares / alternative.fit.total_weight
 
     def sums(block: Batch) -> Tensor:

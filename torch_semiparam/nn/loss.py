@@ -20,7 +20,7 @@ def index_loss(index: Tensor, batch: Batch, equation: Equation, coefficients: Te
 
 
 def _evaluate(batch: Batch, equation: Equation, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-    weight = batch.weighted(torch.ones_like(batch.y))
+    weight = batch.row_weights()
     share = weight / weight.sum().clamp(min=1e-300)
     if not share.any():
         return share.sum(), share

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torch_semiparam.core.design import finish_gram
@@ -46,7 +45,7 @@ class Moments:
                 square = block.weighted(block.weighted(bernoulli[node]))
             else:
                 square = survey.residual(block, location).square_()
-            weight = torch.ones_like(square) if block.weight is None else block.weight
+            weight = block.row_weights()
             totals[0].scatter_add_(0, node, weight)
             totals[1].scatter_add_(0, node, square)
             kept, inside = block.weight, survey.equation.inside(block.x)

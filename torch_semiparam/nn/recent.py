@@ -57,6 +57,6 @@ def _joined(batches: list[Batch]) -> Batch:
     device = batches[-1].y.device
     weight = None
     if any(batch.weight is not None for batch in batches):
-        weight = torch.cat([b.weighted(torch.ones_like(b.y)).to(device) for b in batches])
+        weight = torch.cat([b.row_weights().to(device) for b in batches])
     x = torch.cat([batch.x.dense.to(device) for batch in batches])
     return Batch(Design(x), torch.cat([batch.y.to(device) for batch in batches]), weight)

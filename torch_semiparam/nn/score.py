@@ -50,7 +50,11 @@ class Equation:
         return replace(self.smoothing, bandwidth=bandwidth)
 
     def index(self, x: Design, coefficients: Tensor) -> Tensor:
-        return x.matvec(coefficients).sub_(self.centre @ coefficients[: len(self.centre)])
+        return x.matvec(coefficients).sub_(self.offset(coefficients))
+
+    def offset(self, coefficients: Tensor) -> Tensor:
+        """The raw index less `index`."""
+        return self.centre @ coefficients[: len(self.centre)]
 
     def on(self, rows: Rows) -> Equation:
         """The same equation for a table whose size was not known in training."""
@@ -90,8 +94,7 @@ class Survey:
         sums = coefficients.new_zeros(2, self.nodes.size)
         kept = []
         for block, location in self.located():
-            weight = torch.ones_like(block.y) if block.weight is None else block.weight
-            values = torch.stack([weight, block.weighted(block.y)])
+            values = torch.stack([block.row_weights(), block.weighted(block.y)])
             sums += location.collect(values, self.nodes.size)
             if len(rows) <= _MOST_KEPT:
                 kept.append(location)
@@ -127,12 +130,16 @@ class Survey:
         squares = self.rows.total(lambda block: block.weighted(block.y) @ block.y)
         return float(squares) / self.total_weight
 
+    def squared_error(self, fit: Tensor) -> Tensor:
+        """The mean of ``(y − fit)²``, for a fit given at the nodes."""
+        return self.mean_square + fit @ (fit * self.mass - 2 * self.outcome)
+
     @property
     def noise(self) -> float:
         """The mean squared residual, with sparse rows taken at their own node's mean."""
         means = self.outcome / self.mass.clamp(min=1e-300)
         fit = torch.where(self.smoother.weight > 0, self.link, means)
-        return max(self.mean_square + float(fit @ (fit * self.mass - 2 * self.outcome)), 0.0)
+        return max(float(self.squared_error(fit)), 0.0)
 
     def _lay_nodes(self) -> tuple[Nodes, float]:
         smoothing, rows = self.equation.stretched, self.rows
@@ -197,11 +204,12 @@ class Survey:
 
     def score(self) -> Tensor:
         """The equation's left side, for the free coefficients."""
-        return self._score
+        return self.gradient[1:]
 
     @cached_property
-    def _score(self) -> Tensor:
+    def gradient(self) -> Tensor:
+        """The score for all coefficients, the normalised one first."""
         sums = torch.zeros_like(self.coefficients)
         for block, location in self.located():
             sums += block.x.rmatvec(self.index_gradient(block, location))
-        return self.rows.group.total(sums)[1:] / self.total_weight
+        return self.rows.group.total(sums) / self.total_weight

@@ -21,6 +21,7 @@ from torch_semiparam.optim.efficiency import efficient_weights
 from torch_semiparam.optim.metric import Metric
 from torch_semiparam.optim.quasi_newton import Search
 
+CLOSE_ENOUGH = 0.1  # standard errors from the root at which a run counts as having reached it
 _PATIENCE = 30  # anchors without a new least distance, after which the search has stalled
 _NEAR = 0.3  # standard errors from the root, within which the link is as good as final
 _METRIC_LIFE = 8  # anchors
@@ -82,7 +83,7 @@ class Anchor:
         if is_adjustable(survey):
             if needs_positive_kernel(survey):
                 return replace(equation, heaped=True)
-            if self.stalled and self.least > 0.1 and 1 <= equation.stretch < WIDEST:
+            if self.stalled and self.least > CLOSE_ENOUGH and 1 <= equation.stretch < WIDEST:
                 return replace(equation, stretch=equation.stretch * 1.5)
             # Also at the first anchor, since a badly oversmoothed equation may have no root.
             if unweighted and not self.vetted and (near or self.metric_age + self.idle == 0):

@@ -1,7 +1,5 @@
 """Which rows a step is taken on."""
 
-import torch
-
 from torch_semiparam.core.group import Group
 from torch_semiparam.core.rows import MemoryRows, Rows
 from torch_semiparam.core.tensors import Data, as_rows
@@ -33,4 +31,4 @@ def says_nothing(batch: Rows) -> bool:
     """Whether the rows are too few, or all have weight zero."""
     if batch.count < FEWEST_ROWS:
         return True
-    return not batch.total(lambda block: block.weighted(torch.ones_like(block.y)).sum())
+    return not batch.total(lambda block: block.row_weights().sum())

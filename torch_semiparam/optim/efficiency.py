@@ -68,8 +68,7 @@ def _pilot_width(survey: Survey, cells: float) -> float:
         density, smoothed = convolve(torch.stack([mass, outcome]), width * cells, 2)
         fit = smoothed / density.clamp(min=1e-300)
         freedom = (0.75 * mass / density.clamp(min=1e-300)).sum()
-        error = survey.mean_square + fit @ (fit * mass - 2 * outcome)
-        risks.append(float(error * (1 + 2 * freedom / count)))
+        risks.append(float(survey.squared_error(fit) * (1 + 2 * freedom / count)))
     # That suits the link. Its slope is noisier, and needs more smoothing unless the index explains
     # a great deal; where it does, sharp weights are what gains efficiency.
     least = max(min(risks), 1e-300)

@@ -20,7 +20,7 @@ from torch_semiparam.nn.linear import solver_of
 from torch_semiparam.nn.moments import Moments
 from torch_semiparam.nn.score import Equation, Frame, Survey
 from torch_semiparam.nn.spread import Collapsed
-from torch_semiparam.optim.anchor import Anchor, limited
+from torch_semiparam.optim.anchor import CLOSE_ENOUGH, Anchor, limited
 from torch_semiparam.optim.batches import FEWEST_ROWS, rows_for_step, says_nothing
 from torch_semiparam.optim.learned import LEARNED_LR, Turning, spread_out
 from torch_semiparam.optim.metric import rising_slope
@@ -175,7 +175,7 @@ class KMBGD(torch.optim.Optimizer):
             self.head.beta.copy_(self.anchor.search.point)
             self.failure = f"stalled {self.distance:.2g} standard errors from the root"
         # A rough equation can stall so near the root that it makes no difference.
-        if self.failure and not self.distance < 0.1:
+        if self.failure and not self.distance < CLOSE_ENOUGH:
             warnings.warn(f"KMBGD {self.failure}", ConvergenceWarning, stacklevel=3)
 
     def _begin(self, rows: Rows) -> None:

@@ -49,10 +49,7 @@ class Turning:
             self.agreement = -self.agreement
             return -coefficients
 
-        score = torch.zeros_like(coefficients)
-        for block, location in survey.located():
-            score += block.x.rmatvec(survey.index_gradient(block, location))
-        step = rows.group.total(score) * (-lr / survey.total_weight)
+        step = -lr * survey.gradient
         step *= min(1.0, rows.count / _FULL_BATCH)
         if precondition:
             slope = rising_slope(survey)

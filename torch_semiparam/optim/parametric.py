@@ -89,7 +89,7 @@ def fit_parametric(
         border, gradient = centre.new_zeros(2, width + 1)
         totals = centre.new_zeros(2)
         for block in rows.blocks():
-            weight = block.weighted(usable(block).double() if usable else torch.ones_like(block.y))
+            weight = block.weighted(usable(block).double()) if usable else block.row_weights()
             latent = latent_index(block.x, coefficients, centre)
             losses, first, second = derivatives(family, latent, block.y)
             x, first = block.x.shifted(centre), first * weight

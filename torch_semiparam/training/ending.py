@@ -12,6 +12,7 @@ from torch_semiparam.errors import ConvergenceWarning, DataWarning
 from torch_semiparam.inference.conclusion import Verdict, conclude
 from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.nn.spread import Collapsed
+from torch_semiparam.optim.anchor import CLOSE_ENOUGH
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.training.callbacks.averaging import PolyakAveraging
 from torch_semiparam.training.callbacks.burn_in import BurnIn
@@ -39,7 +40,7 @@ def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None
         verdict, variance = _link_alone(optimizer, rows), None
     elif optimizer.equation is not None:
         # Without the control variate, minibatches leave a bias of up to about a standard error.
-        tolerance = 0.1 if optimizer.anchored else 1.0
+        tolerance = CLOSE_ENOUGH if optimizer.anchored else 1.0
         equation = optimizer.equation.on(rows)
         verdict = conclude(
             optimizer.head,
