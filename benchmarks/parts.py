@@ -10,7 +10,7 @@ import torch_semiparam as tsp
 from benchmarks import cases
 from benchmarks.measure import medians
 from torch_semiparam.config import read_config
-from torch_semiparam.nn.kernels import epanechnikov
+from torch_semiparam.smoothing.kernels import epanechnikov
 
 PHASES = {
     "checking the table": "prepare_arrays",

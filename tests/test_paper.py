@@ -13,10 +13,10 @@ from tests.samples import small, trainer
 from torch_semiparam.config import read_config
 from torch_semiparam.core.draws import positions
 from torch_semiparam.core.tensors import as_rows
+from torch_semiparam.equation.moments import Moments
+from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.inference.subsamples import COVARIANCE_STREAM, outliers
-from torch_semiparam.nn.kernels import epanechnikov
-from torch_semiparam.nn.moments import Moments
-from torch_semiparam.nn.score import Equation, Survey
+from torch_semiparam.smoothing.kernels import epanechnikov
 from torch_semiparam.training.loader import MINIBATCH_STREAM
 
 CONFIG = read_config(Path(__file__).parents[1] / "configs" / "paper.yaml")
@@ -57,7 +57,7 @@ def test_lambda_is_autograds_derivative_of_the_score(exact, floor, tolerance):
     beta = torch.tensor([0.4, -0.9], dtype=torch.float64)
     smoothing = replace(SMOOTHING, exact=exact, floor=floor, trim=0.0)
     equation = Equation(smoothing, len(y), torch.zeros(3, dtype=torch.float64))
-    survey = Survey(as_rows((x, y)), equation, torch.cat([beta.new_ones(1), beta]))
+    survey = LinkEstimate(as_rows((x, y)), equation, torch.cat([beta.new_ones(1), beta]))
     h = survey.smoother.bandwidth
 
     def score(beta):

@@ -206,11 +206,11 @@ def _run_baseline(
         head = MonotoneIndex(len(table.record.names), dtype=torch.float64)
         head.to(table.start.centre.device)
         robust = config.covariance.robust
-        verdict = fit_baseline(head, table.rows, family, table.start, robust=robust)
+        diagnosis = fit_baseline(head, table.rows, family, table.start, robust=robust)
         variance = Variance().described(table.rows) if robust else "from the information matrix"
     finally:
         table.teardown("fit")
-    return head, replace(table.record, method=family, failure=verdict.failure, variance=variance)
+    return head, replace(table.record, method=family, failure=diagnosis.failure, variance=variance)
 
 
 def _callers_names(formula: str) -> dict[str, Any]:

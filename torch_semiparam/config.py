@@ -10,8 +10,8 @@ from typing import Any, Literal
 
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.subsamples import Variance
-from torch_semiparam.nn.smoothing import Smoothing
 from torch_semiparam.optim.solver import Solver
+from torch_semiparam.smoothing.settings import Smoothing
 
 FORMAT = 1
 

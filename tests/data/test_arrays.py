@@ -4,7 +4,7 @@ import torch
 
 from tests.data.tables import everything, people
 from torch_semiparam.data.arrays import prepare_arrays
-from torch_semiparam.data.encoding import Encoding
+from torch_semiparam.data.formula.encoding import Encoding
 from torch_semiparam.errors import DataError
 
 

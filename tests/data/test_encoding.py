@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from tests.data.tables import expanded, make, matrix, people
-from torch_semiparam.data import whitelist
-from torch_semiparam.data.encoding import Encoding
-from torch_semiparam.data.variables import Variable
+from torch_semiparam.data.formula import whitelist
+from torch_semiparam.data.formula.encoding import Encoding
+from torch_semiparam.data.formula.variables import Variable
 from torch_semiparam.errors import DataError, DataWarning
 
 

@@ -10,10 +10,10 @@ import pytest
 import torch
 
 from tests.data.tables import Streamed, everything, expanded, make, matrix, on_ranks, people
-from torch_semiparam.data import state
 from torch_semiparam.data.arrays import prepare_arrays
-from torch_semiparam.data.disk import DiskRows
+from torch_semiparam.data.formula import rowwise
 from torch_semiparam.data.prepare import Spec, prepare
+from torch_semiparam.data.rows.disk import DiskRows
 from torch_semiparam.errors import DataError
 
 FORMULA = "y ~ x + scale(z) + bs(inc, df=3) + twice + d:g + g + C(firm) + C(firm > 20)"
@@ -42,7 +42,7 @@ def options(data, arrays):
 
 @pytest.mark.parametrize("arrays", [False, True])
 def test_streamed(arrays, monkeypatch):
-    monkeypatch.setattr("torch_semiparam.data.disk.block_rows", lambda columns: 64)
+    monkeypatch.setattr("torch_semiparam.data.rows.disk.block_rows", lambda columns: 64)
     data = awkward()
     whole = make(FORMULA, data, **options(data, arrays))
     with make(FORMULA, Streamed(data), **options(data, arrays)) as table:
@@ -100,7 +100,7 @@ def test_an_expression_across_rows_is_refused_in_chunks():
 
 
 def test_state_from_a_sample_still_spans_the_range(monkeypatch):
-    monkeypatch.setattr(state, "LEARNING_ROWS", 400)
+    monkeypatch.setattr(rowwise, "LEARNING_ROWS", 400)
     data = people(3000).assign(t=np.arange(3000.0), season=np.arange(3000) % 4)
     x = matrix(make("y ~ center(t) + center(season) + bs(z, df=3)", Streamed(data)))
     assert len(x) == 3000

@@ -5,7 +5,7 @@ import torch
 from scipy.integrate import quad
 
 from torch_semiparam.nn import NadarayaWatson
-from torch_semiparam.nn.kernels import epanechnikov
+from torch_semiparam.smoothing.kernels import epanechnikov
 
 # The published closed forms, as (1 − u²) times a polynomial in u².
 FACTORS = {

@@ -8,9 +8,9 @@ import torch
 import torch_semiparam as tsp
 from tests.samples import small
 from torch_semiparam.core.tensors import as_rows
-from torch_semiparam.nn.kernels import epanechnikov
-from torch_semiparam.nn.score import Equation, Survey
-from torch_semiparam.optim.quasi_newton import Search
+from torch_semiparam.equation.score import Equation, LinkEstimate
+from torch_semiparam.optim.lbfgs import LBFGS
+from torch_semiparam.smoothing.kernels import epanechnikov
 
 PLAIN = tsp.Solver(precondition=False, anchor_every=None, start=False)
 
@@ -34,7 +34,7 @@ def dense_score(x, y, coefficients):
 def test_the_binned_score_is_the_dense_one():
     x, y = small(2000)
     coefficients = torch.tensor([1.0, 0.2, -0.5], dtype=torch.float64)
-    survey = Survey(as_rows((x, y)), Equation(tsp.Smoothing(), 2000, x.mean(0)), coefficients)
+    survey = LinkEstimate(as_rows((x, y)), Equation(tsp.Smoothing(), 2000, x.mean(0)), coefficients)
     torch.testing.assert_close(survey.score(), dense_score(x, y, coefficients), rtol=2e-3, atol=0)
 
 
@@ -62,7 +62,7 @@ def test_a_start_far_from_the_root_converges():
 
 
 def test_a_step_that_overshoots_is_refused_and_shortened():
-    search = Search(torch.zeros(1), torch.ones(1))
+    search = LBFGS(torch.zeros(1), torch.ones(1))
     assert not search.accept(-torch.ones(1), -4 * torch.ones(1))
     assert search.point.item() == 0
     assert -0.5 < search.direction(torch.eye(1)).item() < 0

@@ -11,17 +11,17 @@ import torch
 from torch_semiparam.core.design import Design, select_rows
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.core.rows import Batch
-from torch_semiparam.data.checks import check
-from torch_semiparam.data.columns import as_series
-from torch_semiparam.data.encoding import Encoding
-from torch_semiparam.data.factor import Factor
-from torch_semiparam.data.gaps import Gaps
-from torch_semiparam.data.intake import Intake, require_length, side_columns
-from torch_semiparam.data.layout import Layout, Part, Product
-from torch_semiparam.data.matrix import as_matrix, mark_matrix
-from torch_semiparam.data.ranks import share, together
-from torch_semiparam.data.store import HeldRows
-from torch_semiparam.data.table import Table
+from torch_semiparam.data.checks.pipeline import check
+from torch_semiparam.data.columns.gaps import Gaps
+from torch_semiparam.data.columns.matrix import as_matrix, mark_matrix
+from torch_semiparam.data.columns.roles import Roles, require_length, side_columns
+from torch_semiparam.data.columns.types import as_series
+from torch_semiparam.data.dataset import Dataset
+from torch_semiparam.data.formula.encoding import Encoding
+from torch_semiparam.data.formula.factor import Factor
+from torch_semiparam.data.formula.layout import Layout, Part, Product
+from torch_semiparam.data.rows.editable import HeldRows
+from torch_semiparam.data.rows.ranks import share, together
 from torch_semiparam.errors import DataError, listing
 
 
@@ -36,7 +36,7 @@ def prepare_arrays(
     normalize: int | str | None = 0,
     group: Group = ALONE,
     sharded: bool = False,
-) -> Table:
+) -> Dataset:
     """Check ``x`` of shape ``(n, d)``, whose column ``normalize`` is put first, and ``y``.
 
     Rows are matched by position. Each rank takes its share, unless ``sharded`` says that it has.
@@ -55,14 +55,14 @@ def prepare_arrays(
         dense = dense[own]
         gaps = Gaps(len(dense), own.start)
         mark_matrix(dense, columns, gaps)
-        intake = Intake(label, next(iter(weighted), None), list(clusters))
-        kept, sides = intake.add(
+        roles = Roles(label, next(iter(weighted), None), list(clusters))
+        kept, sides = roles.add(
             gaps,
             outcome.iloc[own],
             next((side.iloc[own] for side in weighted.values()), None),
             [side.iloc[own] for side in clusters.values()],
         )
-        intake.require_rows()
+        roles.require_rows()
     if any(other != columns for other in group.gather(columns)):
         raise DataError("the processes were given different columns; give each the same ones")
     if kept is not None:
@@ -71,11 +71,11 @@ def prepare_arrays(
     batch = Batch(Design(dense), sides[0].to(dense.device), weight, ways)
     rows = HeldRows(batch, group, owned=kept is not None)
     layout = Layout([Product(name, (Part(name),)) for name in columns], list(range(len(columns))))
-    found = intake.findings(group)
-    checked = check(rows, layout, intake, found, positive=positive, normalized=first)
+    found = roles.findings(group)
+    checked = check(rows, layout, roles, found, positive=positive, normalized=first)
     factors = {name: Factor(name, True, [name], {}) for name in columns}
-    values = {columns[j]: sorted(t) for j, t in checked.survey.tallies.items() if len(t) == 2}
-    return Table(rows, Encoding(None, factors, checked.layout, values), checked)
+    values = {columns[j]: sorted(t) for j, t in checked.profile.tallies.items() if len(t) == 2}
+    return Dataset(rows, Encoding(None, factors, checked.layout, values), checked)
 
 
 def _position(column: int | str | None, columns: list[str]) -> int | None:

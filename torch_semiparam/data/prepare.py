@@ -11,20 +11,20 @@ import pandas as pd
 
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.core.rows import Batch
-from torch_semiparam.data.assemble import typed_frame
-from torch_semiparam.data.checks import check
-from torch_semiparam.data.columns import unknown_column
-from torch_semiparam.data.disk import DiskRows
-from torch_semiparam.data.encoding import Encoding
+from torch_semiparam.data.checks.normalize import find_normalized
+from torch_semiparam.data.checks.pipeline import check
+from torch_semiparam.data.columns.roles import Roles, require_length, side_columns
+from torch_semiparam.data.columns.types import unknown_column
+from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.files import ReadOptions, Source, open_source
-from torch_semiparam.data.formula import parse
-from torch_semiparam.data.intake import Intake, require_length, side_columns
-from torch_semiparam.data.normalize import find_normalized
-from torch_semiparam.data.ranks import share, together
-from torch_semiparam.data.reader import Reader
-from torch_semiparam.data.state import learn
-from torch_semiparam.data.store import EditableRows, HeldRows
-from torch_semiparam.data.table import Table
+from torch_semiparam.data.formula.assemble import typed_frame
+from torch_semiparam.data.formula.encoding import Encoding
+from torch_semiparam.data.formula.parsing import parse
+from torch_semiparam.data.formula.reader import Reader
+from torch_semiparam.data.formula.rowwise import learn
+from torch_semiparam.data.rows.disk import DiskRows
+from torch_semiparam.data.rows.editable import EditableRows, HeldRows
+from torch_semiparam.data.rows.ranks import share, together
 from torch_semiparam.errors import DataError
 
 CHUNK_CELLS = 3_000_000
@@ -53,7 +53,7 @@ class Spec:
     context: Mapping[str, Any] | None = None
 
 
-def prepare(spec: Spec, data: Any, *, group: Group = ALONE, sharded: bool = False) -> Table:
+def prepare(spec: Spec, data: Any, *, group: Group = ALONE, sharded: bool = False) -> Dataset:
     """Read and check ``data``. Each rank takes its share, unless ``sharded`` says that it has."""
     with together(group):
         source = open_source(data, spec.read)
@@ -63,9 +63,9 @@ def prepare(spec: Spec, data: Any, *, group: Group = ALONE, sharded: bool = Fals
             if name not in source.columns:
                 raise unknown_column(name, source.columns)
         parsed = parse(spec.formula, [c for c in source.columns if c not in named])
-        intake = Intake(parsed.outcome, next(iter(weights), None), list(clusters))
+        roles = Roles(parsed.outcome, next(iter(weights), None), list(clusters))
         split = source.large or group.size > 1
-        reader = Reader(parsed, source.columns, spec.context or {}, intake, split=split)
+        reader = Reader(parsed, source.columns, spec.context or {}, roles, split=split)
         columns = [name for factor in reader.all_factors for name in factor.columns] + named
         feed = _Feed(source, columns, weights, clusters, ALONE if sharded else group)
     stateful = [factor for factor in reader.all_factors if factor.stateful]
@@ -74,33 +74,33 @@ def prepare(spec: Spec, data: Any, *, group: Group = ALONE, sharded: bool = Fals
 
     with ExitStack() as on_failure:
         with together(group):
-            rows = _hold(feed.batches(reader), source.large, group, intake, on_failure)
+            rows = _hold(feed.batches(reader), source.large, group, roles, on_failure)
         known = group.gather(source.codes(reader.outcome.source or ""))
-        intake.codes = known[0] if all(codes == known[0] for codes in known) else {}
-        found = intake.findings(group)
+        roles.codes = known[0] if all(codes == known[0] for codes in known) else {}
+        found = roles.findings(group)
         found.notes[:0] = dict.fromkeys(n for notes in group.gather(feed.notes) for n in notes)
         layout, values = reader.finish(rows, found)
         normalized = None
         if spec.normalize is not None:
             normalized = find_normalized(spec.normalize, layout, reader.factors)
-        checked = check(rows, layout, intake, found, positive=spec.positive, normalized=normalized)
+        checked = check(rows, layout, roles, found, positive=spec.positive, normalized=normalized)
         on_failure.pop_all()
     encoding = Encoding(spec.formula, reader.factors, checked.layout, values)
-    return Table(rows, encoding, checked)
+    return Dataset(rows, encoding, checked)
 
 
 def _hold(
-    batches: Iterator[Batch], large: bool, group: Group, intake: Intake, on_failure: ExitStack
+    batches: Iterator[Batch], large: bool, group: Group, roles: Roles, on_failure: ExitStack
 ) -> EditableRows:
     if not large:
         held = list(batches)
-        intake.require_rows()
+        roles.require_rows()
         return HeldRows(held[0], group, owned=True)
     rows = DiskRows(group)
     on_failure.callback(rows.close)
     for batch in batches:
         rows.append(batch)
-    intake.require_rows()
+    roles.require_rows()
     return rows
 
 

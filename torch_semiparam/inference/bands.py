@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
+from torch_semiparam.core.linalg import solver_of
+from torch_semiparam.equation.spline import nearest_knot, spline_basis
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.nn.linear import solver_of
 from torch_semiparam.nn.link import KNOTS, Link, interpolate, knot_points
-from torch_semiparam.nn.spline import nearest_knot, spline_basis
 
 _BLOCK = 1 << 15
 

@@ -7,14 +7,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.equation.spline import bin_rows
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.clusters import RowScores, clustered_variance, nearest_semidefinite
-from torch_semiparam.inference.conclusion import Verdict
+from torch_semiparam.inference.conclusion import Diagnosis
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.nn.linear import inverse_of
-from torch_semiparam.nn.spline import bin_rows
-from torch_semiparam.optim.parametric import (
+from torch_semiparam.parametric.glm import (
     ParametricFit,
     add_bordered,
     bordered,
@@ -22,13 +22,13 @@ from torch_semiparam.optim.parametric import (
     fit_parametric,
     latent_index,
 )
-from torch_semiparam.optim.start import Start
+from torch_semiparam.parametric.start import Start
 
 
 @torch.no_grad()
 def fit_baseline(
     head: MonotoneIndex, rows: Rows, family: str, start: Start, *, robust: bool = True
-) -> Verdict:
+) -> Diagnosis:
     """Fit, and store in ``head`` the ratios to the first coefficient, by the delta method."""
     if not start.binary:
         raise DataError(f"method={family!r} needs a binary outcome; use method='kmbgd'")
@@ -61,8 +61,8 @@ def fit_baseline(
     head.link.store(family, gamma=gamma, **covariances, **binned.describing())
     head.converged.fill_(fit.drift is None)
     if fit.drift is not None:
-        return Verdict("found no maximum of the likelihood: some rows are predicted perfectly")
-    return Verdict(None, 0.0)
+        return Diagnosis("found no maximum of the likelihood: some rows are predicted perfectly")
+    return Diagnosis(None, 0.0)
 
 
 def _score_variance(rows: Rows, fit: ParametricFit, centre: Tensor) -> Tensor:

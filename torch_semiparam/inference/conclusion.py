@@ -9,17 +9,17 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from torch_semiparam.core.rows import Rows
+from torch_semiparam.equation.score import Equation, LinkEstimate
+from torch_semiparam.equation.spline import bin_rows, fit_spline
 from torch_semiparam.errors import listing
 from torch_semiparam.inference.normaliser import HOPELESS
 from torch_semiparam.inference.sandwich import Sandwich
 from torch_semiparam.inference.subsamples import Variance, subsample_covariance
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.nn.score import Equation, Survey
-from torch_semiparam.nn.spline import bin_rows, fit_spline
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Diagnosis:
     """What the rows say about a set of coefficients.
 
     Attributes:
@@ -42,8 +42,8 @@ def conclude(
     *,
     tolerance: float,
     names: Sequence[str],
-    known: Survey | None = None,
-) -> Verdict:
+    known: LinkEstimate | None = None,
+) -> Diagnosis:
     """Store the link in ``head``, and the covariances unless ``variance`` is None.
 
     Args:
@@ -56,12 +56,12 @@ def conclude(
         survey = _final_survey(head, rows, equation, known)
         return _conclude(head, survey, equation, variance, tolerance, names)
     except (ArithmeticError, torch.linalg.LinAlgError) as error:
-        return Verdict(f"ended where the model cannot be evaluated: {error}")
+        return Diagnosis(f"ended where the model cannot be evaluated: {error}")
 
 
 def _final_survey(
-    head: MonotoneIndex, rows: Rows, equation: Equation, known: Survey | None
-) -> Survey:
+    head: MonotoneIndex, rows: Rows, equation: Equation, known: LinkEstimate | None
+) -> LinkEstimate:
     coefficients = head.coefficients.double()
     # A floor that is harmless in a minibatch biases the link on all rows, so it is no yardstick.
     smoothing = replace(equation.smoothing, exact=False, floor=None)
@@ -72,17 +72,17 @@ def _final_survey(
         and torch.equal(known.coefficients, coefficients)
     ):
         return known
-    return Survey(rows, replace(equation, smoothing=smoothing), coefficients)
+    return LinkEstimate(rows, replace(equation, smoothing=smoothing), coefficients)
 
 
 def _conclude(
     head: MonotoneIndex,
-    survey: Survey,
+    survey: LinkEstimate,
     equation: Equation,
     variance: Variance | None,
     tolerance: float,
     names: Sequence[str],
-) -> Verdict:
+) -> Diagnosis:
     rows, coefficients = survey.rows, survey.coefficients
     spline = fit_spline(head.link, bin_rows(rows, coefficients))
     sandwich = Sandwich(survey, spline)
@@ -131,4 +131,4 @@ def _conclude(
         )
     elif not distance <= tolerance:
         failure = f"ended {distance:.2g} standard errors from the full-sample root"
-    return Verdict(failure, distance, survey.smoother.bandwidth, notes)
+    return Diagnosis(failure, distance, survey.smoother.bandwidth, notes)

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.inference.averaging import BinnedMean, Block, RowMean
 from torch_semiparam.inference.bands import Linearised
+from torch_semiparam.inference.means import BinnedMean, Block, RowMean
 from torch_semiparam.nn.link import KNOTS
 
 _COARSER = 2  # a bin holds 2² of the link's knots

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.linalg import solver_of
 from torch_semiparam.inference.bands import central_knots, distribution, link_points
-from torch_semiparam.nn.linear import solver_of
 from torch_semiparam.nn.link import Link, knot_points
-from torch_semiparam.optim.parametric import derivatives
+from torch_semiparam.parametric.glm import derivatives
 
 
 def looks_binary(link: Link, nobs: int) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from torch_semiparam.errors import DataError, listing
-from torch_semiparam.optim.start import Start
+from torch_semiparam.parametric.start import Start
 
 # Every other coefficient is a ratio to the normalised one. By its t statistic:
 WEAK = 4.0  # below this, such ratios are far from normal

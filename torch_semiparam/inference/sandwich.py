@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_semiparam.core.linalg import definite_factor, inverse_of, invert
+from torch_semiparam.equation.moments import Moments
+from torch_semiparam.equation.preconditioner import Preconditioner, rising_slope
+from torch_semiparam.equation.score import LinkEstimate
+from torch_semiparam.equation.spline import Spline, nearest_knot
 from torch_semiparam.inference.clusters import RowScores, clustered_variance, nearest_semidefinite
-from torch_semiparam.nn.linear import definite_factor, inverse_of, invert
 from torch_semiparam.nn.link import interpolate, knot_points
-from torch_semiparam.nn.moments import Moments
-from torch_semiparam.nn.score import Survey
-from torch_semiparam.nn.spline import Spline, nearest_knot
-from torch_semiparam.optim.metric import Metric, rising_slope
 
 
 class Sandwich:
@@ -26,7 +26,7 @@ class Sandwich:
         metric: for distances; its variances ignore clusters.
     """
 
-    def __init__(self, survey: Survey, spline: Spline) -> None:
+    def __init__(self, survey: LinkEstimate, spline: Spline) -> None:
         self.survey, self.spline = survey, spline
         self._offset = survey.equation.offset(survey.coefficients)
         points = knot_points(spline.fit) * spline.binned.scale
@@ -46,7 +46,7 @@ class Sandwich:
         self._correction = count / max(count - len(survey.coefficients) - len(spline.basis), 1)
         variance = self.moments.variance()[1:, 1:].mul_(self._correction / survey.total_weight)
         self.unclustered = self.inverse @ variance @ self.inverse
-        self.metric = Metric(self.inverse, self.unclustered.diagonal().clamp(min=0))
+        self.metric = Preconditioner(self.inverse, self.unclustered.diagonal().clamp(min=0))
 
     @cached_property
     def _node_knots(self) -> Tensor:

@@ -15,12 +15,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
+from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.bands import row_products
 from torch_semiparam.inference.clusters import RowScores, clustered_variance
-from torch_semiparam.nn.linear import inverse_of
-from torch_semiparam.optim.parametric import derivatives, fit_parametric, latent_index
+from torch_semiparam.parametric.glm import derivatives, fit_parametric, latent_index
 
 _DEGREES = (2, 3, 4)
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_semiparam.core.draws import draw
 from torch_semiparam.core.rows import Rows, is_binary
+from torch_semiparam.equation.moments import Moments
+from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.errors import DataError
-from torch_semiparam.nn.moments import Moments
-from torch_semiparam.nn.score import Equation, Survey
 
 _MAD_OF_NORMAL = 0.6745
 COVARIANCE_STREAM = 1
@@ -55,7 +55,7 @@ def subsample_covariance(
         part = rows
         if variance.subsamples is not None:
             part = draw(rows, variance.size, (variance.seed, COVARIANCE_STREAM, number))
-        survey = Survey(part, equation, coefficients)
+        survey = LinkEstimate(part, equation, coefficients)
         moments = Moments(survey, survey.slope, paper=not variance.robust)
         slope = moments.curvature() if variance.robust else moments.total_derivative()
         spread = moments.variance() * (part.count / survey.total_weight)

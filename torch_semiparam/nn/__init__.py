@@ -2,6 +2,6 @@
 
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
-from torch_semiparam.nn.smoothing import Smoothing
+from torch_semiparam.smoothing.settings import Smoothing
 
 __all__ = ["MonotoneIndex", "NadarayaWatson", "Smoothing"]

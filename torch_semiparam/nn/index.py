@@ -13,15 +13,15 @@ from torch import Tensor, nn
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import MemoryRows, Rows
 from torch_semiparam.core.tensors import as_batch, as_rows
+from torch_semiparam.equation.loss import index_loss
+from torch_semiparam.equation.recent import Recent
+from torch_semiparam.equation.score import Equation
+from torch_semiparam.equation.spline import bin_rows, fit_spline
 from torch_semiparam.errors import DataError
 from torch_semiparam.nn.link import Link, Resizing, knot_points
-from torch_semiparam.nn.loss import index_loss
-from torch_semiparam.nn.recent import Recent
 from torch_semiparam.nn.scaler import Scaler
-from torch_semiparam.nn.score import Equation
-from torch_semiparam.nn.smoothing import Smoothing
-from torch_semiparam.nn.spline import bin_rows, fit_spline
-from torch_semiparam.nn.spread import Collapsed
+from torch_semiparam.smoothing.scale import Collapsed
+from torch_semiparam.smoothing.settings import Smoothing
 
 FORMAT = 1
 # On a few hundred rows a higher-order kernel is all noise, and the bias it removes does no harm.

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torch_semiparam.nn.kernels import check_order
-from torch_semiparam.nn.nodes import CELLS_PER_BANDWIDTH, Location, convolve, exact_sums
+from torch_semiparam.smoothing.kernels import check_order
+from torch_semiparam.smoothing.nodes import CELLS_PER_BANDWIDTH, Location, convolve, exact_sums
 
 _MOST_BANDWIDTHS = 256  # a wider span of points has its empty stretches cut out of the grid
 

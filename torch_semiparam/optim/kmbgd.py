@@ -12,20 +12,20 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.group import current_group
+from torch_semiparam.core.linalg import solver_of
 from torch_semiparam.core.rows import Rows, is_binary
 from torch_semiparam.core.tensors import Data, as_rows
+from torch_semiparam.equation.moments import Moments
+from torch_semiparam.equation.preconditioner import rising_slope
+from torch_semiparam.equation.score import Equation, Frame, LinkEstimate
 from torch_semiparam.errors import ConvergenceWarning
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.nn.linear import solver_of
-from torch_semiparam.nn.moments import Moments
-from torch_semiparam.nn.score import Equation, Frame, Survey
-from torch_semiparam.nn.spread import Collapsed
-from torch_semiparam.optim.anchor import CLOSE_ENOUGH, Anchor, limited
+from torch_semiparam.optim.anchored import CLOSE_ENOUGH, Anchor, limited
 from torch_semiparam.optim.batches import FEWEST_ROWS, rows_for_step, says_nothing
-from torch_semiparam.optim.learned import LEARNED_LR, Turning, spread_out
-from torch_semiparam.optim.metric import rising_slope
 from torch_semiparam.optim.solver import Solver
-from torch_semiparam.optim.start import Start, find_start, trimming_box, typical_row
+from torch_semiparam.optim.sphere import LEARNED_LR, Turning, spread_out
+from torch_semiparam.parametric.start import Start, find_start, trimming_box, typical_row
+from torch_semiparam.smoothing.scale import Collapsed
 
 _FORGETTING = 0.05  # a minibatch's share in the running curvature
 
@@ -91,7 +91,7 @@ class KMBGD(torch.optim.Optimizer):
         self.anchor: Anchor | None = None
         self.curvature: Tensor | None = None
         self.tolerance = 0.02
-        self.survey: Survey | None = None
+        self.survey: LinkEstimate | None = None
         self.origin: Tensor | None = None
         self.failure: str | None = None
         self.just_anchored = False
@@ -196,10 +196,10 @@ class KMBGD(torch.optim.Optimizer):
             centre = torch.zeros_like(centre)
         self.equation = Equation(smoothing, count, centre, trimming_box(rows, smoothing.trim))
 
-    def _survey(self, rows: Rows, beta: Tensor, frame: Frame | None = None) -> Survey:
+    def _survey(self, rows: Rows, beta: Tensor, frame: Frame | None = None) -> LinkEstimate:
         assert self.equation is not None
         coefficients = torch.cat([self.head.sign.double(), beta.double()])
-        survey = Survey(rows, self.equation, coefficients, frame)
+        survey = LinkEstimate(rows, self.equation, coefficients, frame)
         self.bandwidth = survey.smoother.bandwidth
         return survey
 

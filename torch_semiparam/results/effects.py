@@ -13,12 +13,12 @@ import torch
 from scipy import special
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.data.columns import numbers, typed, unknown_column
-from torch_semiparam.data.variables import Variable
+from torch_semiparam.data.columns.types import numbers, typed, unknown_column
+from torch_semiparam.data.formula.variables import Variable
 from torch_semiparam.errors import DataError, DataWarning, listing
-from torch_semiparam.inference.averaging import Block
 from torch_semiparam.inference.bands import Linearised
 from torch_semiparam.inference.effects import Effects, Rebuilt, Shifts, Slopes
+from torch_semiparam.inference.means import Block
 from torch_semiparam.results.fitted import Fitted, critical_value
 from torch_semiparam.results.samples import Sample, encode_quietly
 

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from scipy import special
 
-from torch_semiparam.data.encoding import Encoding
-from torch_semiparam.data.factor import Factor
-from torch_semiparam.data.layout import Layout, Part, Product
+from torch_semiparam.data.formula.encoding import Encoding
+from torch_semiparam.data.formula.factor import Factor
+from torch_semiparam.data.formula.layout import Layout, Part, Product
+from torch_semiparam.data.formula.serialization import load_layout
 from torch_semiparam.data.report import Report
-from torch_semiparam.data.stored import load_layout
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.bands import Linearised
 from torch_semiparam.inference.goodness import looks_binary

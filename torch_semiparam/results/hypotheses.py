@@ -13,7 +13,7 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
-from torch_semiparam.data.table import Table
+from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.inference.specification import score_test
 from torch_semiparam.results.fitted import Fitted
@@ -42,7 +42,7 @@ class HypothesisTest:
         )
 
 
-def specification_test(table: Table, family: str) -> HypothesisTest:
+def specification_test(table: Dataset, family: str) -> HypothesisTest:
     with table:
         if (kind := table.report.kind) != "binary":
             raise DataError(

@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator
 
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.goodness import grouped, nearest_parametric
-from torch_semiparam.results.bands import link_table
 from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results.predictions import link_table
 from torch_semiparam.results.summary import method_name
 
 # Told apart under the common kinds of colour blindness.

@@ -13,7 +13,7 @@ from scipy import special
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.results import bands, storage
+from torch_semiparam.results import predictions, storage
 from torch_semiparam.results.effects import marginal_effects
 from torch_semiparam.results.fitted import Fitted, critical_value
 from torch_semiparam.results.hypotheses import HypothesisTest, specification_test, wald_test
@@ -113,11 +113,11 @@ class Result:
             a row has missing values. With ``alpha``, a DataFrame of ``mean``, ``lower`` and
             ``upper``: a confidence interval for the mean, not a range of outcomes.
         """
-        return bands.predictions(self._fit, new, self._fit.encoding.encode(new, read), alpha)
+        return predictions.predictions(self._fit, new, self._fit.encoding.encode(new, read), alpha)
 
     def link(self, alpha: float = 0.05) -> pd.DataFrame:
         """G with its pointwise band over the central 99% of the rows: index, mean, lower, upper."""
-        return bands.link_table(self._fit, alpha)
+        return predictions.link_table(self._fit, alpha)
 
     def marginal_effects(
         self, data: Any = None, variables: str | Sequence[str] | None = None, alpha: float = 0.05

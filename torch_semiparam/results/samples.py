@@ -11,21 +11,21 @@ import pandas as pd
 import torch
 
 from torch_semiparam.data.arrays import prepare_arrays
-from torch_semiparam.data.assemble import mark_inputs, mark_result, typed_frame
-from torch_semiparam.data.columns import as_series, is_number, numbers, unknown_column
-from torch_semiparam.data.encoding import Encoded, Encoding
-from torch_semiparam.data.factor import Factor, Labels
+from torch_semiparam.data.columns.gaps import Gaps
+from torch_semiparam.data.columns.levels import Coded
+from torch_semiparam.data.columns.matrix import as_matrix
+from torch_semiparam.data.columns.roles import side_columns
+from torch_semiparam.data.columns.types import as_series, is_number, numbers, unknown_column
+from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.files import Source, open_source
-from torch_semiparam.data.formula import parse
-from torch_semiparam.data.gaps import Gaps
-from torch_semiparam.data.intake import side_columns
-from torch_semiparam.data.levels import Coded
-from torch_semiparam.data.matrix import as_matrix
+from torch_semiparam.data.formula.assemble import mark_inputs, mark_result, typed_frame
+from torch_semiparam.data.formula.encoding import Encoded, Encoding
+from torch_semiparam.data.formula.factor import Factor, Labels
+from torch_semiparam.data.formula.parsing import parse
+from torch_semiparam.data.formula.serialization import require_storable
 from torch_semiparam.data.prepare import Spec, prepare
-from torch_semiparam.data.stored import require_storable
-from torch_semiparam.data.table import Table
 from torch_semiparam.errors import DataError, DataWarning, listing
-from torch_semiparam.inference.averaging import Block
+from torch_semiparam.inference.means import Block
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.training_data import TrainingData
 
@@ -121,7 +121,7 @@ class Sample:
             raise DataError("the data has no row without missing values to average over")
 
 
-def training_table(fit: Fitted, training: TrainingData | None, data: Any) -> Table:
+def training_table(fit: Fitted, training: TrainingData | None, data: Any) -> Dataset:
     """The checked rows, outcome included, as a fit would see them."""
     formula, own = fit.encoding.formula, data is None
     if not own and formula is None:

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_semiparam.data.layout import MAX_COLUMNS
+from torch_semiparam.data.formula.layout import MAX_COLUMNS
 from torch_semiparam.errors import DataError
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.link import KNOTS
-from torch_semiparam.nn.smoothing import Smoothing
 from torch_semiparam.results.fitted import Fitted
+from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.training.record import Record
 
 FORMAT = 1

@@ -6,7 +6,7 @@ import math
 
 import pandas as pd
 
-from torch_semiparam.data.columns import counted
+from torch_semiparam.data.columns.types import counted
 from torch_semiparam.errors import listing
 from torch_semiparam.inference.goodness import binary_measures, general_measures
 from torch_semiparam.results.fitted import Fitted

@@ -13,11 +13,11 @@ from lightning.pytorch import LightningDataModule
 from torch_semiparam.core.group import current_group
 from torch_semiparam.core.rows import Batch, Rows, on_device
 from torch_semiparam.data.arrays import prepare_arrays
+from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.data.prepare import Spec, prepare
-from torch_semiparam.data.table import Table
 from torch_semiparam.inference.normaliser import choose, judge
-from torch_semiparam.optim.start import Start, find_start
+from torch_semiparam.parametric.start import Start, find_start
 from torch_semiparam.training.loader import Minibatches
 from torch_semiparam.training.record import Record
 
@@ -62,10 +62,10 @@ class TabularDataModule(LightningDataModule):
         if not isinstance(seed, SupportsIndex):
             raise ValueError(f"seed must be an integer, not {seed!r}")
         spec = Spec(formula, normalize, weights, cluster, positive, read, context)
-        self._prepare: Callable[..., Table] = partial(prepare, spec, data, sharded=sharded)
+        self._prepare: Callable[..., Dataset] = partial(prepare, spec, data, sharded=sharded)
         self._chooses = normalize is None
         self.batch_size, self.seed, self.context = batch_size, int(seed), context
-        self.table: Table | None = None
+        self.table: Dataset | None = None
         self.rows: Rows
         self.start: Start
         self.record: Record
@@ -103,7 +103,7 @@ class TabularDataModule(LightningDataModule):
             self.teardown(stage)
             raise
 
-    def _examine(self, table: Table) -> None:
+    def _examine(self, table: Dataset) -> None:
         report, notes = table.report, []
         leading = table.candidates if self._chooses else [0]
         start = find_start(table.rows, report.kind == "binary", leading)

@@ -9,11 +9,11 @@ from lightning.pytorch import LightningModule, Trainer
 
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.errors import ConvergenceWarning, DataWarning
-from torch_semiparam.inference.conclusion import Verdict, conclude
+from torch_semiparam.inference.conclusion import Diagnosis, conclude
 from torch_semiparam.inference.subsamples import Variance
-from torch_semiparam.nn.spread import Collapsed
-from torch_semiparam.optim.anchor import CLOSE_ENOUGH
+from torch_semiparam.optim.anchored import CLOSE_ENOUGH
 from torch_semiparam.optim.kmbgd import KMBGD
+from torch_semiparam.smoothing.scale import Collapsed
 from torch_semiparam.training.callbacks.averaging import PolyakAveraging
 from torch_semiparam.training.callbacks.burn_in import BurnIn
 from torch_semiparam.training.callbacks.stopping import StableMeanStopping
@@ -35,14 +35,14 @@ def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None
     rows, learned = training_rows(trainer, module, optimizer), learns_features(trainer)
     optimizer.head.recent.clear()  # or the running link would replace the final one
     optimizer.head.forget_inference()
-    verdict = Verdict(optimizer.failure or "took no step")
+    diagnosis = Diagnosis(optimizer.failure or "took no step")
     if optimizer.equation is not None and learned:
-        verdict, variance = _link_alone(optimizer, rows), None
+        diagnosis, variance = _link_alone(optimizer, rows), None
     elif optimizer.equation is not None:
         # Without the control variate, minibatches leave a bias of up to about a standard error.
         tolerance = CLOSE_ENOUGH if optimizer.anchored else 1.0
         equation = optimizer.equation.on(rows)
-        verdict = conclude(
+        diagnosis = conclude(
             optimizer.head,
             rows,
             equation,
@@ -52,15 +52,15 @@ def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None
             known=optimizer.survey,
         )
     optimizer.survey = None
-    failure = _failure(trainer, optimizer, verdict)
+    failure = _failure(trainer, optimizer, diagnosis)
     optimizer.head.converged.fill_(failure is None and not learned)
 
     record = getattr(module, "record", None)
     if isinstance(record, Record):
-        record.failure, record.fit_warnings = failure, verdict.warnings
+        record.failure, record.fit_warnings = failure, diagnosis.warnings
         record.names, record.nobs, record.steps = names, rows.count, optimizer.steps
-        record.distance = verdict.distance if math.isfinite(verdict.distance) else None
-        record.bandwidth = verdict.bandwidth if math.isfinite(verdict.bandwidth) else None
+        record.distance = diagnosis.distance if math.isfinite(diagnosis.distance) else None
+        record.bandwidth = diagnosis.bandwidth if math.isfinite(diagnosis.bandwidth) else None
         record.burn_in = burn_in.ended_at if burn_in else None
         record.variance = variance.described(rows) if variance else None
         record.paths = trace.paths() if trace else {}
@@ -68,7 +68,7 @@ def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None
         trace.log_table(trainer, optimizer, failure)
     save_last(trainer, ended=True)
     if trainer.is_global_zero:
-        announce(failure, verdict.warnings)
+        announce(failure, diagnosis.warnings)
 
 
 def announce(failure: str | None, problems: list[str], stacklevel: int = 2) -> None:
@@ -79,7 +79,7 @@ def announce(failure: str | None, problems: list[str], stacklevel: int = 2) -> N
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
-def _failure(trainer: Trainer, optimizer: KMBGD, verdict: Verdict) -> str | None:
+def _failure(trainer: Trainer, optimizer: KMBGD, diagnosis: Diagnosis) -> str | None:
     stopping = find_callback(trainer, StableMeanStopping)
     if optimizer.failure is not None:
         # A rough equation can stall the search at a point that the final check finds close enough.
@@ -91,13 +91,13 @@ def _failure(trainer: Trainer, optimizer: KMBGD, verdict: Verdict) -> str | None
             f"stopped after {optimizer.steps} steps, before its stopping rule was met; raise the "
             "Trainer's max_steps or max_epochs"
         )
-    return verdict.failure
+    return diagnosis.failure
 
 
-def _link_alone(optimizer: KMBGD, rows: Rows) -> Verdict:
+def _link_alone(optimizer: KMBGD, rows: Rows) -> Diagnosis:
     """The ending under an encoder: its features move the root, so no distance is judged."""
     try:
         optimizer.head._fit_link(rows)
     except Collapsed as error:
-        return Verdict(f"ended where the model cannot be evaluated: {error}")
-    return Verdict(None, warnings=[NO_ERRORS])
+        return Diagnosis(f"ended where the model cannot be evaluated: {error}")
+    return Diagnosis(None, warnings=[NO_ERRORS])

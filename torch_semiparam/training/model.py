@@ -15,9 +15,9 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import on_device
 from torch_semiparam.errors import DataError
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.nn.smoothing import Smoothing
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.optim.solver import Solver
+from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.training.callbacks.covariance import SubsampleCovariance
 from torch_semiparam.training.checkpoints import Interrupts
 from torch_semiparam.training.datamodule import TabularDataModule, fingerprint

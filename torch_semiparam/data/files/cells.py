@@ -1,6 +1,6 @@
 """Turns a column of text cells into numbers, booleans or labels.
 
-A `Survey` sees every cell before it settles on a `Reading`, and keeps only facts that do not
+A `CellTally` sees every cell before it settles on a `Reading`, and keeps only facts that do not
 depend on how the cells were cut into pieces, so that a streamed file equals a loaded one.
 """
 
@@ -63,7 +63,7 @@ def _one_spelling(cells: pa.Array) -> pa.Array:
     return pc.take(pa.array(same, pa.string()), pc.index_in(cells, labels))
 
 
-class Survey:
+class CellTally:
     """What the cells seen so far allow a column to be."""
 
     def __init__(self, name: str, options: ReadOptions) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from torch_semiparam.data.files.arrow import ArrowSource, clip, to_frame
-from torch_semiparam.data.files.cells import Reading, Survey
+from torch_semiparam.data.files.cells import CellTally, Reading
 from torch_semiparam.data.files.dialect import detect_dialect
 from torch_semiparam.data.files.options import ReadOptions
 from torch_semiparam.data.files.splitting import split_cells
@@ -40,12 +40,12 @@ class DelimitedSource(ArrowSource):
         if self._range is not None or not wanted or self._readings.keys() >= set(wanted):
             return super().read(wanted)
         # One pass serves both to settle the types and to convert.
-        surveys = {name: Survey(name, self._options) for name in wanted}
+        tallies = {name: CellTally(name, self._options) for name in wanted}
         held: dict[str, list[tuple[pa.Array, pa.Array | None]]] = {name: [] for name in wanted}
         for block in self._cells(wanted):
             for name, cells in zip(wanted, block, strict=True):
-                held[name].append((cells, surveys[name].add(cells)))
-        self._settle(surveys)
+                held[name].append((cells, tallies[name].add(cells)))
+        self._settle(tallies)
         table = pa.table({name: _join(held.pop(name), self._readings[name]) for name in wanted})
         return to_frame(table, self._with_gaps(wanted), 0)
 
@@ -55,12 +55,12 @@ class DelimitedSource(ArrowSource):
         return self._rows
 
     def _with_gaps(self, columns: list[str]) -> set[str]:
-        surveys = {n: Survey(n, self._options) for n in columns if n not in self._readings}
-        if surveys:
-            for block in self._cells(list(surveys)):
-                for survey, cells in zip(surveys.values(), block, strict=True):
-                    survey.add(cells)
-            self._settle(surveys)
+        tallies = {n: CellTally(n, self._options) for n in columns if n not in self._readings}
+        if tallies:
+            for block in self._cells(list(tallies)):
+                for tally, cells in zip(tallies.values(), block, strict=True):
+                    tally.add(cells)
+            self._settle(tallies)
         return {name for name in columns if self._readings[name].gaps}
 
     def _pieces(self, columns: list[str], span: range) -> Iterator[pa.Table]:
@@ -76,11 +76,11 @@ class DelimitedSource(ArrowSource):
             yield block
         self._rows = rows
 
-    def _settle(self, surveys: dict[str, Survey]) -> None:
+    def _settle(self, tallies: dict[str, CellTally]) -> None:
         # Programs that write decimal commas separate cells with semicolons or tabs.
         point_by_default = self._dialect.delimiter not in ";\t"
-        for name, survey in surveys.items():
-            reading = survey.settle(self.name, self._dialect.decimal_marks, point_by_default)
+        for name, tally in tallies.items():
+            reading = tally.settle(self.name, self._dialect.decimal_marks, point_by_default)
             self._readings[name] = reading
             self._note(*reading.notes)
 

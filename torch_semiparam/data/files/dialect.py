@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from torch_semiparam.data.files import layout
+from torch_semiparam.data.files import extent
 from torch_semiparam.data.files.cells import decimal_marks
 from torch_semiparam.data.files.options import ReadOptions, how_to_set
 from torch_semiparam.data.files.spellings import is_number
@@ -39,17 +39,17 @@ def detect_dialect(text: Text, options: ReadOptions) -> Dialect:
     declared = _DECLARATION.fullmatch(lines[0])
     shown = ["", *lines[1:]] if declared else lines
     delimiter = options.delimiter or (declared[1] if declared else _guess_delimiter(shown))
-    limit = layout.SAMPLE_ROWS + (options.header_row or 0)
+    limit = extent.SAMPLE_ROWS + (options.header_row or 0)
     sample = list(islice(split_rows(shown, delimiter), limit))
     rows = [row for _, row in sample]
     if options.header_row is None:
-        header = layout.find_header(rows, where)
+        header = extent.find_header(rows, where)
     elif (header := options.header_row - 1) >= len(rows) or not any(rows[header]):
         raise DataError(f"header_row is {options.header_row}, but that row of {where} is empty")
 
     body = [row for row in rows[header + 1 :] if any(row)]
     above, last = rows[:header], header
-    if layout.starts_with_units(body):
+    if extent.starts_with_units(body):
         last = rows.index(body[0], header + 1)
         above.append(body.pop(0))
     titles = _fit_header(rows[header], body, delimiter)
@@ -57,7 +57,7 @@ def detect_dialect(text: Text, options: ReadOptions) -> Dialect:
     # A delimiter at the end of every line makes no column.
     while not titles[-1] and not any(any(row[len(titles) - 1 :]) for row in body):
         titles = titles[:-1]
-    names = layout.column_names(titles)
+    names = extent.column_names(titles)
     last_line = sample[last][0]
     start = sum(len(line.encode()) + 1 for line in lines[:last_line])
     footer, length = _footer(text, start, delimiter, body, width)
@@ -66,8 +66,8 @@ def detect_dialect(text: Text, options: ReadOptions) -> Dialect:
             f"{where} has no rows below its header {names[:5]}; if that is not the header, set "
             f"header_row or delimiter, as in {how_to_set('header_row', 1)}"
         )
-    notes = layout.describe_skipped(above, "above", where)
-    notes += layout.describe_skipped(footer, "below", where)
+    notes = extent.describe_skipped(above, "above", where)
+    notes += extent.describe_skipped(footer, "below", where)
     marks = decimal_marks(row for row in body if row not in footer)
     return Dialect(delimiter, names, width, start, text.size - length, last_line + 1, marks, notes)
 
@@ -83,7 +83,7 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list
 
 def _guess_delimiter(lines: list[str]) -> str:
     """The candidate that gives the most even rows and leaves the most numbers whole."""
-    lines = [line for line in lines if line.strip()][: layout.SAMPLE_ROWS]
+    lines = [line for line in lines if line.strip()][: extent.SAMPLE_ROWS]
 
     if len(lines) > 1 and "," not in lines[0] and all(map(_is_lone_number, lines[1:])):
         return ";"  # A single column, whose commas belong to its numbers.
@@ -141,12 +141,12 @@ def _footer(
     filled = 0
     for line in reversed(lines):
         # An odd quote ends a cell that spans lines, which belongs to the table.
-        if line.count(b'"') % 2 or filled == layout.SAMPLE_ROWS:
+        if line.count(b'"') % 2 or filled == extent.SAMPLE_ROWS:
             break
         rows.append(next(split_rows([line.decode()], delimiter))[1])
         filled += bool(line.strip(blank))
     rows.reverse()
-    count = layout.count_footer(rows, body, width)
+    count = extent.count_footer(rows, body, width)
     if not count:
         return [], 0
     return rows[-count:], len(b"\n".join(lines[-count:]))

@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from torch_semiparam.data.files import layout
+from torch_semiparam.data.files import extent
 from torch_semiparam.data.files.arrow import to_frame
-from torch_semiparam.data.files.cells import Survey, decimal_marks
+from torch_semiparam.data.files.cells import CellTally, decimal_marks
 from torch_semiparam.data.files.failures import optional_reader, reading
 from torch_semiparam.data.files.frame import LoadedSource
 from torch_semiparam.data.files.options import ReadOptions, how_to_set
@@ -28,7 +28,7 @@ class WorkbookSource(LoadedSource):
             sheet, grid, notes = _choose_sheet(book, path, options.sheet)
         where = f"sheet {sheet!r} of {path}"
         header, self._rows, skipped = _cut_table(grid, where, options.header_row)
-        names = layout.column_names(header)
+        names = extent.column_names(header)
         super().__init__(where, names, notes=notes + skipped)
         self._options = options
 
@@ -57,11 +57,11 @@ class WorkbookSource(LoadedSource):
 
     def _parse(self, name: str, texts: list[str]) -> tuple[pa.Array, tuple[str, ...]]:
         cells = pa.array([text or None for text in texts], pa.string())
-        survey = Survey(name, self._options)
-        survey.add(cells)
-        sample = self._rows[: layout.SAMPLE_ROWS]
+        tally = CellTally(name, self._options)
+        tally.add(cells)
+        sample = self._rows[: extent.SAMPLE_ROWS]
         marks = decimal_marks([c.strip() if isinstance(c, str) else "" for c in r] for r in sample)
-        settled = survey.settle(self.name, marks, point_by_default=False)
+        settled = tally.settle(self.name, marks, point_by_default=False)
         return settled.convert(cells), settled.notes
 
 
@@ -92,29 +92,29 @@ def _choose_sheet(book: Any, path: Path, wish: str | int | None) -> tuple[str, G
 
 
 def _holds_table(grid: Grid) -> bool:
-    rows = [row for row in grid[: layout.SAMPLE_ROWS] if sum(cell != "" for cell in row) > 1]
+    rows = [row for row in grid[: extent.SAMPLE_ROWS] if sum(cell != "" for cell in row) > 1]
     return sum(any(is_number(_text(cell)) for cell in row) for row in rows) >= 3
 
 
 def _cut_table(grid: Grid, where: str, header_row: int | None) -> tuple[list[str], Grid, list[str]]:
     """The header, the rows, and notes on what was left out."""
-    top = _texts(grid[: layout.SAMPLE_ROWS + (header_row or 0)])
+    top = _texts(grid[: extent.SAMPLE_ROWS + (header_row or 0)])
     if header_row is None:
-        header = layout.find_header(top, where)
+        header = extent.find_header(top, where)
     elif (header := header_row - 1) >= len(top) or not any(top[header]):
         raise DataError(f"header_row is {header_row}, but that row of {where} is empty")
     rows = [row for row in grid[header + 1 :] if any(map(_text, row))]
     above = top[:header]
-    if layout.starts_with_units(_texts(rows[: layout.SAMPLE_ROWS])):
+    if extent.starts_with_units(_texts(rows[: extent.SAMPLE_ROWS])):
         above += _texts([rows.pop(0)])
     used = [j for j, name in enumerate(top[header]) if name or any(row[j] != "" for row in rows)]
     rows = [[row[j] for j in used] for row in rows]
-    body, tail = _texts(rows[: layout.SAMPLE_ROWS]), _texts(rows[-layout.SAMPLE_ROWS :])
-    count = layout.count_footer(tail, body, len(used))
+    body, tail = _texts(rows[: extent.SAMPLE_ROWS]), _texts(rows[-extent.SAMPLE_ROWS :])
+    count = extent.count_footer(tail, body, len(used))
     if count == len(rows):
         raise DataError(f"{where} has no rows below its header in row {header + 1}")
-    notes = layout.describe_skipped(above, "above", where)
-    notes += layout.describe_skipped(tail[len(tail) - count :], "below", where)
+    notes = extent.describe_skipped(above, "above", where)
+    notes += extent.describe_skipped(tail[len(tail) - count :], "below", where)
     return [top[header][j] for j in used], rows[: len(rows) - count], notes
 
 

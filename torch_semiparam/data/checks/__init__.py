@@ -1,0 +1,1 @@
+"""The third stage: dropping or refusing what would make a fit mislead."""

@@ -1,0 +1,97 @@
+"""Which columns can have their coefficient fixed at 1."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from torch_semiparam.data.checks.profile import ColumnProfile
+from torch_semiparam.data.columns.types import unknown_column
+from torch_semiparam.data.formula.factor import Factor
+from torch_semiparam.data.formula.layout import Layout, Product
+from torch_semiparam.errors import DataError, listing
+
+FEW_VALUES = 10
+_WHY = (
+    "with an unknown link, the coefficients are identified only relative to a continuous "
+    "covariate, which moves the index smoothly"
+)
+
+
+def find_normalized(wanted: str, layout: Layout, factors: Mapping[str, Factor]) -> int:
+    """The dense column named ``wanted``, or the only one in which that variable appears."""
+    if not isinstance(wanted, str):
+        raise DataError(f"normalize must be the name of a covariate, but is {wanted!r}")
+    names = [product.name for product in layout.dense]
+
+    def uses(product: Product) -> bool:
+        parts = [factors[part.factor] for part in product.parts]
+        return any(wanted in f.columns or _squeeze(f.text) == _squeeze(wanted) for f in parts)
+
+    matches = (
+        [j for j, name in enumerate(names) if name == wanted]
+        or [j for j, name in enumerate(names) if _squeeze(name) == _squeeze(wanted)]
+        or [j for j, product in enumerate(layout.dense) if uses(product)]
+    )
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise DataError(
+            f"normalize={wanted!r} appears in several columns; choose one of "
+            f"{listing(names[j] for j in matches)}"
+        )
+    if any(uses(p) or wanted.startswith((p.term + "[", p.name + "[")) for p in layout.coded):
+        raise DataError(
+            f"normalize={wanted!r} is categorical or enters only through dummies, but {_WHY}; "
+            f"choose a continuous one among {listing(names)}"
+        )
+    raise DataError(f"normalize={wanted!r}: {unknown_column(wanted, names, 'the model')}")
+
+
+def no_continuous(detail: str = "") -> DataError:
+    return DataError(
+        f"the model has no continuous covariate{detail}: {_WHY}. Add one; a model of dummies "
+        "alone needs a known link, such as an ordinary logit"
+    )
+
+
+def require_continuous(
+    layout: Layout,
+    seen: ColumnProfile,
+    normalized: int | None,
+    dropped: Mapping[str, str] | None = None,
+) -> None:
+    best = _most_varied(layout, seen)
+    if best is None or seen.distinct[best] <= 2:
+        lost = [f"{name!r} is {why}" for name, why in (dropped or {}).items()]
+        raise no_continuous(f" left ({'; '.join(lost[:4])})" if lost else "")
+    if normalized is not None and seen.distinct[normalized] <= 2:
+        what = "constant" if seen.distinct[normalized] == 1 else "a dummy, with only two values"
+        raise DataError(
+            f"the normalised column {layout.dense[normalized].name!r} is {what}, but {_WHY}; "
+            f"normalise one such as {layout.dense[best].name!r}"
+        )
+
+
+def advise(layout: Layout, seen: ColumnProfile, column: int) -> list[str]:
+    """A warning if the normalised column has few distinct values."""
+    best = _most_varied(layout, seen)
+    assert best is not None
+    if seen.distinct[column] >= FEW_VALUES:
+        return []
+    remedy = (
+        f"normalise {layout.dense[best].name!r}, which has more"
+        if seen.distinct[best] > seen.distinct[column]
+        else "no covariate has more, so add a continuous one"
+    )
+    return [
+        f"{layout.dense[column].name!r} has only {seen.distinct[column]} distinct values, which "
+        f"identifies the other coefficients poorly; {remedy}"
+    ]
+
+
+def _most_varied(layout: Layout, seen: ColumnProfile) -> int | None:
+    return max(layout.order, key=seen.distinct.__getitem__, default=None)
+
+
+def _squeeze(name: str) -> str:
+    return "".join(name.split()).replace("`", "").replace('"', "'")

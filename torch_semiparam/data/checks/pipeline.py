@@ -1,0 +1,156 @@
+"""The checks that every table passes, wherever its rows are held, in their order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch_semiparam.data.checks.clusters import number_clusters
+from torch_semiparam.data.checks.collinear import find_collinear
+from torch_semiparam.data.checks.normalize import advise, require_continuous
+from torch_semiparam.data.checks.outcome import code_outcome
+from torch_semiparam.data.checks.profile import ColumnProfile, profile
+from torch_semiparam.data.checks.separation import count_cells, drop_separated, with_empty_cells
+from torch_semiparam.data.columns.roles import Roles
+from torch_semiparam.data.columns.types import counted
+from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, too_wide
+from torch_semiparam.data.report import Findings, Report
+from torch_semiparam.data.rows.editable import EditableRows
+from torch_semiparam.errors import DataError, listing
+
+
+@dataclass(frozen=True)
+class Checked:
+    layout: Layout
+    report: Report
+    profile: ColumnProfile
+
+    @property
+    def distinct(self) -> dict[int, int]:
+        counts = [self.profile.distinct[column] for column in self.layout.order]
+        return {position: count for position, count in enumerate(counts) if count > 2}
+
+
+def check(
+    rows: EditableRows,
+    layout: Layout,
+    roles: Roles,
+    found: Findings,
+    *,
+    positive: Any,
+    normalized: int | None,
+) -> Checked:
+    """Turn ``rows``, whose codes are level numbers, into a design of full rank.
+
+    ``normalized`` is the dense column that must be kept and come first.
+    """
+    kind, event = code_outcome(rows, roles, positive)
+    require_within_limit(layout)
+    cells = count_cells(rows, layout)
+    layout = with_empty_cells(layout, cells)
+    _require_enough_rows(rows.count, layout, found)
+    seen = profile(rows, normalized)
+    require_continuous(layout, seen, normalized)
+    layout, seen = drop_separated(rows, layout, cells, seen, kind, found)
+
+    order = sorted(set(layout.order) - set(layout.excluded), key=lambda j: (j != normalized, j))
+    layout = _arrange(rows, layout, order)
+    _require_enough_rows(rows.count, layout, found)
+    require_continuous(layout, seen, normalized)
+    _note_levels(layout, found)
+    if layout.levels:
+        rows.map_design(layout.dummies)
+    layout = _drop_collinear(rows, layout, seen, normalized, found)
+    require_continuous(layout, seen, normalized, found.dropped_columns)
+    if normalized is not None:
+        found.warnings += advise(layout, seen, normalized)
+    clusters = number_clusters(rows, roles.clusters, found)
+    report = Report(
+        outcome=roles.outcome,
+        kind=kind,
+        event=event,
+        rows_read=sum(rows.group.gather(roles.rows_read)),
+        nobs=rows.count,
+        dropped_rows=dict(found.dropped_rows),
+        dropped_levels=found.dropped_levels,
+        dropped_columns=found.dropped_columns,
+        weights=roles.weights,
+        clusters=clusters,
+        notes=found.notes,
+        warnings=found.warnings,
+    )
+    return Checked(layout, report, seen)
+
+
+def require_within_limit(layout: Layout) -> None:
+    widths = layout.widths()
+    if sum(widths.values()) > MAX_COLUMNS:
+        widest = max(widths, key=widths.__getitem__)
+        if widths[widest] > 1:
+            raise too_wide(widest, widths[widest])
+        raise DataError(f"the model has {len(widths):,} columns, and the limit is {MAX_COLUMNS:,}")
+
+
+def _require_enough_rows(count: int, layout: Layout, found: Findings) -> None:
+    widths = layout.widths()
+    if (width := sum(widths.values())) >= count:
+        widest = max(widths, key=widths.__getitem__)
+        blame = f" ({widths[widest]:,} of them from {widest!r})" if widths[widest] > 1 else ""
+        lost = "".join(f"; {n:,} dropped: {why}" for why, n in found.dropped_rows.items())
+        raise DataError(
+            f"the model has {counted(width, 'column')}{blame} but only "
+            f"{counted(count, 'usable row')}{lost}; it needs more rows than columns"
+        )
+
+
+def _arrange(rows: EditableRows, layout: Layout, order: list[int]) -> Layout:
+    if order == layout.order:
+        return layout
+    rows.arrange([layout.order.index(column) for column in order])
+    return replace(layout, order=order)
+
+
+def _note_levels(layout: Layout, found: Findings) -> None:
+    for factor, labels in layout.levels.items():
+        base = labels[layout.baseline(factor)]
+        if layout.bases.get(factor, base) != base:
+            found.warnings.append(
+                f"the baseline {layout.bases[factor]!r} of {factor} has no rows left, so {base!r} "
+                "is the baseline"
+            )
+        if len(layout.present(factor)) == 1 and (factor,) in layout.effects:
+            found.dropped_columns[factor] = f"constant: its only level is {base!r}"
+            found.warnings.append(f"dropped {factor}, whose only level is {base!r}")
+
+
+def _drop_collinear(
+    rows: EditableRows, layout: Layout, seen: ColumnProfile, normalized: int | None, found: Findings
+) -> Layout:
+    dependent = find_collinear(rows, layout, seen)
+    if not dependent:
+        return layout
+    names, dense = layout.names, len(layout.order)
+    terms = names[:dense] + [product.term for product, span in layout.spans for _ in span]
+    by_term: dict[str, list[int]] = {}
+    for column, sources in sorted(dependent.items()):
+        partners = listing(dict.fromkeys(terms[source] for source in sorted(sources)))
+        why = "constant" if column < dense else "zero in every row"
+        found.dropped_columns[names[column]] = f"collinear with {partners}" if partners else why
+        by_term.setdefault(terms[column], []).append(column)
+    if normalized is not None and 0 in dependent:
+        raise DataError(
+            f"the normalised column {names[0]!r} is {found.dropped_columns[names[0]]}, so it has "
+            "no effect of its own to fix the scale; normalise another continuous covariate"
+        )
+    for term, columns in by_term.items():
+        first, lost = found.dropped_columns[names[columns[0]]], [names[j] for j in columns]
+        found.warnings.append(
+            f"dropped {lost[0]!r}, which is {first}"
+            if len(lost) == 1
+            else f"dropped {len(lost):,} columns of {term} ({listing(lost, 3)}); the first is "
+            + first
+        )
+    if dummies := {names[column] for column in dependent if column >= dense}:
+        layout, narrow = layout.without(dummies)
+        rows.map_design(narrow)
+    return _arrange(rows, layout, [j for i, j in enumerate(layout.order) if i not in dependent])

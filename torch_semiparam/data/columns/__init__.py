@@ -1,0 +1,1 @@
+"""Single columns, for every stage: their types, gaps, levels and roles."""

@@ -1,0 +1,74 @@
+"""The one mask of rows that cannot be used, by position."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from torch_semiparam.data.columns.levels import Coded
+from torch_semiparam.data.columns.types import all_finite, counted
+from torch_semiparam.errors import DataError
+
+
+class Gaps:
+    """Collects the missing and infinite cells of a chunk that starts at row ``offset``."""
+
+    def __init__(self, rows: int, offset: int = 0) -> None:
+        self.rows, self.offset = rows, offset
+        self.mask: np.ndarray | None = None
+        self.counts: Counter[str] = Counter()
+        # Rows with complete inputs that an expression turned into NaN.
+        self.undefined: Counter[str] = Counter()
+        self._infinite: dict[str, np.ndarray] = {}
+
+    @property
+    def count(self) -> int:
+        return 0 if self.mask is None else int(np.count_nonzero(self.mask))
+
+    def add(self, name: str, mask: np.ndarray, *, derived: bool = False) -> None:
+        """Drop the rows of ``mask``; a ``derived`` column is blamed only for new ones."""
+        if derived and self.mask is not None:
+            mask = mask & ~self.mask
+        if count := int(np.count_nonzero(mask)):
+            counts = self.undefined if derived else self.counts
+            counts[name] = counts[name] + count if derived else count
+            self.drop(mask)
+
+    def drop(self, mask: np.ndarray) -> None:
+        self.mask = mask if self.mask is None else self.mask | mask
+
+    def scan(self, name: str, values: np.ndarray | Coded, *, derived: bool = False) -> None:
+        if isinstance(values, Coded):
+            self.add(name, values.codes < 0, derived=derived)
+        elif not all_finite(values):
+            self.add(name, np.isnan(values), derived=derived)
+            if (infinite := np.isinf(values)).any():
+                self._infinite[name] = infinite
+
+    def kept(self) -> np.ndarray | None:
+        """The positions of the rows left, or None for all; refuses infinite values in them."""
+        for name, infinite in self._infinite.items():
+            rows = np.flatnonzero(infinite if self.mask is None else infinite & ~self.mask)
+            if len(rows):
+                remedy = "use np.log1p" if "log(" in name else "set them to missing"
+                raise DataError(
+                    f"{name!r} has {counted(len(rows), 'infinite value')} (first at row "
+                    f"{self.offset + rows[0]}, counting from 0); drop those rows or {remedy}"
+                )
+        return None if self.mask is None else np.flatnonzero(~self.mask)
+
+
+def pick(values: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
+    return values if kept is None else values.take(kept)
+
+
+def stack(columns: list[np.ndarray], kept: np.ndarray | None, dtype: type) -> np.ndarray:
+    """The kept rows of ``columns`` in a new column-major ``(n, len(columns))`` array."""
+    out: np.ndarray = np.empty((len(columns), len(columns[0] if kept is None else kept)), dtype)
+    for target, values in zip(out, columns, strict=True):
+        if kept is not None and values.dtype == out.dtype:
+            values.take(kept, out=target, mode="clip")
+        else:
+            target[:] = pick(values, kept)
+    return out.T

@@ -1,0 +1,63 @@
+"""A matrix of covariates given as an array, a tensor or a frame of numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_semiparam.data.columns.gaps import Gaps, stack
+from torch_semiparam.data.columns.types import as_tensor, is_number, is_text, numbers, typed
+from torch_semiparam.data.files import check_text_column
+from torch_semiparam.errors import DataError
+
+
+def as_matrix(x: Any) -> Tensor:
+    """``x`` as an ``(n, d)`` tensor of floats, on the same memory wherever it can be."""
+    if isinstance(x, pd.Series):
+        x = x.to_frame()
+    if isinstance(x, pd.DataFrame):
+        x = _from_frame(x)
+    if not isinstance(x, Tensor):
+        try:
+            x = np.asarray(x)
+            if x.dtype.kind == "c":
+                raise TypeError("it holds complex numbers")
+            x = as_tensor(x if x.dtype in (np.float32, np.float64) else x.astype(np.float64))
+        except (TypeError, ValueError) as error:
+            raise DataError(f"x must be a dense matrix of numbers: {error}") from None
+    x = x.detach()
+    if x.dim() == 1:
+        x = x[:, None]
+    if x.dim() != 2 or not x.shape[1] or x.is_complex() or x.layout != torch.strided:
+        raise DataError(
+            f"x must be a dense real matrix of shape (rows, columns), but has shape {(*x.shape,)}"
+        )
+    return x if x.is_floating_point() else x.double()
+
+
+def mark_matrix(x: Tensor, names: Sequence[str], gaps: Gaps) -> None:
+    # A finite sum proves every cell finite, at the cost of one read.
+    if not x.sum().isfinite():
+        for column in (~x.sum(0).isfinite()).nonzero()[:, 0].tolist():
+            gaps.scan(names[column], x[:, column].double().cpu().numpy())
+
+
+def _from_frame(frame: pd.DataFrame) -> np.ndarray:
+    if not frame.shape[1] or set(frame.dtypes) in ({np.dtype("float64")}, {np.dtype("float32")}):
+        return frame.to_numpy()
+    columns = []
+    for name, column in frame.items():
+        if not is_number(column := typed(column)):
+            if is_text(column):
+                check_text_column(str(name), column)
+            raise DataError(
+                f"the column {name!r} of x holds {column.dtype} values, not numbers; for "
+                "categories, fit with a formula"
+            )
+        columns.append(numbers(column))
+    return stack(columns, None, np.float64)

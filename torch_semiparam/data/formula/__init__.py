@@ -1,0 +1,1 @@
+"""The second stage: a formula and a table's columns to a design."""

@@ -1,0 +1,122 @@
+"""Factors and layouts as plain JSON, and back without running anything."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from torch_semiparam.data.formula import whitelist
+from torch_semiparam.data.formula.factor import Factor, is_constant
+from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, Part, Product
+from torch_semiparam.data.formula.rowwise import not_rowwise
+from torch_semiparam.errors import DataError
+
+
+def require_storable(factor: Factor) -> None:
+    if not factor.rowwise:
+        raise not_rowwise(factor, "in a stored model")
+    if factor.objection is not None:
+        raise DataError(
+            f"{factor.text!r} cannot be part of a stored model, because loading must not run "
+            f"code and {factor.objection!r} is not on the list of transforms (arithmetic, "
+            f"comparisons, {', '.join(sorted(whitelist.TRANSFORMS))}, Q and NumPy's elementwise "
+            "functions); compute it as a column of the data instead"
+        )
+
+
+def dump_factor(factor: Factor) -> dict[str, Any]:
+    return {
+        "text": factor.text,
+        "lookup": factor.lookup,
+        "columns": factor.columns,
+        "rowwise": factor.rowwise,
+        "state": _dump(factor.state),
+        "constants": {k: _dump(v) for k, v in factor.context.items() if is_constant(v)},
+        "needs": [name for name, value in factor.context.items() if not is_constant(value)],
+    }
+
+
+def load_factor(
+    entry: Mapping[str, Any], trusted: bool, context: Mapping[str, Any] | None
+) -> Factor:
+    names = {name: _load(value) for name, value in entry["constants"].items()}
+    for name in entry["needs"]:
+        if not trusted or name not in (context or {}):
+            raise DataError(
+                f"the stored term {entry['text']!r} needs {name!r}, which is not stored with it; "
+                "only a trusted model that is given it again can be loaded"
+            )
+        names[name] = (context or {})[name]
+    # Building a factor parses and compiles its text, but evaluates none of it.
+    factor = Factor(entry["text"], bool(entry["lookup"]), list(entry["columns"]), names)
+    factor.state, factor.rowwise = _load(entry["state"]), bool(entry["rowwise"])
+    if not trusted:
+        require_storable(factor)
+    return factor
+
+
+def dump_layout(layout: Layout) -> dict[str, Any]:
+    def products(found: list[Product]) -> list[Any]:
+        return [[p.term, [[q.factor, q.suffix, q.reduced] for q in p.parts]] for p in found]
+
+    return {
+        "dense": products(layout.dense),
+        "order": layout.order,
+        "coded": products(layout.coded),
+        # Pairs rather than objects, whose order a JSON writer may change.
+        "levels": [[factor, _dump(labels)] for factor, labels in layout.levels.items()],
+        "bases": layout.bases,
+        "empty": [[list(factors), cells] for factors, cells in layout.empty.items()],
+        "dropped": sorted(layout.dropped),
+        "excluded": [list(pair) for pair in layout.excluded.items()],
+    }
+
+
+def load_layout(entry: Mapping[str, Any]) -> Layout:
+    def products(found: list[Any]) -> list[Product]:
+        return [Product(term, tuple(Part(*part) for part in parts)) for term, parts in found]
+
+    layout = Layout(
+        products(entry["dense"]),
+        list(entry["order"]),
+        products(entry["coded"]),
+        {factor: _load(labels) for factor, labels in entry["levels"]},
+        dict(entry["bases"]),
+        {tuple(factors): list(cells) for factors, cells in entry["empty"]},
+        frozenset(entry["dropped"]),
+        dict(entry["excluded"]),
+    )
+    if sum(layout.widths().values()) > MAX_COLUMNS:
+        raise ValueError("more columns than any fit can have")
+    return layout
+
+
+def _dump(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return {"array": _dump(value.tolist())}
+    if isinstance(value, np.generic):
+        return _dump(value.item())
+    if isinstance(value, dict):
+        return {"pairs": [[_dump(key), _dump(item)] for key, item in value.items()]}
+    if isinstance(value, list | tuple):
+        return [_dump(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise DataError(f"a transform's state holds a {type(value).__name__}, which cannot be stored")
+
+
+def _load(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_load(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return np.array(_load(value["array"]))
+    if "float" in value:
+        return float(value["float"])
+    return {key: _load(item) for key, item in value["pairs"]}

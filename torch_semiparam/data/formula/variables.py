@@ -1,0 +1,56 @@
+"""How each column of the data enters the design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from torch_semiparam.data.formula.factor import Factor
+from torch_semiparam.data.formula.layout import Layout
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column of the data, as marginal effects need to know it.
+
+    Attributes:
+        levels: the values that a binary or categorical one can take, the baseline first.
+        columns: the positions of the design columns that depend on it.
+        plain: whether it enters only as itself, in one dense column or one categorical term.
+    """
+
+    kind: Literal["continuous", "binary", "categorical"]
+    levels: list[Any]
+    columns: list[int]
+    plain: bool
+
+
+def describe(
+    factors: Mapping[str, Factor], layout: Layout, values: Mapping[str, list[Any]]
+) -> dict[str, Variable]:
+    """The columns on which the design depends; ``values`` has those of the discrete ones."""
+    dense = [(layout.dense[j], range(i, i + 1)) for i, j in enumerate(layout.order)]
+    uses: dict[str, list[tuple[bool, range]]] = {
+        name: [] for f in factors.values() for name in f.columns
+    }
+    for product, span in dense + layout.spans:
+        parts = [factors[part.factor] for part in product.parts]
+        for name in {name for factor in parts for name in factor.columns}:
+            uses[name].append(([factor.source for factor in parts] == [name], span))
+    categories = {factors[text].source: text for text in layout.levels}
+    variables = {}
+    for name, found in uses.items():
+        if not found:
+            continue
+        columns = [column for _, span in found for column in span]
+        plain, levels = len(found) == 1 and found[0][0], values.get(name, [])
+        if text := categories.get(name):
+            order = dict.fromkeys([layout.baseline(text), *layout.present(text)])
+            levels = [layout.levels[text][number] for number in order]
+        if text or any(isinstance(level, str) for level in levels):
+            variables[name] = Variable("categorical", levels, columns, plain)
+        else:
+            kind: Any = "binary" if levels else "continuous"
+            variables[name] = Variable(kind, levels, columns, plain)
+    return variables

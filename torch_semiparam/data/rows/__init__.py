@@ -1,0 +1,1 @@
+"""Where the rows are held while they are checked: in memory or on disk."""

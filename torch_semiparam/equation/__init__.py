@@ -1,0 +1,1 @@
+"""The estimating equation: its score, its moments and its preconditioner."""

@@ -1,0 +1,122 @@
+"""The score's derivative Λ and variance Σ, for the preconditioner and the covariance."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+from torch import Tensor
+
+from torch_semiparam.core.design import finish_gram
+from torch_semiparam.equation.score import LinkEstimate
+from torch_semiparam.smoothing.nodes import Grid
+from torch_semiparam.smoothing.smoother import KernelSmoother
+
+_MOST_SUMS = 1 << 19  # columns × nodes, past which every fourth node serves
+
+
+class Moments:
+    """One pass over a survey's rows. Matrices cover all columns, the normalised one first.
+
+    Rows count at their nearest node, so ``x̃ = x − Ê[x | node]`` is never formed: its products
+    expand into cross-products of x and sums of x by node.
+
+    Args:
+        slope: what stands for Ĝ' at the nodes.
+        paper: use ``Ĝ(1 − Ĝ)`` for the squared residual, and prepare `total_derivative`.
+    """
+
+    def __init__(self, survey: LinkEstimate, slope: Tensor, paper: bool = False) -> None:
+        self.survey = survey
+        width = len(survey.coefficients)
+        wide = isinstance(survey.nodes, Grid) and width * survey.nodes.size > _MOST_SUMS
+        self.stride = 4 if wide else 1
+        self.nodes = survey.nodes.thinned(self.stride)
+        self._curve = (survey.weight * slope)[:: self.stride]
+        bounded = survey.link.clamp(0, 1)
+        bernoulli = (survey.weight.square() * bounded * (1 - bounded))[:: self.stride]
+
+        grams = slope.new_zeros(2, width + 1, width + 1)
+        by_node = slope.new_zeros(4 if paper else 2, width + 1, self.nodes.size)
+        totals = slope.new_zeros(2, self.nodes.size)
+        for block, location in survey.located():
+            node, x = location.nearest(self.stride), block.x.shifted(survey.equation.centre)
+            if paper:
+                square = block.weighted(block.weighted(bernoulli[node]))
+            else:
+                square = survey.residual(block, location).square_()
+            weight = block.row_weights()
+            totals[0].scatter_add_(0, node, weight)
+            totals[1].scatter_add_(0, node, square)
+            kept, inside = block.weight, survey.equation.inside(block.x)
+            if inside is not None:
+                kept, square = weight * inside, square * inside
+            curve = self._curve.index_select(0, node)
+            x.add_gram(grams[0], curve if kept is None else curve * kept)
+            x.add_gram(grams[1], square)
+            x.add_grouped(by_node[0], node, kept)
+            x.add_grouped(by_node[1], node, square)
+            if paper:
+                x.add_grouped(by_node[2], node, block.weight)
+                x.add_grouped(by_node[3], node, block.weighted(block.y))
+
+        def pooled(sums: Tensor) -> Tensor:
+            return survey.rows.group.total(sums).div_(survey.total_weight)
+
+        self._grams = pooled(grams)
+        self.mass, self._squares = pooled(totals)
+        self._by_node = pooled(by_node)[:, :-1]
+        self.smoother = replace(survey.smoother, nodes=self.nodes, mass=self.mass)  # type: ignore[arg-type]
+
+    @property
+    def sums(self) -> Tensor:
+        """``(width, nodes)``: the sums of x by node, as shares of the total weight."""
+        return self._by_node[0]
+
+    @cached_property
+    def means(self) -> Tensor:
+        """``(width, nodes)``: ``Ê[x | z]``."""
+        return self.smoother.fit(self.sums)
+
+    def _centred(self, gram: Tensor, sums: Tensor, totals: Tensor) -> Tensor:
+        """``Σ v x̃ x̃'`` from ``Σ v x x'`` and the sums of ``v x`` and of v by node."""
+        used = totals != 0
+        means = self.means[:, used]
+        half = (sums[:, used] - means * (totals[used] / 2)) @ means.T
+        return finish_gram(gram).sub_(half).sub_(half.T)
+
+    def curvature(self) -> Tensor:
+        """``mean w Ĝ' x̃ x̃'``: Λ where the model holds, and symmetric."""
+        return self._centred(self._grams[0], self.sums * self._curve, self.mass * self._curve)
+
+    def free_curvature(self) -> tuple[Tensor, Tensor]:
+        """The curvature in the free coefficients, and which of them it says nothing about.
+
+        Those are the columns that do not vary, given the index, among the rows that count. Their
+        rows and columns are the identity's, so that the rest can be inverted.
+        """
+        curvature = self.curvature()[1:, 1:]
+        lost = curvature.diagonal().abs() <= 1e-9 * self._grams[0].diagonal()[1:-1].abs()
+        if lost.any():
+            curvature[lost] = 0
+            curvature[:, lost] = 0
+            curvature.diagonal()[lost] = 1
+        return curvature, lost
+
+    def variance(self) -> Tensor:
+        """``mean r² x̃ x̃'``: the variance of the score, times the total weight."""
+        return self._centred(self._grams[1], self._by_node[1], self._squares)
+
+    def variance_by_node(self) -> Tensor:
+        """``(width, nodes)``: the sums of ``r² x̃`` by node, as shares of the total weight."""
+        return self._by_node[1] - self.means * self._squares
+
+    def total_derivative(self) -> Tensor:
+        """The paper's ``Λ = mean w x ∂Ĝ/∂β'``, through a row's own index and every other's."""
+        smoother, survey = self.smoother, self.survey
+        if not isinstance(smoother, KernelSmoother):
+            raise ValueError("the paper's variance estimator is for kernels, not for a sieve")
+        unfloored = survey.link[:: self.stride] * (smoother.density > smoother.least_density)
+        of_x, of_yx = smoother.kernel_sums(self._by_node[2:], slope=True)
+        others = (of_yx - unfloored * of_x) * (survey.weight[:: self.stride] / smoother.denominator)
+        return finish_gram(self._grams[0]) - self.sums @ others.T

@@ -1,0 +1,215 @@
+"""The estimating equation ``mean_i w_i (Ĝ(z_i) − y_i) x̃_i = 0``, and its evaluation on rows."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.smoothing.nodes import ExactNodes, Grid, Location, Nodes
+from torch_semiparam.smoothing.scale import binned_scale, covering_grid, sample_spread
+from torch_semiparam.smoothing.settings import Smoothing
+from torch_semiparam.smoothing.smoother import Smoother, make_smoother, rate
+
+_MOST_KEPT = 1 << 24  # rows whose locations are kept between passes, at 16 bytes each
+
+
+@dataclass(frozen=True)
+class Equation:
+    """All that the score depends on, besides the rows and the coefficients.
+
+    Attributes:
+        count: the whole table's number of rows, which sets the bandwidth of a minibatch too.
+        centre: ``(d,)``, a typical row of dense columns. The index is measured from it.
+        box: ``(2, d)``, the bounds outside which a row is trimmed.
+        efficiency: ``(2, m)``, evenly spaced values of the index and the weight of rows there.
+        stretch: a factor on the bandwidth, found while solving.
+        heaped: so many rows share one value of the index that a kernel's negative lobes would
+            cancel the rows beside them, so the second-order kernel is used.
+    """
+
+    smoothing: Smoothing
+    count: int
+    centre: Tensor
+    box: Tensor | None = None
+    efficiency: Tensor | None = None
+    stretch: float = 1.0
+    heaped: bool = False
+
+    @property
+    def stretched(self) -> Smoothing:
+        bandwidth = self.smoothing.bandwidth * self.stretch
+        if self.heaped:  # at 0.4 it resolves about as much as the sixth-order kernel
+            return replace(self.smoothing, order=2, bandwidth=0.4 * bandwidth)
+        return replace(self.smoothing, bandwidth=bandwidth)
+
+    def index(self, x: Design, coefficients: Tensor) -> Tensor:
+        return x.matvec(coefficients).sub_(self.offset(coefficients))
+
+    def offset(self, coefficients: Tensor) -> Tensor:
+        """The raw index less `index`."""
+        return self.centre @ coefficients[: len(self.centre)]
+
+    def on(self, rows: Rows) -> Equation:
+        """The same equation for a table whose size was not known in training."""
+        return replace(self, count=rows.count)
+
+    def inside(self, x: Design) -> Tensor | None:
+        if self.box is None:
+            return None
+        return ((x.dense >= self.box[0]) & (x.dense <= self.box[1])).all(1)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A grid, and the scale that sets the bandwidth on it."""
+
+    grid: Grid
+    scale: float
+
+
+class LinkEstimate:
+    """The link estimated from ``rows`` at ``coefficients``, which include the normalised one.
+
+    Making it takes one pass over the rows, and `score` takes another.
+
+    Args:
+        frame: smooth as an earlier survey did, so that the two differ by their rows and
+            coefficients alone.
+    """
+
+    def __init__(
+        self, rows: Rows, equation: Equation, coefficients: Tensor, frame: Frame | None = None
+    ) -> None:
+        self.rows, self.equation, self.coefficients = rows, equation, coefficients
+        self._kept: list[Location] = []
+        self.nodes, scale = (frame.grid, frame.scale) if frame else self._lay_nodes()
+
+        sums = coefficients.new_zeros(2, self.nodes.size)
+        kept = []
+        for block, location in self.located():
+            values = torch.stack([block.row_weights(), block.weighted(block.y)])
+            sums += location.collect(values, self.nodes.size)
+            if len(rows) <= _MOST_KEPT:
+                kept.append(location)
+        self._kept = kept
+        sums = rows.group.total(sums)
+        self.total_weight = float(sums[0].sum())
+        self.mass, self.outcome = sums / self.total_weight
+
+        if frame is None and isinstance(self.nodes, Grid):
+            # The sample's scale is near enough for the grid; the bandwidth depends on all rows.
+            exact = binned_scale(self.nodes, self.mass, equation.smoothing.robust_scale)
+            scale = exact if scale / 4 < exact < scale * 4 else scale
+        self._smooth(scale)
+
+    def _smooth(self, scale: float) -> None:
+        smoothing, count = self.equation.stretched, self.equation.count
+        self.smoother: Smoother = make_smoother(self.nodes, self.mass, scale, smoothing, count)
+        self.link = self.smoother.fit(self.outcome)
+
+    def halved(self) -> LinkEstimate:
+        """The survey at half the bandwidth, from the same sums."""
+        other = copy.copy(self)
+        for name, member in vars(LinkEstimate).items():
+            if isinstance(member, cached_property):
+                vars(other).pop(name, None)
+        other.equation = replace(self.equation, stretch=self.equation.stretch / 2)
+        other._smooth(self.smoother.scale)
+        return other
+
+    @cached_property
+    def mean_square(self) -> float:
+        """The mean of y²."""
+        squares = self.rows.total(lambda block: block.weighted(block.y) @ block.y)
+        return float(squares) / self.total_weight
+
+    def squared_error(self, fit: Tensor) -> Tensor:
+        """The mean of ``(y − fit)²``, for a fit given at the nodes."""
+        return self.mean_square + fit @ (fit * self.mass - 2 * self.outcome)
+
+    @property
+    def noise(self) -> float:
+        """The mean squared residual, with sparse rows taken at their own node's mean."""
+        means = self.outcome / self.mass.clamp(min=1e-300)
+        fit = torch.where(self.smoother.weight > 0, self.link, means)
+        return max(float(self.squared_error(fit)), 0.0)
+
+    def _lay_nodes(self) -> tuple[Nodes, float]:
+        smoothing, rows = self.equation.stretched, self.rows
+        if smoothing.exact:
+            blocks = rows.blocks()
+            index = self.equation.index(next(blocks).x, self.coefficients)
+            if len(index) < rows.count:
+                raise ValueError(
+                    f"exact=True is for checking: it takes one process and one block of rows "
+                    f"({len(index):,} here), not {rows.count:,}"
+                )
+            return ExactNodes(index), sample_spread(index, smoothing.robust_scale)[1]
+        index = rows.group.concatenate(self.equation.index(rows.probe.x, self.coefficients))
+        return covering_grid(index, smoothing.robust_scale, rate(smoothing, self.equation.count))
+
+    @property
+    def frame(self) -> Frame | None:
+        return Frame(self.nodes, self.smoother.scale) if isinstance(self.nodes, Grid) else None
+
+    def located(self) -> Iterator[tuple[Batch, Location]]:
+        """A pass over this process's rows, with their places among the nodes."""
+        if self._kept:
+            yield from zip(self.rows.blocks(), self._kept, strict=True)
+            return
+        for block in self.rows.blocks():
+            yield block, self.nodes.locate(self.equation.index(block.x, self.coefficients))
+
+    @cached_property
+    def slope(self) -> Tensor:
+        """Ĝ' at the nodes."""
+        return self.smoother.slope(self.outcome, self.link)
+
+    @cached_property
+    def weight(self) -> Tensor:
+        """w at the nodes."""
+        table = self.equation.efficiency
+        if table is None:
+            return self.smoother.weight
+        grid = Grid(float(table[0, 0]), float(table[0, 1] - table[0, 0]), table.shape[1])
+        return self.smoother.weight * grid.locate(self.nodes.points(table)).read(table[1:])[0]
+
+    @cached_property
+    def _plain(self) -> Tensor:
+        return torch.stack([self.weight * self.link, self.weight])
+
+    @cached_property
+    def _orthogonal(self) -> Tensor:
+        # Σ r x̃ = Σ (r − t) x, so taking Ê[x|z] out of p columns costs the smoothing of one.
+        sums = self.weight * (self.link * self.mass - self.outcome)
+        return torch.stack([self._plain[0] - self.smoother.transposed(sums), self.weight])
+
+    def residual(self, block: Batch, location: Location, orthogonal: bool = False) -> Tensor:
+        """``w (Ĝ − y)`` times the sampling weight; if ``orthogonal``, less its own smooth."""
+        fitted, weight = location.read(self._orthogonal if orthogonal else self._plain)
+        return block.weighted(fitted.addcmul_(weight, block.y, value=-1))
+
+    def index_gradient(self, block: Batch, location: Location) -> Tensor:
+        """The r for which the score is ``Xᵀ r / total_weight``."""
+        residual = self.residual(block, location, self.equation.smoothing.orthogonal)
+        inside = self.equation.inside(block.x)
+        return residual if inside is None else residual * inside
+
+    def score(self) -> Tensor:
+        """The equation's left side, for the free coefficients."""
+        return self.gradient[1:]
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        """The score for all coefficients, the normalised one first."""
+        sums = torch.zeros_like(self.coefficients)
+        for block, location in self.located():
+            sums += block.x.rmatvec(self.index_gradient(block, location))
+        return self.rows.group.total(sums) / self.total_weight

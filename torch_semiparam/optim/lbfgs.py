@@ -1,0 +1,61 @@
+"""Steps from one full-sample score to the next: preconditioned, corrected, and checked."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+_MEMORY = 8
+
+
+@dataclass
+class LBFGS:
+    """Limited-memory BFGS on the paper's loss, which is known only through its gradient.
+
+    Attributes:
+        point: the last accepted coefficients, and ``score`` the full-sample score there.
+        damping: the share of a step that is taken.
+    """
+
+    point: Tensor
+    score: Tensor
+    damping: float = 1.0
+    moves: list[Tensor] = field(default_factory=list)
+    changes: list[Tensor] = field(default_factory=list)
+
+    def accept(self, point: Tensor, score: Tensor) -> bool:
+        """Move to ``point`` if the loss fell on the way there, by the trapezoid rule."""
+        move, change = point - self.point, score - self.score
+        before, after = float(self.score @ move), float(score @ move)
+        if not math.isfinite(after):
+            self.refuse()
+            return False
+        if after - before > 0.1 * abs(before):
+            self.moves = [*self.moves, move][-_MEMORY:]
+            self.changes = [*self.changes, change][-_MEMORY:]
+        if after + before > 0:
+            self.damping /= 2
+            return False
+        self.point, self.score, self.damping = point, score, min(1.0, 1.5 * self.damping)
+        return True
+
+    def refuse(self) -> None:
+        self.damping /= 4
+        self.forget()
+
+    def forget(self) -> None:
+        self.moves, self.changes = [], []
+
+    def direction(self, inverse: Tensor) -> Tensor:
+        """The step to take from ``point``, by the two-loop recursion."""
+        pairs = list(zip(self.moves, self.changes, strict=True))
+        vector, shares = self.score, []
+        for move, change in reversed(pairs):
+            shares.append(move @ vector / (move @ change))
+            vector = vector - shares[-1] * change
+        vector = inverse @ vector
+        for (move, change), share in zip(pairs, reversed(shares), strict=True):
+            vector = vector + (share - change @ vector / (move @ change)) * move
+        return -self.damping * vector

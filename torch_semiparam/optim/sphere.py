@@ -1,0 +1,90 @@
+"""KMBGD's update for learned features, of which none can be trusted to fix the scale."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.core.linalg import solver_of
+from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.equation.moments import Moments
+from torch_semiparam.equation.preconditioner import rising_slope
+from torch_semiparam.equation.score import LinkEstimate
+
+LEARNED_LR = 0.02  # a whole Newton step would put one small batch's noise in every coefficient
+_FULL_BATCH = 256  # rows; a smaller batch takes a shorter step
+_FORGETTING = 0.05
+_DAMPING = 0.05  # of the curvature that one standardised feature would have alone
+_FLAT = 0.1  # the least slope that sets a step's length, in sd(y) per sd(index)
+_LONGEST = 0.2  # of the index's standard deviation, in one step
+
+
+@dataclass
+class Turning:
+    """Moves all coefficients of standardised features, and keeps them at unit length.
+
+    Attributes:
+        curvature: the running Λ, with a ridge: an encoder's outputs are often nearly collinear.
+        agreement: the running t statistic of the outcome's correlation with the index.
+    """
+
+    curvature: Tensor | None = None
+    agreement: float = 0.0
+    steps: int = 0
+
+    def step(self, survey: LinkEstimate, lr: float, precondition: bool) -> Tensor:
+        """The coefficients after one update on the survey's rows."""
+        rows, coefficients = survey.rows, survey.coefficients
+        spread_of_y, correlation = _outcome_moments(survey)
+        if not spread_of_y > 0:
+            return coefficients
+        self.steps += 1
+        share = max(_FORGETTING, 1 / self.steps)
+        self.agreement += share * (correlation * math.sqrt(rows.count) - self.agreement)
+        if self.agreement < -2 * math.sqrt(share):
+            # The score vanishes at the mirror image of the root too, where the link falls.
+            self.agreement = -self.agreement
+            return -coefficients
+
+        step = -lr * survey.gradient
+        step *= min(1.0, rows.count / _FULL_BATCH)
+        if precondition:
+            slope = rising_slope(survey)
+            rise = float((slope * survey.weight) @ survey.mass)
+            flat = _FLAT * spread_of_y / survey.smoother.scale
+            latest = Moments(survey, slope).curvature()
+            latest.diagonal().add_(max(_DAMPING * rise, flat - rise))
+            before = latest if self.curvature is None else self.curvature
+            self.curvature = before.lerp(latest, share)
+            step = solver_of(self.curvature)(step)
+        both = torch.stack([step, coefficients], 1)
+        moved, spread = rows.total(lambda block: (block.x.dense @ both).square().sum(0)).tolist()
+        step *= min(1.0, _LONGEST * math.sqrt(spread / max(moved, 1e-300)))
+        return torch.nn.functional.normalize(coefficients + step, dim=0)
+
+
+def spread_out(rows: Rows, coefficients: Tensor) -> Tensor:
+    """In place of coefficients that give a constant index: all on the feature that varies most."""
+    squares = rows.total(lambda block: block.x.dense.square().sum(0))
+    if not squares.any():
+        return coefficients
+    return torch.zeros_like(coefficients).index_fill_(0, squares.argmax(), 1.0)
+
+
+def _outcome_moments(survey: LinkEstimate) -> tuple[float, float]:
+    """The outcome's standard deviation, and its correlation with the index."""
+
+    def products(block: Batch) -> Tensor:
+        index = block.x.matvec(survey.coefficients)
+        columns = torch.stack([index, block.y - middle])
+        return block.weighted(columns) @ columns.T
+
+    middle = survey.outcome.sum()
+    # Standardised features leave the index centred.
+    (of_index, cross), (_, of_y) = (survey.rows.total(products) / survey.total_weight).tolist()
+    if of_y <= (1e-12 * float(middle)) ** 2 or of_index == 0:
+        return 0.0, 0.0
+    return math.sqrt(of_y), cross / math.sqrt(of_index * of_y)

@@ -1,0 +1,153 @@
+"""The preliminary logit or least-squares fit, and what it says about the table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.core.linalg import inverse_of
+from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.errors import DataError
+from torch_semiparam.parametric.glm import ParametricFit, fit_parametric
+
+_PILOT = 1 << 15
+_MOST_PILOT_CELLS = 1 << 24
+_FEWEST = 60  # rows of a pilot that must bear on each coefficient
+_CLEAR = 8.0  # a pilot's t statistic that settles a column's sign and strength
+
+
+@dataclass(frozen=True)
+class Start:
+    """What is known before the first update.
+
+    Attributes:
+        coefficients: ``(width,)``, not normalised.
+        t_values: their t statistics, scaled to the whole table.
+        pilot_size: the rows of a sample that can stand for the table in the preconditioner.
+        separated: columns along which the logit has no maximum.
+    """
+
+    coefficients: Tensor
+    t_values: Tensor
+    centre: Tensor
+    binary: bool
+    pilot_size: int
+    separated: tuple[int, ...]
+
+    def to(self, device: torch.device) -> Start:
+        moved = {name: getattr(self, name).to(device) for name in ("coefficients", "centre")}
+        return replace(self, **moved)
+
+    def put_first(self, column: int) -> Start:
+        order = [column, *(j for j in range(len(self.coefficients)) if j != column)]
+        return replace(
+            self,
+            coefficients=self.coefficients[order],
+            t_values=self.t_values[order],
+            centre=self.centre[order[: len(self.centre)]],
+            separated=tuple(order.index(j) for j in self.separated),
+        )
+
+
+def typical_row(rows: Rows) -> tuple[Tensor, Tensor]:
+    """The dense columns' means without wild cells, and how far from them a cell is wild."""
+    dense = rows.group.concatenate(rows.probe.x.dense).T.contiguous()
+    deciles, percentiles = torch.stack(_tails(dense, 0.1)), torch.stack(_tails(dense, 0.01))
+    low, high = deciles.where(deciles[1] > deciles[0], percentiles)
+    reach = torch.where(high > low, 30 * (high - low), torch.inf)
+    tame = (dense - low[:, None]).abs() <= reach[:, None]
+    return (dense * tame).sum(1) / tame.sum(1), reach
+
+
+def trimming_box(rows: Rows, trim: float) -> Tensor | None:
+    """The dense columns' quantiles at ``trim`` and ``1 − trim``, from up to 131,072 rows."""
+    if not trim:
+        return None
+    dense = rows.group.concatenate(rows.sample(1 << 17).take_all().x.dense)
+    return torch.stack(_tails(dense.T, trim))
+
+
+def _tails(columns: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    outside = int(columns.shape[1] * share) + 1
+    return columns.topk(outside, largest=False).values[:, -1], columns.topk(outside).values[:, -1]
+
+
+def find_start(rows: Rows, binary: bool, leading: Sequence[int] = (0,)) -> Start:
+    """Fit on the smallest sample that represents every column, and one of ``leading`` clearly."""
+    centre, reach = typical_row(rows)
+
+    def usable(block: Batch) -> Tensor:
+        # One cell of 99999 drags a parametric fit anywhere, so such rows sit the start out.
+        return ((block.x.dense - centre).abs_() <= reach).all(1)
+
+    size = max(_PILOT, 100 * rows.probe.x.width)
+    while True:
+        if 2 * size >= rows.count or size * len(centre) > _MOST_PILOT_CELLS:
+            size = rows.count
+        pilot = rows.sample(size)
+        wild = bool(pilot.total(lambda block: (~usable(block)).sum()))
+        if pilot is rows or _represents(pilot, centre, reach, binary):
+            family = "logit" if binary else "linear"
+            fit = fit_parametric(
+                pilot, family, centre, tolerance=3, usable=usable if wild else None
+            )
+            t_values = _t_values(fit, pilot.count)
+            clear = fit.drift is None and t_values[list(leading)].abs().max() >= _CLEAR
+            if pilot is rows or clear:
+                break
+        size *= 4
+    t_values *= (rows.count / pilot.count) ** 0.5
+    return Start(fit.coefficients[:-1], t_values, centre, binary, size, _separated(fit, pilot))
+
+
+def _represents(pilot: Rows, centre: Tensor, reach: Tensor, binary: bool) -> bool:
+    """Whether each dummy, each skewed column and a rare outcome has enough rows in the pilot."""
+
+    def level_counts(block: Batch) -> Tensor:
+        assert block.x.codes is not None
+        baselines = (block.x.codes == block.x.levels).sum(0)
+        counts = block.x.codes.flatten().bincount(minlength=block.x.levels + 1)
+        return torch.cat([counts[:-1], baselines])
+
+    def powers(block: Batch) -> Tensor:
+        squares = (block.x.dense - centre).clamp_(-reach, reach).square_()
+        return torch.stack([squares.sum(0), squares.square_().sum(0)])
+
+    if pilot.probe.x.codes is not None:
+        counts = pilot.total(level_counts)
+        if bool((counts < _FEWEST).any()):
+            return False
+    if binary:
+        events = float(pilot.total(lambda block: block.y.sum()))
+        if min(events, pilot.count - events) < max(10 * _FEWEST, 10 * pilot.probe.x.width):
+            return False
+    second, fourth = pilot.total(powers)
+    # Rounding leaves a column that is constant in the pilot a hair from its centre.
+    constant = second <= pilot.count * (1e-12 * centre).square()
+    return bool(((second.square() >= _FEWEST * fourth) & ~constant).all())
+
+
+def _t_values(fit: ParametricFit, count: int) -> Tensor:
+    dispersion = max(2 * fit.loss, 1e-300) if fit.family == "linear" else 1.0
+    variances = inverse_of(fit.hessian).diagonal() * (dispersion / count)
+    return (fit.coefficients / variances.sqrt())[:-1]
+
+
+def _separated(fit: ParametricFit, rows: Rows) -> tuple[int, ...]:
+    """The columns along which the logit drifts; an error if it then predicts every row."""
+    if fit.drift is None:
+        return ()
+    if fit.loss * rows.count < 0.5:
+        raise DataError(
+            "complete separation: a combination of the covariates predicts the outcome without "
+            "error, so the coefficients are not identified. Look for a covariate that is derived "
+            "from the outcome, or use more rows"
+        )
+    dense = rows.group.concatenate(rows.probe.x.dense)
+    spans = torch.ones_like(fit.drift[:-1])
+    spans[: dense.shape[1]] = (dense.amax(0) - dense.amin(0)).where(dense.std(0) > 0, 1.0)
+    moves = fit.drift[:-1].abs() * spans
+    return tuple((moves > 0.1 * moves.max()).nonzero()[:, 0].tolist())

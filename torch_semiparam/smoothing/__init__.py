@@ -1,0 +1,1 @@
+"""Kernels, and the grids on which sums over rows are taken."""

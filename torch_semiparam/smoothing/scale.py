@@ -1,0 +1,68 @@
+"""The location and scale of an index, and the grid that covers it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.smoothing.nodes import CELLS_PER_BANDWIDTH, Grid
+
+_REACH = 100  # scales from the median; a wild row must not stretch the grid
+_MARGIN = 2  # scales beyond a sample, where the rows it missed are too sparse to count
+_IQR_OF_NORMAL = 1.349
+_SHARES = (0.1, 0.25, 0.75, 0.9)
+_HEAP = 0.2
+
+
+class Collapsed(ArithmeticError):
+    """The index is constant or not finite, so that nothing can be smoothed along it."""
+
+
+def sample_spread(index: Tensor, robust: bool) -> tuple[float, float]:
+    """The median and the scale of some values of the index."""
+    n = len(index)
+    deviation = float(index.std()) if n > 1 else 0.0
+    if not 0 < deviation < math.inf:
+        raise Collapsed("the index is constant or not finite")
+    if not robust:
+        return float(index.mean()), deviation
+    middle = float(index.median())
+    # Where many rows tie, as when most covariates are zero, quartiles would measure the tie.
+    if int((tied := index == middle).sum()) > _HEAP * n:
+        index = index[~tied]
+    points = [float(index.kthvalue(int(share * len(index)) + 1).values) for share in _SHARES]
+    return middle, _robust(deviation, points)
+
+
+def binned_scale(grid: Grid, mass: Tensor, robust: bool) -> float:
+    """The scale of all rows, from their shares ``mass`` of the grid's nodes; NaN for a heap."""
+    points = grid.points(mass)
+    deviation = float(mass @ (points - mass @ points).square()) ** 0.5
+    if not robust:
+        return deviation
+    if largest_heap(mass) > _HEAP:
+        return math.nan
+    below, shares = mass.cumsum(0), mass.new_tensor(_SHARES)
+    node = torch.searchsorted(below, shares)
+    return _robust(deviation, ((node - (below[node] - shares) / mass[node]) * grid.step).tolist())
+
+
+def largest_heap(mass: Tensor) -> float:
+    """The greatest share of the rows at one value; binning splits it between two nodes."""
+    return float((mass[1:-2] + mass[2:-1]).max())
+
+
+def _robust(deviation: float, points: list[float]) -> float:
+    """From the quantiles at ``_SHARES``. The deciles count only where half the rows nearly tie."""
+    spread = max((points[2] - points[1]) / _IQR_OF_NORMAL, (points[3] - points[0]) / 8)
+    return min(deviation, spread) if spread > 0 else deviation
+
+
+def covering_grid(index: Tensor, robust: bool, rate: float) -> tuple[Grid, float]:
+    """A grid for a bandwidth near ``rate · scale``, and that scale, from a sample of the index."""
+    middle, scale = sample_spread(index, robust)
+    least, most = (float(end) for end in index.aminmax())
+    low = max(least - _MARGIN * scale, middle - _REACH * scale)
+    high = min(most + _MARGIN * scale, middle + _REACH * scale)
+    step = rate * scale / CELLS_PER_BANDWIDTH
+    return Grid(low, step, 4 * math.ceil((high - low) / step / 4) + 1), scale
