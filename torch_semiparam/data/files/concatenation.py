@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 from pandas.api import types
 
-from torch_semiparam.data.files.source import CHUNK_ROWS, Source, check_rank
+from torch_semiparam.data.files.source import CHUNK_ROWS, Source, Use, check_rank
 from torch_semiparam.data.files.stray import check_text_column
 from torch_semiparam.errors import DataError
 
@@ -25,6 +25,14 @@ class Concatenation(Source):
     def codes(self, column: str) -> dict[str, float]:
         known = {pair for part in self._parts for pair in part.codes(column).items()}
         return dict(known) if len(dict(known)) == len(known) else {}
+
+    def _expect(self, column: str, use: Use) -> None:
+        super()._expect(column, use)
+        for part in self._parts:
+            part._expect(column, use)
+
+    def row_labels(self) -> list[str]:
+        return self._parts[0].row_labels()
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
         frames = [part.read(self._wanted(columns)) for part in self._parts]

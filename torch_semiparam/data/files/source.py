@@ -2,8 +2,11 @@
 
 import copy
 import difflib
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -11,6 +14,25 @@ from torch_semiparam.errors import DataError
 
 CHUNK_ROWS = 262_144
 DATA_ROW = "data row"
+# What pandas, R, readr, Spark and this reader call row labels that were saved without a name.
+_UNNAMED = re.compile(r"Unnamed: 0(\.\d+)*|\.\.\.1|row[._]?names?|__index_level_\d+__|column_1")
+# Names that programs give to row numbers, but that a covariate could have too.
+_COUNTER = re.compile(r"(?i)index|level_0|x(\.1)?|v1|_c0|_n|obs|row[._ ]?(id|n[or]|num|number)?|#")
+
+
+@dataclass(frozen=True)
+class Use:
+    """What a model wants of a column whose file does not record its type.
+
+    Attributes:
+        labels: Its values only name groups.
+        known: The groups that a fitted model knows.
+        text: It is wanted as written, whatever it looks like.
+    """
+
+    labels: bool = False
+    known: frozenset[Any] = frozenset()
+    text: bool = False
 
 
 class Source(ABC):
@@ -36,6 +58,7 @@ class Source(ABC):
         self.bulk = bulk
         self.large = bulk > 1
         self._notes = list(notes)
+        self._uses: dict[str, Use] = {}
 
     @property
     def notes(self) -> list[str]:
@@ -44,6 +67,32 @@ class Source(ABC):
     def codes(self, column: str) -> dict[str, float]:
         """The number behind each value label of a column that has been read."""
         return {}
+
+    def expect_labels(self, column: str, known: Iterable[Any] = ()) -> None:
+        """Say, before reading it, that a column only names groups; a model's are ``known``.
+
+        Codes such as 10.1 and 10.10 then stay apart, and cells are read as they were in fitting.
+        """
+        self._expect(column, Use(labels=True, known=frozenset(known)))
+
+    def expect_text(self, column: str) -> None:
+        """Say, before reading it, that text is not to be turned into numbers or dates."""
+        self._expect(column, Use(text=True))
+
+    def _expect(self, column: str, use: Use) -> None:
+        self._uses[column] = use
+
+    def row_labels(self) -> list[str]:
+        """The columns that only number or name the rows, as pandas and R add when they save."""
+        found = [name for name in self.columns if _UNNAMED.fullmatch(name)]
+        if "column_2" in self.columns:  # As polars names the columns of a file with no header.
+            found = [name for name in found if name != "column_1"]
+        for name in self.columns[: len(found) + 1]:
+            if _COUNTER.fullmatch(name) and self.columns.count(name) == 1:
+                chunk = next(self.chunks([name]), None)
+                if chunk is not None and _counts_rows(chunk[name]):
+                    found.append(name)
+        return found
 
     @abstractmethod
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
@@ -109,6 +158,14 @@ class RangeSource(Source):
         part = copy.copy(self)
         part._range = self._span()[start:stop]
         return part
+
+
+def _counts_rows(values: pd.Series) -> bool:
+    """Whether these are distinct whole numbers, dense enough to be those of a subset's rows."""
+    if values.dtype.kind not in "iuf" or len(values) < 3 or values.hasnans or not values.is_unique:
+        return False
+    # Whole measurements this close together would have repeated.
+    return bool((values % 1 == 0).all() and values.min() >= 0 and values.max() <= 20 * len(values))
 
 
 def check_rank(rank: int, size: int) -> None:
