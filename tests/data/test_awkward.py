@@ -111,7 +111,7 @@ def with_cell(name, value):
         ("y ~ x", {}, {"weights": "ww"}, "did you mean 'w'"),
         ("y ~ x", {"firm": 1}, {"cluster": "firm"}, "only one cluster"),
         ("y ~ x", {}, {"cluster": ["firm", "g", "h"]}, "one or two columns"),
-        ("y ~ x + C(z)", {}, {}, r"600 columns \(599 of them from 'C\(z\)'\) but only 600"),
+        ("y ~ x + C(z)", {}, {}, r"'C\(z\)' has 600 levels, one for each row"),
     ],
 )
 def test_refusals(formula, change, options, message):
@@ -128,14 +128,6 @@ def test_an_infinite_value_in_a_dropped_row_is_harmless():
     data = people()
     data.loc[0, ["x", "z"]] = [np.inf, np.nan]
     assert make("y ~ x + z", data).report.nobs == 599
-
-
-@pytest.mark.parametrize("term", ["C(id)", "C(a):C(b)"])
-def test_too_many_columns(term):
-    data = people(9000).assign(id=range(9000), a=lambda d: d.id % 3000, b=lambda d: d.id // 3)
-    with pytest.raises(DataError, match="limit for the whole model is 8,000") as error:
-        make(f"y ~ x + {term}", data)
-    assert term in str(error.value)
 
 
 def test_few_distinct_values_suggests_a_better_column():

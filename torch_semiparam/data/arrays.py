@@ -19,7 +19,8 @@ from torch_semiparam.data.columns.types import as_series
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.formula.encoding import Encoding
 from torch_semiparam.data.formula.factor import Factor
-from torch_semiparam.data.formula.layout import Layout, Part, Product
+from torch_semiparam.data.formula.layout import Layout
+from torch_semiparam.data.formula.terms import Part, Product
 from torch_semiparam.data.rows.editable import HeldRows
 from torch_semiparam.data.rows.ranks import share, together
 from torch_semiparam.errors import DataError, listing

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Literal
 
 Kind = Literal["binary", "count", "continuous"]
@@ -37,7 +37,9 @@ class Report:
     warnings: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        # `asdict` would visit each of what may be a million dropped levels.
+        stored = asdict(replace(self, dropped_levels={}))
+        return stored | {"dropped_levels": {t: list(v) for t, v in self.dropped_levels.items()}}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Report:

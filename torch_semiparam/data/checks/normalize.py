@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from torch_semiparam.data.checks.profile import ColumnProfile
 from torch_semiparam.data.columns.types import unknown_column
 from torch_semiparam.data.formula.factor import Factor
-from torch_semiparam.data.formula.layout import Layout, Product
+from torch_semiparam.data.formula.layout import Layout
+from torch_semiparam.data.formula.terms import Product
 from torch_semiparam.errors import DataError, listing
 
 FEW_VALUES = 10

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from torch_semiparam.data.checks.clusters import number_clusters
 from torch_semiparam.data.checks.collinear import find_collinear
 from torch_semiparam.data.checks.normalize import advise, require_continuous
@@ -13,7 +15,8 @@ from torch_semiparam.data.checks.profile import ColumnProfile, profile
 from torch_semiparam.data.checks.separation import count_cells, drop_separated, with_empty_cells
 from torch_semiparam.data.columns.roles import Roles
 from torch_semiparam.data.columns.types import counted
-from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, too_wide
+from torch_semiparam.data.formula.layout import Layout
+from torch_semiparam.data.formula.terms import MAX_COLUMNS, require_within_limit
 from torch_semiparam.data.report import Findings, Report
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
@@ -45,9 +48,10 @@ def check(
     ``normalized`` is the dense column that must be kept and come first.
     """
     kind, event = code_outcome(rows, roles, positive)
-    require_within_limit(layout)
+    require_within_limit(layout.numeric_widths())
     cells = count_cells(rows, layout)
     layout = with_empty_cells(layout, cells)
+    _require_repeats(rows.count, layout)
     _require_enough_rows(rows.count, layout, found)
     seen = profile(rows, normalized)
     require_continuous(layout, seen, normalized)
@@ -82,13 +86,14 @@ def check(
     return Checked(layout, report, seen)
 
 
-def require_within_limit(layout: Layout) -> None:
-    widths = layout.widths()
-    if sum(widths.values()) > MAX_COLUMNS:
-        widest = max(widths, key=widths.__getitem__)
-        if widths[widest] > 1:
-            raise too_wide(widest, widths[widest])
-        raise DataError(f"the model has {len(widths):,} columns, and the limit is {MAX_COLUMNS:,}")
+def _require_repeats(count: int, layout: Layout) -> None:
+    for factors in sorted(layout.effects, key=len):
+        if len(layout.present(*factors)) == count > 1:
+            raise DataError(
+                f"{':'.join(factors)!r} has {count:,} levels, one for each row, so it would "
+                "explain the outcome by itself; if it is an identifier, leave it out; if it is a "
+                "number, convert it to one; otherwise merge its levels"
+            )
 
 
 def _require_enough_rows(count: int, layout: Layout, found: Findings) -> None:
@@ -129,28 +134,38 @@ def _drop_collinear(
     dependent = find_collinear(rows, layout, seen)
     if not dependent:
         return layout
-    names, dense = layout.names, len(layout.order)
-    terms = names[:dense] + [product.term for product, span in layout.spans for _ in span]
-    by_term: dict[str, list[int]] = {}
-    for column, sources in sorted(dependent.items()):
-        partners = listing(dict.fromkeys(terms[source] for source in sorted(sources)))
-        why = "constant" if column < dense else "zero in every row"
-        found.dropped_columns[names[column]] = f"collinear with {partners}" if partners else why
-        by_term.setdefault(terms[column], []).append(column)
+    dense, lost = len(layout.order), np.sort(np.fromiter(dependent, np.int64))
+    terms = {layout.names_at([j])[0]: np.array([j]) for j in lost[lost < dense]}
+    for product, span in layout.spans:
+        if len(own := lost[(lost >= span.start) & (lost < span.stop)]):
+            terms[product.term] = np.append(terms.get(product.term, own[:0]), own)
+
+    def why(column: int) -> str:
+        if partners := listing(layout.terms_at(dependent[column])):
+            return f"collinear with {partners}"
+        return "constant" if column < dense else "zero in every row"
+
     if normalized is not None and 0 in dependent:
         raise DataError(
-            f"the normalised column {names[0]!r} is {found.dropped_columns[names[0]]}, so it has "
-            "no effect of its own to fix the scale; normalise another continuous covariate"
+            f"the normalised column {layout.names_at([0])[0]!r} is {why(0)}, so it has no effect "
+            "of its own to fix the scale; normalise another continuous covariate"
         )
-    for term, columns in by_term.items():
-        first, lost = found.dropped_columns[names[columns[0]]], [names[j] for j in columns]
+    for term, columns in terms.items():
+        if term in layout.after_bar or (term in layout.absorbed and layout.width > MAX_COLUMNS):
+            found.notes.append(
+                f"{term}: {counted(len(columns), 'level')} set to 0, as other effects span them."
+            )
+            continue
+        names = layout.names_at(columns)
+        found.dropped_columns.update(zip(names, map(why, columns.tolist()), strict=True))
+        first = found.dropped_columns[names[0]]
         found.warnings.append(
-            f"dropped {lost[0]!r}, which is {first}"
-            if len(lost) == 1
-            else f"dropped {len(lost):,} columns of {term} ({listing(lost, 3)}); the first is "
+            f"dropped {names[0]!r}, which is {first}"
+            if len(names) == 1
+            else f"dropped {len(names):,} columns of {term} ({listing(names, 3)}); the first is "
             + first
         )
-    if dummies := {names[column] for column in dependent if column >= dense}:
-        layout, narrow = layout.without(dummies)
+    if lost[-1] >= dense:
+        layout, narrow = layout.without(lost[lost >= dense])
         rows.map_design(narrow)
     return _arrange(rows, layout, [j for i, j in enumerate(layout.order) if i not in dependent])

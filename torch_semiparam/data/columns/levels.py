@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,13 +34,15 @@ class Coded:
                 f"{column.name!r} holds lists or other nested values; use one label a cell"
             ) from None
         order = column.cat.categories if column.dtype == "category" else None
-        labels = pd.Index(found.to_numpy() if order is None else list(found), tupleize_cols=False)
+        labels = pd.Index(found.to_numpy(), tupleize_cols=False)
+        if labels.dtype == object:
+            labels = pd.Index(labels.tolist(), tupleize_cols=False)
         if labels.hasnans:  # Arrow and nullable floats tell NaN from null.
             codes = np.where(np.append(labels.isna(), True)[codes], -1, codes)
         return cls(codes, labels, order)
 
     def has_digits(self) -> bool:
-        return any(re.search(r"\d", str(label)) for label in self.labels)
+        return bool(self.labels.map(str).str.contains(r"\d").any()) if len(self.labels) else False
 
 
 class Codebook:
@@ -48,16 +50,22 @@ class Codebook:
 
     def __init__(self) -> None:
         self.labels = pd.Index([])
-        self.order: dict[Any, None] = {}
+        self.order = pd.Index([])
 
     def number(self, column: Coded) -> np.ndarray:
         """The numbers of a column's rows; those of its gaps mean nothing."""
-        if column.order is not None and len(column.order) <= 100_000:
-            self.order.update(dict.fromkeys(column.order))
+        if column.order is not None:
+            self._extend_order(column.order)
         if not len(self.labels):
             self.labels = column.labels
             return column.codes
         return np.append(self._add(column.labels), 0)[column.codes]
+
+    def _extend_order(self, order: pd.Index) -> None:
+        if not len(self.order):
+            self.order = order
+        elif len(order) and not order.equals(self.order):
+            self.order = self.order.append(order[self.order.get_indexer(order) < 0])
 
     def _add(self, labels: pd.Index) -> np.ndarray:
         known = self.labels.get_indexer(labels)
@@ -77,21 +85,49 @@ class Codebook:
         pooled = Codebook()
         for book in group.gather(self):
             pooled._add(book.labels)
-            pooled.order.update(book.order)
+            pooled._extend_order(book.order)
         return pooled, torch.from_numpy(pooled.labels.get_indexer(self.labels)).long()
 
-    def sorted(self) -> list[Any]:
+    def sorted(self) -> Levels:
         """The labels in formulaic's order: that of their dtype, or else ascending."""
-        labels = self.labels.dropna().tolist()
-        position = {label: place for place, label in enumerate(self.order)}
-        try:
-            labels.sort(key=(lambda x: position.get(x, len(position))) if position else None)
-        except TypeError:
-            labels.sort(key=lambda label: (isinstance(label, str), str(label)))
-        return list(dict.fromkeys(map(scalar, labels)))
+        labels = self.labels.dropna()
+        if len(self.order):
+            place = self.order.get_indexer(labels)
+            labels = labels[np.where(place < 0, len(self.order), place).argsort(kind="stable")]
+        else:
+            try:
+                labels = labels.sort_values()
+            except TypeError:
+                mixed = sorted(labels, key=lambda label: (isinstance(label, str), str(label)))
+                labels = pd.Index(mixed, dtype=object, tupleize_cols=False)
+        if _kind(labels):
+            return Levels(labels.tolist())
+        return Levels(dict.fromkeys(map(scalar, labels)))
 
 
-def positions(labels: pd.Index, levels: list[Any]) -> np.ndarray:
-    """The place of each label among ``levels``, or -1."""
-    place = {level: position for position, level in enumerate(levels)}
-    return np.array([place.get(scalar(label), -1) for label in labels], dtype=np.int64)
+class Levels(list[Any]):
+    """A factor's labels as JSON holds them, in the order of their numbers. Never edited."""
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return pd.Index(list(self), tupleize_cols=False)
+
+    def positions(self, labels: pd.Index) -> np.ndarray:
+        """The place of each of ``labels``, or -1."""
+        if _kind(labels) and _kind(labels) == _kind(self.labels):
+            return self.labels.get_indexer(labels).astype(np.int64)
+        return np.array([self._places.get(scalar(label), -1) for label in labels], dtype=np.int64)
+
+    def texts(self, numbers: np.ndarray) -> np.ndarray:
+        """The labels at ``numbers`` as an array of Python strings."""
+        return np.array(list(map(str, map(self.__getitem__, numbers.tolist()))), dtype=object)
+
+    @cached_property
+    def _places(self) -> dict[Any, int]:
+        return dict(zip(self, range(len(self)), strict=True))
+
+
+def _kind(labels: pd.Index) -> str | None:
+    """The type of labels that JSON holds as they are, and that pandas matches as Python does."""
+    kind = labels.inferred_type
+    return kind if kind in ("integer", "floating", "string") and labels.dtype != "float32" else None

@@ -15,7 +15,7 @@ from torch_semiparam.data.columns.levels import Coded
 from torch_semiparam.data.columns.types import all_finite, is_number, is_text, numbers, typed
 from torch_semiparam.data.files import check_text_column
 from torch_semiparam.data.formula.factor import Columns, Factor, Fields, Labels
-from torch_semiparam.data.formula.layout import Product
+from torch_semiparam.data.formula.terms import Product
 from torch_semiparam.errors import DataError
 
 
@@ -68,9 +68,6 @@ def assemble(
         out = np.empty((len(products), rows if kept is None else len(kept)))
         for target, product in zip(out, products, strict=True):
             parts = [fields[p.factor][p.suffix] for p in product.parts if p.suffix is not None]
-            if not parts:
-                target[:] = 1.0
-                continue
             with np.errstate(all="ignore"):
                 values = reduce(partial(np.multiply, dtype=np.float64), parts)
             if kept is not None and values.dtype == out.dtype:
@@ -82,8 +79,9 @@ def assemble(
                 raise DataError(f"{product.name!r} overflows; rescale its columns")
         return torch.from_numpy(out.T)
 
+    slopes = [product for product in coded if product.slope]
     return Design(
         multiply(dense),
         torch.from_numpy(stack(codes, kept, np.int64)) if codes else None,
-        multiply(coded) if any(product.slope for product in coded) else None,
+        multiply(slopes) if slopes else None,
     )

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.data.columns.gaps import Gaps
-from torch_semiparam.data.columns.levels import Coded, positions
+from torch_semiparam.data.columns.levels import Coded
 from torch_semiparam.data.columns.matrix import as_matrix, mark_matrix
 from torch_semiparam.data.columns.types import counted, is_text, scalar, unknown_column
 from torch_semiparam.data.files import ReadOptions, check_text_column, open_source
@@ -147,7 +147,7 @@ class Encoding:
 
     def _level_numbers(self, text: str, coded: Coded, gaps: Gaps) -> np.ndarray:
         levels = self.layout.levels[text]
-        numbers = np.append(positions(coded.labels, levels), 0)[coded.codes]
+        numbers = np.append(levels.positions(coded.labels), 0)[coded.codes]
         unseen = numbers < 0 if gaps.mask is None else (numbers < 0) & ~gaps.mask
         if unseen.any():
             labels = [scalar(label) for label in coded.labels[np.unique(coded.codes[unseen])]]
@@ -162,12 +162,15 @@ class Encoding:
         layout, device = self.layout, x.dense.device
         mask = np.zeros(len(x), dtype=bool) if gaps.mask is None else gaps.mask
         valid = torch.from_numpy(~mask).to(device)
-        for factors, empty in layout.empty.items():
-            if empty and x.codes is not None:
+        x = layout.with_cells(x)
+        for factors in dict.fromkeys([*layout.empty, *layout.observed]):
+            if x.codes is not None and (layout.empty.get(factors) or factors in layout.observed):
                 cells = layout.cells(x.codes, factors)
-                lost = valid & torch.isin(cells, torch.tensor(empty))
-                labels = [layout.cell_label(c, factors) for c in cells[lost].unique().tolist()]
-                valid = _lose(valid, lost, f"{':'.join(factors)} is {listing(labels)}")
+                lost = valid & ~layout.has_rows(factors)[cells]
+                if lost.any():
+                    labels = listing(layout.labels(x.codes[lost], factors))
+                    valid = _lose(valid, lost, f"{':'.join(factors)} is {labels}")
+                cells.clamp_(min=0)
         for column, value in layout.excluded.items():
             lost = valid & (x.dense[:, column] == value)
             valid = _lose(valid, lost, f"{layout.dense[column].name} is {value:g}")
@@ -213,7 +216,7 @@ class Encoding:
             layout = serialization.load_layout(saved["layout"])
             by_text = {factor.text: factor for factor in factors}
             encoding = cls(saved["formula"], by_text, layout, dict(saved["values"]))
-            _ = encoding.names, encoding.variables
+            _ = encoding.variables
         except DataError:
             raise
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:

@@ -1,83 +1,37 @@
-"""Which columns a formula's terms become, and how level numbers turn into dummy codes."""
+"""Which columns a design has, and how level numbers turn into dummy codes.
+
+A fixed effect may have millions of levels, so nothing here loops over them, and their names are
+made only when asked for.
+"""
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.data.formula.parsing import Term, scopes
-from torch_semiparam.errors import DataError
+from torch_semiparam.data.columns.levels import Levels
+from torch_semiparam.data.formula.parsing import Term
+from torch_semiparam.data.formula.terms import MAX_COLUMNS, Part, Product
 
-MAX_COLUMNS = 8_000
-
-
-@dataclass(frozen=True)
-class Part:
-    """A factor in a product: its numeric column ``suffix``, or, if that is None, its dummies."""
-
-    factor: str
-    suffix: str | None = ""
-    reduced: bool = False
+__all__ = ["MAX_COLUMNS", "Layout", "Part", "Product"]
 
 
-@dataclass(frozen=True)
-class Product:
-    """One dense column, or, with categorical parts, one column of codes."""
-
-    term: str
-    parts: tuple[Part, ...]
-
-    @property
-    def name(self) -> str:
-        return ":".join(part.factor + (part.suffix or "") for part in self.parts)
-
-    @property
-    def categories(self) -> Term:
-        return tuple(part.factor for part in self.parts if part.suffix is None)
-
-    @property
-    def slope(self) -> bool:
-        """Whether it has a numeric part."""
-        return any(part.suffix is not None for part in self.parts)
-
-
-def expand(
-    terms: tuple[Term, ...], suffixes: Mapping[str, Sequence[str]]
-) -> tuple[list[Product], list[Product]]:
-    """The dense and the coded products; ``suffixes`` has an entry for each numeric factor."""
-    categorical = frozenset(f for term in terms for f in term if f not in suffixes)
-    dense: list[Product] = []
-    coded: list[Product] = []
-    for term, scope in scopes(terms, categorical):
-        choices = [
-            [Part(f, None, reduced)] if f in categorical else [Part(f, s) for s in suffixes[f]]
-            for f, reduced in scope
-        ]
-        for parts in itertools.product(*reversed(choices)):
-            product = Product(":".join(term), parts[::-1])
-            (coded if product.categories else dense).append(product)
-    return dense, coded
-
-
-def too_wide(term: str, columns: int) -> DataError:
-    return DataError(
-        f"{term!r} makes at least {columns:,} columns, and the limit for the whole model is "
-        f"{MAX_COLUMNS:,}; if it is an identifier, leave it out or pass it as cluster=; if it is "
-        "a number, convert it to one; otherwise merge its levels"
-    )
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
-    """The columns of a design. Before `dummies`, ``codes`` holds each factor's level number.
+    """The columns of a design.
+
+    Before `dummies`, ``codes`` holds each factor's level number, then a cell number for each of
+    ``observed``; and ``values`` has a column for each coded product with a numeric part.
 
     Attributes:
         dense: every dense column of the formula; ``order`` lists those in use.
@@ -85,18 +39,24 @@ class Layout:
         levels: for each categorical factor, all labels seen, in the order of their numbers.
         bases: the baselines that the formula asks for.
         empty: for each set of factors, the `cells` that have no rows in the fit.
-        dropped: the names of the dummies left out as collinear.
+        omitted: by position in ``coded``, the cells whose dummies were left out as collinear.
         excluded: for a dense column, the value at which it predicts the outcome perfectly.
+        observed: for an interaction that is coded by cell, the ascending `keys` that were read.
+        after_bar: the terms written after ``|``.
+        absorbed: the fixed effects: those terms, and other purely categorical ones of many levels.
     """
 
     dense: list[Product]
     order: list[int]
     coded: list[Product] = field(default_factory=list)
-    levels: dict[str, list[Any]] = field(default_factory=dict)
+    levels: dict[str, Levels] = field(default_factory=dict)
     bases: dict[str, Any] = field(default_factory=dict)
     empty: dict[Term, list[int]] = field(default_factory=dict)
-    dropped: frozenset[str] = frozenset()
+    omitted: dict[int, list[int]] = field(default_factory=dict)
     excluded: dict[int, float] = field(default_factory=dict)
+    observed: dict[Term, pd.Index] = field(default_factory=dict)
+    after_bar: tuple[str, ...] = ()
+    absorbed: tuple[str, ...] = ()
 
     @property
     def effects(self) -> list[Term]:
@@ -105,108 +65,243 @@ class Layout:
         return list(sets.values())
 
     @property
-    def names(self) -> list[str]:
-        dummies = [name for _, named in self._dummies for name in named.values()]
-        return [self.dense[column].name for column in self.order] + dummies
+    def width(self) -> int:
+        return len(self.order) + sum(len(cells) for _, cells in self._dummies)
 
     @property
     def spans(self) -> list[tuple[Product, range]]:
         """Each column of ``codes`` with the positions of its dummies in the design."""
         spans, start = [], len(self.order)
-        for position, named in self._dummies:
-            spans.append((self.coded[position], range(start, start + len(named))))
-            start += len(named)
+        for position, cells in self._dummies:
+            spans.append((self.coded[position], range(start, start + len(cells))))
+            start += len(cells)
         return spans
 
-    def widths(self) -> dict[str, int]:
-        """The number of columns of each term, without building them."""
-        widths = dict.fromkeys((product.term for product in self.dense + self.coded), 0)
-        for product in [self.dense[column] for column in self.order] + self.coded:
-            sizes = (len(self.present(p.factor)) - p.reduced for p in _categorical(product))
-            widths[product.term] += math.prod(sizes)
+    @property
+    def covariates(self) -> np.ndarray:
+        """The positions of the columns that belong to no absorbed term."""
+        spans = [span for product, span in self.spans if product.term not in self.absorbed]
+        return np.concatenate([np.arange(len(self.order)), *spans])
+
+    @property
+    def names(self) -> list[str]:
+        return self.names_at(np.arange(self.width))
+
+    def names_at(self, columns: Sequence[int] | np.ndarray) -> list[str]:
+        """The names of some of the design's columns."""
+        columns = np.asarray(columns, dtype=np.int64)
+        names = np.empty(len(columns), dtype=object)
+        dense = columns < len(self.order)
+        names[dense] = [self.dense[self.order[column]].name for column in columns[dense]]
+        for (product, span), (_, cells) in zip(self.spans, self._dummies, strict=True):
+            here = (columns >= span.start) & (columns < span.stop)
+            names[here] = self._names(product, cells[columns[here] - span.start])
+        return names.tolist()
+
+    def terms_at(self, columns: Sequence[int] | np.ndarray) -> list[str]:
+        """The terms that some columns belong to, each once; a dense column stands for itself."""
+        columns = np.asarray(columns, dtype=np.int64)
+        dense = self.names_at(np.sort(columns[columns < len(self.order)]))
+        coded = [p.term for p, s in self.spans if ((columns >= s.start) & (columns < s.stop)).any()]
+        return list(dict.fromkeys(dense + coded))
+
+    @cached_property
+    def dropped(self) -> frozenset[str]:
+        """The names of the dummies left out as collinear."""
+        names = (self._names(self.coded[p], np.array(cells)) for p, cells in self.omitted.items())
+        return frozenset().union(*names)
+
+    def numeric_widths(self) -> dict[str, int]:
+        """The number of columns of each term with a numeric factor, without building them."""
+        widths = Counter(self.dense[column].term for column in self.order)
+        for product in self.coded:
+            if product.slope:
+                sizes = (len(self.present(p.factor)) - p.reduced for p in _categorical(product))
+                widths[product.term] += math.prod(sizes)
         return widths
 
-    def present(self, factor: str) -> list[int]:
-        """The numbers of the levels that have rows."""
-        absent = set(self.empty.get((factor,), ()))
-        return [number for number in range(len(self.levels[factor])) if number not in absent]
+    def widths(self) -> dict[str, int]:
+        """The number of columns of each term, collinear ones included."""
+        widths = Counter(self.numeric_widths())
+        for product in self.coded:
+            if not product.slope:
+                widths[product.term] += len(self._own(product))
+        return widths
+
+    def present(self, *factors: str) -> np.ndarray:
+        """The numbers of a factor's levels, or of an effect's cells, that have rows."""
+        return np.flatnonzero(self.has_rows(factors).numpy())
+
+    def has_rows(self, factors: Term) -> Tensor:
+        """Whether each of the `cells` has rows, and a last False for the cell -1."""
+        if factors not in self._has_rows:
+            used = np.ones(self.size(factors) + 1, dtype=bool)
+            used[[*self.empty.get(factors, ()), -1]] = False
+            self._has_rows[factors] = torch.from_numpy(used)
+        return self._has_rows[factors]
 
     def baseline(self, factor: str) -> int:
-        present, labels = self.present(factor), self.levels[factor]
-        return next((n for n in present if labels[n] == self.bases.get(factor)), present[0])
+        present = self.present(factor)
+        if factor in self.bases:
+            (asked,) = self.levels[factor].positions(pd.Index([self.bases[factor]]))
+            if asked in present:
+                return int(asked)
+        return int(present[0])
 
     def size(self, factors: Term) -> int:
+        """The number of `cells`."""
+        if factors in self.observed:
+            return len(self.observed[factors])
         return math.prod(len(self.levels[factor]) for factor in factors)
 
-    def cells(self, codes: Tensor, factors: Term) -> Tensor:
-        """A number for each row's combination of levels; the first factor runs fastest."""
+    def keys(self, codes: Tensor, factors: Term) -> Tensor:
+        """Each row's place among all combinations of levels; the first factor runs fastest."""
         place = list(self.levels)
-        cells = codes[:, place.index(factors[-1])]
+        keys = codes[:, place.index(factors[-1])]
         for factor in factors[-2::-1]:
-            cells = torch.add(codes[:, place.index(factor)], cells, alpha=len(self.levels[factor]))
-        return cells
+            keys = torch.add(codes[:, place.index(factor)], keys, alpha=len(self.levels[factor]))
+        return keys
+
+    def with_cells(self, x: Design) -> Design:
+        """``x`` with a cell number, or -1, for each of ``observed`` after its level numbers."""
+        if x.codes is None or not self.observed:
+            return x
+        cells = [
+            torch.from_numpy(known.get_indexer(self.keys(x.codes, factors).numpy()))
+            for factors, known in self.observed.items()
+        ]
+        return replace(x, codes=torch.stack([*x.codes.T, *cells]).T)
+
+    def cells(self, codes: Tensor, factors: Term) -> Tensor:
+        """A number below `size` for each row's combination of levels."""
+        if factors in self.observed:
+            return codes[:, len(self.levels) + list(self.observed).index(factors)]
+        return self.keys(codes, factors)
+
+    def cell_levels(self, cells: Any, factors: Term) -> list[np.ndarray]:
+        """For each factor, its level's number in each of ``cells``."""
+        keys = np.asarray(cells, dtype=np.int64)
+        if factors in self.observed:
+            keys = self.observed[factors].to_numpy()[keys]
+        return list(np.unravel_index(keys, [len(self.levels[f]) for f in factors], order="F"))
+
+    def cell_labels(self, cells: Any, factors: Term) -> list[str]:
+        """Labels such as ``"FRA:1990"``."""
+        numbers = zip(factors, self.cell_levels(cells, factors), strict=True)
+        return _join(self.levels[factor].texts(own) for factor, own in numbers).tolist()
+
+    def labels(self, codes: Tensor, factors: Term) -> list[str]:
+        """The labels of the combinations of levels that occur in ``codes``."""
+        return replace(self, observed={}).cell_labels(self.keys(codes, factors).unique(), factors)
 
     def cell_label(self, cell: int, factors: Term) -> str:
-        labels = []
-        for factor in factors:
-            cell, number = divmod(cell, len(self.levels[factor]))
-            labels.append(str(self.levels[factor][number]))
-        return ":".join(labels)
+        return self.cell_labels([cell], factors)[0]
+
+    def level_values(self, coefficients: Tensor, term: str) -> pd.Series:
+        """What a purely categorical term adds to the index in each of its cells that has rows.
+
+        ``coefficients`` has one for each column. The index holds the labels, a level to a factor.
+        """
+        products = [product for product in self.coded if product.term == term]
+        factors = max((product.categories for product in products), key=len)
+        cells = self.present(*factors)
+        numbers = dict(zip(factors, self.cell_levels(cells, factors), strict=True))
+        effects = np.append(coefficients[len(self.order) :].detach().cpu().numpy(), 0.0)
+        values = np.zeros(len(cells))
+        for (product, _), lookup in zip(self.spans, self._lookups, strict=True):
+            if product.term == term:
+                own, part = cells, product.categories
+                if part != factors:
+                    shape = [len(self.levels[factor]) for factor in part]
+                    own = np.ravel_multi_index([numbers[f] for f in part], shape, order="F")
+                values += effects[lookup.numpy()[own]]
+        labels = [self.levels[factor].labels.rename(factor) for factor in factors]
+        index = pd.MultiIndex(labels, list(numbers.values()), names=factors)
+        return pd.Series(values, index if len(factors) > 1 else labels[0][cells], name=term)
 
     def dummies(self, x: Design) -> Design:
-        """``x``, which holds level numbers and a value for each coded product, as a design."""
+        """``x``, which holds level numbers and slopes' values, as a design."""
         if x.codes is None or not self._dummies:
             return Design(x.dense)
         codes = x.codes.new_empty(len(self._dummies), len(x))
         for out, (position, _), lookup in zip(codes, self._dummies, self._lookups, strict=True):
             cells = self.cells(x.codes, self.coded[position].categories)
             torch.index_select(lookup, 0, cells, out=out)
-        live = [position for position, _ in self._dummies]
-        values = _slopes(x.values, live, [self.coded[position] for position in live])
-        return Design(x.dense, codes.T, values, sum(len(named) for _, named in self._dummies))
+        values, live = None, [position for position, _ in self._dummies]
+        if x.values is not None and any(self.coded[position].slope for position in live):
+            slopes = [position for position, product in enumerate(self.coded) if product.slope]
+            own = dict(zip(slopes, x.values.T, strict=True))
+            ones = x.values.new_ones(len(x))
+            values = torch.stack([own.get(position, ones) for position in live]).T
+        return Design(x.dense, codes.T, values, self.width - len(self.order))
 
-    def without(self, names: set[str]) -> tuple[Layout, Narrowing]:
-        """The layout without some dummies, and what turns this one's designs into its."""
-        narrow = replace(self, dropped=self.dropped | names)
-        old, new = self.names[len(self.order) :], narrow.names[len(self.order) :]
-        place = {name: position for position, name in enumerate(new)}
-        lookup = torch.tensor([*(place.get(name, len(new)) for name in old), len(new)])
-        products = [product for product, _ in narrow.spans]
-        live = [i for i, (product, _) in enumerate(self.spans) if product in products]
-        return narrow, Narrowing(lookup, live, products)
+    def without(self, columns: Sequence[int] | np.ndarray) -> tuple[Layout, Narrowing]:
+        """The layout without the dummies at ``columns``, and what narrows this one's designs."""
+        kept = np.ones(self.width, dtype=bool)
+        kept[np.asarray(columns, dtype=np.int64)] = False
+        omitted, live = dict(self.omitted), []
+        for place, (_, span) in enumerate(self.spans):
+            (position, cells), own = self._dummies[place], kept[span.start : span.stop]
+            if not own.all():
+                omitted[position] = omitted.get(position, []) + cells[~own].tolist()
+            if own.any():
+                live.append(place)
+        kept = kept[len(self.order) :]
+        lookup = np.append(np.where(kept, kept.cumsum() - 1, kept.sum()), kept.sum())
+        slopes = any(self.spans[place][0].slope for place in live)
+        return replace(self, omitted=omitted), Narrowing(torch.from_numpy(lookup), live, slopes)
+
+    def _own(self, product: Product) -> np.ndarray:
+        """The ascending cells to which a product gives a dummy."""
+        factors = product.categories
+        if factors in self.observed and all(p == Part(p.factor, None) for p in product.parts):
+            return self.present(*factors)[1:]
+        cells, stride = np.zeros(1, dtype=np.int64), 1
+        for part in _categorical(product):
+            used = self.present(part.factor)
+            if part.reduced:
+                used = used[used != self.baseline(part.factor)]
+            cells = np.add.outer(used * stride, cells).ravel()
+            stride *= len(self.levels[part.factor])
+        if factors in self.observed:
+            cells = self.observed[factors].get_indexer(cells)
+            return cells[cells >= 0]
+        if len(factors) > 1 and not product.slope:
+            return cells[~np.isin(cells, self.empty.get(factors, []))]
+        return cells
+
+    def _names(self, product: Product, cells: np.ndarray) -> np.ndarray:
+        numbers = iter(self.cell_levels(cells, product.categories))
+        return _join(
+            part.factor + part.suffix
+            if part.suffix is not None
+            else f"{part.factor}[{'T.' if part.reduced else ''}"
+            + self.levels[part.factor].texts(next(numbers))
+            + "]"
+            for part in product.parts
+        )
 
     @cached_property
-    def _dummies(self) -> list[tuple[int, dict[int, str]]]:
-        """For each coded product that has dummies, their names by cell."""
+    def _has_rows(self) -> dict[Term, Tensor]:
+        return {}
+
+    @cached_property
+    def _dummies(self) -> list[tuple[int, np.ndarray]]:
+        """For each coded product that has dummies, their cells."""
         found = []
         for position, product in enumerate(self.coded):
-            choices, stride = [], 1
-            for part in product.parts:
-                if part.suffix is not None:
-                    choices.append([(0, part.factor + part.suffix)])
-                    continue
-                labels, mark = self.levels[part.factor], "T." if part.reduced else ""
-                skip = self.baseline(part.factor) if part.reduced else -1
-                used = [number for number in self.present(part.factor) if number != skip]
-                choices.append([(n * stride, f"{part.factor}[{mark}{labels[n]}]") for n in used])
-                stride *= len(labels)
-            named = {
-                sum(cell for cell, _ in choice): name
-                for choice in itertools.product(*reversed(choices))
-                if (name := ":".join(text for _, text in reversed(choice))) not in self.dropped
-            }
-            if named:
-                found.append((position, named))
+            cells = self._own(product)
+            if len(cells := cells[~np.isin(cells, self.omitted.get(position, []))]):
+                found.append((position, cells))
         return found
 
     @cached_property
     def _lookups(self) -> list[Tensor]:
-        total, start, lookups = sum(len(named) for _, named in self._dummies), 0, []
-        for position, named in self._dummies:
-            lookup = torch.full((self.size(self.coded[position].categories),), total)
-            lookup[list(named)] = torch.arange(start, start + len(named))
-            lookups.append(lookup)
-            start += len(named)
+        lookups, dense = [], len(self.order)
+        for (product, span), (_, cells) in zip(self.spans, self._dummies, strict=True):
+            lookup = np.full(self.size(product.categories), self.width - dense)
+            lookup[cells] = np.arange(span.start - dense, span.stop - dense)
+            lookups.append(torch.from_numpy(lookup))
         return lookups
 
 
@@ -216,13 +311,15 @@ class Narrowing:
 
     lookup: Tensor
     live: list[int]
-    products: list[Product]
+    slopes: bool
 
     def __call__(self, x: Design) -> Design:
         if x.codes is None or not self.live:
             return Design(x.dense)
         codes = torch.stack([self.lookup.index_select(0, x.codes[:, i]) for i in self.live]).T
-        values = _slopes(x.values, self.live, self.products)
+        values = x.values if self.slopes else None
+        if values is not None and len(self.live) < values.shape[1]:
+            values = values.T[self.live].T
         return Design(x.dense, codes, values, int(self.lookup[-1]))
 
 
@@ -230,7 +327,5 @@ def _categorical(product: Product) -> list[Part]:
     return [part for part in product.parts if part.suffix is None]
 
 
-def _slopes(values: Tensor | None, live: list[int], products: list[Product]) -> Tensor | None:
-    if values is None or not any(product.slope for product in products):
-        return None
-    return values if len(live) == values.shape[1] else values.T[live].T
+def _join(texts: Iterable[Any]) -> np.ndarray:
+    return reduce(lambda left, right: left + ":" + right, texts)

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from keyword import iskeyword
 from typing import Any
 
 import pandas as pd
 from formulaic import Formula, model_matrix
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
 
 from torch_semiparam.errors import DataError
 
@@ -26,6 +29,7 @@ class Parsed:
     outcome: str
     terms: tuple[Term, ...]
     lookups: frozenset[str]
+    after_bar: tuple[Term, ...] = ()
 
     @property
     def factors(self) -> list[str]:
@@ -42,7 +46,8 @@ def parse(formula: str, columns: Sequence[str]) -> Parsed:
 @lru_cache(maxsize=32)
 def _parse(formula: str, columns: tuple[str, ...]) -> Parsed:
     try:
-        parsed: Any = Formula(formula, _context={"__formulaic_variables_available__": columns})
+        text = _join_effects(formula)
+        parsed: Any = Formula(text, _context={"__formulaic_variables_available__": columns})
         left, right = parsed.lhs, parsed.rhs
     except (FormulaicError, SyntaxError, AttributeError, ValueError, IndexError) as error:
         cause = str(error).partition("\n")[0].rstrip(".")
@@ -57,18 +62,32 @@ def _parse(formula: str, columns: tuple[str, ...]) -> Parsed:
         raise DataError(f"the formula {formula!r} has more than one '|'; write y ~ x | a + b")
     lookups = {f.expr for f in left[0].factors if f.eval_method.value == "lookup"}
     terms: dict[frozenset[str], Term] = {}
+    after_bar = []
     for absorbed, part in enumerate(parts):
         for term in part:
             if str(term) == "1":
                 continue
             factors = [_factor(factor, bool(absorbed), lookups) for factor in term.factors]
-            terms.setdefault(frozenset(factors), tuple(factors))
+            known = terms.setdefault(frozenset(factors), tuple(factors))
+            after_bar += [known] * absorbed
     if not terms:
         raise DataError(f"the formula {formula!r} has no covariate to the right of '~'")
     outcome = left[0].factors[0].expr
     if any(outcome in term for term in terms):
         raise DataError(f"the outcome {outcome!r} is also a covariate; remove it from the right")
-    return Parsed(outcome, tuple(sorted(terms.values(), key=len)), frozenset(lookups))
+    ordered = tuple(sorted(terms.values(), key=len))
+    return Parsed(outcome, ordered, frozenset(lookups), tuple(dict.fromkeys(after_bar)))
+
+
+def _join_effects(formula: str) -> str:
+    """After the bar, fixest's ``a^b`` is ``a:b``; ``(a + b)^2`` stays a power."""
+    text, after_bar = list(formula), False
+    for token, following in pairwise(tokenize(formula)):
+        if token.kind is Token.Kind.OPERATOR:
+            after_bar = after_bar or "|" in token.token
+            if after_bar and token.token == "^" and following.kind is not Token.Kind.VALUE:
+                text[token.source_start or 0] = ":"
+    return "".join(text)
 
 
 def _factor(factor: Any, absorbed: bool, lookups: set[str]) -> str:

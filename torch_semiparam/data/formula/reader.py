@@ -14,15 +14,22 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.checks.normalize import no_continuous
 from torch_semiparam.data.columns.gaps import Gaps, pick
-from torch_semiparam.data.columns.levels import Codebook, Coded, positions
+from torch_semiparam.data.columns.levels import Codebook, Coded, Levels
 from torch_semiparam.data.columns.roles import Roles
 from torch_semiparam.data.columns.types import is_number, is_text, numbers, scalar
 from torch_semiparam.data.files import check_text_column
 from torch_semiparam.data.formula.assemble import assemble, evaluate, mark_inputs, mark_result
+from torch_semiparam.data.formula.effects import add_effects
 from torch_semiparam.data.formula.factor import Columns, Factor, Fields, Labels
-from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, expand, too_wide
+from torch_semiparam.data.formula.layout import Layout
 from torch_semiparam.data.formula.parsing import Parsed
 from torch_semiparam.data.formula.rowwise import is_rowwise, not_rowwise
+from torch_semiparam.data.formula.terms import (
+    MAX_COLUMNS,
+    MAX_LEVELS,
+    expand_numeric,
+    too_many_levels,
+)
 from torch_semiparam.data.report import Findings
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
@@ -46,7 +53,7 @@ class Reader:
         self.outcome = factor(parsed.outcome)
         self.factors = {text: factor(text) for text in parsed.factors}
         self.all_factors = [self.outcome, *self.factors.values()]
-        self._terms, self._intake, self._split = parsed.terms, roles, split
+        self._parsed, self._intake, self._split = parsed, roles, split
         self._suffixes: dict[str, list[str]] | None = None
         self._books: dict[str, Codebook] = {}
         self._options: dict[str, Labels] = {}
@@ -71,8 +78,8 @@ class Reader:
                 coded = self._code(factor, result)
                 mark_result(factor, coded, gaps)
                 codes[factor.text] = self._books[factor.text].number(coded)
-                if len(self._books[factor.text].labels) > MAX_COLUMNS:
-                    raise too_wide(factor.text, len(self._books[factor.text].labels) - 1)
+                if len(self._books[factor.text].labels) > MAX_LEVELS:
+                    raise too_many_levels(factor.text, len(self._books[factor.text].labels))
             else:
                 mark_result(factor, result, gaps)
                 fields[factor.text] = result
@@ -114,11 +121,10 @@ class Reader:
     def _fix_structure(self, suffixes: dict[str, list[str]]) -> None:
         if self._suffixes is None:
             self._suffixes = suffixes
-            self._dense, self._coded = expand(self._terms, suffixes)
+            sizes = {text: len(book.labels) for text, book in self._books.items()}
+            self._dense, self._coded = expand_numeric(self._parsed.terms, suffixes, sizes)
             if not self._dense:
                 raise no_continuous()
-            if len(self._dense) > MAX_COLUMNS:
-                raise too_wide(self._dense[-1].term, len(self._dense))
         for text in self.factors:
             if suffixes.get(text) != self._suffixes.get(text):
                 raise DataError(
@@ -156,7 +162,7 @@ class Reader:
         for text in (text for text in self.factors if text not in (self._suffixes or {})):
             book, options = self._books[text], self._options[text]
             levels[text] = _levels(text, book.pooled(rows.group)[0].sorted(), options)
-            lookups.append(torch.from_numpy(positions(book.labels, levels[text])))
+            lookups.append(torch.from_numpy(levels[text].positions(book.labels)))
             if options.base is not None:
                 bases[text] = options.base
 
@@ -175,6 +181,7 @@ class Reader:
             if not factor.rowwise
         ]
         layout = Layout(self._dense, list(range(len(self._dense))), self._coded, levels, bases)
+        layout = add_effects(rows, layout, self._parsed)
         return layout, _pool_values(rows.group.gather(self._values))
 
 
@@ -198,15 +205,14 @@ def _pool_values(parts: list[dict[str, dict[Any, None] | None]]) -> dict[str, li
     return pooled
 
 
-def _levels(text: str, seen: list[Any], options: Labels) -> list[Any]:
-    levels = seen if options.levels is None else options.levels
-    listed = set(levels)
-    if extra := [label for label in seen if label not in listed]:
+def _levels(text: str, seen: Levels, options: Labels) -> Levels:
+    levels = seen if options.levels is None else Levels(options.levels)
+    if levels is not seen and (extra := seen.labels[levels.positions(seen.labels) < 0].tolist()):
         raise DataError(
             f"{text} has values that are not among its levels: {listing(extra)}; add them to "
             "levels=, or drop those rows"
         )
-    if options.base is not None and options.base not in listed:
+    if options.base is not None and options.base not in levels:
         raise DataError(
             f"the baseline {options.base!r} is not a level of {text}; its levels are "
             + listing(levels, 12)

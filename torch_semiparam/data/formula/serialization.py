@@ -7,11 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from torch_semiparam.data.columns.levels import Levels
 from torch_semiparam.data.formula import whitelist
 from torch_semiparam.data.formula.factor import Factor, is_constant
-from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, Part, Product
+from torch_semiparam.data.formula.layout import Layout
 from torch_semiparam.data.formula.rowwise import not_rowwise
+from torch_semiparam.data.formula.terms import MAX_COLUMNS, MAX_LEVELS, Part, Product
 from torch_semiparam.errors import DataError
 
 
@@ -70,8 +73,11 @@ def dump_layout(layout: Layout) -> dict[str, Any]:
         "levels": [[factor, _dump(labels)] for factor, labels in layout.levels.items()],
         "bases": layout.bases,
         "empty": [[list(factors), cells] for factors, cells in layout.empty.items()],
-        "dropped": sorted(layout.dropped),
+        "omitted": [list(pair) for pair in layout.omitted.items()],
         "excluded": [list(pair) for pair in layout.excluded.items()],
+        "observed": [[list(factors), keys.tolist()] for factors, keys in layout.observed.items()],
+        "after_bar": list(layout.after_bar),
+        "absorbed": list(layout.absorbed),
     }
 
 
@@ -83,15 +89,30 @@ def load_layout(entry: Mapping[str, Any]) -> Layout:
         products(entry["dense"]),
         list(entry["order"]),
         products(entry["coded"]),
-        {factor: _load(labels) for factor, labels in entry["levels"]},
+        {factor: Levels(_load(labels)) for factor, labels in entry["levels"]},
         dict(entry["bases"]),
         {tuple(factors): list(cells) for factors, cells in entry["empty"]},
-        frozenset(entry["dropped"]),
+        dict(entry.get("omitted", ())),
         dict(entry["excluded"]),
+        {tuple(f): pd.Index(keys, dtype=np.int64) for f, keys in entry.get("observed", ())},
+        tuple(entry.get("after_bar", ())),
+        tuple(entry.get("absorbed", ())),
     )
-    if sum(layout.widths().values()) > MAX_COLUMNS:
+    sets = [*layout.empty, *(product.categories for product in layout.coded)]
+    if max(map(layout.size, sets), default=0) > MAX_LEVELS or (
+        sum(layout.numeric_widths().values()) > MAX_COLUMNS
+    ):
         raise ValueError("more columns than any fit can have")
+    if dropped := set(entry.get("dropped", ())):  # Format 1 names the dummies that it leaves out.
+        dummies = list(enumerate(layout.names))[len(layout.order) :]
+        layout, _ = layout.without([column for column, name in dummies if name in dropped])
     return layout
+
+
+def _plain(items: list[Any] | tuple[Any, ...]) -> bool:
+    """Whether JSON holds ``items`` as they are; quick enough for millions of labels."""
+    types = set(map(type, items))
+    return types <= {str, int, bool} or (types == {float} and math.isfinite(sum(items)))
 
 
 def _dump(value: Any) -> Any:
@@ -102,7 +123,7 @@ def _dump(value: Any) -> Any:
     if isinstance(value, dict):
         return {"pairs": [[_dump(key), _dump(item)] for key, item in value.items()]}
     if isinstance(value, list | tuple):
-        return [_dump(item) for item in value]
+        return list(value) if _plain(value) else [_dump(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(value)}
     if value is None or isinstance(value, bool | int | float | str):
@@ -112,7 +133,7 @@ def _dump(value: Any) -> Any:
 
 def _load(value: Any) -> Any:
     if isinstance(value, list):
-        return [_load(item) for item in value]
+        return list(value) if _plain(value) else [_load(item) for item in value]
     if not isinstance(value, dict):
         return value
     if "array" in value:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Literal
 
 from torch_semiparam.data.formula.factor import Factor
@@ -18,12 +19,14 @@ class Variable:
         levels: the values that a binary or categorical one can take, the baseline first.
         columns: the positions of the design columns that depend on it.
         plain: whether it enters only as itself, in one dense column or one categorical term.
+        absorbed: whether it enters only through fixed effects.
     """
 
     kind: Literal["continuous", "binary", "categorical"]
     levels: list[Any]
     columns: list[int]
     plain: bool
+    absorbed: bool = False
 
 
 def describe(
@@ -31,26 +34,28 @@ def describe(
 ) -> dict[str, Variable]:
     """The columns on which the design depends; ``values`` has those of the discrete ones."""
     dense = [(layout.dense[j], range(i, i + 1)) for i, j in enumerate(layout.order)]
-    uses: dict[str, list[tuple[bool, range]]] = {
+    uses: dict[str, list[tuple[bool, range, str]]] = {
         name: [] for f in factors.values() for name in f.columns
     }
     for product, span in dense + layout.spans:
         parts = [factors[part.factor] for part in product.parts]
         for name in {name for factor in parts for name in factor.columns}:
-            uses[name].append(([factor.source for factor in parts] == [name], span))
+            uses[name].append(([factor.source for factor in parts] == [name], span, product.term))
     categories = {factors[text].source: text for text in layout.levels}
     variables = {}
     for name, found in uses.items():
         if not found:
             continue
-        columns = [column for _, span in found for column in span]
+        columns = list(chain.from_iterable(span for _, span, _ in found))
+        absorbed = all(term in layout.absorbed for _, _, term in found)
         plain, levels = len(found) == 1 and found[0][0], values.get(name, [])
         if text := categories.get(name):
-            order = dict.fromkeys([layout.baseline(text), *layout.present(text)])
-            levels = [layout.levels[text][number] for number in order]
+            base, present = layout.baseline(text), layout.present(text)
+            order = [base, *present[present != base].tolist()]
+            levels = list(map(layout.levels[text].__getitem__, order))
         if text or any(isinstance(level, str) for level in levels):
-            variables[name] = Variable("categorical", levels, columns, plain)
+            variables[name] = Variable("categorical", levels, columns, plain, absorbed)
         else:
             kind: Any = "binary" if levels else "continuous"
-            variables[name] = Variable(kind, levels, columns, plain)
+            variables[name] = Variable(kind, levels, columns, plain, absorbed)
     return variables

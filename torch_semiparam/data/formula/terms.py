@@ -1,0 +1,141 @@
+"""Which products of factors a formula's terms become, and how many columns they may make."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from torch_semiparam.data.formula.parsing import Term, scopes
+from torch_semiparam.errors import DataError
+
+# A covariance matrix of this size takes 0.5 GB.
+MAX_COLUMNS = 8_000
+# The labels and names of this many levels take about 3 GB.
+MAX_LEVELS = 20_000_000
+# A categorical term with more levels than anyone reads is a fixed effect, wherever it is written.
+MANY_LEVELS = 100
+# formulaic's search for a coding of full rank takes three times longer with each further category.
+MAX_CATEGORIES = 7
+
+
+@dataclass(frozen=True)
+class Part:
+    """A factor in a product: its numeric column ``suffix``, or, if that is None, its dummies."""
+
+    factor: str
+    suffix: str | None = ""
+    reduced: bool = False
+
+
+@dataclass(frozen=True)
+class Product:
+    """One dense column, or, with categorical parts, one column of codes."""
+
+    term: str
+    parts: tuple[Part, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(part.factor + (part.suffix or "") for part in self.parts)
+
+    @property
+    def categories(self) -> Term:
+        return tuple(part.factor for part in self.parts if part.suffix is None)
+
+    @property
+    def slope(self) -> bool:
+        """Whether it has a numeric part."""
+        return any(part.suffix is not None for part in self.parts)
+
+
+def expand(
+    terms: Iterable[Term], suffixes: Mapping[str, Sequence[str]]
+) -> tuple[list[Product], list[Product]]:
+    """The dense and the coded products; ``suffixes`` has an entry for each numeric factor."""
+    terms = tuple(terms)
+    categorical = frozenset(f for term in terms for f in term if f not in suffixes)
+    dense: list[Product] = []
+    coded: list[Product] = []
+    for term, scope in scopes(terms, categorical):
+        choices = [
+            [Part(f, None, reduced)] if f in categorical else [Part(f, s) for s in suffixes[f]]
+            for f, reduced in scope
+        ]
+        for parts in itertools.product(*reversed(choices)):
+            product = Product(":".join(term), parts[::-1])
+            (coded if product.categories else dense).append(product)
+    return dense, coded
+
+
+def expand_numeric(
+    terms: Sequence[Term], suffixes: Mapping[str, Sequence[str]], sizes: Mapping[str, int]
+) -> tuple[list[Product], list[Product]]:
+    """`expand` the terms with a numeric factor, unless they are sure to make too many columns.
+
+    ``sizes`` has the number of levels seen so far of each categorical factor.
+    """
+    numeric = [term for term in terms if any(f in suffixes for f in term)]
+    least = {
+        ":".join(term): math.prod(len(suffixes[f]) if f in suffixes else sizes[f] - 1 for f in term)
+        for term in numeric
+    }
+    require_within_limit(least)
+    for term in numeric:
+        if (count := sum(f not in suffixes for f in term)) > MAX_CATEGORIES:
+            raise DataError(
+                f"{':'.join(term)!r} gives a slope to each combination of {count} categories, and "
+                f"the limit is {MAX_CATEGORIES}; join them into one column"
+            )
+    return expand(numeric, suffixes)
+
+
+def expand_effects(
+    terms: Sequence[Term], absorbed: Sequence[Term], sizes: Mapping[str, int], others: int
+) -> tuple[list[Product], list[Term]]:
+    """The products of purely categorical ``terms``, and the terms that are coded by cell.
+
+    A model that can list its columns (``others`` come from its other terms) has formulaic's
+    coding. In a wider one, each ``absorbed`` interaction has a dummy for each cell with rows.
+    """
+    by_cell = [term for term in terms if len(term) > MAX_CATEGORIES]
+    if not by_cell and others + _most_columns(terms, sizes) <= MAX_COLUMNS:
+        return expand(terms, {})[1], []
+    by_cell = [term for term in terms if term in by_cell or (len(term) > 1 and term in absorbed)]
+    nested = {term for term in absorbed if any(set(term) < set(outer) for outer in by_cell)}
+    by_cell = [term for term in by_cell if term not in nested]
+    products = expand((term for term in terms if term not in {*nested, *by_cell}), {})[1]
+    products += [Product(":".join(t), tuple(Part(f, None) for f in t)) for t in by_cell]
+    return products, by_cell
+
+
+def _most_columns(terms: Sequence[Term], sizes: Mapping[str, int]) -> int:
+    subsets = {
+        frozenset(subset)
+        for term in terms
+        for order in range(len(term))
+        for subset in itertools.combinations(term, order + 1)
+    }
+    return sum(math.prod(sizes[f] - 1 for f in subset) for subset in subsets)
+
+
+def require_within_limit(widths: Mapping[str, int]) -> None:
+    """``widths`` has the number of columns of each term that has a numeric factor."""
+    if (total := sum(widths.values())) <= MAX_COLUMNS:
+        return
+    widest = max(widths, key=widths.__getitem__)
+    limit = f"the limit for the whole model is {MAX_COLUMNS:,}, fixed effects apart"
+    if widths[widest] == 1:
+        raise DataError(f"the model has {total:,} columns, and {limit}")
+    raise DataError(
+        f"{widest!r} makes at least {widths[widest]:,} columns, and {limit}; if a category in it "
+        "is really a number, convert it to one; otherwise merge its levels"
+    )
+
+
+def too_many_levels(term: str, levels: int) -> DataError:
+    return DataError(
+        f"{term!r} has at least {levels:,} levels, and the limit for all fixed effects together "
+        f"is {MAX_LEVELS:,}; if it is an identifier, leave it out or pass it as cluster="
+    )
