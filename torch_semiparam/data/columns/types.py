@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import difflib
-import warnings
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -77,11 +77,11 @@ def as_tensor(values: np.ndarray) -> Tensor:
     """A tensor on the same memory, which the caller promises not to write to."""
     if not values.dtype.isnative or any(s < 0 or s % values.itemsize for s in values.strides):
         values = values.astype(values.dtype.newbyteorder("="), order="C")
-    if values.flags.writeable:
-        return torch.from_numpy(values)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(values)
+    if not values.flags.writeable:
+        # torch warns of a read-only array, and no warning can be silenced for one thread alone.
+        interface = dict(values.__array_interface__, data=(values.ctypes.data, False))
+        values = np.asarray(SimpleNamespace(__array_interface__=interface, owner=values))
+    return torch.from_numpy(values)
 
 
 def scalar(label: Any) -> Any:

@@ -37,11 +37,15 @@ from torch_semiparam.errors import DataError, DataWarning, listing
 
 @dataclass(frozen=True)
 class Encoded:
-    """One row for each row given; those that are not ``valid`` hold zeros and no dummies."""
+    """One row for each row given; those that are not ``valid`` hold zeros and no dummies.
+
+    ``lost`` marks the complete rows among them: those like the rows that the fit had to drop.
+    """
 
     x: Design
     valid: Tensor
     index: pd.Index | None
+    lost: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +83,13 @@ class Encoding:
         """The data columns on which some column of the design depends."""
         return describe(self.factors, self.layout, self.values)
 
-    def encode(self, data: Any, options: ReadOptions | None = None) -> Encoded:
-        """The design for ``data``: a table or a path, or a matrix if the fit was to one."""
+    def encode(
+        self, data: Any, options: ReadOptions | None = None, *, quiet: bool = False
+    ) -> Encoded:
+        """The design for ``data``: a table or a path, or a matrix if the fit was to one.
+
+        Unless ``quiet``, rows that are `Encoded.lost` bring a warning.
+        """
         is_matrix = isinstance(data, np.ndarray | Tensor | pd.Series) or (
             isinstance(data, list | tuple) and not any(isinstance(d, str | PurePath) for d in data)
         )
@@ -89,7 +98,7 @@ class Encoding:
             if isinstance(data, pd.DataFrame) and not set(self.columns) <= set(data.columns):
                 is_matrix = unnamed or not any(isinstance(c, str) for c in data.columns)
             if is_matrix:
-                return self._encode_matrix(data)
+                return self._encode_matrix(data, quiet)
         elif isinstance(data, np.ndarray | Tensor):
             raise DataError(
                 "the model was fitted with a formula, so it needs a table with the columns "
@@ -101,9 +110,9 @@ class Encoding:
                 raise unknown_column(name, source.columns)
         table = source.numbered(source.read(self.columns))
         x, gaps = self._encode_frame(typed_frame(table, self.columns), len(table))
-        return self._finish(x, gaps, data.index if isinstance(data, pd.DataFrame) else None)
+        return self._finish(x, gaps, data.index if isinstance(data, pd.DataFrame) else None, quiet)
 
-    def _encode_matrix(self, data: Any) -> Encoded:
+    def _encode_matrix(self, data: Any, quiet: bool) -> Encoded:
         dense = as_matrix(data)
         if dense.shape[1] != len(self.columns):
             raise DataError(
@@ -114,7 +123,7 @@ class Encoding:
         mark_matrix(dense, self.columns, gaps)
         gaps.kept()
         index = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
-        return self._finish(Design(dense).to(), gaps, index)
+        return self._finish(Design(dense).to(), gaps, index, quiet)
 
     def _encode_frame(self, frame: Columns, rows: int) -> tuple[Design, Gaps]:
         layout, gaps = self.layout, Gaps(rows)
@@ -158,22 +167,25 @@ class Encoding:
             )
         return numbers.clip(0)
 
-    def _finish(self, x: Design, gaps: Gaps, index: pd.Index | None) -> Encoded:
+    def _finish(self, x: Design, gaps: Gaps, index: pd.Index | None, quiet: bool) -> Encoded:
         layout, device = self.layout, x.dense.device
         mask = np.zeros(len(x), dtype=bool) if gaps.mask is None else gaps.mask
-        valid = torch.from_numpy(~mask).to(device)
+        valid = complete = torch.from_numpy(~mask).to(device)
         x = layout.with_cells(x)
         for factors in dict.fromkeys([*layout.empty, *layout.observed]):
             if x.codes is not None and (layout.empty.get(factors) or factors in layout.observed):
                 cells = layout.cells(x.codes, factors)
                 lost = valid & ~layout.has_rows(factors)[cells]
-                if lost.any():
+                valid = valid & ~lost
+                if not quiet and lost.any():
                     labels = listing(layout.labels(x.codes[lost], factors))
-                    valid = _lose(valid, lost, f"{':'.join(factors)} is {labels}")
+                    _warn_lost(lost, f"{':'.join(factors)} is {labels}")
                 cells.clamp_(min=0)
         for column, value in layout.excluded.items():
             lost = valid & (x.dense[:, column] == value)
-            valid = _lose(valid, lost, f"{layout.dense[column].name} is {value:g}")
+            valid = valid & ~lost
+            if not quiet and lost.any():
+                _warn_lost(lost, f"{layout.dense[column].name} is {value:g}")
         if layout.order != list(range(len(layout.dense))):
             x = replace(x, dense=x.dense.T[layout.order].T)
         x = layout.dummies(x)
@@ -185,7 +197,7 @@ class Encoding:
                 None if x.values is None else x.values.masked_fill_(invalid, 0.0),
                 x.levels,
             )
-        return Encoded(x, valid, index)
+        return Encoded(x, valid, index, complete & ~valid)
 
     def check_storable(self) -> None:
         """Raise `DataError` unless `from_dict` can rebuild this without being ``trusted``."""
@@ -233,12 +245,10 @@ def _parse_numbers(name: str, column: pd.Series) -> np.ndarray:
         raise DataError(f"{name!r} was numeric in fitting, but holds text here: {error}") from None
 
 
-def _lose(valid: Tensor, lost: Tensor, where: str) -> Tensor:
-    if count := int(lost.sum()):
-        warnings.warn(
-            f"no prediction for {counted(count, 'row')} where {where}: such rows were dropped in "
-            "fitting, or there were none",
-            DataWarning,
-            stacklevel=5,
-        )
-    return valid & ~lost
+def _warn_lost(lost: Tensor, where: str) -> None:
+    warnings.warn(
+        f"no prediction for {counted(int(lost.sum()), 'row')} where {where}: such rows were "
+        "dropped in fitting, or there were none",
+        DataWarning,
+        stacklevel=5,
+    )
