@@ -137,7 +137,7 @@ def test_names_with_spaces_dots_and_accents(table, clean):
         ("y ~ x + np.log(k)", lambda t: t, r"np.log\(k\).*infinite"),
         (FORMULA, lambda t: t.assign(y=1), "'y' is constant"),
         (FORMULA, lambda t: t.head(0), "no rows"),
-        ("y ~ x + C(z)", lambda t: t.head(30), "more rows than columns"),
+        ("y ~ x + C(z)", lambda t: t.head(30), "one for each row"),
         ("y ~ x + noize", lambda t: t, "no column 'noize'; did you mean 'noise'"),
     ],
 )
