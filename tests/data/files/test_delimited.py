@@ -1,4 +1,5 @@
 import bz2
+import csv
 import gzip
 import lzma
 import zipfile
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torch_semiparam.data.files import ReadOptions, check_text_column, delimited, open_source, text
+from torch_semiparam.data.files import check_text_column, delimited, open_source, text
 from torch_semiparam.errors import DataError
 
 CLEAN = "y,income,city\n1,1234.5,Zürich\n0,,Bonn\n1,-0.25,Bonn\n0,17,Köln\n"
@@ -19,6 +20,7 @@ EXPECTED = pd.DataFrame(
     }
 )
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+IMPORT_IDS = ",".join(f'"{{""ImportId"":""QID{i}""}}"' for i in range(3))
 SAME = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf16": CLEAN.encode("utf-16"),
@@ -40,6 +42,10 @@ SAME = {
     "trailing minus": CLEAN.replace("-0.25", "0.25-"),
     "brackets": CLEAN.replace("-0.25", "(0.25)"),
     "units": CLEAN.replace("city\n", "city\nflag,EUR,\n"),
+    "qualtrics": CLEAN.replace("city\n", f'city\nVoted?,"Income,\nin EUR",City\n{IMPORT_IDS}\n'),
+    "questions": CLEAN.replace("city\n", "city\nVoted?,Your income,Your city\n"),
+    "dollars": CLEAN.replace("1234.5", '"$1,234.50"').replace("-0.25", "-$0.25"),
+    "euros": GERMAN.replace("1234,5", "1.234,50\xa0€").replace("-0,25", "-0,25 €"),
     "declared": "sep=|\n" + CLEAN.replace(",", "|"),
     "blank rows": CLEAN.replace("Bonn\n", "Bonn\n\n,,\n  \n"),
     "title": "Survey, wave 2\nYear:,2020\n\n" + CLEAN,
@@ -52,16 +58,6 @@ SAME = {
     "trailing delimiter": CLEAN.replace("\n", ",\n").replace("city,", "city"),
     **{word: CLEAN.replace(",,", f",{word},") for word in ["NA", "nan", ".", "#N/A", "None", "-"]},
 }
-
-
-@pytest.fixture
-def source(tmp_path):
-    def write(content, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return open_source(path, ReadOptions(**options))
-
-    return write
 
 
 @pytest.mark.parametrize("block", [7, 1 << 20])
@@ -101,7 +97,7 @@ def test_decisions_are_noted(source, variant, note):
 )
 def test_bad_files_name_the_cause(source, content, message):
     with pytest.raises(DataError, match=message):
-        source(content).read(["a"])
+        source(content).read(["a", "b"])
 
 
 def test_ambiguous_mark_stops_only_its_column(source):
@@ -192,3 +188,82 @@ def test_streaming_equals_loading_and_floats_are_exact(source, monkeypatch, styl
     chunks = [chunk for rank in range(3) for chunk in table.shard(rank, 3).chunks(names, 64)]
     assert all(chunk.dtypes.equals(frame.dtypes) for chunk in chunks)
     pd.testing.assert_frame_equal(pd.concat(chunks), frame, check_exact=True)
+
+
+@pytest.mark.parametrize("header_row", [None, 1])
+def test_qualtrics_export_with_only_words(source, header_row):
+    content = f"Q1,Q2,Q3\nWho?,Why?,How?\n{IMPORT_IDS}\nyes,a,b\nno,c,d\n"
+    table = source(content, header_row=header_row)
+    assert table.read(["Q1"])["Q1"].tolist() == ["yes", "no"]
+    assert "skipped 2 rows" in table.notes[0]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_text_that_pandas_writes_is_read_back(source, monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    pieces = ["\n", "\n\n", ",", ", ", ";", "\t", '"', '""', "word", "1", "2,3", "\n4,5,6\n"]
+    frame = pd.DataFrame({"y": rng.integers(0, 2, 60), "x": rng.normal(size=60)})
+    words = ["a" + "".join(rng.choice(pieces, rng.integers(0, 6))) + "z" for _ in range(60)]
+    frame.insert(seed % 3, "comment", words)
+    monkeypatch.setattr(text, "BLOCK_BYTES", [11, 200, 1 << 20][seed % 7 % 3])
+    table = source(frame.to_csv(index=False, sep=",;\t,"[seed % 4]))
+    pd.testing.assert_frame_equal(table.read(list(frame)), frame)
+
+
+def test_cell_of_thousands_of_lines_beside_a_stray_quote(source, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 1000)
+    long = "line\n" * 3000 + "end"
+    table = source(f'a,b\n1,5" disk\n2,"{long}"\n3,x\n')
+    assert table.read(["b"])["b"].tolist() == ['5" disk', long, "x"]
+
+
+def test_ditto_marks_that_swallow_a_row_are_noted(source):
+    table = source('a,b\n1,x\n2,"\n3,"\n4,w\n')
+    table.read(["a"])
+    assert "look like rows" in table.notes[0]
+
+
+FLAWS = {
+    "other script": ("Москва".encode("cp1251"), "encoding"),
+    "zero byte": (b"x\0\0", "zero bytes"),
+    "open quote": (b'"so he said', "quote"),
+    "open date order": (b"01/02/2024", "day_first"),
+    "open decimal mark": (b'"1,234"', "decimal"),
+    "long cell": (b'"' + b"x,\n" * 100_000 + b'"', None),
+}
+
+
+@pytest.mark.parametrize("block", [64, 1 << 20])
+@pytest.mark.parametrize("row", [0, 3, 5])
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_a_flaw_stops_only_its_own_column(source, monkeypatch, flaw, row, block):
+    cell, message = FLAWS[flaw]
+    monkeypatch.setattr(text, "BLOCK_BYTES", max(block, len(cell) // 4))
+    rows = [b"%d,%s,%d\n" % (i, cell if i == row else b"", 2 * i) for i in range(6)]
+    table = source(b"a,b,c\n" + b"".join(rows))
+    assert table.read(["a", "c"]).to_numpy().tolist() == [[i, 2 * i] for i in range(6)]
+    assert table.shard(1, 2).read(["a"])["a"].tolist() == [3, 4, 5]
+    if message:
+        with pytest.raises(DataError, match=message):
+            table.read(["b"])
+    assert csv.field_size_limit() == 131_072
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize(("before", "line"), [(b"", 1), (b"a,b\n1,2\n", 3)])
+def test_endless_line_is_refused_at_its_start(source, monkeypatch, pack, before, line):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(text, "LONGEST_LINE", 1000)
+    # The zeros would be refused first, if the line were read to its end.
+    with pytest.raises(DataError, match=f"line {line} .* longer than"):
+        source(pack(before + b"1.5," * 1000 + b"\0" * 300))
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["a,b\n1,{0}\n", "a,b\n1,2\n2,3\n3,x{0}\n", "a,{0}x\n", "{0},2\n3,4\n", "a,b\n1,2\n1,2,{0}\n"],
+)
+def test_messages_quote_only_the_start_of_a_cell(source, content):
+    with pytest.raises(DataError) as caught:
+        check_text_column("b", source(content.format("1" * 5000)).read(["b"])["b"])
+    assert len(str(caught.value)) < 600

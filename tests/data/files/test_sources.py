@@ -131,12 +131,13 @@ def test_bad_options_are_named(option):
 
 
 @pytest.mark.parametrize(
-    ("kind", "module"), [("stata", "pyreadstat"), ("excel", "python_calamine")]
+    ("name", "module"), [("t.sav", "pyreadstat"), ("t.xlsx", "python_calamine")]
 )
-def test_missing_reader_names_the_extra(tmp_path, monkeypatch, kind, module):
+def test_missing_reader_names_the_extra(tmp_path, monkeypatch, name, module):
+    (tmp_path / name).write_text("never opened")
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(DataError, match=r"torch_semiparam\[files\]"):
-        open_source(INPUTS[kind](tmp_path))
+        open_source(tmp_path / name)
 
 
 def test_torch_is_not_imported():
@@ -163,3 +164,21 @@ def test_real_labels_pass():
     for values in (["a", "b", "7"], ["18-24", "25-34"], ["2020-01-02"], [True, None], [None]):
         check_text_column("v", pd.Series(values))
     check_text_column("v", pd.Series(["1", "2"], dtype="category"))
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "expected"),
+    [
+        ("t.csv", FRAME.to_csv, ["column_1"]),
+        ("t.csv", FRAME.set_index([np.ones(10), FRAME.index]).to_csv, ["column_1", "column_2"]),
+        ("t.csv", FRAME.reset_index(names="Unnamed: 0").to_csv, ["column_1", "Unnamed: 0"]),
+        ("t.csv", FRAME.rename_axis("X").to_csv, ["X"]),
+        ("t.xlsx", FRAME.to_excel, ["column_1"]),
+        ("t.dta", FRAME.iloc[[7, 2, 5, 0]].to_stata, ["index"]),
+        ("t.parquet", FRAME.to_parquet, []),
+        ("t.parquet", FRAME.assign(x=[1, 2] * 5).to_parquet, []),
+    ],
+)
+def test_row_labels(tmp_path, name, write, expected):
+    write(tmp_path / name)
+    assert open_source(tmp_path / name).row_labels() == expected

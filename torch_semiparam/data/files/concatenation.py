@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 from pandas.api import types
 
+from torch_semiparam.data.files.labels import kept_apart, merging_codes
 from torch_semiparam.data.files.source import CHUNK_ROWS, Source, Use, check_rank
 from torch_semiparam.data.files.stray import check_text_column
 from torch_semiparam.errors import DataError
@@ -20,7 +21,7 @@ class Concatenation(Source):
 
     @property
     def notes(self) -> list[str]:
-        return list(dict.fromkeys(note for part in self._parts for note in part.notes))
+        return list(dict.fromkeys([*(n for p in self._parts for n in p.notes), *self._notes]))
 
     def codes(self, column: str) -> dict[str, float]:
         known = {pair for part in self._parts for pair in part.codes(column).items()}
@@ -31,10 +32,25 @@ class Concatenation(Source):
         for part in self._parts:
             part._expect(column, use)
 
+    def _agree_on_codes(self) -> None:
+        """Read a column's codes as text in every part, if any two of them are one number."""
+        undecided = [name for name, use in self._uses.items() if use == Use(labels=True)]
+        found = self._spellings(undecided)
+        for name in undecided:
+            del self._uses[name]
+            if pair := merging_codes(found[name]):
+                self.expect_text(name)
+                self._note(kept_apart(name, pair))
+
+    def _spellings(self, columns: list[str]) -> dict[str, set[str]]:
+        found = [p._spellings([c for c in columns if c in p.columns]) for p in self._parts]
+        return {name: set().union(*(part.get(name, ()) for part in found)) for name in columns}
+
     def row_labels(self) -> list[str]:
         return self._parts[0].row_labels()
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
+        self._agree_on_codes()
         frames = [part.read(self._wanted(columns)) for part in self._parts]
         frames = [frame for frame in frames if len(frame)] or frames[:1]
         whole = pd.concat(frames, ignore_index=True)
@@ -46,6 +62,7 @@ class Concatenation(Source):
         return whole
 
     def chunks(self, columns: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[pd.DataFrame]:
+        self._agree_on_codes()
         wanted, start = self._wanted(columns), 0
         first: dict[str, tuple[str, str]] = {}
         for part in self._parts:
@@ -57,6 +74,7 @@ class Concatenation(Source):
 
     def shard(self, rank: int, size: int) -> Source:
         check_rank(rank, size)
+        self._agree_on_codes()
         if len(self._parts) < size:
             return super().shard(rank, size)
         shard = Concatenation(self._parts[rank::size])

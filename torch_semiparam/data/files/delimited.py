@@ -5,13 +5,16 @@ from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from torch_semiparam.data.files.arrow import ArrowSource, clip, to_frame
-from torch_semiparam.data.files.cells import CellTally, Reading
+from torch_semiparam.data.files.cells import ColumnType
+from torch_semiparam.data.files.detection import TypeDetector
 from torch_semiparam.data.files.dialect import detect_dialect
 from torch_semiparam.data.files.options import ReadOptions
+from torch_semiparam.data.files.source import Use
 from torch_semiparam.data.files.splitting import split_cells
-from torch_semiparam.data.files.text import open_text
+from torch_semiparam.data.files.text import UNREADABLE, open_text, unreadable_text
 
 LARGE_BYTES = 200_000_000
 
@@ -23,7 +26,8 @@ class DelimitedSource(ArrowSource):
         self._options = options
         self._text = open_text(path, options.encoding)
         self._dialect = detect_dialect(self._text, options)
-        self._readings: dict[str, Reading] = {}
+        self._types: dict[str, ColumnType] = {}
+        self._spelled: dict[str, set[str]] = {}
         self._rows: int | None = None
         super().__init__(str(path), self._dialect.names, bulk=self._text.size / LARGE_BYTES)
         if options.encoding is None and self._text.encoding == "cp1252":
@@ -37,60 +41,76 @@ class DelimitedSource(ArrowSource):
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
         wanted = self._wanted(columns)
-        if self._range is not None or not wanted or self._readings.keys() >= set(wanted):
+        if self._range is not None or not wanted or self._types.keys() >= set(wanted):
             return super().read(wanted)
         # One pass serves both to settle the types and to convert.
-        tallies = {name: CellTally(name, self._options) for name in wanted}
+        detectors = self._detectors(wanted)
         held: dict[str, list[tuple[pa.Array, pa.Array | None]]] = {name: [] for name in wanted}
         for block in self._cells(wanted):
             for name, cells in zip(wanted, block, strict=True):
-                held[name].append((cells, tallies[name].add(cells)))
-        self._settle(tallies)
-        table = pa.table({name: _join(held.pop(name), self._readings[name]) for name in wanted})
+                held[name].append((cells, detectors[name].add(cells)))
+        self._settle(detectors)
+        table = pa.table({name: _join(held.pop(name), self._types[name]) for name in wanted})
         return to_frame(table, self._with_gaps(wanted), 0)
+
+    def _expect(self, column: str, use: Use) -> None:
+        if use != self._uses.get(column):
+            self._types.pop(column, None)
+        super()._expect(column, use)
+
+    def _spellings(self, columns: list[str]) -> dict[str, set[str]]:
+        self._with_gaps(columns)
+        return {name: self._spelled[name] for name in columns}
 
     def _count(self) -> int:
         if self._rows is None:
-            self._rows = sum(len(cells) for (cells,) in split_cells(self._text, self._dialect, [0]))
+            self._rows = sum(len(cells) for (cells,) in self._cells([]))
         return self._rows
 
     def _with_gaps(self, columns: list[str]) -> set[str]:
-        tallies = {n: CellTally(n, self._options) for n in columns if n not in self._readings}
-        if tallies:
-            for block in self._cells(list(tallies)):
-                for tally, cells in zip(tallies.values(), block, strict=True):
-                    tally.add(cells)
-            self._settle(tallies)
-        return {name for name in columns if self._readings[name].gaps}
+        if detectors := self._detectors([name for name in columns if name not in self._types]):
+            for block in self._cells(list(detectors)):
+                for detector, cells in zip(detectors.values(), block, strict=True):
+                    detector.add(cells)
+            self._settle(detectors)
+        return {name for name in columns if self._types[name].gaps}
 
     def _pieces(self, columns: list[str], span: range) -> Iterator[pa.Table]:
-        readings = {name: self._readings[name] for name in columns}
-        yield pa.schema({name: reading.kind for name, reading in readings.items()}).empty_table()
+        types = {name: self._types[name] for name in columns}
+        yield pa.schema({name: found.kind for name, found in types.items()}).empty_table()
         for table in clip((pa.table(b, names=columns) for b in self._cells(columns)), 0, span):
-            yield pa.table({name: r.convert(table[name]) for name, r in readings.items()})
+            yield pa.table({name: found.convert(table[name]) for name, found in types.items()})
 
     def _cells(self, columns: list[str]) -> Iterator[list[pa.Array]]:
-        rows = 0
-        for block in split_cells(self._text, self._dialect, list(map(self.columns.index, columns))):
+        rows, places = 0, {name: place for place, name in enumerate(self.columns)}
+        for block in split_cells(
+            self._text, self._dialect, [places[c] for c in columns], self._note
+        ):
+            for name, cells in zip(columns if self._text.flawed else [], block, strict=False):
+                if len(bad := cells.filter(pc.match_substring(cells, UNREADABLE))):
+                    raise unreadable_text(name, self.name, bad[0].as_py())
             rows += len(block[0])
             yield block
         self._rows = rows
 
-    def _settle(self, tallies: dict[str, CellTally]) -> None:
-        # Programs that write decimal commas separate cells with semicolons or tabs.
-        point_by_default = self._dialect.delimiter not in ";\t"
-        for name, tally in tallies.items():
-            reading = tally.settle(self.name, self._dialect.decimal_marks, point_by_default)
-            self._readings[name] = reading
-            self._note(*reading.notes)
+    def _detectors(self, columns: list[str]) -> dict[str, TypeDetector]:
+        around = self._dialect.surroundings
+        return {
+            n: TypeDetector(n, self._options, self._uses.get(n, Use()), around) for n in columns
+        }
+
+    def _settle(self, detectors: dict[str, TypeDetector]) -> None:
+        for name, detector in detectors.items():
+            self._types[name], self._spelled[name] = detector.settle(), detector.spellings
+            self._note(*self._types[name].notes)
 
 
-def _join(blocks: list[tuple[pa.Array, pa.Array | None]], reading: Reading) -> pa.ChunkedArray:
+def _join(blocks: list[tuple[pa.Array, pa.Array | None]], found: ColumnType) -> pa.ChunkedArray:
     """Convert (cells, numbers) pairs, reusing the numbers where they are already right."""
     arrays = [
         numbers
-        if reading.plain and numbers is not None and numbers.type == reading.kind
-        else reading.convert(cells)
+        if found.plain and numbers is not None and numbers.type == found.kind
+        else found.convert(cells)
         for cells, numbers in blocks
     ]
-    return pa.chunked_array(arrays, reading.kind)
+    return pa.chunked_array(arrays, found.kind)

@@ -1,20 +1,20 @@
 """Works out a delimited file's delimiter, header and extent from its two ends."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
 from torch_semiparam.data.files import extent
-from torch_semiparam.data.files.cells import decimal_marks
+from torch_semiparam.data.files.detection import Surroundings, decimal_marks
 from torch_semiparam.data.files.options import ReadOptions, how_to_set
-from torch_semiparam.data.files.spellings import is_number
-from torch_semiparam.data.files.text import Text
+from torch_semiparam.data.files.quoting import quoting, split_rows
+from torch_semiparam.data.files.spellings import excerpts, is_number
+from torch_semiparam.data.files.text import UNREADABLE, TextFile
 from torch_semiparam.errors import DataError
 
 _DECLARATION = re.compile(r'(?i)"?sep=([^\w\s]|\t)"?[,;\t ]*')
+_QUOTED_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -27,58 +27,73 @@ class Dialect:
     start: int
     stop: int
     first_line: int
-    decimal_marks: set[str]
+    surroundings: Surroundings
     notes: list[str]
 
 
-def detect_dialect(text: Text, options: ReadOptions) -> Dialect:
+def detect_dialect(text: TextFile, options: ReadOptions) -> Dialect:
     where = str(text.path)
     lines = text.head.decode(errors="ignore").split("\n")
     if text.size > len(text.head):
-        lines = lines[:-1] or lines
+        lines = lines[:-1]
+    if not lines:
+        raise DataError(
+            f"line 1 of {where} is longer than 1 MB, too long for a header; the file may have lost "
+            "its line breaks, or may not be a table"
+        )
     declared = _DECLARATION.fullmatch(lines[0])
     shown = ["", *lines[1:]] if declared else lines
     delimiter = options.delimiter or (declared[1] if declared else _guess_delimiter(shown))
+    # Mending keeps the number of lines, but not their length.
+    mended = quoting(delimiter).mend("\n".join([*shown, ""]).encode())[0].decode().split("\n")[:-1]
     limit = extent.SAMPLE_ROWS + (options.header_row or 0)
-    sample = list(islice(split_rows(shown, delimiter), limit))
+    sample = list(islice(split_rows(mended, delimiter), limit))
     rows = [row for _, row in sample]
-    if options.header_row is None:
-        header = extent.find_header(rows, where)
-    elif (header := options.header_row - 1) >= len(rows) or not any(rows[header]):
-        raise DataError(f"header_row is {options.header_row}, but that row of {where} is empty")
-
-    body = [row for row in rows[header + 1 :] if any(row)]
-    above, last = rows[:header], header
-    if extent.starts_with_units(body):
-        last = rows.index(body[0], header + 1)
-        above.append(body.pop(0))
+    header, last = extent.locate_table(rows, where, options.header_row)
+    body = [row for row in rows[last + 1 :] if any(row)]
+    above = rows[:header] + rows[header + 1 : last + 1]
     titles = _fit_header(rows[header], body, delimiter)
     width = len(titles)
     # A delimiter at the end of every line makes no column.
     while not titles[-1] and not any(any(row[len(titles) - 1 :]) for row in body):
         titles = titles[:-1]
-    names = extent.column_names(titles)
+    names = [
+        f"column_{i + 1} (unreadable name; set encoding)" if UNREADABLE in name else name
+        for i, name in enumerate(extent.column_names(titles))
+    ]
     last_line = sample[last][0]
     start = sum(len(line.encode()) + 1 for line in lines[:last_line])
     footer, length = _footer(text, start, delimiter, body, width)
     if start >= text.size - length:
         raise DataError(
-            f"{where} has no rows below its header {names[:5]}; if that is not the header, set "
-            f"header_row or delimiter, as in {how_to_set('header_row', 1)}"
+            f"{where} has no rows below its header {excerpts(names, 5)}; if that is not the "
+            f"header, set header_row or delimiter, as in {how_to_set('header_row', 1)}"
         )
     notes = extent.describe_skipped(above, "above", where)
     notes += extent.describe_skipped(footer, "below", where)
     marks = decimal_marks(row for row in body if row not in footer)
-    return Dialect(delimiter, names, width, start, text.size - length, last_line + 1, marks, notes)
+    quoted = _quoted_columns(text.head[start:], delimiter, names)
+    # Programs that write decimal commas separate cells with semicolons or tabs.
+    around = Surroundings(where, marks, delimiter not in ";\t", quoted)
+    return Dialect(delimiter, names, width, start, text.size - length, last_line + 1, around, notes)
 
 
-def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row's trimmed cells, with the number of the line on which it ends."""
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    for row in reader:
-        yield reader.line_num, [cell.strip() for cell in row]
+def _quoted_columns(rows: bytes, delimiter: str, names: list[str]) -> set[str]:
+    """The columns whose first cells are in quotes without need, while others' numbers are bare."""
+    quotes, start, table = quoting(delimiter), 0, []
+    while b'"' in rows and len(table) < _QUOTED_ROWS:
+        cells, start = quotes.leading_cells(rows, start)
+        if not cells:
+            break
+        table.append([cell.decode(errors="ignore") for cell in cells])
+    if not any(is_number(cell) for row in table for cell in row):
+        return set()
+    return {
+        name
+        for name, *column in zip(names, *(r for r in table if len(r) >= len(names)), strict=False)
+        if any(cell.startswith('"') and delimiter not in cell for cell in column)
+        and not any(map(is_number, column))
+    }
 
 
 def _guess_delimiter(lines: list[str]) -> str:
@@ -89,10 +104,7 @@ def _guess_delimiter(lines: list[str]) -> str:
         return ";"  # A single column, whose commas belong to its numbers.
 
     def merit(delimiter: str) -> float:
-        try:
-            rows = [row for _, row in split_rows(lines, delimiter)]
-        except csv.Error:
-            return 0
+        rows = [row for _, row in split_rows(lines, delimiter)]
         widths = Counter(len(row) for row in rows if len(row) > 1)
         if 2 * widths.total() < len(rows) or not widths:
             return 0
@@ -125,13 +137,15 @@ def _fit_header(header: list[str], body: list[list[str]], delimiter: str) -> lis
     if not any(any(row[len(header) :]) for row in rows):
         return header + padding
     # R writes no name above row names. With commas, the extra cell may be half of a number.
-    if len(padding) == 1 and delimiter != "," and len({row[0] for row in rows}) == len(rows):
+    first = [row[0] for row in rows]
+    counts = len(first) > 2 and first == [str(i + 1) for i in range(len(first))]
+    if len(padding) == 1 and (delimiter != "," or counts) and len(set(first)) == len(first):
         return padding + header
     return header
 
 
 def _footer(
-    text: Text, start: int, delimiter: str, body: list[list[str]], width: int
+    text: TextFile, start: int, delimiter: str, body: list[list[str]], width: int
 ) -> tuple[list[list[str]], int]:
     """The rows below the table, and their length in bytes."""
     offset = start - (text.size - len(text.tail))

@@ -7,16 +7,36 @@ from itertools import zip_longest
 from statistics import median_high
 
 from torch_semiparam.data.files.options import how_to_set
-from torch_semiparam.data.files.spellings import is_missing, is_number
+from torch_semiparam.data.files.spellings import excerpt, excerpts, is_missing, is_number
 from torch_semiparam.errors import DataError
 
 Row = Sequence[str]
 
 SAMPLE_ROWS = 200
+_HEADER_ROWS = 10
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|totale|totaal|mean|average):?")
 
 
-def find_header(rows: Sequence[Row], where: str) -> int:
+def locate_table(rows: Sequence[Row], where: str, header_row: int | None) -> tuple[int, int]:
+    """The positions of the header and of its last row, which may give units or questions."""
+    # Qualtrics writes the names, the questions, and then an identifier for each column.
+    ids = next((i for i, row in enumerate(rows[:_HEADER_ROWS]) if _is_import_ids(row)), None)
+    if header_row is None:
+        header = _find_header(rows, where) if ids is None else max(ids - 2, 0)
+    elif (header := header_row - 1) >= len(rows) or not any(rows[header]):
+        raise DataError(f"header_row is {header_row}, but that row of {where} is empty")
+    if ids is not None and ids >= header:
+        return header, ids
+    below = [i for i in range(header + 1, len(rows)) if any(rows[i])]
+    return header, below[0] if _starts_with_units([rows[i] for i in below]) else header
+
+
+def _is_import_ids(row: Row) -> bool:
+    cells = [cell for cell in row if cell]
+    return 2 * sum(bool(re.match(r"""\{ ?["']ImportId["']""", c)) for c in cells) > len(cells)
+
+
+def _find_header(rows: Sequence[Row], where: str) -> int:
     """The position of the header: the fullest row of words above the first rows of numbers."""
     filled = {i: count for i, row in enumerate(rows) if (count := _filled(row))}
     if not filled:
@@ -32,8 +52,8 @@ def find_header(rows: Sequence[Row], where: str) -> int:
         first = rows[wide[0]]
         if all(is_number(cell) or is_missing(cell) for cell in first):
             raise DataError(
-                f"{where} has no column names: its first row is {list(first[:5])}; add a header, "
-                f"or set {how_to_set('header_row', wide[0] + 1)} if these are the names"
+                f"{where} has no column names: its first row is {excerpts(first, 5)}; add a "
+                f"header, or set {how_to_set('header_row', wide[0] + 1)} if these are the names"
             )
         return wide[0]
     length = median_high(len(rows[i]) for i in wide)
@@ -47,7 +67,7 @@ def find_header(rows: Sequence[Row], where: str) -> int:
     return max(words, key=merit)
 
 
-def starts_with_units(body: Sequence[Row]) -> bool:
+def _starts_with_units(body: Sequence[Row]) -> bool:
     """Whether the first row below the header gives units, such as "kg", and no values."""
     numeric = _numeric_columns(body[1:])
     if not numeric or _numbers(body[0], numeric):
@@ -83,7 +103,7 @@ def describe_skipped(rows: Sequence[Row], side: str, where: str) -> list[str]:
     if not texts:
         return []
     count = "1 row" if len(texts) == 1 else f"{len(texts)} rows"
-    return [f"skipped {count} {side} the table in {where}, starting {texts[0][:60]!r}"]
+    return [f"skipped {count} {side} the table in {where}, starting {excerpt(texts[0])}"]
 
 
 def _filled(row: Row) -> int:

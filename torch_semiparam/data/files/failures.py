@@ -1,11 +1,13 @@
 """Turns the failures of outside readers into messages about the user's file."""
 
 import importlib
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
+from torch_semiparam.data.files.options import how_to_set
 from torch_semiparam.errors import DataError
 
 
@@ -20,6 +22,11 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise DataError(f"{path} cannot be opened: permission denied") from error
     except Exception as error:  # On damaged input the readers raise a dozen unrelated types.
         cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        if re.search("encoding|codec", cause):
+            raise DataError(
+                f"the text in {path} cannot be decoded ({cause}); name its encoding, as in "
+                + how_to_set("encoding", "utf-8")
+            ) from error
         raise DataError(
             f"{path} cannot be read as {kind} ({cause}); it may be damaged, cut short or of "
             "another format, so save or copy it again"

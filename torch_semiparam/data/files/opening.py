@@ -20,6 +20,7 @@ from torch_semiparam.data.files.frame import FrameSource
 from torch_semiparam.data.files.options import ReadOptions, how_to_set
 from torch_semiparam.data.files.parquet import PARQUET_ENDINGS, ParquetSource, is_parquet
 from torch_semiparam.data.files.source import Source
+from torch_semiparam.data.files.stata import StataSource
 from torch_semiparam.data.files.workbook import WorkbookSource
 from torch_semiparam.errors import DataError
 
@@ -81,8 +82,10 @@ def _open_path(path: Path, options: ReadOptions) -> Source:
             return ParquetSource(path)
         if ending in _FEATHER:
             return TableSource(pyarrow.feather.read_table(path, memory_map=True), str(path))
+        if ending == ".dta":
+            return StataSource(path, options)
         if ending in statistical.FORMATS:
-            return statistical.StatisticalSource(path, options)
+            return statistical.ReadStatSource(path, options)
         if ending in _WORKBOOKS:
             return WorkbookSource(path, options)
         if ending in _COMPRESSED:

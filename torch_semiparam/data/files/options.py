@@ -16,6 +16,7 @@ class ReadOptions:
         thousands: The character between groups of digits.
         sheet: The name of the workbook's sheet, or its position from 1.
         header_row: The row that holds the column names, counted from 1.
+        day_first: Whether 01/02/2024 is in February.
     """
 
     encoding: str | None = None
@@ -24,6 +25,7 @@ class ReadOptions:
     thousands: str | None = None
     sheet: str | int | None = None
     header_row: int | None = None
+    day_first: bool | None = None
 
     def __post_init__(self) -> None:
         # A tab is hard to type on a command line.
@@ -56,4 +58,5 @@ class ReadOptions:
 
 def how_to_set(field: str, value: str | int) -> str:
     """The words that tell a user how to set one option, in Python and in a shell."""
-    return f"ReadOptions({field}={value!r}) or --read.{field} {value!r}"
+    typed = str(value).lower() if isinstance(value, bool) else repr(value)
+    return f"ReadOptions({field}={value!r}) or --read.{field} {typed}"

@@ -4,18 +4,21 @@ import copy
 import difflib
 import re
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import pandas as pd
 
+from torch_semiparam.data.files.spellings import excerpts
 from torch_semiparam.errors import DataError
 
 CHUNK_ROWS = 262_144
 DATA_ROW = "data row"
-# What pandas, R, readr, Spark and this reader call row labels that were saved without a name.
-_UNNAMED = re.compile(r"Unnamed: 0(\.\d+)*|\.\.\.1|row[._]?names?|__index_level_\d+__|column_1")
+# What pandas, R and Arrow call row labels that were saved without a name.
+_UNNAMED = re.compile(r"Unnamed: 0(\.\d+)*|\.\.\.1|row[._]?names?|__index_level_\d+__")
 # Names that programs give to row numbers, but that a covariate could have too.
 _COUNTER = re.compile(r"(?i)index|level_0|x(\.1)?|v1|_c0|_n|obs|row[._ ]?(id|n[or]|num|number)?|#")
 
@@ -82,11 +85,16 @@ class Source(ABC):
     def _expect(self, column: str, use: Use) -> None:
         self._uses[column] = use
 
+    def _spellings(self, columns: list[str]) -> dict[str, set[str]]:
+        """How the numbers are written, in those of these columns of labels that hold no words."""
+        return {}
+
     def row_labels(self) -> list[str]:
         """The columns that only number or name the rows, as pandas and R add when they save."""
-        found = [name for name in self.columns if _UNNAMED.fullmatch(name)]
-        if "column_2" in self.columns:  # As polars names the columns of a file with no header.
-            found = [name for name in found if name != "column_1"]
+        found = list(takewhile(re.compile(r"column_\d+").fullmatch, self.columns))
+        if len(found) > 2 or found == self.columns:  # A table with no header, as polars names it.
+            found = []
+        found += filter(_UNNAMED.fullmatch, self.columns)
         for name in self.columns[: len(found) + 1]:
             if _COUNTER.fullmatch(name) and self.columns.count(name) == 1:
                 chunk = next(self.chunks([name]), None)
@@ -127,14 +135,16 @@ class Source(ABC):
 
     def _wanted(self, columns: Sequence[str]) -> list[str]:
         """The requested names without repeats, once each is known to mean one column."""
-        wanted = list(dict.fromkeys(columns))
+        wanted, counts = list(dict.fromkeys(columns)), Counter(self.columns)
         for name in wanted:
-            count = self.columns.count(name)
+            count = counts[name]
             if count > 1:
                 raise DataError(f"{self.name} has {count} columns named {name!r}; rename them")
             if count == 0:
                 near = difflib.get_close_matches(name, self.columns, n=1)
-                hint = f"did you mean {near[0]!r}?" if near else f"it has {self.columns[:12]}"
+                hint = (
+                    f"did you mean {near[0]!r}?" if near else f"it has {excerpts(self.columns, 12)}"
+                )
                 raise DataError(f"{self.name} has no column {name!r}; {hint}")
         return wanted
 

@@ -1,6 +1,8 @@
 """How people write numbers and missing values. The patterns suit both `re` and Arrow."""
 
 import re
+from collections.abc import Iterable
+from itertools import islice
 
 _GAP = "[ \xa0\u202f\u2009'’]"
 
@@ -18,6 +20,18 @@ def _number(decimal: str, group: str) -> str:
 NUMBER = {".": _number(r"\.", ","), ",": _number(",", r"\.")}
 GROUPING = {".": f",|{_GAP}", ",": rf"\.|{_GAP}"}
 
+# A currency or a per cent sign, before or after its number.
+UNIT = (
+    r"%|(?:US|AU?|CA?|NZ|HK|MX|R|S)?\$|[€£¥￥₹₩₽₺₪₫₱₦฿]|kr\.?|zł|Kč|Rs\.?"
+    r"|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|BRL|SEK|NOK|DKK|PLN"
+)
+_SPACE = "[ \xa0\u202f]*"
+_FIGURE = rf"[-+−(]?[.,]?\d(?:(?:[\d.,]|{_GAP})*\d)?"
+AMOUNT = (
+    rf"^(?:[-+−(]?{_SPACE}(?:{UNIT}){_SPACE}(?:{_FIGURE}|-)|{_FIGURE}\)?{_SPACE}(?:{UNIT}))[-)]?$"
+)
+SPACED_UNIT = f"{_SPACE}(?:{UNIT}){_SPACE}"
+
 # Missing in every column, when spelled exactly so: Nan is a province and Na an element.
 MISSING = frozenset(
     {"", ".", "..", "...", "?", "NA", "N/A", "n/a", "N.A.", "n.a.", "NaN", "nan", "NaT", "<NA>"}
@@ -32,11 +46,31 @@ MAYBE_MISSING = frozenset(
 )
 
 _ANY_NUMBER = re.compile(f"{NUMBER['.']}|{NUMBER[',']}")
+_AMOUNT = re.compile(AMOUNT)
+_EXCERPT = 60
+
+
+def without_unit(cell: str) -> str:
+    return re.sub(SPACED_UNIT, "", cell) if _AMOUNT.match(cell) else cell
 
 
 def is_number(cell: str) -> bool:
-    return _ANY_NUMBER.match(cell) is not None
+    """Whether a cell is a number or an amount, under either decimal mark."""
+    return bool(_ANY_NUMBER.match(cell) or _ANY_NUMBER.match(without_unit(cell)))
 
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in MAYBE_MISSING
+
+
+def excerpt(cell: object) -> str:
+    """A cell in quotes for a message; only its start, if it is long."""
+    if isinstance(cell, str):
+        return repr(cell[:_EXCERPT]) + "..." * (len(cell) > _EXCERPT)
+    text = repr(cell)
+    return text[:_EXCERPT] + "..." * (len(text) > _EXCERPT)
+
+
+def excerpts(cells: Iterable[object], most: int) -> str:
+    """The first cells of a row, for a message."""
+    return f"[{', '.join(map(excerpt, islice(cells, most)))}]"

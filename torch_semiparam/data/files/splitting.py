@@ -1,35 +1,42 @@
 """Cuts a delimited file into tables of text cells, one block of lines at a time."""
 
-import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import pyarrow as pa
 import pyarrow.csv
 
-from torch_semiparam.data.files.dialect import Dialect, split_rows
+from torch_semiparam.data.files.dialect import Dialect
 from torch_semiparam.data.files.options import how_to_set
-from torch_semiparam.data.files.text import Text
+from torch_semiparam.data.files.quoting import quoting, split_rows
+from torch_semiparam.data.files.spellings import excerpt, excerpts, is_missing, is_number
+from torch_semiparam.data.files.text import LONGEST_LINE, TextFile
 from torch_semiparam.errors import DataError
 
-_LONGEST_CELL_LINES = 1000
 
+def split_cells(
+    text: TextFile, dialect: Dialect, positions: list[int], note: Callable[[str], None]
+) -> Iterator[list[pa.Array]]:
+    """The cells of the columns at `positions`, with empty ones null and blank rows left out.
 
-def split_cells(text: Text, dialect: Dialect, positions: list[int]) -> Iterator[list[pa.Array]]:
-    """The cells of the columns at `positions`, with empty ones null and blank rows left out."""
-    line = dialect.first_line
-    for block in _whole_rows(text.blocks(dialect.start, dialect.stop)):
+    With no positions, the first column is given, to count the rows by.
+    """
+    line, where = dialect.first_line, str(text.path)
+    for block in _whole_rows(text.blocks(dialect.start, dialect.stop), dialect):
         lines = block.count(b"\n")
-        columns = _split_regular(block, lines, dialect, positions)
-        yield columns or _split_irregular(block, line, str(text.path), dialect, positions)
+        columns = _split_regular(block, lines, dialect, positions or [0])
+        if columns is None:
+            block = _mend_quotes(block, line, where, dialect, positions, note)
+            columns = _split_irregular(block, line, where, dialect, positions or [0], note)
+        yield columns
         line += lines
 
 
-def _whole_rows(blocks: Iterable[bytes]) -> Iterator[bytes]:
+def _whole_rows(blocks: Iterable[bytes], dialect: Dialect) -> Iterator[bytes]:
     rest = b""
     for block in blocks:
         block = rest + block
-        end = _last_row_end(block)
+        end = _last_row_end(block, dialect)
         if end:
             yield block[:end]
         rest = block[end:]
@@ -37,18 +44,26 @@ def _whole_rows(blocks: Iterable[bytes]) -> Iterator[bytes]:
         yield rest.removesuffix(b"\n") + b"\n"
 
 
-def _last_row_end(block: bytes) -> int:
+def _last_row_end(block: bytes, dialect: Dialect) -> int:
     """The end of the last line that is not inside quotes."""
-    last = end = block.rfind(b"\n") + 1
-    quotes = block.count(b'"', 0, end) if b'"' in block else 0
-    for _ in range(_LONGEST_CELL_LINES):
-        if quotes % 2 == 0:
-            return end
-        earlier = block.rfind(b"\n", 0, end - 1) + 1
-        quotes -= block.count(b'"', earlier, end)
-        end = earlier
-    # The odd quote is a character in a cell, as in 5" disk.
-    return last
+    last = block.rfind(b"\n") + 1
+    if b'"' not in block or (block.count(b'"', 0, last) % 2 == 0 and _ends_whole(block, dialect)):
+        return last
+    quotes, lines, end = quoting(dialect.delimiter), block[:last], 0
+    while (end := quotes.closed_until(lines, end)) < last:
+        if last - end <= LONGEST_LINE and quotes.is_open(lines, end):
+            break
+        end = lines.index(b"\n", quotes.leading_cells(lines, end)[1]) + 1
+    return end
+
+
+def _ends_whole(block: bytes, dialect: Dialect) -> bool:
+    """Whether the last complete line is a full row on its own."""
+    last = block.rfind(b"\n")
+    line = block[block.rfind(b"\n", 0, max(last, 0)) + 1 : last + 1]
+    if line.count(dialect.delimiter.encode()) < dialect.width - 1:
+        return False
+    return quoting(dialect.delimiter).closed_until(line) == len(line)
 
 
 def _split_regular(
@@ -58,6 +73,8 @@ def _split_regular(
     delimiter = dialect.delimiter.encode()
     quoted = b'"' in block
     if delimiter == b" " or (quoted and (delimiter + b' "' in block or b'\n "' in block)):
+        return None
+    if quoted and not _ends_whole(block, dialect):
         return None
     blank = b'[ \t"' + re.escape(delimiter) + b"]*\n"
     if re.match(blank, block) or re.search(b"\n" + blank, block):
@@ -87,37 +104,60 @@ def _split_regular(
     return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
 
 
+def _mend_quotes(
+    block: bytes,
+    first: int,
+    where: str,
+    dialect: Dialect,
+    positions: list[int],
+    note: Callable[[str], None],
+) -> bytes:
+    """Refuse a quote that never closes, unless it is in a column that is not wanted."""
+    if b'"' not in block:
+        return block
+    block, places = quoting(dialect.delimiter).mend(block)
+    for line, column in places:
+        if column in positions or column >= len(dialect.names):
+            raise DataError(
+                f"line {first + line} of {where} opens a quote that it does not close; close or "
+                "remove the quote"
+            )
+        note(f"{excerpt(dialect.names[column])} in {where} has quotes that do not close")
+    return block
+
+
 def _split_irregular(
-    block: bytes, first: int, where: str, dialect: Dialect, positions: list[int]
+    block: bytes,
+    first: int,
+    where: str,
+    dialect: Dialect,
+    positions: list[int],
+    note: Callable[[str], None],
 ) -> list[pa.Array]:
     width, line = len(dialect.names), first
     columns: list[list[str | None]] = [[] for _ in positions]
-    try:
-        for end, row in split_rows(block.decode().split("\n")[:-1], dialect.delimiter):
-            if first + end - 1 > line and _swallows_rows(row, dialect):
-                raise csv.Error("a cell runs on over the rows below")
-            if any(row):
-                if len(row) < width or any(row[width:]):
-                    raise DataError(_ragged(row, line, where, dialect))
-                for column, position in zip(columns, positions, strict=True):
-                    column.append(row[position] or None)
-            line = first + end
-    except csv.Error as error:
-        raise DataError(
-            f"line {line} of {where} opens a quote that it does not close ({error}); "
-            "close or remove the quote"
-        ) from None
+    lines = block.decode().split("\n")[:-1]
+    for end, row in split_rows(lines, dialect.delimiter):
+        if any(row):
+            if len(row) < width or any(row[width:]):
+                raise DataError(_ragged(row, line, where, dialect))
+            inside = lines[line - first + 1 : end]
+            if any(_looks_like(row, other, dialect.delimiter) for other in inside):
+                note(
+                    f"a quoted cell in {where} holds lines that look like rows of the table; if "
+                    "they are rows, remove the quotes"
+                )
+            for column, position in zip(columns, positions, strict=True):
+                column.append(row[position] or None)
+        line = first + end
     return [pa.array(column, pa.string()) for column in columns]
 
 
-def _swallows_rows(row: list[str], dialect: Dialect) -> bool:
-    """Whether every further line of some cell looks like a row of the table."""
-    gaps = len(dialect.names) - 1
-    return any(
-        all(line.count(dialect.delimiter) >= gaps for line in cell.split("\n")[1:] if line)
-        for cell in row
-        if "\n" in cell
-    )
+def _looks_like(row: list[str], line: str, delimiter: str) -> bool:
+    """Whether a line inside a cell has numbers where its row does, as after a ditto mark."""
+    cells = [cell.strip() for cell in line.split(delimiter)]
+    below = [cell for above, cell in zip(row, cells, strict=False) if is_number(above)]
+    return len(cells) == len(row) and all(is_number(cell) or is_missing(cell) for cell in below)
 
 
 def _ragged(row: list[str], line: int, where: str, dialect: Dialect) -> str:
@@ -129,6 +169,7 @@ def _ragged(row: list[str], line: int, where: str, dialect: Dialect) -> str:
     )
     return (
         f"line {line} of {where} has {len(row)} cells where the header has {width} "
-        f"({dialect.delimiter.join(row)[:60]!r}); {remedy}. If {dialect.names[:3]} is not the "
-        f"start of the header, set delimiter or header_row, as in {how_to_set('header_row', 2)}"
+        f"({excerpt(dialect.delimiter.join(row))}); {remedy}. If {excerpts(dialect.names, 3)} is "
+        "not the start of the header, set delimiter or header_row, as in "
+        + how_to_set("header_row", 2)
     )

@@ -1,6 +1,8 @@
-"""Stata, SPSS and SAS files."""
+"""The files of statistical packages and their value labels; SPSS and SAS through pyreadstat."""
 
+from abc import abstractmethod
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +12,10 @@ from pandas.api import types
 from torch_semiparam.data.files.failures import optional_reader, reading
 from torch_semiparam.data.files.frame import LoadedSource
 from torch_semiparam.data.files.options import ReadOptions
+from torch_semiparam.data.files.spellings import excerpt
 
 # By file ending: the format's name, and its function in pyreadstat.
 FORMATS = {
-    ".dta": ("a Stata file", "read_dta"),
     ".sav": ("an SPSS file", "read_sav"),
     ".zsav": ("an SPSS file", "read_sav"),
     ".por": ("an SPSS portable file", "read_por"),
@@ -22,37 +24,28 @@ FORMATS = {
 }
 
 
-class StatisticalSource(LoadedSource):
+ValueLabels = dict[str, dict[Any, str]]
+
+
+class LabelledSource(LoadedSource):
     """A file with value labels. Values that the file declares missing are read as missing."""
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
-        self._path = path
-        self._settings = {"encoding": options.encoding} if options.encoding else {}
-        _, about = self._call(metadataonly=True)
-        super().__init__(str(path), about.column_names)
-        self._rows = about.number_rows
+    def __init__(self, name: str, columns: Sequence[str]) -> None:
+        super().__init__(name, columns)
         self._codes: dict[str, dict[str, float]] = {}
 
     def codes(self, column: str) -> dict[str, float]:
         return self._codes.get(column, {})
 
-    def _count(self) -> int:
-        # Some formats do not record it.
-        self._rows = self._rows or len(self._call(usecols=self.columns[:1])[0])
-        return self._rows
+    @abstractmethod
+    def _load_codes(self, columns: list[str]) -> tuple[dict[str, pd.Series], ValueLabels]:
+        """These columns as stored, and the labels of those that have any."""
 
     def _load(self, columns: list[str]) -> pd.DataFrame:
         if not columns:
             return pd.DataFrame(index=range(self._count()))
-        frame, about = self._call(usecols=columns)
-        labels = about.variable_value_labels
-        return pd.DataFrame({n: self._label(n, _tidy(frame[n]), labels.get(n)) for n in columns})
-
-    def _call(self, **settings: Any) -> tuple[pd.DataFrame, Any]:
-        kind, function = FORMATS[self._path.suffix.lower()]
-        read = getattr(optional_reader("pyreadstat", self._path), function)
-        with reading(self._path, kind):
-            return read(str(self._path), **self._settings, **settings)
+        values, labels = self._load_codes(columns)
+        return pd.DataFrame({n: self._label(n, values[n], labels.get(n)) for n in columns})
 
     def _label(self, name: str, values: pd.Series, labels: dict[Any, str] | None) -> pd.Series:
         if not labels:
@@ -63,7 +56,7 @@ class StatisticalSource(LoadedSource):
             return values
         if len(labelled) < len(codes):
             # Such labels often mark refusals, which would enter a fit as amounts.
-            shown = ", ".join(f"{_code(c)} = {labels[c]!r}" for c in labelled[:5])
+            shown = ", ".join(f"{_code(c)} = {excerpt(labels[c])}" for c in labelled[:5])
             self._note(f"only some values of {name!r} have labels ({shown}), so it is read as is")
             return values
         texts = [labels[code].strip() for code in codes]
@@ -75,6 +68,32 @@ class StatisticalSource(LoadedSource):
         if types.is_numeric_dtype(values):
             self._codes[name] = dict(zip(levels, map(float, codes), strict=True))
         return pd.Series(pd.Categorical(values, categories=codes).rename_categories(levels))
+
+
+class ReadStatSource(LabelledSource):
+    """An SPSS or SAS file."""
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._path = path
+        self._settings = {"encoding": options.encoding} if options.encoding else {}
+        _, about = self._call(metadataonly=True)
+        super().__init__(str(path), about.column_names)
+        self._rows = about.number_rows
+
+    def _count(self) -> int:
+        # Some formats do not record it.
+        self._rows = self._rows or len(self._call(usecols=self.columns[:1])[0])
+        return self._rows
+
+    def _load_codes(self, columns: list[str]) -> tuple[dict[str, pd.Series], ValueLabels]:
+        frame, about = self._call(usecols=columns)
+        return {name: _tidy(frame[name]) for name in columns}, about.variable_value_labels
+
+    def _call(self, **settings: Any) -> tuple[pd.DataFrame, Any]:
+        kind, function = FORMATS[self._path.suffix.lower()]
+        read = getattr(optional_reader("pyreadstat", self._path), function)
+        with reading(self._path, kind):
+            return read(str(self._path), **self._settings, **settings)
 
 
 def _tidy(values: pd.Series) -> pd.Series:

@@ -5,14 +5,9 @@ import pandas as pd
 from pandas.api import types
 
 from torch_semiparam.data.files.source import DATA_ROW
-from torch_semiparam.data.files.spellings import is_missing
+from torch_semiparam.data.files.spellings import excerpt, is_missing, is_number
 from torch_semiparam.errors import DataError
 
-# Also amounts, percentages and either decimal mark: text that nobody means as a level.
-_NUMERIC = (
-    r"[-+−(]?[$€£¥]? ?[-+]?(?:\d+(?:[,.'’ \xa0\u202f]\d{2,3})*(?:[.,]\d*)?|[.,]\d+)"
-    r"(?:[eE][-+]?\d+)?[ \xa0]?[%$€£]?[-)]?"
-)
 _MANY_NUMBERS = 20
 
 
@@ -24,14 +19,14 @@ def check_text_column(name: str, values: pd.Series) -> None:
     if isinstance(values.dtype, pd.CategoricalDtype) or not types.is_string_dtype(values.dtype):
         return
     try:
-        codes, distinct = pd.factorize(values)
+        positions, distinct = pd.factorize(values)
     except TypeError:
         raise DataError(f"{name!r} holds lists or other nested values; use one a cell") from None
-    text = pd.Series([str(value).strip() for value in distinct], dtype=object)
-    numeric = text.str.fullmatch(_NUMERIC).to_numpy(bool)
+    text = [str(value).strip() for value in distinct]
+    numeric = np.array([is_number(cell) and not cell.isalpha() for cell in text], dtype=bool)
     if not numeric.any():
         return
-    counts = np.bincount(codes[codes >= 0], minlength=len(text))
+    counts = np.bincount(positions[positions >= 0], minlength=len(text))
     numbers, words = counts[numeric].sum(), counts[~numeric].sum()
     # A word can fill most rows ("refused") while the distinct values show a measurement.
     measured = numeric.sum() >= max(_MANY_NUMBERS, 4 * (~numeric).sum())
@@ -42,20 +37,21 @@ def check_text_column(name: str, values: pd.Series) -> None:
         if not any(isinstance(value, str) for value in distinct):
             return
         raise DataError(
-            f"{name!r} holds numbers stored as text, such as {text[0]!r} at "
-            f"{_row(values, codes, 0)}; convert it to plain numbers, or write {term} if it is "
+            f"{name!r} holds numbers stored as text, such as {excerpt(text[0])} at "
+            f"{_row(values, positions, 0)}; convert it to plain numbers, or write {term} if it is "
             "a category"
         )
     # A word such as "None" would be read as missing once the real stray is corrected.
     stray = int(min(np.flatnonzero(~numeric), key=lambda i: is_missing(text[i])))
     others = f" (and words in {words - 1:,} more rows)" if words > 1 else ""
     raise DataError(
-        f"{name!r} is numeric but for {distinct[stray]!r} at {_row(values, codes, stray)}{others}; "
+        f"{name!r} is numeric but for {excerpt(distinct[stray])} at "
+        f"{_row(values, positions, stray)}{others}; "
         f"correct or empty the cell, or write {term} if the column is a category"
     )
 
 
-def _row(values: pd.Series, codes: np.ndarray, code: int) -> str:
+def _row(values: pd.Series, positions: np.ndarray, position: int) -> str:
     """Where a value first occurs. By its label, so that it is right for a chunk too."""
-    label = values.index[int(np.argmax(codes == code))]
+    label = values.index[int(np.argmax(positions == position))]
     return f"{DATA_ROW if values.index.name == DATA_ROW else 'row'} {label}"

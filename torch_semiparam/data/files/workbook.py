@@ -1,6 +1,7 @@
 """Excel and OpenDocument workbooks."""
 
 import datetime
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,12 @@ import pyarrow as pa
 
 from torch_semiparam.data.files import extent
 from torch_semiparam.data.files.arrow import to_frame
-from torch_semiparam.data.files.cells import CellTally, decimal_marks
+from torch_semiparam.data.files.detection import Surroundings, TypeDetector, decimal_marks
 from torch_semiparam.data.files.failures import optional_reader, reading
 from torch_semiparam.data.files.frame import LoadedSource
+from torch_semiparam.data.files.labels import merging_codes
 from torch_semiparam.data.files.options import ReadOptions, how_to_set
+from torch_semiparam.data.files.source import Use
 from torch_semiparam.data.files.spellings import is_number
 from torch_semiparam.errors import DataError
 
@@ -31,6 +34,7 @@ class WorkbookSource(LoadedSource):
         names = extent.column_names(header)
         super().__init__(where, names, notes=notes + skipped)
         self._options = options
+        self._around = _surroundings(where, names, self._rows[: extent.SAMPLE_ROWS])
 
     def _count(self) -> int:
         return len(self._rows)
@@ -49,20 +53,38 @@ class WorkbookSource(LoadedSource):
             # Stored numbers are exact, so only text cells depend on the decimal mark.
             pairs = zip(cells, typed.to_pylist(), strict=True)
             merged = _as_one_type([new if isinstance(old, str) else old for old, new in pairs])
-            if merged is None:
+            if merged is None or self._may_be_codes(name, cells):
                 merged, notes = self._parse(name, [_text(cell) for cell in cells])
             typed = merged
         self._note(*notes)
         return typed
 
+    def _may_be_codes(self, name: str, cells: list[Any]) -> bool:
+        """Whether numbers are wanted as written: Excel stores 10.1 as a number beside '10.10."""
+        use = self._uses.get(name, Use())
+        if not any(isinstance(cell, int | float) and not isinstance(cell, bool) for cell in cells):
+            return False
+        if use.text or use.known:
+            return use.text or any(isinstance(k, str) and is_number(k) for k in use.known)
+        return use.labels and merging_codes(self._spellings([name])[name]) is not None
+
+    def _spellings(self, columns: list[str]) -> dict[str, set[str]]:
+        found = {n: {_text(row[self.columns.index(n)]) for row in self._rows} for n in columns}
+        return {name: set(filter(is_number, cells)) for name, cells in found.items()}
+
     def _parse(self, name: str, texts: list[str]) -> tuple[pa.Array, tuple[str, ...]]:
         cells = pa.array([text or None for text in texts], pa.string())
-        tally = CellTally(name, self._options)
-        tally.add(cells)
-        sample = self._rows[: extent.SAMPLE_ROWS]
-        marks = decimal_marks([c.strip() if isinstance(c, str) else "" for c in r] for r in sample)
-        settled = tally.settle(self.name, marks, point_by_default=False)
-        return settled.convert(cells), settled.notes
+        detector = TypeDetector(name, self._options, self._uses.get(name, Use()), self._around)
+        detector.add(cells)
+        found = detector.settle()
+        return found.convert(cells), found.notes
+
+
+def _surroundings(where: str, names: list[str], sample: Grid) -> Surroundings:
+    marks = decimal_marks([c.strip() if isinstance(c, str) else "" for c in row] for row in sample)
+    is_text = [all(isinstance(c, str) for c in column) for column in zip(*sample, strict=True)]
+    quoted = set() if all(is_text) else set(compress(names, is_text))
+    return Surroundings(where, marks, point_by_default=False, quoted=quoted)
 
 
 def _choose_sheet(book: Any, path: Path, wish: str | int | None) -> tuple[str, Grid, list[str]]:
@@ -99,14 +121,9 @@ def _holds_table(grid: Grid) -> bool:
 def _cut_table(grid: Grid, where: str, header_row: int | None) -> tuple[list[str], Grid, list[str]]:
     """The header, the rows, and notes on what was left out."""
     top = _texts(grid[: extent.SAMPLE_ROWS + (header_row or 0)])
-    if header_row is None:
-        header = extent.find_header(top, where)
-    elif (header := header_row - 1) >= len(top) or not any(top[header]):
-        raise DataError(f"header_row is {header_row}, but that row of {where} is empty")
-    rows = [row for row in grid[header + 1 :] if any(map(_text, row))]
-    above = top[:header]
-    if extent.starts_with_units(_texts(rows[: extent.SAMPLE_ROWS])):
-        above += _texts([rows.pop(0)])
+    header, last = extent.locate_table(top, where, header_row)
+    rows = [row for row in grid[last + 1 :] if any(map(_text, row))]
+    above = top[:header] + top[header + 1 : last + 1]
     used = [j for j, name in enumerate(top[header]) if name or any(row[j] != "" for row in rows)]
     rows = [[row[j] for j in used] for row in rows]
     body, tail = _texts(rows[: extent.SAMPLE_ROWS]), _texts(rows[-extent.SAMPLE_ROWS :])
