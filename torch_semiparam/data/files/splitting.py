@@ -9,7 +9,7 @@ import pyarrow.csv
 from torch_semiparam.data.files.dialect import Dialect
 from torch_semiparam.data.files.options import how_to_set
 from torch_semiparam.data.files.quoting import quoting, split_rows
-from torch_semiparam.data.files.spellings import excerpt, excerpts, is_missing, is_number
+from torch_semiparam.data.files.spellings import excerpt, excerpts, is_number
 from torch_semiparam.data.files.text import LONGEST_LINE, TextFile
 from torch_semiparam.errors import DataError
 
@@ -157,7 +157,7 @@ def _looks_like(row: list[str], line: str, delimiter: str) -> bool:
     """Whether a line inside a cell has numbers where its row does, as after a ditto mark."""
     cells = [cell.strip() for cell in line.split(delimiter)]
     below = [cell for above, cell in zip(row, cells, strict=False) if is_number(above)]
-    return len(cells) == len(row) and all(is_number(cell) or is_missing(cell) for cell in below)
+    return len(cells) == len(row) and (not below or any(map(is_number, below)))
 
 
 def _ragged(row: list[str], line: int, where: str, dialect: Dialect) -> str:
