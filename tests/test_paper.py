@@ -14,7 +14,7 @@ from torch_semiparam.config import read_config
 from torch_semiparam.core.draws import positions
 from torch_semiparam.core.tensors import as_rows
 from torch_semiparam.equation.moments import Moments
-from torch_semiparam.equation.score import Equation, LinkEstimate
+from torch_semiparam.equation.score import Equation, estimate_link
 from torch_semiparam.inference.subsamples import COVARIANCE_STREAM, outliers
 from torch_semiparam.smoothing.kernels import epanechnikov
 from torch_semiparam.training.loader import MINIBATCH_STREAM
@@ -57,8 +57,8 @@ def test_lambda_is_autograds_derivative_of_the_score(exact, floor, tolerance):
     beta = torch.tensor([0.4, -0.9], dtype=torch.float64)
     smoothing = replace(SMOOTHING, exact=exact, floor=floor, trim=0.0)
     equation = Equation(smoothing, len(y), torch.zeros(3, dtype=torch.float64))
-    survey = LinkEstimate(as_rows((x, y)), equation, torch.cat([beta.new_ones(1), beta]))
-    h = survey.smoother.bandwidth
+    estimate = estimate_link(as_rows((x, y)), equation, torch.cat([beta.new_ones(1), beta]))
+    h = estimate.smoother.bandwidth
 
     def score(beta):
         z = x[:, 0] + x[:, 1:] @ beta
@@ -66,7 +66,7 @@ def test_lambda_is_autograds_derivative_of_the_score(exact, floor, tolerance):
         return (weights @ y / weights.sum(1).clamp(min=floor) - y) @ x[:, 1:] / len(z)
 
     expected = torch.autograd.functional.jacobian(score, beta)
-    ours = Moments(survey, survey.slope, paper=True).total_derivative()[1:, 1:]
+    ours = Moments.of(estimate, estimate.slope, paper=True).total_derivative()[1:, 1:]
     assert (ours - expected).norm() < tolerance * expected.norm()
     assert (expected - expected.T).abs().max() > 1e-5
 

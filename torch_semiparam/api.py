@@ -18,6 +18,7 @@ from torch_semiparam.errors import DataError
 from torch_semiparam.inference.baselines import fit_baseline
 from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.results.result import Result
 from torch_semiparam.results.training_data import TrainingData
 from torch_semiparam.training.callbacks.averaging import PolyakAveraging
@@ -51,6 +52,7 @@ def fit(
     log_dir: PathLike | None = None,
     checkpoint_dir: PathLike | None = None,
     config: ConfigLike = None,
+    smoother: NadarayaWatson | None = None,
     trainer: Mapping[str, Any] | None = None,
 ) -> Result:
     """Estimate ``E[y | x] = G(±x0 + x'β)``, with G unknown and increasing, and standard errors.
@@ -74,6 +76,7 @@ def fit(
         log_dir: write a TensorBoard log under this folder.
         checkpoint_dir: keep ``last.ckpt`` in this folder, and resume from it if it is there.
         config: the path of a YAML file such as ``configs/paper.yaml``, or a dict of that shape.
+        smoother: the kernel layer, such as ``NadarayaWatson(kernel="gaussian")``.
         trainer: arguments of Lightning's ``Trainer``, such as ``{"devices": 2}``.
 
     Raises:
@@ -100,7 +103,7 @@ def fit(
         context=context,
         **sides,
     )
-    head, record = _run(table, method, settings, progress, log_dir, checkpoint_dir)
+    head, record = _run(table, method, settings, smoother, progress, log_dir, checkpoint_dir)
     return Result(head, record, context, TrainingData(data, None, **sides))
 
 
@@ -120,6 +123,7 @@ def fit_arrays(
     log_dir: PathLike | None = None,
     checkpoint_dir: PathLike | None = None,
     config: ConfigLike = None,
+    smoother: NadarayaWatson | None = None,
     trainer: Mapping[str, Any] | None = None,
 ) -> Result:
     """`fit` for arrays or tensors: ``x`` is ``(n, columns)``, and its column 0 is normalised.
@@ -137,7 +141,7 @@ def fit_arrays(
     table = TabularDataModule.from_arrays(
         x, y, names=names, normalize=normalize, batch_size=settings.batch_size, seed=seed, **sides
     )
-    head, record = _run(table, method, settings, progress, log_dir, checkpoint_dir)
+    head, record = _run(table, method, settings, smoother, progress, log_dir, checkpoint_dir)
     if isinstance(x, torch.Tensor):
         head.to(x.device)
     return Result(head, record, None, TrainingData(x, y, **sides))
@@ -166,6 +170,7 @@ def _run(
     table: TabularDataModule,
     method: str,
     config: Config,
+    smoother: NadarayaWatson | None,
     progress: bool,
     log_dir: PathLike | None,
     checkpoint_dir: PathLike | None,
@@ -173,7 +178,9 @@ def _run(
     if method in ("logit", "probit"):
         head, record = _run_baseline(table, method, config)
     else:
-        model = MonotoneIndexModel(lr=config.lr, smoothing=config.smoothing, solver=config.solver)
+        model = MonotoneIndexModel(
+            lr=config.lr, smoothing=config.smoothing, solver=config.solver, smoother=smoother
+        )
         callbacks: list[Callback] = [
             BurnIn(config.burn_in),
             PolyakAveraging(config.averaging_window),

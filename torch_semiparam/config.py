@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 from torch_semiparam.errors import DataError
+from torch_semiparam.formats.config import FORMAT
 from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.smoothing.settings import Smoothing
-
-FORMAT = 1
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 from torch_semiparam.nn import MonotoneIndex
-from torch_semiparam.nn.link import knot_points
 from torch_semiparam.nn.lookup import BLOCK
 from torch_semiparam.optim import KMBGD
+from torch_semiparam.smoothing.table import knot_points
 
 TRUTH = [1.0, 0.5, -2.0]
 

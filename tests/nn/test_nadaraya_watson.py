@@ -134,3 +134,61 @@ def test_bad_input_is_named(change, message):
     arguments = {"index": torch.arange(2.0), "values": torch.ones(2), "bandwidth": 1.0, **change}
     with pytest.raises(ValueError, match=message):
         NadarayaWatson()(**arguments)
+
+
+@pytest.mark.parametrize("order", [4, 6, 8])
+@pytest.mark.parametrize("exact", [True, False])
+def test_negative_lobes_cannot_blow_up_the_default(draw, order, exact):
+    z = torch.special.ndtri(draw(300))
+    y = (draw(300) < z.sigmoid()).double()
+    fit = NadarayaWatson(order, exact=exact)(z, y, 0.1, query=8 * draw(4000) - 4)
+    assert fit.min() >= -1 - 1e-9 and fit.max() <= 2 + 1e-9
+    constant = NadarayaWatson(order, exact=exact)(z, 0 * y + 3, 0.1, query=z + 0.06)
+    torch.testing.assert_close(constant, 0 * y + 3)
+
+
+def test_the_derivative_follows_the_safeguard(draw):
+    z, y, queries = 5 * draw(25), draw(25), (5 * draw(200)).requires_grad_()
+    layer = NadarayaWatson(exact=True)
+    layer(z, y, 0.5, query=queries).sum().backward()
+    torch.testing.assert_close(layer(z, y, 0.5, query=queries, derivative=True), queries.grad)
+
+
+def test_a_column_for_an_index_warns(draw):
+    with pytest.warns(UserWarning, match="squeeze"):
+        NadarayaWatson()(draw(50, 1), draw(50, 1), 0.3)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_vmap_equals_a_loop(draw, exact):
+    z, y, h = draw(3, 600), draw(3, 600), 0.2 + draw(3)
+    z[1, 0] = 1e6
+    layer = NadarayaWatson(exact=exact)
+    looped = torch.stack([layer(*problem) for problem in zip(z, y, h, strict=True)])
+    torch.testing.assert_close(torch.vmap(layer)(z, y, h), looped)
+    gradient = torch.func.grad(lambda z, y: layer(z, y, 0.3).square().sum())
+    torch.testing.assert_close(torch.vmap(gradient)(z, y)[2], gradient(z[2], y[2]))
+
+
+def test_exact_mode_exports(draw):
+    layer, rows = NadarayaWatson(exact=True), {0: torch.export.Dim("rows", min=2)}
+    h = draw(1)[0] + 0.2
+    program = torch.export.export(layer, (draw(9), draw(9), h), dynamic_shapes=[rows, rows, None])
+    z, y = draw(70), draw(70)
+    torch.testing.assert_close(program.module()(z, y, h), layer(z, y, h))
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", lambda u: torch.exp(-u * u / 2)])
+@pytest.mark.parametrize("even", [True, False])
+def test_another_kernel_equals_its_matrix(draw, kernel, even):
+    y = draw(400)
+    z = torch.arange(400).to(y) / 100 if even else 4 * draw(400)
+    matrix = torch.exp(-(((z[:, None] - z) / 0.2) ** 2) / 2)
+    fit = NadarayaWatson(kernel=kernel)(z, y, 0.2)
+    torch.testing.assert_close(fit, matrix @ y / matrix.sum(1), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("kernel", ["cosine", torch.exp, torch.zeros_like])
+def test_an_unusable_kernel_is_refused(kernel):
+    with pytest.raises(ValueError, match="kernel must"):
+        NadarayaWatson(kernel=kernel)

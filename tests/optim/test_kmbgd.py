@@ -8,7 +8,7 @@ import torch
 import torch_semiparam as tsp
 from tests.samples import small
 from torch_semiparam.core.tensors import as_rows
-from torch_semiparam.equation.score import Equation, LinkEstimate
+from torch_semiparam.equation.score import Equation, estimate_link
 from torch_semiparam.optim.lbfgs import LBFGS
 from torch_semiparam.smoothing.kernels import epanechnikov
 
@@ -34,8 +34,12 @@ def dense_score(x, y, coefficients):
 def test_the_binned_score_is_the_dense_one():
     x, y = small(2000)
     coefficients = torch.tensor([1.0, 0.2, -0.5], dtype=torch.float64)
-    survey = LinkEstimate(as_rows((x, y)), Equation(tsp.Smoothing(), 2000, x.mean(0)), coefficients)
-    torch.testing.assert_close(survey.score(), dense_score(x, y, coefficients), rtol=2e-3, atol=0)
+    estimate = estimate_link(
+        as_rows((x, y)),
+        Equation(tsp.Smoothing(), tsp.NadarayaWatson(), 2000, x.mean(0)),
+        coefficients,
+    )
+    torch.testing.assert_close(estimate.score(), dense_score(x, y, coefficients), rtol=2e-3, atol=0)
 
 
 @pytest.mark.parametrize("batch_size", [16, 500])
@@ -65,7 +69,7 @@ def test_a_step_that_overshoots_is_refused_and_shortened():
     search = LBFGS(torch.zeros(1), torch.ones(1))
     assert not search.accept(-torch.ones(1), -4 * torch.ones(1))
     assert search.point.item() == 0
-    assert -0.5 < search.direction(torch.eye(1)).item() < 0
+    assert -0.5 < search.direction(lambda v: v).item() < 0
 
 
 def test_schedulers_scale_the_step():

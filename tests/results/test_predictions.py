@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_semiparam as tsp
 from torch_semiparam.equation.spline import spline_basis
-from torch_semiparam.nn.link import interpolate
+from torch_semiparam.smoothing.table import interpolate
 
 FORMULA = "y ~ x + w + C(g) + C(g):w + C(region)"
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}

@@ -6,8 +6,11 @@ from torch import Tensor
 from torch_semiparam.core.rows import is_binary
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import isotonic
-from torch_semiparam.smoothing.nodes import Grid, convolve
+from torch_semiparam.smoothing.kernels import kernel_of
+from torch_semiparam.smoothing.nodes import Grid
+from torch_semiparam.smoothing.sums import convolve
 
+_PILOT = kernel_of(2)
 _WIDTHS = [0.2 * 1.4**k for k in range(10)]  # of the bandwidth
 _FEW_EVENTS = 5  # in a window; where there are no more, a wider window has half the say
 # Probabilities under this many rows of the table count as 0. With fewer, single events shape the
@@ -15,39 +18,41 @@ _FEW_EVENTS = 5  # in a window; where there are no more, a wider window has half
 _UNSEEN_EVENTS = 50
 
 
-def efficient_weights(survey: LinkEstimate) -> Tensor:
+def efficient_weights(estimate: LinkEstimate) -> Tensor:
     """``(2, nodes)``: values of the index, and the weights there, which have mean 1.
 
     Any weights give a consistent estimate, so the pilot is chosen to be steady, not unbiased: a
     positive kernel, made monotone.
     """
-    grid, mass = survey.nodes, survey.mass
+    grid, mass = estimate.nodes, estimate.mass
     if not isinstance(grid, Grid):
         raise ValueError("efficient=True needs the binned smoother; set exact=False")
-    cells = survey.smoother.bandwidth / grid.step
+    cells = estimate.smoother.bandwidth / grid.step
 
     def smooth(sums: Tensor, width: float) -> Tensor:
-        return convolve(sums, width * cells, 2) / (width * cells)
+        return convolve(sums, width * cells, _PILOT) / (width * cells)
 
-    width = _pilot_width(survey, cells)
+    width = _pilot_width(estimate, cells)
     points, density = grid.points(mass), smooth(mass, width)
-    link = isotonic(smooth(survey.outcome, width) / density, density, points)
-    if is_binary(survey.rows):
+    link = isotonic(smooth(estimate.outcome, width) / density, density, points)
+    if is_binary(estimate.rows):
         # G' / (G (1 − G)) is the slope of the log-odds, and smoothing that keeps a peak's area.
-        least, link = _UNSEEN_EVENTS / survey.equation.count, link.clamp(0, 1)
+        least, link = _UNSEEN_EVENTS / estimate.equation.count, link.clamp(0, 1)
         log_odds = torch.log((link + least) / (1 - link + least))
         weights = smooth(torch.gradient(log_odds)[0], width)
         # In the tails a few events make the weights jump, and with them the score of a rare level.
-        events = survey.equation.count * mass * link * (1 - link)
-        near, far = (convolve(events, k * width * cells, 2) for k in (1, 4))
-        wider = convolve(events * weights, 4 * width * cells, 2) + events @ weights / events.sum()
+        events = estimate.equation.count * mass * link * (1 - link)
+        near, far = (convolve(events, k * width * cells, _PILOT) for k in (1, 4))
+        wider = (
+            convolve(events * weights, 4 * width * cells, _PILOT) + events @ weights / events.sum()
+        )
         weights = torch.lerp(wider / (far + 1), weights, near / (near + _FEW_EVENTS))
     else:
         squares = torch.zeros_like(mass)
-        for block, location in survey.located():
+        for block, location in estimate.located():
             residual = block.y - location.read(link[None])
             squares += location.collect(block.weighted(residual.square()), grid.size)[0]
-        squares = survey.rows.group.total(squares) / survey.total_weight
+        squares = estimate.rows.group.total(squares) / estimate.total_weight
         # A stretch whose few rows happen to fit well must not take all the weight.
         variance = smooth(squares + 0.05 * squares.sum() * mass, 4 * width)
         weights = (smooth(mass * torch.gradient(link)[0], 4 * width) / variance).nan_to_num(0, 0, 0)
@@ -55,22 +60,22 @@ def efficient_weights(survey: LinkEstimate) -> Tensor:
     return torch.stack([points, weights / (weights @ mass)])
 
 
-def _pilot_width(survey: LinkEstimate, cells: float) -> float:
+def _pilot_width(estimate: LinkEstimate, cells: float) -> float:
     """The pilot's width, as a share of the bandwidth, by Mallows' criterion.
 
     Weights that follow the noise would also follow the noise in Ĝ', and so shrink the standard
     errors without making the estimate any better.
     """
-    mass, outcome = survey.mass, survey.outcome
-    count = survey.equation.count
+    mass, outcome = estimate.mass, estimate.outcome
+    count = estimate.equation.count
     risks = []
     for width in _WIDTHS:
-        density, smoothed = convolve(torch.stack([mass, outcome]), width * cells, 2)
+        density, smoothed = convolve(torch.stack([mass, outcome]), width * cells, _PILOT)
         fit = smoothed / density.clamp(min=1e-300)
         freedom = (0.75 * mass / density.clamp(min=1e-300)).sum()
-        risks.append(float(survey.squared_error(fit) * (1 + 2 * freedom / count)))
+        risks.append(float(estimate.squared_error(fit) * (1 + 2 * freedom / count)))
     # That suits the link. Its slope is noisier, and needs more smoothing unless the index explains
     # a great deal; where it does, sharp weights are what gains efficiency.
     least = max(min(risks), 1e-300)
-    explained = count * (float(survey.mean_square - outcome.sum() ** 2) / least - 1)
+    explained = count * (float(estimate.mean_square - outcome.sum() ** 2) / least - 1)
     return _WIDTHS[risks.index(min(risks))] * min(1.5, max(0.45, 8 / max(explained, 1) ** 0.25))

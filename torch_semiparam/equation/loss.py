@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.rows import Batch, MemoryRows
-from torch_semiparam.equation.score import Equation, LinkEstimate
+from torch_semiparam.equation.score import Equation, estimate_link
 from torch_semiparam.smoothing.scale import Collapsed
 
 
@@ -25,17 +25,17 @@ def _evaluate(batch: Batch, equation: Equation, coefficients: Tensor) -> tuple[T
     if not share.any():
         return share.sum(), share
     try:
-        survey = LinkEstimate(MemoryRows(batch), equation, coefficients)
+        estimate = estimate_link(MemoryRows(batch), equation, coefficients)
     except Collapsed:
         # Ĝ is the mean where all rows tie, and this gradient lets a dead encoder come apart.
         return batch.y.new_zeros(()), share * (share @ batch.y - batch.y)
 
     index = equation.index(batch.x, coefficients)
-    location = survey.nodes.locate(index)
-    points, order = survey.nodes.points(index).sort()
-    heights = torch.stack([survey.weight * survey.link, survey.weight])[:, order]
+    location = estimate.nodes.locate(index)
+    points, order = estimate.nodes.points(index).sort()
+    heights = torch.stack([estimate.weight * estimate.link, estimate.weight])[:, order]
     areas = pad(torch.cumulative_trapezoid(heights, points), (1, 0))
     middle = torch.searchsorted(points, share @ index).clamp(max=len(points) - 1)
     of_link, of_one = location.read((areas - areas[:, middle, None])[:, order.argsort()])
     value = share @ (of_link - batch.y * of_one)
-    return value, survey.index_gradient(batch, location) / survey.total_weight
+    return value, estimate.index_gradient(batch, location) / estimate.total_weight

@@ -2,56 +2,72 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from torch import Tensor
 
 from torch_semiparam.core.design import finish_gram
 from torch_semiparam.equation.score import LinkEstimate
-from torch_semiparam.smoothing.nodes import Grid
-from torch_semiparam.smoothing.smoother import KernelSmoother
+from torch_semiparam.smoothing.nodes import Grid, Nodes
+from torch_semiparam.smoothing.smoother import KernelSmoother, Smoother
 
 _MOST_SUMS = 1 << 19  # columns × nodes, past which every fourth node serves
 
 
+@dataclass(frozen=True, eq=False)
 class Moments:
-    """One pass over a survey's rows. Matrices cover all columns, the normalised one first.
+    """Sums over an estimate's rows. Matrices cover all columns, the normalised one first.
 
     Rows count at their nearest node, so ``x̃ = x − Ê[x | node]`` is never formed: its products
-    expand into cross-products of x and sums of x by node.
+    expand into cross-products of x and sums of x by node. All are shares of the total weight.
 
-    Args:
-        slope: what stands for Ĝ' at the nodes.
-        paper: use ``Ĝ(1 − Ĝ)`` for the squared residual, and prepare `total_derivative`.
+    Attributes:
+        nodes: every ``stride``-th of the estimate's.
+        mass: the rows at each of them.
     """
 
-    def __init__(self, survey: LinkEstimate, slope: Tensor, paper: bool = False) -> None:
-        self.survey = survey
-        width = len(survey.coefficients)
-        wide = isinstance(survey.nodes, Grid) and width * survey.nodes.size > _MOST_SUMS
-        self.stride = 4 if wide else 1
-        self.nodes = survey.nodes.thinned(self.stride)
-        self._curve = (survey.weight * slope)[:: self.stride]
-        bounded = survey.link.clamp(0, 1)
-        bernoulli = (survey.weight.square() * bounded * (1 - bounded))[:: self.stride]
+    estimate: LinkEstimate
+    stride: int
+    nodes: Nodes
+    mass: Tensor
+    _curve: Tensor  # w Ĝ' at the nodes
+    _squares: Tensor  # r² by node
+    _grams: Tensor  # of x under w Ĝ' and under r²
+    _by_node: Tensor  # x and r² x; for the paper's Λ, also x and y x with no row trimmed
+
+    @classmethod
+    def of(cls, estimate: LinkEstimate, slope: Tensor, paper: bool = False) -> Moments:
+        """One pass over the rows.
+
+        Args:
+            slope: what stands for Ĝ' at the nodes.
+            paper: use ``Ĝ(1 − Ĝ)`` for the squared residual, and prepare `total_derivative`.
+        """
+        width = len(estimate.coefficients)
+        wide = isinstance(estimate.nodes, Grid) and width * estimate.nodes.size > _MOST_SUMS
+        stride = 4 if wide else 1
+        nodes = estimate.nodes.thinned(stride)
+        curves = (estimate.weight * slope)[::stride]
+        bounded = estimate.link.clamp(0, 1)
+        bernoulli = (estimate.weight.square() * bounded * (1 - bounded))[::stride]
 
         grams = slope.new_zeros(2, width + 1, width + 1)
-        by_node = slope.new_zeros(4 if paper else 2, width + 1, self.nodes.size)
-        totals = slope.new_zeros(2, self.nodes.size)
-        for block, location in survey.located():
-            node, x = location.nearest(self.stride), block.x.shifted(survey.equation.centre)
+        by_node = slope.new_zeros(4 if paper else 2, width + 1, nodes.size)
+        totals = slope.new_zeros(2, nodes.size)
+        for block, location in estimate.located():
+            node, x = location.nearest(stride), block.x.shifted(estimate.equation.centre)
             if paper:
                 square = block.weighted(block.weighted(bernoulli[node]))
             else:
-                square = survey.residual(block, location).square_()
+                square = estimate.residual(block, location).square_()
             weight = block.row_weights()
             totals[0].scatter_add_(0, node, weight)
             totals[1].scatter_add_(0, node, square)
-            kept, inside = block.weight, survey.equation.inside(block.x)
+            kept, inside = block.weight, estimate.equation.inside(block.x)
             if inside is not None:
                 kept, square = weight * inside, square * inside
-            curve = self._curve.index_select(0, node)
+            curve = curves.index_select(0, node)
             x.add_gram(grams[0], curve if kept is None else curve * kept)
             x.add_gram(grams[1], square)
             x.add_grouped(by_node[0], node, kept)
@@ -61,12 +77,16 @@ class Moments:
                 x.add_grouped(by_node[3], node, block.weighted(block.y))
 
         def pooled(sums: Tensor) -> Tensor:
-            return survey.rows.group.total(sums).div_(survey.total_weight)
+            return estimate.rows.group.total(sums).div_(estimate.total_weight)
 
-        self._grams = pooled(grams)
-        self.mass, self._squares = pooled(totals)
-        self._by_node = pooled(by_node)[:, :-1]
-        self.smoother = replace(survey.smoother, nodes=self.nodes, mass=self.mass)  # type: ignore[arg-type]
+        mass, squares = pooled(totals)
+        return cls(
+            estimate, stride, nodes, mass, curves, squares, pooled(grams), pooled(by_node)[:, :-1]
+        )
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        return self.estimate.equation.smoother(self.nodes, self.mass, self.estimate.scale)
 
     @property
     def sums(self) -> Tensor:
@@ -96,12 +116,12 @@ class Moments:
         rows and columns are the identity's, so that the rest can be inverted.
         """
         curvature = self.curvature()[1:, 1:]
-        lost = curvature.diagonal().abs() <= 1e-9 * self._grams[0].diagonal()[1:-1].abs()
-        if lost.any():
-            curvature[lost] = 0
-            curvature[:, lost] = 0
-            curvature.diagonal()[lost] = 1
-        return curvature, lost
+        unidentified = curvature.diagonal().abs() <= 1e-9 * self._grams[0].diagonal()[1:-1].abs()
+        if unidentified.any():
+            curvature[unidentified] = 0
+            curvature[:, unidentified] = 0
+            curvature.diagonal()[unidentified] = 1
+        return curvature, unidentified
 
     def variance(self) -> Tensor:
         """``mean r² x̃ x̃'``: the variance of the score, times the total weight."""
@@ -113,10 +133,12 @@ class Moments:
 
     def total_derivative(self) -> Tensor:
         """The paper's ``Λ = mean w x ∂Ĝ/∂β'``, through a row's own index and every other's."""
-        smoother, survey = self.smoother, self.survey
+        smoother, estimate = self.smoother, self.estimate
         if not isinstance(smoother, KernelSmoother):
             raise ValueError("the paper's variance estimator is for kernels, not for a sieve")
-        unfloored = survey.link[:: self.stride] * (smoother.density > smoother.least_density)
+        unfloored = estimate.link[:: self.stride] * (smoother.density > smoother.least_density)
         of_x, of_yx = smoother.kernel_sums(self._by_node[2:], slope=True)
-        others = (of_yx - unfloored * of_x) * (survey.weight[:: self.stride] / smoother.denominator)
+        others = (of_yx - unfloored * of_x) * (
+            estimate.weight[:: self.stride] / smoother.denominator
+        )
         return finish_gram(self._grams[0]) - self.sums @ others.T

@@ -20,14 +20,25 @@ class Preconditioner:
     variances: Tensor
 
     @classmethod
-    def of(cls, survey: LinkEstimate) -> Preconditioner:
-        """From a survey of the table or of a sample of it."""
-        moments = Moments(survey, rising_slope(survey))
-        curvature, lost = moments.free_curvature()
-        inverse = inverse_of(curvature).masked_fill_(lost, 0)
+    def of(cls, estimate: LinkEstimate) -> Preconditioner:
+        """From an estimate of the table or of a sample of it."""
+        moments = Moments.of(estimate, rising_slope(estimate))
+        curvature, unidentified = moments.free_curvature()
+        inverse = inverse_of(curvature).masked_fill_(unidentified, 0)
         variances = ((inverse @ moments.variance()[1:, 1:]) * inverse).sum(1)
-        share = survey.rows.count / survey.equation.count / survey.total_weight
+        share = estimate.rows.count / estimate.equation.count / estimate.total_weight
         return cls(inverse, (variances * share).clamp(min=0))
+
+    def solve(self, score: Tensor) -> Tensor:
+        """``Λ⁻¹ score``."""
+        return self.inverse @ score
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return {"inverse": self.inverse, "variances": self.variances}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Tensor]) -> Preconditioner:
+        return cls(state["inverse"], state["variances"])
 
     def distance(self, score: Tensor) -> float:
         """How far the root is, in standard errors.
@@ -47,7 +58,7 @@ class Preconditioner:
         return float(torch.maximum((step[known].abs() / units).max(), combined))
 
 
-def rising_slope(survey: LinkEstimate, slope: Tensor | None = None) -> Tensor:
+def rising_slope(estimate: LinkEstimate, slope: Tensor | None = None) -> Tensor:
     """Ĝ' held just above zero, so that the curvature is positive whatever the noise."""
-    slope = (survey.slope if slope is None else slope).clamp(min=0)
-    return slope.clamp(min=1e-3 * (slope * survey.smoother.weight) @ survey.mass)
+    slope = (estimate.slope if slope is None else slope).clamp(min=0)
+    return slope.clamp(min=1e-3 * (slope * estimate.smoother.weight) @ estimate.mass)

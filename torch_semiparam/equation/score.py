@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,9 +14,13 @@ from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.smoothing.nodes import ExactNodes, Grid, Location, Nodes
 from torch_semiparam.smoothing.scale import binned_scale, covering_grid, sample_spread
 from torch_semiparam.smoothing.settings import Smoothing
-from torch_semiparam.smoothing.smoother import Smoother, make_smoother, rate
+from torch_semiparam.smoothing.smoother import KernelSmoother, Layer, SieveSmoother, Smoother
 
 _MOST_KEPT = 1 << 24  # rows whose locations are kept between passes, at 16 bytes each
+
+
+# A second-order kernel at this share of the bandwidth resolves about as much as the sixth-order.
+_HEAPED_BANDWIDTH = 0.4
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Equation:
     """All that the score depends on, besides the rows and the coefficients.
 
     Attributes:
+        layer: the head's `NadarayaWatson`.
         count: the whole table's number of rows, which sets the bandwidth of a minibatch too.
         centre: ``(d,)``, a typical row of dense columns. The index is measured from it.
         box: ``(2, d)``, the bounds outside which a row is trimmed.
@@ -35,6 +39,7 @@ class Equation:
     """
 
     smoothing: Smoothing
+    layer: Layer
     count: int
     centre: Tensor
     box: Tensor | None = None
@@ -43,11 +48,22 @@ class Equation:
     heaped: bool = False
 
     @property
-    def stretched(self) -> Smoothing:
-        bandwidth = self.smoothing.bandwidth * self.stretch
-        if self.heaped:  # at 0.4 it resolves about as much as the sixth-order kernel
-            return replace(self.smoothing, order=2, bandwidth=0.4 * bandwidth)
-        return replace(self.smoothing, bandwidth=bandwidth)
+    def rate(self) -> float:
+        """The bandwidth as a multiple of the index's scale."""
+        factor = self.stretch * (_HEAPED_BANDWIDTH if self.heaped else 1)
+        return factor * self.smoothing.rate(self.count)
+
+    def smoother(self, nodes: Nodes, mass: Tensor, scale: float) -> Smoother:
+        """The smoother of rows that have the shares ``mass`` of these nodes."""
+        smoothing, count = self.smoothing, self.count
+        if smoothing.sieve is None:
+            bandwidth, order = scale * self.rate, 2 if self.heaped else None
+            return KernelSmoother(
+                self.layer, nodes, mass, scale, bandwidth, count, smoothing.floor, order
+            )
+        assert isinstance(nodes, Grid)
+        # Follows the degrees that the paper uses: 9 at 2,500 rows, 25 at 248,060, 31 at a million.
+        return SieveSmoother(nodes, mass, scale, smoothing.sieve or min(31, round(count**0.25) + 2))
 
     def index(self, x: Design, coefficients: Tensor) -> Tensor:
         return x.matvec(coefficients).sub_(self.offset(coefficients))
@@ -67,62 +83,88 @@ class Equation:
 
 
 @dataclass(frozen=True)
-class Frame:
+class ScaledGrid:
     """A grid, and the scale that sets the bandwidth on it."""
 
     grid: Grid
     scale: float
 
 
-class LinkEstimate:
-    """The link estimated from ``rows`` at ``coefficients``, which include the normalised one.
-
-    Making it takes one pass over the rows, and `score` takes another.
+def estimate_link(
+    rows: Rows, equation: Equation, coefficients: Tensor, on: ScaledGrid | None = None
+) -> LinkEstimate:
+    """Bin the rows along the index, in one pass. ``coefficients`` include the normalised one.
 
     Args:
-        frame: smooth as an earlier survey did, so that the two differ by their rows and
+        on: smooth as an earlier estimate did, so that the two differ by their rows and
             coefficients alone.
     """
+    nodes, scale = (on.grid, on.scale) if on else _lay_nodes(rows, equation, coefficients)
+    sums, locations = coefficients.new_zeros(2, nodes.size), []
+    for block in rows.blocks():
+        location = nodes.locate(equation.index(block.x, coefficients))
+        values = torch.stack([block.row_weights(), block.weighted(block.y)])
+        sums += location.collect(values, nodes.size)
+        if len(rows) <= _MOST_KEPT:
+            locations.append(location)
+    sums = rows.group.total(sums)
+    total_weight = float(sums[0].sum())
+    mass, outcome = sums / total_weight
+    if on is None and isinstance(nodes, Grid):
+        # The sample's scale is near enough for the grid; the bandwidth depends on all rows.
+        exact = binned_scale(nodes, mass, equation.smoothing.robust_scale)
+        scale = exact if scale / 4 < exact < scale * 4 else scale
+    return LinkEstimate(
+        rows, equation, coefficients, nodes, scale, total_weight, mass, outcome, locations
+    )
 
-    def __init__(
-        self, rows: Rows, equation: Equation, coefficients: Tensor, frame: Frame | None = None
-    ) -> None:
-        self.rows, self.equation, self.coefficients = rows, equation, coefficients
-        self._kept: list[Location] = []
-        self.nodes, scale = (frame.grid, frame.scale) if frame else self._lay_nodes()
 
-        sums = coefficients.new_zeros(2, self.nodes.size)
-        kept = []
-        for block, location in self.located():
-            values = torch.stack([block.row_weights(), block.weighted(block.y)])
-            sums += location.collect(values, self.nodes.size)
-            if len(rows) <= _MOST_KEPT:
-                kept.append(location)
-        self._kept = kept
-        sums = rows.group.total(sums)
-        self.total_weight = float(sums[0].sum())
-        self.mass, self.outcome = sums / self.total_weight
+def _lay_nodes(rows: Rows, equation: Equation, coefficients: Tensor) -> tuple[Nodes, float]:
+    smoothing = equation.smoothing
+    if smoothing.exact:
+        index = equation.index(next(rows.blocks()).x, coefficients)
+        if len(index) < rows.count:
+            raise ValueError(
+                f"exact=True is for checking: it takes one process and one block of rows "
+                f"({len(index):,} here), not {rows.count:,}"
+            )
+        return ExactNodes(index), sample_spread(index, smoothing.robust_scale)[1]
+    index = rows.group.concatenate(equation.index(rows.probe.x, coefficients))
+    return covering_grid(index, smoothing.robust_scale, equation.rate)
 
-        if frame is None and isinstance(self.nodes, Grid):
-            # The sample's scale is near enough for the grid; the bandwidth depends on all rows.
-            exact = binned_scale(self.nodes, self.mass, equation.smoothing.robust_scale)
-            scale = exact if scale / 4 < exact < scale * 4 else scale
-        self._smooth(scale)
 
-    def _smooth(self, scale: float) -> None:
-        smoothing, count = self.equation.stretched, self.equation.count
-        self.smoother: Smoother = make_smoother(self.nodes, self.mass, scale, smoothing, count)
-        self.link = self.smoother.fit(self.outcome)
+@dataclass(frozen=True, eq=False)
+class LinkEstimate:
+    """Ĝ from ``rows`` at ``coefficients``, and the score that follows from it in one more pass.
+
+    Attributes:
+        mass: each node's share of ``total_weight``.
+        outcome: each node's sum of y, as a share of ``total_weight``.
+        locations: where each block's rows lie among the nodes, unless they are too many to keep.
+    """
+
+    rows: Rows
+    equation: Equation
+    coefficients: Tensor
+    nodes: Nodes
+    scale: float
+    total_weight: float
+    mass: Tensor
+    outcome: Tensor
+    locations: list[Location]
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        return self.equation.smoother(self.nodes, self.mass, self.scale)
+
+    @cached_property
+    def link(self) -> Tensor:
+        """Ĝ at the nodes."""
+        return self.smoother.fit(self.outcome)
 
     def halved(self) -> LinkEstimate:
-        """The survey at half the bandwidth, from the same sums."""
-        other = copy.copy(self)
-        for name, member in vars(LinkEstimate).items():
-            if isinstance(member, cached_property):
-                vars(other).pop(name, None)
-        other.equation = replace(self.equation, stretch=self.equation.stretch / 2)
-        other._smooth(self.smoother.scale)
-        return other
+        """The estimate at half the bandwidth, from the same sums."""
+        return replace(self, equation=replace(self.equation, stretch=self.equation.stretch / 2))
 
     @cached_property
     def mean_square(self) -> float:
@@ -141,28 +183,14 @@ class LinkEstimate:
         fit = torch.where(self.smoother.weight > 0, self.link, means)
         return max(float(self.squared_error(fit)), 0.0)
 
-    def _lay_nodes(self) -> tuple[Nodes, float]:
-        smoothing, rows = self.equation.stretched, self.rows
-        if smoothing.exact:
-            blocks = rows.blocks()
-            index = self.equation.index(next(blocks).x, self.coefficients)
-            if len(index) < rows.count:
-                raise ValueError(
-                    f"exact=True is for checking: it takes one process and one block of rows "
-                    f"({len(index):,} here), not {rows.count:,}"
-                )
-            return ExactNodes(index), sample_spread(index, smoothing.robust_scale)[1]
-        index = rows.group.concatenate(self.equation.index(rows.probe.x, self.coefficients))
-        return covering_grid(index, smoothing.robust_scale, rate(smoothing, self.equation.count))
-
     @property
-    def frame(self) -> Frame | None:
-        return Frame(self.nodes, self.smoother.scale) if isinstance(self.nodes, Grid) else None
+    def scaled_grid(self) -> ScaledGrid | None:
+        return ScaledGrid(self.nodes, self.scale) if isinstance(self.nodes, Grid) else None
 
     def located(self) -> Iterator[tuple[Batch, Location]]:
         """A pass over this process's rows, with their places among the nodes."""
-        if self._kept:
-            yield from zip(self.rows.blocks(), self._kept, strict=True)
+        if self.locations:
+            yield from zip(self.rows.blocks(), self.locations, strict=True)
             return
         for block in self.rows.blocks():
             yield block, self.nodes.locate(self.equation.index(block.x, self.coefficients))
@@ -170,7 +198,7 @@ class LinkEstimate:
     @cached_property
     def slope(self) -> Tensor:
         """Ĝ' at the nodes."""
-        return self.smoother.slope(self.outcome, self.link)
+        return self.smoother.fit(self.outcome, derivative=True)
 
     @cached_property
     def weight(self) -> Tensor:

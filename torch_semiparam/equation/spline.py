@@ -7,14 +7,15 @@ the coefficients nothing and would cost predictions much.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_semiparam.core.rows import Batch, Rows
-from torch_semiparam.nn.link import KNOTS, Link, knot_points, knot_position
 from torch_semiparam.smoothing.scale import sample_spread
+from torch_semiparam.smoothing.table import KNOTS, knot_points, nearest_knot
 
 _FEWEST_ROWS = 8  # between two of the spline's knots
 
@@ -43,17 +44,21 @@ class Binned:
 
 @dataclass(frozen=True)
 class Spline:
-    """The fit before it is made monotone, with what inference needs."""
+    """The fit. Its γ solves ``Σ s basis(z) (G(z) − y) = 0``, whose derivative has ``inverse``."""
 
     binned: Binned
+    knots: Tensor
     basis: Tensor  # (K, KNOTS)
-    inverse: Tensor  # (K, K), of the weighted cross-products of the basis
-    fit: Tensor  # (KNOTS,)
+    inverse: Tensor  # (K, K)
+    gamma: Tensor  # (K,)
+    fit: Tensor  # (KNOTS,), before it is made monotone
+    table: Tensor  # (KNOTS,), and after
     monotone: bool  # False where the rows plainly contradict a non-decreasing link
 
-
-def nearest_knot(index: Tensor, location: float, scale: float) -> Tensor:
-    return knot_position((index - location).div_(scale)).add_(0.5).long().clamp_(0, KNOTS - 1)
+    def buffers(self) -> dict[str, Any]:
+        """The arguments of `Link.store`."""
+        own = {"table": self.table, "gamma": self.gamma, "spline_knots": self.knots}
+        return {"family": "spline", **own, **self.binned.describing()}
 
 
 def bin_rows(rows: Rows, coefficients: Tensor) -> Binned:
@@ -83,8 +88,8 @@ def spline_basis(knots: Tensor) -> Tensor:
     return torch.from_numpy(basis.toarray().T).to(knots.device)
 
 
-def fit_spline(link: Link, binned: Binned) -> Spline:
-    """Fit by weighted least squares, and store the monotone version in ``link``."""
+def fit_spline(binned: Binned) -> Spline:
+    """Fit by weighted least squares, and make the fit monotone."""
     knots = _place_knots(binned)
     basis = spline_basis(knots)
     gram = (basis * binned.weight) @ basis.T
@@ -102,8 +107,8 @@ def fit_spline(link: Link, binned: Binned) -> Spline:
         table = table.clamp(0.5 / float(binned.rows.sum()), 1 - 0.5 / float(binned.rows.sum()))
     else:
         table = table.clamp(means.min(), means.max())
-    link.store("spline", table=table, gamma=gamma, spline_knots=knots, **binned.describing())
-    return Spline(binned, basis, inverse, fit, _looks_monotone(binned, fit, table, len(basis)))
+    monotone = _looks_monotone(binned, fit, table, len(basis))
+    return Spline(binned, knots, basis, inverse, gamma, fit, table, monotone)
 
 
 def _looks_monotone(binned: Binned, fit: Tensor, table: Tensor, parameters: int) -> bool:

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.linalg import solver_of
-from torch_semiparam.equation.spline import nearest_knot, spline_basis
+from torch_semiparam.equation.spline import spline_basis
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.nn.link import KNOTS, Link, interpolate, knot_points
+from torch_semiparam.nn.link import Link
+from torch_semiparam.parametric.families import FAMILIES
+from torch_semiparam.smoothing.table import KNOTS, interpolate, knot_points, nearest_knot
 
 _BLOCK = 1 << 15
 
@@ -20,16 +20,6 @@ _BLOCK = 1 << 15
 def link_points(link: Link) -> Tensor:
     """The raw index at each of the link's knots."""
     return link.location + link.scale * knot_points(link.table)
-
-
-def distribution(family: str, latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """F and its first two derivatives."""
-    if family == "logit":
-        level = torch.sigmoid(latent)
-        density = level * torch.sigmoid(-latent)
-        return level, density, density * (1 - 2 * level)
-    density = torch.exp(-latent.square() / 2) / math.sqrt(2 * math.pi)
-    return torch.special.ndtr(latent), density, -latent * density
 
 
 class Linearised:
@@ -52,7 +42,7 @@ class Linearised:
         else:
             standardised, rate = knot_points(link.table), link.gamma[1] / link.scale
             latent = link.gamma[0] + link.gamma[1] * standardised
-            _, density, change = distribution(link.family, latent)
+            _, density, change = FAMILIES[link.family].mean(latent)
             self.rise = self.slope = density * rate
             self.bend = change * rate**2
             self.basis = torch.stack([density, density * standardised])
@@ -164,7 +154,7 @@ class Bands:
             mean = link(index)
             return mean - half, mean + half
         latent = link.gamma[0] + link.gamma[1] * link.standardise(index)
-        lower, upper = (distribution(link.family, latent + side * half)[0] for side in (-1, 1))
+        lower, upper = (FAMILIES[link.family].mean(latent + side * half)[0] for side in (-1, 1))
         return lower, upper
 
 

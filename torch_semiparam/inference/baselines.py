@@ -12,13 +12,13 @@ from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.equation.spline import bin_rows
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.clusters import RowScores, clustered_variance, nearest_semidefinite
-from torch_semiparam.inference.conclusion import Diagnosis
+from torch_semiparam.inference.conclusion import Diagnosis, index_covariance
 from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import (
     ParametricFit,
     add_bordered,
     bordered,
-    derivatives,
     fit_parametric,
     latent_index,
 )
@@ -57,6 +57,7 @@ def fit_baseline(
     head.sign.copy_(coefficients[:1])
     head.beta.copy_(coefficients[1:])
     head.centre, head.covariance = start.centre.to(head.beta), joint[:free, :free].to(head.beta)
+    head.index_covariance = index_covariance(rows, coefficients).to(head.beta)
     covariances = {"covariance": joint[free:, free:], "cross_covariance": joint[free:, :free]}
     head.link.store(family, gamma=gamma, **covariances, **binned.describing())
     head.converged.fill_(fit.drift is None)
@@ -70,7 +71,7 @@ def _score_variance(rows: Rows, fit: ParametricFit, centre: Tensor) -> Tensor:
 
     def residual(block: Batch) -> Tensor:
         latent = latent_index(block.x, fit.coefficients, centre)
-        return block.weighted(derivatives(fit.family, latent, block.y)[1])
+        return block.weighted(FAMILIES[fit.family].derivatives(latent, block.y)[1])
 
     def scores() -> Iterator[RowScores]:
         for block in rows.blocks():

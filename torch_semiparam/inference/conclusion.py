@@ -7,14 +7,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
+from torch import Tensor
 
-from torch_semiparam.core.rows import Rows
-from torch_semiparam.equation.score import Equation, LinkEstimate
+from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.equation.score import Equation, LinkEstimate, estimate_link
 from torch_semiparam.equation.spline import bin_rows, fit_spline
 from torch_semiparam.errors import listing
+from torch_semiparam.inference.bread import Bread
+from torch_semiparam.inference.covariance import choose_covariance
 from torch_semiparam.inference.normaliser import HOPELESS
-from torch_semiparam.inference.sandwich import Sandwich
-from torch_semiparam.inference.subsamples import Variance, subsample_covariance
+from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.nn.index import MonotoneIndex
 
 
@@ -53,13 +55,27 @@ def conclude(
     head.forget_inference()
     head.centre = equation.centre.to(head.beta)
     try:
-        survey = _final_survey(head, rows, equation, known)
-        return _conclude(head, survey, equation, variance, tolerance, names)
+        estimate = _final_estimate(head, rows, equation, known)
+        return _conclude(head, estimate, equation, variance, tolerance, names)
     except (ArithmeticError, torch.linalg.LinAlgError) as error:
         return Diagnosis(f"ended where the model cannot be evaluated: {error}")
 
 
-def _final_survey(
+def index_covariance(rows: Rows, coefficients: Tensor) -> Tensor:
+    """``Cov(x_j, z)`` for each column, under the sampling weights."""
+    middle = rows.group.concatenate(rows.probe.x.matvec(coefficients)).median()
+
+    def sums(block: Batch) -> Tensor:
+        both = torch.stack(
+            [block.row_weights(), block.weighted(block.x.matvec(coefficients) - middle)]
+        )
+        return torch.stack([torch.cat([block.x.rmatvec(v), v.sum()[None]]) for v in both])
+
+    plain, with_index = rows.total(sums)
+    return ((with_index - plain * with_index[-1] / plain[-1]) / plain[-1])[:-1]
+
+
+def _final_estimate(
     head: MonotoneIndex, rows: Rows, equation: Equation, known: LinkEstimate | None
 ) -> LinkEstimate:
     coefficients = head.coefficients.double()
@@ -72,48 +88,40 @@ def _final_survey(
         and torch.equal(known.coefficients, coefficients)
     ):
         return known
-    return LinkEstimate(rows, replace(equation, smoothing=smoothing), coefficients)
+    return estimate_link(rows, replace(equation, smoothing=smoothing), coefficients)
 
 
 def _conclude(
     head: MonotoneIndex,
-    survey: LinkEstimate,
+    estimate: LinkEstimate,
     equation: Equation,
     variance: Variance | None,
     tolerance: float,
     names: Sequence[str],
 ) -> Diagnosis:
-    rows, coefficients = survey.rows, survey.coefficients
-    spline = fit_spline(head.link, bin_rows(rows, coefficients))
-    sandwich = Sandwich(survey, spline)
-    distance = sandwich.metric.distance(survey.score())
-    strength = sandwich.normaliser_strength(sandwich.unclustered)
-
+    rows, coefficients = estimate.rows, estimate.coefficients
+    spline = fit_spline(bin_rows(rows, coefficients))
+    head.link.store(**spline.buffers())
+    head.index_covariance = index_covariance(rows, coefficients).to(head.beta)
+    bread = Bread.of(estimate, spline)
+    distance, strength = bread.distance(), bread.normaliser_strength()
     if variance is not None:
-        covariance, cross, of_link = sandwich.separate()
-        if variance.subsamples is not None or not variance.robust:
-            variance.check(rows)
-            covariance = subsample_covariance(rows, equation, coefficients, variance)
-        response = sandwich.link_response()
-        spill = response @ covariance
-        link = head.link
-        link.cross_covariance = (cross + spill).to(link.table)
-        of_link = of_link + (cross + spill) @ response.T + response @ cross.T
-        link.covariance = of_link.to(link.table)
-        unknown = sandwich.lost | (covariance.diagonal() < 0)
-        unknown = unknown | unknown[:, None]
-        head.covariance = (
-            ((covariance + covariance.T) / 2).masked_fill_(unknown, torch.nan).to(head.beta)
+        beta, cross, of_link = choose_covariance(bread, equation, variance).joint(bread)
+        unknown = bread.unidentified | (beta.diagonal() < 0)
+        head.covariance = beta.masked_fill_(unknown | unknown[:, None], torch.nan).to(head.beta)
+        head.link.cross_covariance, head.link.covariance = (
+            cross.to(head.beta),
+            of_link.to(head.beta),
         )
 
     notes = []
-    if sandwich.lost.any():
-        lost = listing([names[j + 1] for j in sandwich.lost.nonzero()[:, 0].tolist()])
+    if bread.unidentified.any():
+        unidentified = listing([names[j + 1] for j in bread.unidentified.nonzero()[:, 0].tolist()])
         notes.append(
-            f"{lost}: not identified, because no rows with other values lie near on the index. "
-            "Ignore these coefficients; their standard errors are NaN"
+            f"{unidentified}: not identified, because no rows with other values lie near on "
+            "the index. Ignore these coefficients; their standard errors are NaN"
         )
-    if (beyond := float(survey.mass[0] + survey.mass[-1])) > 0.01:
+    if (beyond := float(estimate.mass[0] + estimate.mass[-1])) > 0.01:
         notes.append(
             f"{beyond:.0%} of the rows lie so far from the rest on the index that they say nothing "
             "about the coefficients; look for codes such as 99999, or take logs of skewed columns"
@@ -131,4 +139,4 @@ def _conclude(
         )
     elif not distance <= tolerance:
         failure = f"ended {distance:.2g} standard errors from the full-sample root"
-    return Diagnosis(failure, distance, survey.smoother.bandwidth, notes)
+    return Diagnosis(failure, distance, estimate.smoother.bandwidth, notes)

@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from torch_semiparam.core.design import Design
 from torch_semiparam.inference.bands import Linearised
 from torch_semiparam.inference.means import BinnedMean, Block, RowMean
-from torch_semiparam.nn.link import KNOTS
+from torch_semiparam.smoothing.table import KNOTS
 
 _COARSER = 2  # a bin holds 2² of the link's knots
 _FEW_LEVELS = 3  # up to which a product with X for each is cheaper than summing X by bin

@@ -5,10 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.linalg import solver_of
-from torch_semiparam.inference.bands import central_knots, distribution, link_points
-from torch_semiparam.nn.link import Link, knot_points
-from torch_semiparam.parametric.glm import derivatives
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.rows import Batch, MemoryRows
+from torch_semiparam.inference.bands import central_knots, link_points
+from torch_semiparam.nn.link import Link
+from torch_semiparam.parametric.families import FAMILIES
+from torch_semiparam.parametric.glm import fit_parametric
+from torch_semiparam.smoothing.table import knot_points
 
 
 def looks_binary(link: Link, nobs: int) -> bool:
@@ -58,22 +61,12 @@ def grouped(link: Link, groups: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def nearest_parametric(link: Link, family: str, index: Tensor) -> Tensor:
-    """At ``index``, the logit or probit in the fitted index that has the highest likelihood."""
+    """At ``index``, the parametric link in the fitted index that has the highest likelihood."""
     held = link.mass > 0
-    standardised = knot_points(link.table)[held].repeat(2)
-    columns = torch.stack([torch.ones_like(standardised), standardised])
-    weight = torch.cat([link.observed[held], (link.mass - link.observed)[held].clamp(min=0)])
-    y = (torch.arange(len(weight)) < len(weight) // 2).to(weight)
-    gamma, step, best = weight.new_zeros(2), weight.new_zeros(2), torch.inf
-    for _ in range(100):
-        losses, first, second = derivatives(family, gamma @ columns, y)
-        if (loss := float(losses @ weight)) <= best:
-            if best - loss < 1e-13:
-                break
-            best = loss
-            step = solver_of((columns * second * weight) @ columns.T)(columns @ (first * weight))
-            gamma = gamma - step
-        else:
-            step = step / 2
-            gamma = gamma + step
-    return distribution(family, gamma[0] + gamma[1] * link.standardise(index))[0]
+    standardised, weight = knot_points(link.table)[held, None], link.mass[held]
+    means = (link.observed[held] / weight).clamp(*FAMILIES[family].bounds)
+    rows = MemoryRows(Batch(Design(standardised), means, weight))
+    slope, intercept = fit_parametric(
+        rows, family, weight.new_zeros(1), tolerance=1e-6
+    ).coefficients
+    return FAMILIES[family].mean(intercept + slope * link.standardise(index))[0]

@@ -20,7 +20,8 @@ from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.bands import row_products
 from torch_semiparam.inference.clusters import RowScores, clustered_variance
-from torch_semiparam.parametric.glm import derivatives, fit_parametric, latent_index
+from torch_semiparam.parametric.families import FAMILIES
+from torch_semiparam.parametric.glm import fit_parametric, latent_index
 
 _DEGREES = (2, 3, 4)
 
@@ -66,7 +67,7 @@ class _Alternative:
     def _with_columns(self, block: Batch) -> Tensor:
         latent, x = self.latent(block), block.x.shifted(self.centre)
         weighted = self._added(latent) * block.weighted(
-            derivatives(self.family, latent, block.y)[2]
+            FAMILIES[self.family].derivatives(latent, block.y)[2]
         )
         return torch.stack([torch.cat([x.rmatvec(part), part.sum()[None]]) for part in weighted])
 
@@ -91,7 +92,10 @@ def score_test(rows: Rows, family: str) -> tuple[float, int]:
 
     def sums(block: Batch) -> Tensor:
         latent = alternative.latent(block)
-        novel, residual = alternative.novel(block, latent), -derivatives(family, latent, block.y)[1]
+        novel, residual = (
+            alternative.novel(block, latent),
+            -FAMILIES[family].derivatives(latent, block.y)[1],
+        )
         information, bend = _information(family, latent)
         # Noise in t biases the score where F bends; with fixed effects that would pass for misfit.
         bias = -information * bend * alternative.noise(block.x) * typical_weight / 2
@@ -105,7 +109,7 @@ def score_test(rows: Rows, family: str) -> tuple[float, int]:
         for block in rows.blocks():
             assert block.cluster is not None
             latent = alternative.latent(block)
-            residual = block.weighted(derivatives(family, latent, block.y)[1])
+            residual = block.weighted(FAMILIES[family].derivatives(latent, block.y)[1])
             novel = Design(alternative.novel(block, latent).T)
             nothing = (torch.zeros_like(block.cluster[:, 0]), residual)
             yield RowScores(block.cluster, novel, residual, [nothing])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch_semiparam.core.draws import draw
 from torch_semiparam.core.rows import Rows, is_binary
 from torch_semiparam.equation.moments import Moments
-from torch_semiparam.equation.score import Equation, LinkEstimate
+from torch_semiparam.equation.score import Equation, estimate_link
 from torch_semiparam.errors import DataError
 
 _MAD_OF_NORMAL = 0.6745
@@ -49,37 +50,45 @@ class Variance:
 def subsample_covariance(
     rows: Rows, equation: Equation, coefficients: Tensor, variance: Variance
 ) -> Tensor:
-    """``Λ⁻¹ Σ Λ⁻ᵀ / n`` for the free coefficients."""
+    """``(mean_r Λ_r)⁻¹ (mean_r Σ_r) (mean_r Λ_r)⁻ᵀ / n``: equation (12) of Yao (2023).
 
-    def pair(number: int) -> Tensor:
+    On subsample r, ``Λ_r = mean x ∂Ĝ/∂β'`` and ``Σ_r = mean Ĝ (1 − Ĝ) x̃ x̃'``. With
+    ``variance.robust`` they are ``mean Ĝ' x̃ x̃'`` and ``mean (y − Ĝ)² x̃ x̃'``.
+    """
+
+    def lambda_and_sigma(number: int) -> Tensor:
         part = rows
         if variance.subsamples is not None:
             part = draw(rows, variance.size, (variance.seed, COVARIANCE_STREAM, number))
-        survey = LinkEstimate(part, equation, coefficients)
-        moments = Moments(survey, survey.slope, paper=not variance.robust)
+        estimate = estimate_link(part, equation, coefficients)
+        moments = Moments.of(estimate, estimate.slope, paper=not variance.robust)
         slope = moments.curvature() if variance.robust else moments.total_derivative()
-        spread = moments.variance() * (part.count / survey.total_weight)
+        spread = moments.variance() * (part.count / estimate.total_weight)
         return torch.stack([slope, spread])[:, 1:, 1:]
 
-    # Only sizes are kept, and outliers are computed again: R matrices may not fit in memory.
+    (slope, spread), units = _mean_without_outliers(lambda_and_sigma, variance)
+    inverse, singular = torch.linalg.inv_ex(slope * units)
+    inverse = inverse * units
+    return (inverse @ spread @ inverse.T / rows.count).masked_fill_(singular != 0, torch.nan)
+
+
+def _mean_without_outliers(
+    pair: Callable[[int], Tensor], variance: Variance
+) -> tuple[Tensor, Tensor]:
+    """The mean of the subsamples' pairs, and the factors that free them of the columns' units."""
+    # Only norms are kept, and outliers are computed again: R matrices may not fit in memory.
     total = pair(0)
     scales = total[1].diagonal().clamp(min=1e-300).rsqrt().where(total[1].diagonal() > 0, 0)
-
-    def sizes_of(matrices: Tensor) -> Tensor:
-        return torch.linalg.matrix_norm(matrices * scales * scales[:, None])
-
-    sizes = [sizes_of(total)]
+    units = scales * scales[:, None]
+    norms = [torch.linalg.matrix_norm(total * units)]
     for number in range(1, variance.subsamples or 1):
         matrices = pair(number)
         total += matrices
-        sizes.append(sizes_of(matrices))
-    left_out = outliers(torch.stack(sizes), variance.outlier_threshold)
+        norms.append(torch.linalg.matrix_norm(matrices * units))
+    left_out = outliers(torch.stack(norms), variance.outlier_threshold)
     for number in left_out:
         total -= pair(number)
-    slope, spread = total / (len(sizes) - len(left_out))
-    inverse, singular = torch.linalg.inv_ex(slope * scales * scales[:, None])
-    inverse = inverse * scales * scales[:, None]
-    return (inverse @ spread @ inverse.T / rows.count).masked_fill_(singular != 0, torch.nan)
+    return total / (len(norms) - len(left_out)), units
 
 
 def outliers(sizes: Tensor, threshold: float | None) -> list[int]:

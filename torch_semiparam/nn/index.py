@@ -11,19 +11,20 @@ import torch
 from torch import Tensor, nn
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.rows import MemoryRows, Rows
+from torch_semiparam.core.rows import Batch, MemoryRows, Rows
 from torch_semiparam.core.tensors import as_batch, as_rows
 from torch_semiparam.equation.loss import index_loss
 from torch_semiparam.equation.recent import Recent
 from torch_semiparam.equation.score import Equation
 from torch_semiparam.equation.spline import bin_rows, fit_spline
-from torch_semiparam.errors import DataError
-from torch_semiparam.nn.link import Link, Resizing, knot_points
+from torch_semiparam.formats import state_dict
+from torch_semiparam.nn.link import Link, Resizing
+from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.nn.scaler import Scaler
 from torch_semiparam.smoothing.scale import Collapsed
 from torch_semiparam.smoothing.settings import Smoothing
+from torch_semiparam.smoothing.table import knot_points
 
-FORMAT = 1
 # On a few hundred rows a higher-order kernel is all noise, and the bias it removes does no harm.
 # Quartiles would shrink the bandwidth to nothing where a ReLU leaves most rows nearly tied.
 _LEARNED_SMOOTHING = Smoothing(order=2, robust_scale=False)
@@ -41,13 +42,17 @@ class MonotoneIndex(Resizing):
             batch normalisation, and since any one of them may be useless, the coefficients have
             unit length in place of a first one of ±1.
         smoothing: how the link is estimated while training.
+        smoother: the kernel layer that estimates it; by default the one that ``smoothing`` names.
 
     Attributes:
         beta: the free coefficients, ``(n_features − 1,)``: the only parameter.
         sign: the first coefficient. It is 1, or −1 where the start finds a negative effect, and is
             a buffer, so no optimizer can move it. With learned features `KMBGD` sets it in [−1, 1].
+        smoother: the `NadarayaWatson` that the score, the loss and the covariance call. It can be
+            replaced, by a subclass too.
         link: G.
         covariance: the covariance of ``beta``; empty until it has been estimated.
+        index_covariance: ``Cov(x_j, z)`` over the training rows; empty likewise.
         centre: the typical row of dense columns from which inference measures the index.
         converged: whether the last run was shown to end at the estimate.
 
@@ -59,6 +64,7 @@ class MonotoneIndex(Resizing):
     sign: Tensor
     centre: Tensor
     covariance: Tensor
+    index_covariance: Tensor
     converged: Tensor
     format_version: Tensor
 
@@ -68,6 +74,7 @@ class MonotoneIndex(Resizing):
         *,
         learned_features: bool = False,
         smoothing: Smoothing | None = None,
+        smoother: NadarayaWatson | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -80,8 +87,10 @@ class MonotoneIndex(Resizing):
         self.register_buffer("sign", torch.ones(1, device=device, dtype=dtype))
         self.register_buffer("centre", torch.zeros(0, device=device, dtype=dtype))
         self.register_buffer("covariance", torch.zeros(0, 0, device=device, dtype=dtype))
+        self.register_buffer("index_covariance", torch.zeros(0, device=device, dtype=dtype))
         self.register_buffer("converged", torch.tensor(False, device=device))
-        self.register_buffer("format_version", torch.tensor(FORMAT, device=device))
+        self.register_buffer("format_version", torch.tensor(state_dict.FORMAT, device=device))
+        self.smoother = smoother or NadarayaWatson(self.smoothing.order, exact=self.smoothing.exact)
         self.link = Link(device, dtype)
         self.scaler = Scaler(n_features, device, dtype) if learned_features else None
         self.recent = Recent()
@@ -105,12 +114,7 @@ class MonotoneIndex(Resizing):
         super()._save_to_state_dict(*args)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        version = int(state.get(prefix + "format_version", FORMAT))
-        if version > FORMAT:
-            raise DataError(
-                f"this state has format {version}, and this torch_semiparam reads up to {FORMAT}; "
-                "upgrade the package"
-            )
+        state_dict.upgrade(state, prefix)
         self.recent.clear()
         super()._load_from_state_dict(state, prefix, *args)
 
@@ -174,11 +178,17 @@ class MonotoneIndex(Resizing):
             if self.training:
                 self.recent.add(batch)
             batch, coefficients = batch.to(x.device), self.coefficients
-            equation = self.recent.equation or Equation(
-                self.smoothing, self.recent.count or len(batch), batch.y.new_zeros(0)
-            )
+            equation = self._equation(batch)
             index = x @ coefficients.to(x.dtype)
             return index_loss(index, batch, equation, coefficients.detach().double())
+
+    def _equation(self, batch: Batch) -> Equation:
+        """The optimizer's, once it has stepped, so that the loss's gradient is its score."""
+        optimizer = self.recent.optimizer
+        if optimizer is not None and optimizer.equation is not None:
+            return replace(optimizer.equation, layer=self.smoother)
+        count = (optimizer and optimizer.count) or len(batch)
+        return Equation(self.smoothing, self.smoother, count, batch.y.new_zeros(0))
 
     def _update_link(self) -> None:
         """Fit the running link, which is put off until something reads it."""
@@ -193,7 +203,7 @@ class MonotoneIndex(Resizing):
 
     def _fit_spline(self, rows: Rows) -> None:
         with _without_autocast(self.beta):
-            fit_spline(self.link, bin_rows(rows, self.coefficients.double()))
+            self.link.store(**fit_spline(bin_rows(rows, self.coefficients.double())).buffers())
 
     def forget_inference(self) -> None:
         """Drop what was only true of the coefficients as they were."""

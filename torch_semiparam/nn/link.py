@@ -8,11 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_semiparam.formats.state_dict import FAMILIES
 from torch_semiparam.nn.lookup import BlockedLookup, worth_blocking
-
-KNOTS = 4097
-FAMILIES = ("unfitted", "spline", "logit", "probit")
-_BEND = 4.0  # scales from the centre at which the knots are four times as far apart
+from torch_semiparam.smoothing.table import BEND, KNOTS, interpolate
 
 
 class Resizing(nn.Module):
@@ -24,19 +22,6 @@ class Resizing(nn.Module):
             if isinstance(stored, Tensor) and stored.shape != buffer.shape:
                 setattr(self, name, buffer.new_empty(stored.shape))
         super()._load_from_state_dict(state, prefix, *args)
-
-
-def knot_position(standardised: Tensor) -> Tensor:
-    """Map the whole line onto [0, KNOTS − 1], so that a table covers any tail."""
-    half = (KNOTS - 1) / 2
-    return (standardised / (standardised.abs() + _BEND) + 1) * half
-
-
-def knot_points(like: Tensor) -> Tensor:
-    """The standardised index at each knot; the two infinite ends are brought in by half a knot."""
-    edge = 1 - 1 / (KNOTS - 1)
-    bounded = torch.linspace(-1, 1, KNOTS, dtype=like.dtype, device=like.device).clamp(-edge, edge)
-    return _BEND * bounded / (1 - bounded.abs())
 
 
 class Link(Resizing):
@@ -117,14 +102,5 @@ class Link(Resizing):
             return interpolate(table, (index - location) / scale)
 
         if worth_blocking(index):
-            return BlockedLookup.apply(index, table, float(location), _BEND * float(scale), plain)
+            return BlockedLookup.apply(index, table, float(location), BEND * float(scale), plain)
         return plain(index)
-
-
-def interpolate(table: Tensor, standardised: Tensor) -> Tensor:
-    """Read a table of KNOTS values at any standardised index; NaN stays NaN."""
-    position = knot_position(standardised.clamp(-1e9, 1e9))
-    # Clamped as integers too, because NaN converts to anything.
-    knot = position.detach().long().clamp(0, KNOTS - 2)
-    low = table[knot]
-    return low + (position - knot) * (table[knot + 1] - low)

@@ -1,9 +1,10 @@
-"""The control variate's anchor: full passes over the table, and the progress they measure."""
+"""The default update: minibatch steps corrected by full passes, which end at the exact root."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -17,15 +18,21 @@ from torch_semiparam.equation.bandwidth import (
 )
 from torch_semiparam.equation.efficiency import efficient_weights
 from torch_semiparam.equation.preconditioner import Preconditioner
-from torch_semiparam.equation.score import Equation, Frame, LinkEstimate
+from torch_semiparam.equation.score import Equation, LinkEstimate, ScaledGrid, estimate_link
 from torch_semiparam.optim.lbfgs import LBFGS
+from torch_semiparam.optim.solver import Solver
+from torch_semiparam.optim.update import Update, index_change, limited, says_nothing, with_free
 from torch_semiparam.smoothing.nodes import Grid
 
-CLOSE_ENOUGH = 0.1  # standard errors from the root at which a run counts as having reached it
-_PATIENCE = 30  # anchors without a new least distance, after which the search has stalled
+# Standard errors from the root at which a run counts as having reached it. That adds 1% to the
+# mean squared error.
+CLOSE_ENOUGH = 0.1
+_PATIENCE = 30  # anchors without progress, after which the search has stalled
+_PROGRESS = 0.9  # of the least distance so far; less of a gain is the score's roughness
 _NEAR = 0.3  # standard errors from the root, within which the link is as good as final
-_METRIC_LIFE = 8  # anchors
-_METRIC_REACH = 0.15  # scales that the index may move before the preconditioner is renewed
+_WIDENING = 1.5  # of the bandwidth, after a stall: three tries reach the widest
+_LIFE = 8  # anchors for which a preconditioner serves, each of which is cheaper than renewing it
+_REACH = 0.15  # scales that the index may move before G' has changed enough to renew it sooner
 
 
 @dataclass
@@ -33,95 +40,199 @@ class Anchor:
     """The last point whose full-sample score is known.
 
     Attributes:
-        distance: from there to the root, in standard errors.
+        renewed_at: where the preconditioner was computed, ``age`` anchors ago.
+        distance: from the anchor to the root, in standard errors; ``least`` is the best so far.
+        idle: anchors since ``least`` fell.
         slow: minibatches have stopped paying, so every later step reads all rows.
         vetted: the bandwidth has been checked near the root.
     """
 
     search: LBFGS
-    frame: Frame | None
-    metric: Preconditioner
-    metric_point: Tensor
+    grid: ScaledGrid | None
+    preconditioner: Preconditioner
+    renewed_at: Tensor
     distance: float
     least: float
-    metric_age: int = 0
+    age: int = 0
     idle: int = 0
     slow: bool = False
     vetted: bool = False
 
+    def state_dict(self) -> dict[str, Any]:
+        search, on = self.search, self.grid
+        return {
+            "point": search.point,
+            "score": search.score,
+            "damping": search.damping,
+            "moves": search.moves,
+            "changes": search.changes,
+            "grid": on and [on.grid.origin, on.grid.step, on.grid.size, on.scale],
+            "preconditioner": self.preconditioner.state_dict(),
+            **{name: getattr(self, name) for name in _PLAIN_FIELDS},
+        }
+
     @classmethod
-    def first(cls, survey: LinkEstimate, pilot: Rows) -> Anchor:
-        point, score, metric = survey.coefficients[1:], survey.score(), _metric(survey, pilot)
-        distance = metric.distance(score)
-        return cls(LBFGS(point, score), survey.frame, metric, point, distance, distance)
+    def from_state_dict(cls, state: dict[str, Any]) -> Anchor:
+        search = LBFGS(*(state[k] for k in ("point", "score", "damping", "moves", "changes")))
+        grid = state["grid"] and ScaledGrid(Grid(*state["grid"][:3]), state["grid"][3])
+        preconditioner = Preconditioner.from_state_dict(state["preconditioner"])
+        return cls(search, grid, preconditioner, **{name: state[name] for name in _PLAIN_FIELDS})
+
+
+_PLAIN_FIELDS = ("renewed_at", "distance", "least", "age", "idle", "slow", "vetted")
+
+
+class AnchoredUpdate(Update):
+    """``β ← β − δ Λ⁻¹ (g_B(β) − g_B(β̃) + g_n(β̃))``, where the anchor β̃ is renewed every few steps.
+
+    This is the control variate of SVRG (Johnson and Zhang, 2013). The step from an anchor, whose
+    full-sample score ``g_n`` is known, is a quasi-Newton step, and is refused if it did not help.
+
+    Attributes:
+        table: all rows.
+        pilot_size: the rows of a sample that stands for the table in the preconditioner.
+        tolerance: the distance, in standard errors, within which steps stay where they are.
+        just_anchored: whether the last step was a pass over all rows.
+        final: the pass that found convergence, which saves the covariance two passes.
+    """
+
+    KIND = "anchored"
+
+    def __init__(
+        self, equation: Equation, solver: Solver, table: Rows, pilot_size: int, tolerance: float
+    ) -> None:
+        super().__init__(equation, solver)
+        self.table, self.pilot_size, self.tolerance = table, pilot_size, tolerance
+        self.anchor: Anchor | None = None
+        self.since_anchor = 0
+        self.just_anchored = False
+        self.final: LinkEstimate | None = None
+
+    @property
+    def distance(self) -> float:
+        return math.inf if self.anchor is None else self.anchor.distance
 
     @property
     def stalled(self) -> bool:
-        return self.idle >= _PATIENCE
+        return self.anchor is not None and self.anchor.idle >= _PATIENCE
 
-    def renew(self, survey: LinkEstimate, pilot: Rows) -> None:
-        """Move to the survey's coefficients, unless the way there did not help."""
-        point, before = survey.coefficients[1:], self.distance
-        self.idle += 1
-        if not self.search.accept(point, survey.score()):
-            self.slow = True
-            return
-        self.frame, self.metric_age = survey.frame, self.metric_age + 1
-        moved = index_change(survey.rows, survey.equation, point - self.metric_point)
-        if self.metric_age >= _METRIC_LIFE or moved > _METRIC_REACH * survey.smoother.scale:
-            self.metric, self.metric_point, self.metric_age = _metric(survey, pilot), point, 0
-            self.search.forget()
-        self.distance = self.metric.distance(self.search.score)
-        self.slow |= self.distance > before / 2
-        if self.distance < 0.9 * self.least:
-            self.least, self.idle = self.distance, 0
+    @property
+    def failure(self) -> str | None:
+        message = f"stalled {self.distance:.2g} standard errors from the root"
+        return message if self.stalled else None
 
-    def revised(self, survey: LinkEstimate, efficient: bool) -> Equation | None:
-        """A better equation to go on with, if the survey or the search's progress shows one."""
-        equation, near = survey.equation, self.distance < _NEAR
+    @property
+    def on_final_equation(self) -> bool:
+        """False until the efficient weights, if they were asked for, are in the score."""
+        return self.equation.efficiency is not None or not self.solver.efficient
+
+    @property
+    def converged(self) -> bool:
+        return self.on_final_equation and self.distance < self.tolerance
+
+    @property
+    def reads_all_rows(self) -> bool:
+        """Whether the next step is a pass over the table, and so ignores its minibatch."""
+        return self.anchor is None or self.anchor.slow or self.since_anchor == 0
+
+    def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
+        self.just_anchored = self.reads_all_rows or batch is self.table or says_nothing(batch)
+        if self.just_anchored:
+            free = self._from_anchor(coefficients, lr)
+        else:
+            free = self._on_minibatch(coefficients, batch, lr)
+        cycle = self.solver.anchor_every or 1
+        taken = 1 if self.just_anchored else self.since_anchor + 1
+        self.since_anchor = 0 if self.converged else taken % cycle
+        return with_free(coefficients, free)
+
+    def _on_minibatch(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
+        anchor = self.anchor
+        assert anchor is not None
+        here = self.estimate(batch, coefficients, anchor.grid)
+        there = self.estimate(batch, with_free(coefficients, anchor.search.point), anchor.grid)
+        score = here.score() - there.score() + anchor.search.score
+        # Newton steps of 1, 1/2, 1/3, … leave the mean of what the minibatches each point to.
+        step = -lr / self.since_anchor * anchor.preconditioner.solve(score)
+        return coefficients[1:] + limited(step, self.table, self.equation, here.scale)
+
+    def _from_anchor(self, coefficients: Tensor, lr: float) -> Tensor:
+        self.final = None
+        estimate = self.estimate(self.table, coefficients)
+        anchor = self._first(estimate) if self.anchor is None else self._moved(estimate)
+        while equation := self._revised(anchor, estimate):
+            self.equation = equation
+            estimate = self.estimate(self.table, with_free(coefficients, anchor.search.point))
+            anchor = self._first(estimate)
+        self.anchor = anchor
+        if self.converged or self.stalled:
+            self.final = estimate
+            return anchor.search.point
+        step = lr * anchor.search.direction(anchor.preconditioner.solve)
+        return anchor.search.point + limited(step, self.table, self.equation, estimate.scale)
+
+    def _first(self, estimate: LinkEstimate) -> Anchor:
+        point, score = estimate.coefficients[1:], estimate.score()
+        preconditioner = self._preconditioner(estimate)
+        distance = preconditioner.distance(score)
+        search = LBFGS(point, score)
+        return Anchor(search, estimate.scaled_grid, preconditioner, point, distance, distance)
+
+    def _moved(self, estimate: LinkEstimate) -> Anchor:
+        """The anchor, at the estimate's coefficients unless the way there did not help."""
+        anchor, point = self.anchor, estimate.coefficients[1:]
+        assert anchor is not None
+        anchor.idle += 1
+        if not anchor.search.accept(point, estimate.score()):
+            anchor.slow = True
+            return anchor
+        anchor.grid, anchor.age = estimate.scaled_grid, anchor.age + 1
+        moved = index_change(self.table, self.equation, point - anchor.renewed_at)
+        if anchor.age >= _LIFE or moved > _REACH * estimate.scale:
+            anchor.preconditioner = self._preconditioner(estimate)
+            anchor.renewed_at, anchor.age = point, 0
+            anchor.search.forget()
+        before, anchor.distance = anchor.distance, anchor.preconditioner.distance(estimate.score())
+        # A cycle of minibatches costs about as much as a pass, which would halve the distance.
+        anchor.slow |= anchor.distance > before / 2
+        if anchor.distance < _PROGRESS * anchor.least:
+            anchor.least, anchor.idle = anchor.distance, 0
+        return anchor
+
+    def _revised(self, anchor: Anchor, estimate: LinkEstimate) -> Equation | None:
+        """A better equation to go on with, if the estimate or the search's progress shows one."""
+        equation, near = self.equation, anchor.distance < _NEAR
         unweighted = equation.efficiency is None
-        if is_adjustable(survey):
-            if needs_positive_kernel(survey):
+        if is_adjustable(estimate):
+            if needs_positive_kernel(estimate):
                 return replace(equation, heaped=True)
-            if self.stalled and self.least > CLOSE_ENOUGH and 1 <= equation.stretch < WIDEST:
-                return replace(equation, stretch=equation.stretch * 1.5)
+            stuck = anchor.idle >= _PATIENCE and anchor.least > CLOSE_ENOUGH
+            if stuck and 1 <= equation.stretch < WIDEST:
+                return replace(equation, stretch=equation.stretch * _WIDENING)
             # Also at the first anchor, since a badly oversmoothed equation may have no root.
-            if unweighted and not self.vetted and (near or self.metric_age + self.idle == 0):
-                if oversmooths(survey, self.metric):
+            if unweighted and not anchor.vetted and (near or anchor.age + anchor.idle == 0):
+                if oversmooths(estimate, anchor.preconditioner):
                     return replace(equation, stretch=equation.stretch / 2)
-                self.vetted = near
-        if efficient and unweighted and near:
-            return replace(equation, efficiency=efficient_weights(survey))
+                anchor.vetted = near
+        if self.solver.efficient and unweighted and near:
+            return replace(equation, efficiency=efficient_weights(estimate))
         return None
 
-    def state(self) -> dict[str, Any]:
-        return asdict(self)
+    @cached_property
+    def _pilot(self) -> Rows:
+        return self.table.sample(self.pilot_size)
 
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Anchor:
-        frame = state["frame"] and Frame(Grid(**state["frame"]["grid"]), state["frame"]["scale"])
-        parts = {"search": LBFGS(**state["search"]), "metric": Preconditioner(**state["metric"])}
-        return cls(**{**state, **parts, "frame": frame})
+    def _preconditioner(self, estimate: LinkEstimate) -> Preconditioner:
+        if self._pilot is not self.table:
+            estimate = estimate_link(
+                self._pilot, self.equation, estimate.coefficients, estimate.scaled_grid
+            )
+        return Preconditioner.of(estimate)
 
+    def state_dict(self) -> dict[str, Any]:
+        anchor = self.anchor and self.anchor.state_dict()
+        return {"anchor": anchor, "since_anchor": self.since_anchor, "pilot_size": self.pilot_size}
 
-def _metric(survey: LinkEstimate, pilot: Rows) -> Preconditioner:
-    if pilot is not survey.rows:
-        survey = LinkEstimate(pilot, survey.equation, survey.coefficients, survey.frame)
-    return Preconditioner.of(survey)
-
-
-def index_change(rows: Rows, equation: Equation, step: Tensor) -> float:
-    """How far ``step`` moves the index of most rows; a wild row does not count."""
-    padded = step.new_zeros(len(step) + 1)
-    padded[1:] = step
-    moves = rows.group.concatenate(equation.index(rows.probe.x, padded)).abs_()
-    return float(moves.kthvalue(math.ceil(0.8 * len(moves))).values)
-
-
-def limited(step: Tensor, rows: Rows, equation: Equation, scale: float) -> Tensor:
-    """Shorten a step that would move the index by more than the link can be trusted for."""
-    step = step * min(1.0, 0.5 * scale / max(index_change(rows, equation, step), 1e-300))
-    # A rare level moves too few rows to be seen above, and past the grid nothing brings it back.
-    if rows.probe.x.values is None:
-        step[len(equation.centre) - 1 :].clamp_(-scale, scale)
-    return step
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.anchor = state["anchor"] and Anchor.from_state_dict(state["anchor"])
+        self.since_anchor, self.pilot_size = state["since_anchor"], state["pilot_size"]

@@ -1,45 +1,44 @@
-"""The optimizer."""
+"""The optimizer. It starts a run and hands each step to one kind of `Update`."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_semiparam.core.group import current_group
-from torch_semiparam.core.linalg import solver_of
-from torch_semiparam.core.rows import Rows, is_binary
+from torch_semiparam.core.rows import MemoryRows, Rows, is_binary
 from torch_semiparam.core.tensors import Data, as_rows
-from torch_semiparam.equation.moments import Moments
-from torch_semiparam.equation.preconditioner import rising_slope
-from torch_semiparam.equation.score import Equation, Frame, LinkEstimate
+from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.errors import ConvergenceWarning
+from torch_semiparam.formats import checkpoint
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.optim.anchored import CLOSE_ENOUGH, Anchor, limited
-from torch_semiparam.optim.batches import FEWEST_ROWS, rows_for_step, says_nothing
+from torch_semiparam.nn.scaler import standardised_batch
+from torch_semiparam.optim.anchored import CLOSE_ENOUGH, AnchoredUpdate
+from torch_semiparam.optim.plain import PlainUpdate
 from torch_semiparam.optim.solver import Solver
-from torch_semiparam.optim.sphere import LEARNED_LR, Turning, spread_out
+from torch_semiparam.optim.sphere import LEARNED_LR, SphereUpdate
+from torch_semiparam.optim.update import FEWEST_ROWS, Update
 from torch_semiparam.parametric.start import Start, find_start, trimming_box, typical_row
-from torch_semiparam.smoothing.scale import Collapsed
 
-_FORGETTING = 0.05  # a minibatch's share in the running curvature
+_TOLERANCE = 0.02  # standard errors: under the last digit that anyone reports
 
 
 class KMBGD(torch.optim.Optimizer):
     """Kernel minibatch gradient descent: ``β ← β − lr · P · g``, with no autograd.
 
-    g is the score ``mean_i w_i (Ĝ(z_i) − y_i) x̃_i`` of a minibatch, whose own rows give Ĝ, and P is
-    the preconditioner. Given the whole table as ``data``, g is corrected by a control variate,
-    ``g_B(β) − g_B(β̃) + g_n(β̃)``, and the iterates converge to the full-sample root. Without it
+    g is the score ``mean_i w_i (Ĝ(z_i) − y_i) x̃_i`` of a minibatch, whose own rows give Ĝ through
+    ``head.smoother``, and P is the preconditioner. Given the whole table as ``data``, g is
+    corrected by a control variate, and the iterates converge to the full-sample root. Without it
     they wander around the root, and should be averaged.
 
     Args:
-        head: the model. Its ``smoothing`` defines the score.
+        head: the model. Its ``smoothing`` and ``smoother`` define the score.
         lr: the paper's δ. With the preconditioner, 1 is a Newton step. By default 1, or 0.02 for
             learned features.
         data: all training rows, as ``(x, y)`` or ``(x, y, weights)``.
@@ -49,11 +48,8 @@ class KMBGD(torch.optim.Optimizer):
 
     Attributes:
         failure: why the run cannot go on, or None. Later steps then change nothing.
-        tolerance: the distance, in standard errors, that counts as converged.
-        survey: the pass that found convergence, which saves the covariance two passes.
-        bandwidth: the last step's.
         origin: the free coefficients before the first update.
-        just_anchored: whether the last step was a pass over all rows.
+        update: the kind of step that is being taken, with its state; None before the first.
 
     >>> x = torch.randn(5000, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     >>> y = (x[:, 0] + 2 * x[:, 1]).tanh()
@@ -76,58 +72,109 @@ class KMBGD(torch.optim.Optimizer):
     ) -> None:
         if not isinstance(head, MonotoneIndex):
             raise TypeError("KMBGD takes the MonotoneIndex itself, not its parameters")
-        if head.learned_features and data is not None:
-            raise ValueError("learned features change at every step; leave out data=")
         if lr is None:
             lr = LEARNED_LR if head.learned_features else 1.0
         if not lr > 0:
             raise ValueError(f"lr must be positive, not {lr}")
         super().__init__([head.beta], {"lr": lr})
         self.head, self.solver, self.n_rows = head, solver or Solver(), n_rows
-        self.group = data.group if isinstance(data, Rows) else current_group()
-        self.rows = None if data is None else as_rows(data, head.n_features, self.group)
-        self.start: Start | None = None
-        self.equation: Equation | None = None
-        self.anchor: Anchor | None = None
-        self.curvature: Tensor | None = None
-        self.tolerance = 0.02
-        self.survey: LinkEstimate | None = None
+        self.group = current_group()
+        self.rows: Rows | None = None
         self.origin: Tensor | None = None
         self.failure: str | None = None
-        self.just_anchored = False
-        self.bandwidth = math.nan
-        self.steps = self.since_anchor = self.pilot_size = 0
-        self._pilot: Rows | None = None
-        self._turning = Turning()
-        head.recent.count = n_rows if self.rows is None else self.rows.count
-        head.recent.equation = None
+        self.steps = 0
+        self._start: Start | None = None
+        self._update: Update | None = None
+        self._loaded: dict[str, Any] | None = None
+        self._tolerance = _TOLERANCE
+        if data is not None:
+            self.attach(data)
+        head.recent.serve(self)
+
+    def attach(self, data: Data, start: Start | None = None) -> None:
+        """Take all training rows, and what is already known of them, before the next step."""
+        if self.head.learned_features:
+            raise ValueError("learned features change at every step; leave out data=")
+        if self._update is not None:
+            self._loaded, self._update = self._update_state(), None
+        self.rows, self._start = as_rows(data, self.head.n_features, self.group), start
+        self.group = self.rows.group
+
+    def stop_within(self, tolerance: float) -> None:
+        """Set the distance from the root, in standard errors, that counts as converged."""
+        self._tolerance = tolerance
+        if anchored := self._anchored:
+            anchored.tolerance = tolerance
+
+    tolerance = property(lambda self: self._tolerance, stop_within, doc=stop_within.__doc__)
+
+    @property
+    def update(self) -> Update | None:
+        # Built on demand, since a checkpoint may be loaded before its rows are attached.
+        if self._update is None and (state := self._loaded) is not None:
+            equation = Equation(self.head.smoothing, self.head.smoother, **state["equation"])
+            self._update = self._new_update(equation)
+            self._update.bandwidth = state["bandwidth"]
+            if state["kind"] == self._update.KIND:
+                self._update.load_state_dict(state["state"])
+        return self._update
+
+    @property
+    def _anchored(self) -> AnchoredUpdate | None:
+        return update if isinstance(update := self.update, AnchoredUpdate) else None
 
     @property
     def anchored(self) -> bool:
         return self.rows is not None and self.solver.anchor_every is not None
 
     @property
-    def distance(self) -> float:
-        """From the last anchor to the full-sample root, in standard errors; inf while unknown."""
-        return math.inf if self.anchor is None else self.anchor.distance
+    def count(self) -> int | None:
+        """The table's number of rows, where it is known."""
+        return self.n_rows if self.rows is None else self.rows.count
 
     @property
-    def on_final_equation(self) -> bool:
-        """False until the efficient weights, if they were asked for, are in the score."""
-        weighted = self.equation is not None and self.equation.efficiency is not None
-        return weighted or not self.solver.efficient
+    def equation(self) -> Equation | None:
+        return self.update and self.update.equation
+
+    @property
+    def bandwidth(self) -> float:
+        """The last step's."""
+        return self.update.bandwidth if self.update else math.nan
+
+    @property
+    def distance(self) -> float:
+        """From the last anchor to the full-sample root, in standard errors; inf while unknown."""
+        return self.update.distance if self.update else math.inf
 
     @property
     def converged(self) -> bool:
         """Whether an anchor has been found within ``tolerance`` of the root. Steps then stay."""
-        return self.on_final_equation and self.distance < self.tolerance
+        return bool(self._anchored and self._anchored.converged)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether anchors have stopped coming nearer to the root."""
+        return bool(self._anchored and self._anchored.stalled)
+
+    @property
+    def on_final_equation(self) -> bool:
+        """False until the efficient weights, if they were asked for, are in the score."""
+        return self._anchored.on_final_equation if self._anchored else not self.solver.efficient
 
     @property
     def reads_all_rows(self) -> bool:
         """Whether the next step is a pass over the table, and so ignores its minibatch."""
-        if not self.anchored:
-            return False
-        return self.anchor is None or self.anchor.slow or self.since_anchor == 0
+        return self._anchored.reads_all_rows if self._anchored else self.anchored
+
+    @property
+    def just_anchored(self) -> bool:
+        """Whether the last step was a pass over all rows."""
+        return bool(self._anchored and self._anchored.just_anchored)
+
+    @property
+    def survey(self) -> LinkEstimate | None:
+        """The pass that found convergence, which saves the covariance two passes."""
+        return self._anchored and self._anchored.final
 
     def step(self, closure: Callable[[], Any] | None = None, *, batch: Data | None = None) -> Any:
         """Update on ``batch``: ``(x, y)`` or ``(x, y, weights)``.
@@ -139,158 +186,112 @@ class KMBGD(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        rows = rows_for_step(self.head, batch, self.rows, self.group)
+        rows = self._rows_for(batch)
         if not (self.steps or self.anchored) and rows.count < FEWEST_ROWS:
             message = f"KMBGD skips batches of under {FEWEST_ROWS} rows; use a few hundred"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if self.failure is None:
             with torch.no_grad(), torch.autocast(self.head.beta.device.type, enabled=False):
                 self._advance(rows)
-        self.head.recent.equation = self.equation
+            # A rough equation can stall so near the root that it makes no difference.
+            if self.failure and not self.distance < CLOSE_ENOUGH:
+                warnings.warn(f"KMBGD {self.failure}", ConvergenceWarning, stacklevel=3)
         return loss
 
+    def _rows_for(self, batch: Data | None) -> Rows:
+        head, seen = self.head, self.head.recent.since_last_step()
+        if batch is None and seen is not None:
+            return MemoryRows(seen, self.group)
+        rows = self.rows if batch is None else as_rows(batch, head.n_features, self.group)
+        if rows is None:
+            raise ValueError(
+                "KMBGD has no rows: call head.loss(x, y) in training mode before step(), call "
+                "step(batch=(x, y)), or pass data=(x, y)"
+            )
+        if head.learned_features:
+            return MemoryRows(standardised_batch(rows.take_all()), rows.group)
+        return rows
+
     def _advance(self, batch: Rows) -> None:
-        self.head.forget_inference()
+        head = self.head
+        head.forget_inference()
         try:
-            if self.equation is None:
-                self._begin(batch if self.rows is None else self.rows)
-            self.just_anchored = self.reads_all_rows or (self.anchored and batch is self.rows)
-            idle = not self.just_anchored and says_nothing(batch)
-            self.just_anchored |= idle and self.anchored
-            if self.just_anchored:
-                beta = self._anchor_step()
-            elif idle:
-                beta = self.head.beta
-            elif self.head.learned_features:
-                beta = self._learned_step(batch)
-            else:
-                beta = self._controlled_step(batch) if self.anchored else self._plain_step(batch)
-            if not bool(beta.to(self.head.beta.dtype).isfinite().all()):
+            update = self.update or self._begin(batch if self.rows is None else self.rows)
+            if update.equation.layer is not head.smoother:
+                update.equation = replace(update.equation, layer=head.smoother)
+            lr = float(self.param_groups[0]["lr"])
+            coefficients = update.step(head.coefficients.double(), batch, lr)
+            if not bool(coefficients.to(head.beta.dtype).isfinite().all()):
                 raise ArithmeticError("the coefficients are no longer finite")
-            self.head.beta.copy_(beta)
+            head.sign.copy_(coefficients[:1])
+            head.beta.copy_(coefficients[1:])
+            self.failure = update.failure
         except ArithmeticError as error:
             self.failure = f"diverged at step {self.steps + 1}: {error}"
         self.steps += 1
-        if self.anchor is not None and self.anchor.stalled:
-            self.head.beta.copy_(self.anchor.search.point)
-            self.failure = f"stalled {self.distance:.2g} standard errors from the root"
-        # A rough equation can stall so near the root that it makes no difference.
-        if self.failure and not self.distance < CLOSE_ENOUGH:
-            warnings.warn(f"KMBGD {self.failure}", ConvergenceWarning, stacklevel=3)
 
-    def _begin(self, rows: Rows) -> None:
+    def _begin(self, rows: Rows) -> Update:
+        head, smoothing = self.head, self.head.smoothing
         if self.solver.efficient and self.rows is None:
             raise ValueError("efficient=True needs all rows; pass data=(x, y)")
-        if self.start is None and self.solver.start and not self.head.learned_features:
-            self.start = find_start(rows, is_binary(rows))
-        if self.start is not None and self.solver.start:
-            first, free = self.start.coefficients[:1], self.start.coefficients[1:]
-            self.head.sign.copy_(torch.where(first < 0, -1, 1))
-            self.head.beta.copy_(free / first.abs())
-        self.origin = self.head.beta.detach().double().clone()
-        self.pilot_size = rows.count if self.start is None else self.start.pilot_size
-        centre = typical_row(rows)[0] if self.start is None else self.start.centre
-        count = rows.count if rows is self.rows else self.n_rows or rows.count
-        smoothing = self.head.smoothing
+        if self.solver.start and not head.learned_features:
+            self._start = self._start or find_start(rows, is_binary(rows))
+            first, free = self._start.coefficients[:1], self._start.coefficients[1:]
+            head.sign.copy_(torch.where(first < 0, -1, 1))
+            head.beta.copy_(free / first.abs())
+        self.origin = head.beta.detach().double().clone()
+        centre = typical_row(rows)[0] if self._start is None else self._start.centre
         if not smoothing.orthogonal:  # the paper trims and floors the columns as they are
             centre = torch.zeros_like(centre)
-        self.equation = Equation(smoothing, count, centre, trimming_box(rows, smoothing.trim))
+        box = trimming_box(rows, smoothing.trim)
+        equation = Equation(smoothing, head.smoother, self.count or rows.count, centre, box)
+        self._update = self._new_update(equation)
+        return self._update
 
-    def _survey(self, rows: Rows, beta: Tensor, frame: Frame | None = None) -> LinkEstimate:
-        assert self.equation is not None
-        coefficients = torch.cat([self.head.sign.double(), beta.double()])
-        survey = LinkEstimate(rows, self.equation, coefficients, frame)
-        self.bandwidth = survey.smoother.bandwidth
-        return survey
+    def _new_update(self, equation: Equation) -> Update:
+        if self.head.learned_features:
+            return SphereUpdate(equation, self.solver)
+        if self.rows is None or not self.anchored:
+            return PlainUpdate(equation, self.solver)
+        pilot_size = self._start.pilot_size if self._start else self.rows.count
+        return AnchoredUpdate(equation, self.solver, self.rows, pilot_size, self._tolerance)
 
-    @property
-    def _lr(self) -> float:
-        return float(self.param_groups[0]["lr"])
-
-    def _plain_step(self, batch: Rows) -> Tensor:
-        """The paper's update, preconditioned if asked."""
-        survey = self._survey(batch, self.head.beta)
-        step = -self._lr * survey.score()
-        if self.solver.precondition:
-            latest = Moments(survey, rising_slope(survey)).curvature()[1:, 1:]
-            share = max(_FORGETTING, 1 / (self.steps + 1))
-            self.curvature = (
-                latest if self.curvature is None else self.curvature.lerp(latest, share)
-            )
-            step = solver_of(self.curvature)(step)
-            step = limited(step, batch, survey.equation, survey.smoother.scale)
-        return survey.coefficients[1:] + step
-
-    def _learned_step(self, batch: Rows) -> Tensor:
-        try:
-            survey = self._survey(batch, self.head.beta)
-        except Collapsed:  # the features in use are dead for now; any other will do
-            coefficients = spread_out(batch, self.head.coefficients.double())
-        else:
-            coefficients = self._turning.step(survey, self._lr, self.solver.precondition)
-        self.head.sign.copy_(coefficients[:1])
-        return coefficients[1:]
-
-    def _controlled_step(self, batch: Rows) -> Tensor:
-        anchor = self.anchor
-        assert anchor is not None and self.rows is not None and self.solver.anchor_every
-        here = self._survey(batch, self.head.beta, anchor.frame)
-        there = self._survey(batch, anchor.search.point, anchor.frame)
-        score = here.score() - there.score() + anchor.search.score
-        # Newton steps of 1, 1/2, 1/3, … leave the mean of what the minibatches each point to.
-        step = -self._lr / self.since_anchor * (anchor.metric.inverse @ score)
-        self.since_anchor = (self.since_anchor + 1) % self.solver.anchor_every
-        return here.coefficients[1:] + limited(step, self.rows, here.equation, here.smoother.scale)
-
-    def _anchor_step(self) -> Tensor:
-        assert self.rows is not None and self.solver.anchor_every
-        self._pilot, self.survey = self._pilot or self.rows.sample(self.pilot_size), None
-        survey = self._survey(self.rows, self.head.beta)
-        if self.anchor is None:
-            self.anchor = Anchor.first(survey, self._pilot)
-        else:
-            self.anchor.renew(survey, self._pilot)
-        while equation := self.anchor.revised(survey, self.solver.efficient):
-            self.equation = equation
-            survey = self._survey(self.rows, self.anchor.search.point)
-            self.anchor = Anchor.first(survey, self._pilot)
-        if self.converged:
-            self.since_anchor, self.survey = 0, survey
-            return self.anchor.search.point
-        self.since_anchor = 1 % self.solver.anchor_every
-        step = self._lr * self.anchor.search.direction(self.anchor.metric.inverse)
-        step = limited(step, self.rows, survey.equation, survey.smoother.scale)
-        return self.anchor.search.point + step
-
-    _STORED = ("steps", "since_anchor", "pilot_size", "curvature", "failure", "bandwidth")
+    def _update_state(self) -> dict[str, Any] | None:
+        if self._update is None:
+            return self._loaded
+        update, loaded = self._update, self._loaded
+        if loaded and loaded["kind"] != update.KIND and loaded["steps"] == self.steps:
+            return loaded  # still waiting for its rows
+        equation = {name: getattr(update.equation, name) for name in checkpoint.EQUATION}
+        own = {"kind": update.KIND, "bandwidth": update.bandwidth, "state": update.state_dict()}
+        return {**own, "equation": equation, "steps": self.steps}
 
     def state_dict(self) -> dict[str, Any]:
         """The usual entries and ``"kmbgd"``, which holds tensors and builtins only."""
-        stored = {name: getattr(self, name) for name in self._STORED}
-        stored["turning"] = asdict(self._turning)
-        stored["anchor"] = self.anchor and self.anchor.state()
-        stored["equation"] = self.equation and {**vars(self.equation), "smoothing": None}
-        return {**super().state_dict(), "kmbgd": stored}
+        own = {"steps": self.steps, "failure": self.failure, "update": self._update_state()}
+        own = _copied(own, self.head.beta.device)
+        return {**super().state_dict(), "kmbgd": {"format": checkpoint.FORMAT, **own}}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict({key: state_dict[key] for key in ("state", "param_groups")})
-        stored = _moved(state_dict["kmbgd"], self.head.beta.device)
-        for name in self._STORED:
-            setattr(self, name, stored[name])
-        self._turning = Turning(**stored["turning"])
-        self.anchor = stored["anchor"] and Anchor.from_state(stored["anchor"])
-        equation = stored["equation"] and {**stored["equation"], "smoothing": self.head.smoothing}
-        self.equation, self._pilot = Equation(**equation) if equation else None, None
-        self.head.recent.equation = self.equation
+        stored = checkpoint.upgrade_optimizer(_copied(state_dict["kmbgd"], self.head.beta.device))
+        self.steps, self.failure = stored["steps"], stored["failure"]
+        self._loaded, self._update = stored["update"], None
+        self.head.recent.serve(self)
 
     def __getstate__(self) -> dict[str, Any]:
         # torch's own keeps only the param groups, which would leave a copy with no head.
         return {name: value for name, value in vars(self).items() if name != "step"}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if hasattr(self.head, "recent"):  # not yet, if the head's own state leads here
+            self.head.recent.serve(self)
 
-def _moved(state: Any, device: torch.device) -> Any:
+
+def _copied(state: Any, device: torch.device) -> Any:
     if isinstance(state, dict):
-        return {key: _moved(value, device) for key, value in state.items()}
+        return {key: _copied(value, device) for key, value in state.items()}
     if isinstance(state, list):
-        return [_moved(value, device) for value in state]
+        return [_copied(value, device) for value in state]
     return state.to(device, copy=True) if isinstance(state, Tensor) else state

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
-_MEMORY = 8
+_MEMORY = 8  # pairs; the preconditioner is renewed, and these forgotten, at least that often
 
 
 @dataclass
@@ -48,14 +49,14 @@ class LBFGS:
     def forget(self) -> None:
         self.moves, self.changes = [], []
 
-    def direction(self, inverse: Tensor) -> Tensor:
-        """The step to take from ``point``, by the two-loop recursion."""
+    def direction(self, solve: Callable[[Tensor], Tensor]) -> Tensor:
+        """The step to take from ``point``, by the two-loop recursion (Nocedal, 1980)."""
         pairs = list(zip(self.moves, self.changes, strict=True))
         vector, shares = self.score, []
         for move, change in reversed(pairs):
             shares.append(move @ vector / (move @ change))
             vector = vector - shares[-1] * change
-        vector = inverse @ vector
+        vector = solve(vector)
         for (move, change), share in zip(pairs, reversed(shares), strict=True):
             vector = vector + (share - change @ vector / (move @ change)) * move
         return -self.damping * vector

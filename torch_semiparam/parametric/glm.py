@@ -1,4 +1,4 @@
-"""Logit, probit and least squares on rows: the start values, and the parametric baselines."""
+"""Newton's method for a generalised linear model: start values, baselines and first stages."""
 
 from __future__ import annotations
 
@@ -13,8 +13,11 @@ from torch.nn.functional import pad
 from torch_semiparam.core.design import Design, finish_gram
 from torch_semiparam.core.linalg import solver_of
 from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.parametric.families import FAMILIES
 
-_MOST_STEPS = 30
+_MOST_STEPS = 30  # Newton's method needs under ten, unless there is no maximum
+# Under separation the gain vanishes while each step still moves some latent index by about 1.
+_SETTLED = 0.5
 
 
 @dataclass(frozen=True)
@@ -23,13 +26,15 @@ class ParametricFit:
 
     Attributes:
         drift: the last Newton step, if the steps never shrank: the direction of a separation.
-        loss: the mean negative log-likelihood, or half the mean squared residual.
+        loss: half the mean deviance.
+        dispersion: Pearson's, the variance of y over the one that the family assumes.
     """
 
     family: str
     coefficients: Tensor
     hessian: Tensor
     loss: float
+    dispersion: float
     total_weight: float
     drift: Tensor | None
 
@@ -37,21 +42,6 @@ class ParametricFit:
 def latent_index(x: Design, coefficients: Tensor, centre: Tensor) -> Tensor:
     offset = coefficients[-1] - centre @ coefficients[: len(centre)]
     return x.matvec(coefficients[:-1]).add_(offset)
-
-
-def derivatives(family: str, latent: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row's loss, and its first two derivatives in the latent index."""
-    if family == "linear":
-        residual = latent - y
-        return residual.square() / 2, residual, torch.ones_like(y)
-    side = 2 * y - 1
-    margin = side * latent
-    if family == "logit":
-        miss = torch.sigmoid(-margin)
-        return -torch.nn.functional.logsigmoid(margin), -side * miss, miss * (1 - miss)
-    likelihood = torch.special.log_ndtr(margin)
-    hazard = torch.exp(-margin.square() / 2 - likelihood) / math.sqrt(2 * math.pi)
-    return -likelihood, -side * hazard, hazard * (hazard + margin)
 
 
 def add_bordered(out: Tensor, border: Tensor, x: Design, weight: Tensor) -> None:
@@ -76,44 +66,91 @@ def fit_parametric(
     start: Tensor | None = None,
     usable: Callable[[Batch], Tensor] | None = None,
 ) -> ParametricFit:
-    """Newton's method, until a step is ``tolerance`` standard errors long; one pass a step.
+    """Iteratively reweighted least squares (Nelder and Wedderburn, 1972), one pass a step.
 
     Args:
+        family: ``"logit"``, ``"probit"``, ``"poisson"`` or ``"ols"``.
+        tolerance: stop at a step of this many standard errors.
         usable: which rows of a block count.
     """
-    width = rows.probe.x.width
+    width, linear = rows.probe.x.width, family == "ols"
     coefficients = centre.new_zeros(width + 1) if start is None else start.clone()
     step, best = torch.zeros_like(coefficients), math.inf
+    mean = None
+    if start is None and family == "poisson":
+        outcome, weight = rows.total(
+            lambda b: torch.stack([b.weighted(b.y).sum(), b.row_weights().sum()])
+        )
+        mean = float(outcome / weight)
     for _ in range(_MOST_STEPS):
-        gram = centre.new_zeros(width + 1, width + 1)
-        border, gradient = centre.new_zeros(2, width + 1)
-        totals = centre.new_zeros(2)
-        for block in rows.blocks():
-            weight = block.weighted(usable(block).double()) if usable else block.row_weights()
-            latent = latent_index(block.x, coefficients, centre)
-            losses, first, second = derivatives(family, latent, block.y)
-            x, first = block.x.shifted(centre), first * weight
-            add_bordered(gram, border, x, second * weight)
-            gradient += torch.cat([x.rmatvec(first), first.sum()[None]])
-            totals += torch.stack([losses @ weight, weight.sum()])
-        gram, border, gradient, totals = map(rows.group.total, (gram, border, gradient, totals))
-        loss, total_weight = float(totals[0] / totals[1]), float(totals[1])
-        if not loss <= best * (1 + 1e-12):
+        sums = _sums(rows, family, centre, coefficients, usable, mean)
+        loss, total_weight = sums.loss, sums.total_weight
+        if not loss <= best + 1e-12 * abs(best) and best < math.inf:
             step /= 2
             coefficients += step
             continue
-        best, hessian = loss, bordered(gram, border) / total_weight
-        step = solver_of(hessian)(gradient / total_weight)
+        hessian, dispersion = sums.hessian, sums.dispersion
+        step = solver_of(hessian)(sums.gradient)
         coefficients -= step
-        gain = float(step @ gradient) / total_weight
-        if family == "linear":
+        if mean is not None:  # that step began at each row's own guess, not at any coefficients
+            mean = None
+            continue
+        best, gain = loss, float(step @ sums.gradient)
+        if linear:
             best = max(loss - gain / 2, 0.0)
-        # Under separation the gain vanishes while the steps stay long, so both are looked at.
-        if family == "linear" or (
-            gain * rows.count < tolerance**2 and _longest(rows, step, centre, usable) < 0.5
+            dispersion = 2 * best
+        # Rounding leaves a perfect fit some gain, and no dispersion to measure it by.
+        noise = max(dispersion, 1e-16 * float(hessian[-1, -1])) if family == "poisson" else 1.0
+        if linear or (
+            gain * rows.count < tolerance**2 * noise
+            and _longest(rows, step, centre, usable) < _SETTLED
         ):
-            return ParametricFit(family, coefficients, hessian, best, total_weight, None)
-    return ParametricFit(family, coefficients, hessian, best, total_weight, -step)
+            return ParametricFit(
+                family, coefficients, hessian, best, dispersion, total_weight, None
+            )
+    return ParametricFit(family, coefficients, hessian, best, dispersion, total_weight, -step)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Means over the rows, at one set of coefficients."""
+
+    loss: float
+    gradient: Tensor
+    hessian: Tensor
+    dispersion: float
+    total_weight: float
+
+
+def _sums(
+    rows: Rows,
+    family: str,
+    centre: Tensor,
+    coefficients: Tensor,
+    usable: Callable[[Batch], Tensor] | None,
+    mean: float | None,
+) -> _Sums:
+    """One pass. Given the outcome's ``mean``, it expands the loss about the family's guess."""
+    size = len(coefficients)
+    gram = centre.new_zeros(size, size)
+    border, gradient = centre.new_zeros(2, size)
+    totals = centre.new_zeros(4)
+    for block in rows.blocks():
+        latent, weight = latent_index(block.x, coefficients, centre), block.row_weights()
+        if usable:
+            weight, latent = weight * (kept := usable(block)), latent * kept
+        about = latent if mean is None else FAMILIES[family].guess(block.y, mean)
+        losses, first, second = FAMILIES[family].derivatives(about, block.y)
+        squares = (first * weight) @ first
+        first = weight * (first if mean is None else first + second * (latent - about))
+        x, second = block.x.shifted(centre), second * weight
+        add_bordered(gram, border, x, second)
+        gradient += torch.cat([x.rmatvec(first), first.sum()[None]])
+        totals += torch.stack([losses @ weight, squares, second.sum(), weight.sum()])
+    gram, border, gradient, totals = map(rows.group.total, (gram, border, gradient, totals))
+    loss, squares, curvature, total = totals.tolist()
+    dispersion = squares / max(curvature, 1e-300)
+    return _Sums(loss / total, gradient / total, bordered(gram, border) / total, dispersion, total)
 
 
 def _longest(

@@ -90,7 +90,7 @@ def find_start(rows: Rows, binary: bool, leading: Sequence[int] = (0,)) -> Start
         pilot = rows.sample(size)
         wild = bool(pilot.total(lambda block: (~usable(block)).sum()))
         if pilot is rows or _represents(pilot, centre, reach, binary):
-            family = "logit" if binary else "linear"
+            family = "logit" if binary else "ols"
             fit = fit_parametric(
                 pilot, family, centre, tolerance=3, usable=usable if wild else None
             )
@@ -131,7 +131,7 @@ def _represents(pilot: Rows, centre: Tensor, reach: Tensor, binary: bool) -> boo
 
 
 def _t_values(fit: ParametricFit, count: int) -> Tensor:
-    dispersion = max(2 * fit.loss, 1e-300) if fit.family == "linear" else 1.0
+    dispersion = max(2 * fit.loss, 1e-300) if fit.family == "ols" else 1.0
     variances = inverse_of(fit.hessian).diagonal() * (dispersion / count)
     return (fit.coefficients / variances.sqrt())[:-1]
 

@@ -17,15 +17,17 @@ import torch
 
 from torch_semiparam.data.formula.layout import MAX_COLUMNS
 from torch_semiparam.errors import DataError
+from torch_semiparam.formats import record as record_format
+from torch_semiparam.formats import require_readable
+from torch_semiparam.formats.state_dict import TENSORS
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.nn.link import KNOTS
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.smoothing.settings import Smoothing
+from torch_semiparam.smoothing.table import KNOTS
 from torch_semiparam.training.record import Record
 
-FORMAT = 1
+FORMAT = 2
 _KIND, _DOCUMENT = "torch_semiparam model", "model.json"
-_DTYPES = {torch.float64: "<f8", torch.int64: "<i8", torch.bool: "|b1"}
 _MOST_BYTES = 8 * (MAX_COLUMNS + 1) ** 2  # the largest covariance; bounds what unzipping can take
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ArithmeticError)
 _MISREAD = (LookupError, TypeError, ValueError, AttributeError)
@@ -35,10 +37,8 @@ def write(fit: Fitted, path: str | os.PathLike[str]) -> None:
     from torch_semiparam import __version__
 
     fit.encoding.check_storable()
-    state = {
-        name: value.cpu().double() if value.is_floating_point() else value.cpu()
-        for name, value in fit.module.state_dict().items()
-    }
+    tensors = fit.module.state_dict()
+    state = {name: tensors[name].cpu().double().numpy() for name in TENSORS}
     document = {
         "kind": _KIND,
         "format": FORMAT,
@@ -48,7 +48,7 @@ def write(fit: Fitted, path: str | os.PathLike[str]) -> None:
         "shapes": {name: list(value.shape) for name, value in state.items()},
     }
     members = {_DOCUMENT: json.dumps(document).encode()}
-    members |= {name: v.numpy().astype(_DTYPES[v.dtype]).tobytes() for name, v in state.items()}
+    members |= {name: v.astype(TENSORS[name].dtype).tobytes() for name, v in state.items()}
 
     target = Path(path)
     if not target.parent.is_dir():
@@ -96,17 +96,15 @@ def _rebuild(archive: zipfile.ZipFile) -> Fitted:
     document = json.loads(_member(archive, _DOCUMENT))
     if document["kind"] != _KIND:
         raise ValueError("it is another kind of archive")
-    if document["format"] > FORMAT:
-        raise DataError(
-            f"it has format {document['format']}, and this torch_semiparam reads up to {FORMAT}; "
-            "upgrade the package"
-        )
-    record = Record(**_known(Record, document["record"]))
+    require_readable(document["format"], FORMAT, "it")
+    record = Record(**record_format.upgrade(document["record"]))
     smoothing = Smoothing(**_known(Smoothing, document["smoothing"]))
     module = MonotoneIndex(len(record.names), smoothing=smoothing, dtype=torch.float64)
     state = {}
-    for name, like in module.state_dict().items():
-        values = np.frombuffer(_member(archive, name), _DTYPES[like.dtype])
+    for name, entry in TENSORS.items():
+        if entry.since > document["format"]:
+            continue
+        values = np.frombuffer(_member(archive, name), entry.dtype)
         native = values.astype(values.dtype.newbyteorder("="))
         state[name] = torch.from_numpy(native).reshape(document["shapes"][name])
     module.load_state_dict(state)
@@ -134,6 +132,7 @@ def _check_shapes(fit: Fitted) -> None:
         *((value, [()]) for value in (link.location, link.scale)),
         (module.sign, [(1,)]),
         (module.centre, [(0,), (len(fit.layout.order),)]),
+        (module.index_covariance, [(0,), (free + 1,)]),
         (module.covariance, [(0, 0), (free, free)]),
         (link.gamma, [(size,)]),
         (link.covariance, [(0, 0), (size, size)]),

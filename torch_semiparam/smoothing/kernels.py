@@ -1,11 +1,44 @@
-"""Epanechnikov kernels of order 2, 4, 6 and 8."""
+"""Kernels: Epanechnikov's of order 2, 4, 6 and 8, the Gaussian, and a user's own."""
 
-from functools import cache
+from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+
+import numpy as np
 import torch
 from torch import Tensor
 
 ORDERS = (2, 4, 6, 8)
+Function = Callable[[Tensor], Tensor]
+
+_FURTHEST = 16  # bandwidths; the cost of a convolution grows with the square of the reach
+_NEGLIGIBLE = 1e-6  # of a kernel's peak: far below the error of binning
+_NUDGE = 1e-5  # the step of a central difference, near the best for float64
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """K and K', which are zero outside ``(−reach, reach)``. ``signed``: K is negative in places."""
+
+    value: Function
+    slope: Function
+    reach: float
+    signed: bool
+
+    def __call__(self, u: Tensor, derivative: bool = False) -> Tensor:
+        return self.slope(u) if derivative else self.value(u)
+
+    @cached_property
+    def absolute(self) -> Kernel:
+        """``|K|``."""
+        return Kernel(
+            lambda u: self.value(u).abs(),
+            lambda u: self.slope(u) * self.value(u).sign(),
+            self.reach,
+            signed=False,
+        )
 
 
 def check_order(order: int) -> None:
@@ -20,10 +53,10 @@ def _coefficients(order: int) -> tuple[float, ...]:
     It is the one whose kernel integrates to 1 and whose even moments below ``order`` vanish.
     """
     check_order(order)
-    powers = torch.arange(0, order, 2, dtype=torch.float64, device="cpu")
+    powers = np.arange(0, order, 2)
     total = powers[:, None] + powers
     moments = 2 / (total + 1) - 2 / (total + 3)  # ∫ u^total (1 − u²) du
-    return tuple(torch.linalg.solve(moments, (powers == 0).double()).tolist())
+    return tuple(np.linalg.solve(moments, 1.0 * (powers == 0)).tolist())
 
 
 def epanechnikov(u: Tensor, order: int, derivative: bool = False) -> Tensor:
@@ -42,3 +75,42 @@ def epanechnikov(u: Tensor, order: int, derivative: bool = False) -> Tensor:
     for coefficient in reversed(expanded[:-1]):
         value = value * square + coefficient
     return torch.where(square < 1, value * inside if derivative else value, 0.0)
+
+
+def _gaussian(u: Tensor) -> Tensor:
+    return torch.exp(-u.square() / 2)
+
+
+@cache
+def kernel_of(given: int | str | Function) -> Kernel:
+    """The kernel that an order, the name ``"gaussian"`` or a function stands for."""
+    if callable(given):
+        return _from_function(given)
+    if given == "gaussian":
+        return _from_function(_gaussian)
+    if isinstance(given, str):
+        raise ValueError(f"kernel must be 'gaussian' or a function of a tensor, not {given!r}")
+    check_order(given)
+    value = partial(epanechnikov, order=int(given))
+    return Kernel(value, partial(value, derivative=True), 1.0, signed=given > 2)
+
+
+def _from_function(function: Function) -> Kernel:
+    """``function``, cut off where it has died away and scaled to integrate to 1."""
+    u = torch.arange(-_FURTHEST * 256, _FURTHEST * 256 + 1, dtype=torch.float64, device="cpu") / 256
+    with torch.no_grad():
+        values = torch.as_tensor(function(u)).double()
+    if values.shape != u.shape or not bool(values.isfinite().all()) or not values.sum() > 0:
+        raise ValueError("a kernel must give a finite value for each u, and a positive integral")
+    if not torch.allclose(values, values.flip(0), atol=_NEGLIGIBLE * float(values.max())):
+        raise ValueError("a kernel must be symmetric: K(−u) = K(u)")
+    reach = float(u[values.abs() > _NEGLIGIBLE * values.max()].max()) + 1 / 256
+    area = float(values.sum()) / 256
+
+    def value(u: Tensor) -> Tensor:
+        return torch.where(u.abs() < reach, function(u.clamp(-reach, reach)) / area, 0.0)
+
+    def slope(u: Tensor) -> Tensor:
+        return (value(u + _NUDGE) - value(u - _NUDGE)) / (2 * _NUDGE)
+
+    return Kernel(value, slope, reach, signed=bool((values < 0).any()))

@@ -34,6 +34,10 @@ class Smoothing:
     exact: bool = False
     sieve: int | None = None
 
+    def rate(self, count: int) -> float:
+        """The bandwidth on a table of ``count`` rows, as a multiple of the index's scale."""
+        return self.bandwidth * count**-0.1
+
     def __post_init__(self) -> None:
         check_order(self.order)
         if not self.bandwidth > 0:

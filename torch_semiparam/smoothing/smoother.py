@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_semiparam.smoothing.nodes import Grid, Nodes
-from torch_semiparam.smoothing.settings import Smoothing
+from torch_semiparam.smoothing.scale import Collapsed
 
 # A row's weight climbs from 0 to 1 as density × scale goes from this to twice this. Below it, a
 # higher-order kernel's denominator can reach 0.
@@ -18,19 +20,64 @@ SPARSE = 0.01
 _FEWEST_ROWS = 2  # in a bandwidth; it takes over in tables of a few hundred rows
 
 
+class Layer(Protocol):
+    """What a smoother asks of `NadarayaWatson`."""
+
+    @property
+    def signed(self) -> bool: ...
+
+    def __call__(self, index: Tensor, values: Tensor, bandwidth: float, **options: Any) -> Any: ...
+
+    def kernel_sums(
+        self,
+        index: Tensor,
+        terms: Tensor,
+        bandwidth: float,
+        *,
+        derivative: bool = False,
+        order: int | None = None,
+    ) -> Tensor: ...
+
+
 @dataclass(frozen=True)
 class KernelSmoother:
-    """Nadaraya–Watson on nodes. ``mass`` is each node's share of the rows."""
+    """The layer's view of a table: each node is one row, with the mean of the rows binned to it.
 
+    So a minibatch, blocks on disk and several processes all reach the layer in one call.
+
+    Attributes:
+        mass: each node's share of the rows.
+        floor: the paper's ``c_f``, or None to give sparse rows weight 0.
+        order: overrides the layer's kernel.
+    """
+
+    layer: Layer
     nodes: Nodes
     mass: Tensor
     scale: float
     bandwidth: float
-    smoothing: Smoothing
     count: int
+    floor: float | None = None
+    order: int | None = None
+
+    @cached_property
+    def _points(self) -> Tensor:
+        return self.nodes.points(self.mass)
+
+    def _inner(self, sums: Tensor) -> Tensor:
+        """A grid's end nodes hold rows that may be far away, and count for nothing."""
+        return pad(sums[..., 1:-1], (1, 1)) if isinstance(self.nodes, Grid) else sums
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        return self._inner(self.mass)
 
     def kernel_sums(self, sums: Tensor, slope: bool = False) -> Tensor:
-        return self.nodes.kernel_sums(sums, self.bandwidth, self.smoothing.order, slope)
+        """``Σ_j K_h(z − z_j) sums_j`` at each node z, or its derivative in z."""
+        terms = self._inner(sums).reshape(-1, self.nodes.size)
+        return self.layer.kernel_sums(
+            self._points, terms, self.bandwidth, derivative=slope, order=self.order
+        ).reshape(sums.shape)
 
     @cached_property
     def density(self) -> Tensor:
@@ -43,7 +90,7 @@ class KernelSmoother:
     @cached_property
     def least_density(self) -> float:
         # Half of where the weights begin, so that it touches no row that counts.
-        return self.smoothing.floor or self._sparse / 2
+        return self.floor or self._sparse / 2
 
     @cached_property
     def denominator(self) -> Tensor:
@@ -52,23 +99,22 @@ class KernelSmoother:
     @cached_property
     def weight(self) -> Tensor:
         """How far the fit can be trusted at each node, from 0 to 1."""
-        if self.smoothing.floor is None:
-            ramp = (self.density / self._sparse - 1).clamp_(0, 1)
-            weight = ramp * ramp * (3 - 2 * ramp)
-        else:
-            weight = torch.ones_like(self.density)
-        if isinstance(self.nodes, Grid):
-            weight[:: self.nodes.size - 1] = 0
-        return weight
+        if self.floor is not None:
+            return self._inner(torch.ones_like(self.density))
+        ramp = (self.density / self._sparse - 1).clamp_(0, 1)
+        return self._inner(ramp * ramp * (3 - 2 * ramp))
 
-    def fit(self, sums: Tensor) -> Tensor:
-        """``Ê[v | z]`` at the nodes, from the nodes' sums of v."""
-        return self.kernel_sums(sums) / self.denominator
-
-    def slope(self, sums: Tensor, fit: Tensor) -> Tensor:
-        """The derivative of ``fit = self.fit(sums)`` in z."""
-        rise = self.kernel_sums(self.mass, slope=True) * (self.density > self.least_density)
-        return (self.kernel_sums(sums, slope=True) - fit * rise) / self.denominator
+    def fit(self, sums: Tensor, derivative: bool = False) -> Tensor:
+        """``Ê[v | z]`` at the nodes, or its derivative in z, from the nodes' sums of v."""
+        share = float(self._weights.sum())
+        if not share > 0:
+            raise Collapsed("every row lies beyond the grid")
+        means = torch.where(self._weights > 0, sums / self._weights, 0.0)
+        options: dict[str, Any] = {"weights": self._weights, "derivative": derivative}
+        options |= {"floor": self.least_density / share}
+        if self.order is not None:
+            options["order"] = self.order
+        return self.layer(self._points, means.t(), self.bandwidth, **options).t()
 
     def transposed(self, sums: Tensor) -> Tensor:
         """The t for which ``Σ_j t(z_j) x_j = Σ_nodes sums · Ê[x | z]``, whatever x is."""
@@ -104,30 +150,12 @@ class SieveSmoother:
     def weight(self) -> Tensor:
         return torch.ones_like(self.mass)
 
-    def fit(self, sums: Tensor) -> Tensor:
-        return sums @ self.basis.T @ self.basis
-
-    def slope(self, sums: Tensor, fit: Tensor) -> Tensor:
-        return torch.gradient(fit, spacing=self.nodes.step)[0]
+    def fit(self, sums: Tensor, derivative: bool = False) -> Tensor:
+        fit = sums @ self.basis.T @ self.basis
+        return torch.gradient(fit, spacing=self.nodes.step, dim=-1)[0] if derivative else fit
 
     def transposed(self, sums: Tensor) -> Tensor:
         return self.fit(sums)
 
 
 Smoother = KernelSmoother | SieveSmoother
-
-
-def make_smoother(
-    nodes: Nodes, mass: Tensor, scale: float, smoothing: Smoothing, count: int
-) -> Smoother:
-    """The smoother that ``smoothing`` asks for, on a table of ``count`` rows."""
-    if smoothing.sieve is None:
-        return KernelSmoother(nodes, mass, scale, scale * rate(smoothing, count), smoothing, count)
-    assert isinstance(nodes, Grid)
-    # Follows the degrees that the paper uses: 9 at 2,500 rows, 25 at 248,060, 31 at a million.
-    return SieveSmoother(nodes, mass, scale, smoothing.sieve or min(31, round(count**0.25) + 2))
-
-
-def rate(smoothing: Smoothing, count: int) -> float:
-    """The bandwidth as a multiple of the index's scale."""
-    return smoothing.bandwidth * count**-0.1

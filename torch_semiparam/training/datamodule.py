@@ -18,6 +18,7 @@ from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.inference.normaliser import choose, judge
 from torch_semiparam.parametric.start import Start, find_start
+from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.training.loader import Minibatches
 from torch_semiparam.training.record import Record
 
@@ -139,7 +140,7 @@ class TabularDataModule(LightningDataModule):
             return None if count < 8 * start.pilot_size else start.pilot_size
         if self.batch_size == "paper":
             index = self.rows.probe.x.matvec(start.coefficients / start.coefficients[0])
-            bandwidth = float(self.rows.group.concatenate(index).std()) * count**-0.1
+            bandwidth = float(self.rows.group.concatenate(index).std()) * Smoothing().rate(count)
             return max(1000, round(math.sqrt(count) * math.log(count) / bandwidth))
         return None if self.batch_size == "all" else self.batch_size
 

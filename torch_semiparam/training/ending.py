@@ -51,7 +51,6 @@ def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None
             names=names,
             known=optimizer.survey,
         )
-    optimizer.survey = None
     failure = _failure(trainer, optimizer, diagnosis)
     optimizer.head.converged.fill_(failure is None and not learned)
 
@@ -83,8 +82,7 @@ def _failure(trainer: Trainer, optimizer: KMBGD, diagnosis: Diagnosis) -> str | 
     stopping = find_callback(trainer, StableMeanStopping)
     if optimizer.failure is not None:
         # A rough equation can stall the search at a point that the final check finds close enough.
-        stalled = optimizer.anchor is not None and optimizer.anchor.stalled
-        if not (stalled and optimizer.on_final_equation):
+        if not (optimizer.stalled and optimizer.on_final_equation):
             return optimizer.failure
     elif (stopping and not stopping.satisfied) or not optimizer.on_final_equation:
         return (

@@ -14,7 +14,11 @@ from torch import Tensor
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import on_device
 from torch_semiparam.errors import DataError
+from torch_semiparam.formats import checkpoint as checkpoint_format
+from torch_semiparam.formats import record as record_format
+from torch_semiparam.formats import require_readable
 from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.smoothing.settings import Smoothing
@@ -24,7 +28,7 @@ from torch_semiparam.training.datamodule import TabularDataModule, fingerprint
 from torch_semiparam.training.ending import announce, end_run
 from torch_semiparam.training.loader import Minibatch, rows_of_loader
 from torch_semiparam.training.parts import find_callback, find_optimizer
-from torch_semiparam.training.record import FORMAT, Record
+from torch_semiparam.training.record import Record
 
 
 class MonotoneIndexModel(LightningModule):
@@ -38,6 +42,7 @@ class MonotoneIndexModel(LightningModule):
         lr: the paper's δ.
         smoothing: defines the estimating equation.
         solver: says how it is solved.
+        smoother: the head's kernel layer. A checkpoint does not hold it: pass it again to resume.
 
     Attributes:
         head: the `MonotoneIndex`, in float64.
@@ -50,6 +55,7 @@ class MonotoneIndexModel(LightningModule):
         lr: float = 1.0,
         smoothing: Smoothing | dict[str, Any] | None = None,
         solver: Solver | dict[str, Any] | None = None,
+        smoother: NadarayaWatson | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -59,11 +65,13 @@ class MonotoneIndexModel(LightningModule):
         )
         self.solver = Solver(**solver) if isinstance(solver, dict) else solver or Solver()
         self.record = Record()
-        self.head = self._new_head(n_features or 1)
+        self.head = self._new_head(n_features or 1, smoother)
         self._interrupts = Interrupts()
 
-    def _new_head(self, width: int) -> MonotoneIndex:
-        return MonotoneIndex(width, smoothing=self.smoothing, dtype=torch.float64)
+    def _new_head(self, width: int, smoother: NadarayaWatson | None) -> MonotoneIndex:
+        return MonotoneIndex(
+            width, smoothing=self.smoothing, smoother=smoother, dtype=torch.float64
+        )
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -91,7 +99,7 @@ class MonotoneIndexModel(LightningModule):
             if self.trainer.checkpoint_callbacks or self.trainer.ckpt_path:
                 self.record.fingerprint = fingerprint(table.rows)
             if self.head.n_features != width:
-                self.head = self._new_head(width)
+                self.head = self._new_head(width, self.head.smoother)
             if self.trainer.is_global_zero:
                 announce(None, self.record.data_warnings)
         elif self.n_features is None:
@@ -104,9 +112,9 @@ class MonotoneIndexModel(LightningModule):
 
     def configure_optimizers(self) -> KMBGD:
         table = self._table
-        rows = table.rows if table else None
-        optimizer = KMBGD(self.head, self.lr, data=rows, solver=self.solver)
-        optimizer.start = table.start if table else None
+        optimizer = KMBGD(self.head, self.lr, solver=self.solver)
+        if table:
+            optimizer.attach(table.rows, table.start)
         return optimizer
 
     def configure_callbacks(self) -> list[Callback]:
@@ -116,7 +124,7 @@ class MonotoneIndexModel(LightningModule):
         optimizer = find_optimizer(self.trainer)
         if optimizer.rows is None:
             loader, width = self.trainer.train_dataloader, self.head.n_features
-            optimizer.rows = on_device(rows_of_loader(loader, optimizer.group, width), self.device)
+            optimizer.attach(on_device(rows_of_loader(loader, optimizer.group, width), self.device))
         self.record.failure = "has not finished"
         self.trainer.should_stop |= optimizer.failure is not None
 
@@ -161,7 +169,7 @@ class MonotoneIndexModel(LightningModule):
             )
 
     def get_extra_state(self) -> str:
-        return json.dumps({"format": FORMAT, **vars(self.record)})
+        return json.dumps({"format": checkpoint_format.FORMAT, **vars(self.record)})
 
     def set_extra_state(self, state: str) -> None:
         self.record = _read_record(state)
@@ -170,7 +178,7 @@ class MonotoneIndexModel(LightningModule):
         # The width comes from the table, which under ddp_spawn only the workers have seen.
         beta = state.get(prefix + "head.beta")
         if beta is not None and self.n_features is None and len(beta) + 1 != self.head.n_features:
-            self.head = self._new_head(len(beta) + 1)
+            self.head = self._new_head(len(beta) + 1, self.head.smoother)
         super()._load_from_state_dict(state, prefix, *args)
 
 
@@ -180,10 +188,5 @@ def _roles(record: Record) -> tuple[list[str], Any]:
 
 def _read_record(text: str) -> Record:
     stored = json.loads(text)
-    version = stored.pop("format")
-    if version > FORMAT:
-        raise DataError(
-            f"this checkpoint has format {version}, and this torch_semiparam reads up to "
-            f"{FORMAT}; upgrade the package"
-        )
-    return Record(**stored)
+    require_readable(stored["format"], checkpoint_format.FORMAT, "this checkpoint")
+    return Record(**record_format.upgrade(stored))

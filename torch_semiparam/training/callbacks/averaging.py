@@ -16,6 +16,8 @@ from torch_semiparam.training.parts import find_optimizer, iterate, learns_featu
 class PolyakAveraging(StepCallback):
     """Keeps the mean of the iterates after burn-in, and puts it in the head when training ends.
 
+    ``β̄ = (1/T) Σ_t β_{k* + t}``, after k* steps of burn-in: equation (11) of Yao (2023).
+
     With anchors the mean starts anew at each one, because the control variate leaves earlier
     iterates strictly further from the root. If training ends in burn-in, the last iterate stays.
     It also stays under an encoder in training, whose last features match no earlier iterate.

@@ -50,7 +50,7 @@ class StableMeanStopping(StepCallback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         optimizer = find_optimizer(trainer)
         if self.window is None and optimizer.anchored:
-            optimizer.tolerance = self.tolerance or optimizer.tolerance
+            optimizer.stop_within(self.tolerance or optimizer.tolerance)
             self.satisfied &= optimizer.converged  # a resumed run may ask for more
         trainer.should_stop |= self.satisfied  # resumed from the end of a run
 

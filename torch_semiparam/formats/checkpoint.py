@@ -1,0 +1,56 @@
+"""The optimizer's part of a checkpoint, which is also ``KMBGD.state_dict()["kmbgd"]``.
+
+format, steps, failure
+update: None before the first step, or
+    kind, bandwidth, steps
+    equation: the fields in EQUATION
+    state: the fields in UPDATES[kind]; an anchor has those in ANCHOR
+"""
+
+from typing import Any
+
+from torch_semiparam.formats import require_readable
+
+FORMAT = 2
+
+EQUATION = ("count", "centre", "box", "efficiency", "stretch", "heaped")
+UPDATES = {
+    "plain": ("curvature", "steps"),
+    "sphere": ("curvature", "agreement", "steps"),
+    "anchored": ("anchor", "since_anchor", "pilot_size"),
+}
+ANCHOR = (
+    *("point", "score", "damping", "moves", "changes", "grid", "preconditioner", "renewed_at"),
+    *("distance", "least", "age", "idle", "slow", "vetted"),
+)
+
+
+def upgrade_optimizer(stored: dict[str, Any]) -> dict[str, Any]:
+    version = stored.get("format", 1)
+    require_readable(version, FORMAT, "this optimizer's state")
+    return stored if version == FORMAT else _from_format_1(stored)
+
+
+def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 kept the fields of every kind of update side by side."""
+    new = {"format": FORMAT, "steps": old["steps"], "failure": old["failure"], "update": None}
+    if not old["equation"]:
+        return new
+    kind, state = "plain", {"curvature": old["curvature"], "steps": old["steps"]}
+    if old["turning"]["steps"]:
+        kind, state = "sphere", old["turning"]
+    elif anchor := old["anchor"]:
+        on = anchor["frame"]
+        moved = {
+            **anchor["search"],
+            "grid": on and [*(on["grid"][key] for key in ("origin", "step", "size")), on["scale"]],
+            "preconditioner": anchor["metric"],
+            "renewed_at": anchor["metric_point"],
+            "age": anchor["metric_age"],
+            **{key: anchor[key] for key in ("distance", "least", "idle", "slow", "vetted")},
+        }
+        kind = "anchored"
+        state = {"anchor": moved, **{key: old[key] for key in ("since_anchor", "pilot_size")}}
+    equation = {name: value for name, value in old["equation"].items() if name != "smoothing"}
+    update = {"kind": kind, "bandwidth": old["bandwidth"], "steps": old["steps"]}
+    return {**new, "update": {**update, "equation": equation, "state": state}}

@@ -1,0 +1,105 @@
+"""The sandwich's bread: how the score and the link move with the coefficients, from all rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.core.linalg import definite_factor, inverse_of, invert
+from torch_semiparam.equation.moments import Moments
+from torch_semiparam.equation.preconditioner import Preconditioner, rising_slope
+from torch_semiparam.equation.score import LinkEstimate
+from torch_semiparam.equation.spline import Spline
+from torch_semiparam.smoothing.table import interpolate, knot_points, nearest_knot
+
+# The normalised column's spread, in scales of the index, below which the other coefficients have
+# run away and the covariance is rounding error.
+_VANISHED = 1e-5
+
+
+def link_slope(estimate: LinkEstimate, spline: Spline) -> Tensor:
+    """G' at the estimate's nodes, from the stored link.
+
+    The kernel's own slope is so noisy where the index is heaped that Λ can turn singular.
+    """
+    binned = spline.binned
+    slopes = torch.gradient(spline.fit, spacing=(knot_points(spline.fit) * binned.scale,))[0]
+    index = estimate.nodes.points(slopes) + estimate.equation.offset(estimate.coefficients)
+    return interpolate(slopes, (index - binned.location) / binned.scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Bread:
+    """``Λ⁻¹``, with the sums over the rows that it came from.
+
+    Attributes:
+        slope: G' at the estimate's nodes.
+        inverse: Λ⁻¹ for the free coefficients, with zeros for the ``unidentified`` ones.
+    """
+
+    estimate: LinkEstimate
+    spline: Spline
+    slope: Tensor
+    moments: Moments
+    inverse: Tensor
+    unidentified: Tensor
+
+    @classmethod
+    def of(cls, estimate: LinkEstimate, spline: Spline) -> Bread:
+        """One pass over the rows."""
+        slope = link_slope(estimate, spline)
+        moments = Moments.of(estimate, slope)
+        curvature, unidentified = moments.free_curvature()
+        factor = definite_factor(curvature)
+        if factor is None:  # a noisy slope can turn a sparse level's curvature negative
+            moments = Moments.of(estimate, rising_slope(estimate, slope))
+            curvature, unidentified = moments.free_curvature()
+        inverse = inverse_of(curvature) if factor is None else invert(*factor)
+        inverse = inverse.masked_fill_(unidentified, 0)
+        return cls(estimate, spline, slope, moments, inverse, unidentified)
+
+    @property
+    def correction(self) -> float:
+        """``n / (n − parameters)``, since fitted residuals are smaller than true ones."""
+        count = self.estimate.rows.count
+        return count / max(count - len(self.estimate.coefficients) - len(self.spline.basis), 1)
+
+    @cached_property
+    def unclustered(self) -> Tensor:
+        """``Λ⁻¹ Σ Λ⁻ᵀ / n`` with ``Σ = mean r² x̃ x̃'``."""
+        factor = self.correction / self.estimate.total_weight
+        return self.inverse @ self.moments.variance()[1:, 1:].mul_(factor) @ self.inverse.T
+
+    def distance(self) -> float:
+        """To the full-sample root, in standard errors that ignore clusters."""
+        variances = self.unclustered.diagonal().clamp(min=0)
+        return Preconditioner(self.inverse, variances).distance(self.estimate.score())
+
+    @cached_property
+    def node_knots(self) -> Tensor:
+        """The stored link's knot nearest to each of the moments' nodes."""
+        estimate, binned = self.estimate, self.spline.binned
+        offset = estimate.equation.offset(estimate.coefficients)
+        points = self.moments.nodes.points(estimate.mass) + offset
+        return nearest_knot(points, binned.location, binned.scale)
+
+    def link_response(self) -> Tensor:
+        """``dγ/dβ``, with the index measured from the equation's centre."""
+        spline, slope = self.spline, self.slope[:: self.moments.stride]
+        moved = (spline.basis[:, self.node_knots] * slope) @ self.moments.sums[1:].T
+        return -self.estimate.total_weight * spline.inverse @ moved
+
+    def normaliser_strength(self) -> float:
+        """The t statistic of x0's coefficient in the index rescaled to unit variance."""
+        rows, smoother = self.estimate.rows, self.estimate.smoother
+        if rows.group.concatenate(rows.probe.x.dense[:, 0]).std() < _VANISHED * smoother.scale:
+            return 0.0
+        weight = smoother.weight[:: self.moments.stride]
+        mass, points = weight * self.moments.mass, self.moments.nodes.points(weight)
+        centred = points - mass @ points / mass.sum()
+        with_index = self.moments.sums[1:] @ (weight * centred)
+        spread = (with_index @ self.unclustered @ with_index).abs().sqrt()
+        return float(mass @ centred.square() / spread)

@@ -1,0 +1,108 @@
+"""The joint covariance of the coefficients β and the link's parameters γ: one class a method."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_semiparam.equation.score import Equation
+from torch_semiparam.inference.bread import Bread
+from torch_semiparam.inference.clusters import RowScores, clustered_variance, nearest_semidefinite
+from torch_semiparam.inference.subsamples import Variance, subsample_covariance
+from torch_semiparam.smoothing.table import nearest_knot
+
+
+class Blocks(NamedTuple):
+    """The covariances of β, of γ (rows) with β (columns), and of γ."""
+
+    beta: Tensor
+    cross: Tensor
+    link: Tensor
+
+
+class Covariance(ABC):
+    @abstractmethod
+    def at_true_index(self, bread: Bread) -> Blocks:
+        """With γ fitted at the true β."""
+
+    def joint(self, bread: Bread) -> Blocks:
+        """With γ fitted at the estimated β, so that ``γ̂ − γ`` gains ``dγ/dβ · (β̂ − β)``."""
+        beta, cross, link = self.at_true_index(bread)
+        response = bread.link_response()
+        moved = cross + response @ beta
+        return Blocks((beta + beta.T) / 2, moved, link + moved @ response.T + response @ cross.T)
+
+
+class RobustCovariance(Covariance):
+    """``Λ⁻¹ Σ Λ⁻ᵀ / n`` with squared residuals in Σ (White, 1980), which holds for any outcome."""
+
+    def at_true_index(self, bread: Bread) -> Blocks:
+        spline, weight = bread.spline, bread.estimate.weight[:: bread.moments.stride]
+        squares = spline.binned.squared_residuals(spline.fit) * bread.correction
+        link = spline.inverse @ (spline.basis * squares) @ spline.basis.T @ spline.inverse
+        by_node = bread.moments.variance_by_node()[1:] * torch.where(weight > 0, 1 / weight, 0)
+        cross = spline.inverse @ (spline.basis[:, bread.node_knots] @ by_node.T) @ bread.inverse.T
+        return Blocks(bread.unclustered, cross, link)
+
+
+class ClusteredCovariance(Covariance):
+    """The same with the scores summed by cluster first (Liang and Zeger, 1986)."""
+
+    def at_true_index(self, bread: Bread) -> Blocks:
+        estimate, spline = bread.estimate, bread.spline
+        width = len(estimate.coefficients)
+        tables = [
+            pad(bread.moments.means.T, (0, len(spline.basis))),
+            pad(spline.basis.T, (width, 0)),
+        ]
+        meat = clustered_variance(estimate.rows, lambda: self._scores(bread), tables)[1:, 1:]
+        both = torch.block_diag(bread.inverse / estimate.total_weight, spline.inverse)
+        joint, free = both @ meat @ both.T, width - 1
+        if bool((joint.diagonal() < 0).any()):
+            joint = nearest_semidefinite(joint)
+        return Blocks(joint[:free, :free], joint[free:, :free], joint[free:, free:])
+
+    @staticmethod
+    def _scores(bread: Bread) -> Iterator[RowScores]:
+        estimate, binned = bread.estimate, bread.spline.binned
+        for block, location in estimate.located():
+            assert block.cluster is not None
+            residual = estimate.residual(block, location)
+            inside = estimate.equation.inside(block.x)
+            index = block.x.matvec(estimate.coefficients)
+            knot = nearest_knot(index, binned.location, binned.scale)
+            lookups = [
+                (location.nearest(bread.moments.stride), -residual),
+                (knot, block.weighted(bread.spline.fit[knot] - block.y)),
+            ]
+            factor = residual if inside is None else residual * inside
+            x = block.x.shifted(estimate.equation.centre)
+            yield RowScores(block.cluster, x, factor, lookups)
+
+
+@dataclass(frozen=True)
+class PaperCovariance(RobustCovariance):
+    """For β, the paper's estimator: see `subsample_covariance`. It has none for the link."""
+
+    equation: Equation
+    variance: Variance
+
+    def at_true_index(self, bread: Bread) -> Blocks:
+        rows, coefficients = bread.estimate.rows, bread.estimate.coefficients
+        beta = subsample_covariance(rows, self.equation, coefficients, self.variance)
+        return super().at_true_index(bread)._replace(beta=beta)
+
+
+def choose_covariance(bread: Bread, equation: Equation, variance: Variance) -> Covariance:
+    """The method that the settings and the rows call for. ``equation`` is the one solved."""
+    rows = bread.estimate.rows
+    if variance.subsamples is not None or not variance.robust:
+        variance.check(rows)
+        return PaperCovariance(equation, variance)
+    return RobustCovariance() if rows.probe.cluster is None else ClusteredCovariance()

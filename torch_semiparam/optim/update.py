@@ -1,0 +1,88 @@
+"""What every kind of update offers to `KMBGD`, and the safeguard that they share."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.core.rows import Rows
+from torch_semiparam.equation.score import Equation, LinkEstimate, ScaledGrid, estimate_link
+from torch_semiparam.optim.solver import Solver
+
+FEWEST_ROWS = 8  # a loader's last batch may be too short to say anything about the link
+FORGETTING = 0.05  # a minibatch's share in a running curvature: about twenty are remembered
+_MOST_ROWS = 0.8  # the share of rows whose move is judged, so that outliers do not set the step
+_LONGEST = 0.5  # scales; about a bandwidth, beyond which Ĝ says nothing of where a row lands
+
+
+class Update(ABC):
+    """One kind of step, with the state that it needs.
+
+    Attributes:
+        equation: the score that it solves; an update may revise it on the way.
+        bandwidth: the last step's.
+        distance: to the full-sample root, in standard errors; inf while unknown.
+        failure: why it cannot go on, or None.
+    """
+
+    KIND: ClassVar[str]
+
+    def __init__(self, equation: Equation, solver: Solver) -> None:
+        self.equation, self.solver = equation, solver
+        self.bandwidth = math.nan
+
+    @property
+    def distance(self) -> float:
+        return math.inf
+
+    @property
+    def failure(self) -> str | None:
+        return None
+
+    @abstractmethod
+    def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
+        """All coefficients, the normalised one first, after one update on ``batch``."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and builtins, under the names in `formats.checkpoint`."""
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+    def estimate(
+        self, rows: Rows, coefficients: Tensor, on: ScaledGrid | None = None
+    ) -> LinkEstimate:
+        estimate = estimate_link(rows, self.equation, coefficients, on)
+        self.bandwidth = estimate.smoother.bandwidth
+        return estimate
+
+
+def with_free(coefficients: Tensor, free: Tensor) -> Tensor:
+    """``coefficients`` with ``free`` in place of all but the normalised one."""
+    return torch.cat([coefficients[:1], free])
+
+
+def says_nothing(batch: Rows) -> bool:
+    """Whether the rows are too few, or all have weight zero."""
+    return batch.count < FEWEST_ROWS or not batch.total(lambda block: block.row_weights().sum())
+
+
+def index_change(rows: Rows, equation: Equation, step: Tensor) -> float:
+    """How far ``step``, in the free coefficients, moves the index of most rows."""
+    padded = torch.nn.functional.pad(step, (1, 0))
+    moves = rows.group.concatenate(equation.index(rows.probe.x, padded)).abs_()
+    return float(moves.kthvalue(math.ceil(_MOST_ROWS * len(moves))).values)
+
+
+def limited(step: Tensor, rows: Rows, equation: Equation, scale: float) -> Tensor:
+    """Shorten a step that would move the index by more than the link can be trusted for."""
+    step = step * min(1.0, _LONGEST * scale / max(index_change(rows, equation, step), 1e-300))
+    # A rare level moves too few rows to be seen above, and past the grid nothing brings it back.
+    if rows.probe.x.values is None:
+        step[len(equation.centre) - 1 :].clamp_(-scale, scale)
+    return step
