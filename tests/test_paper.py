@@ -56,7 +56,12 @@ def test_lambda_is_autograds_derivative_of_the_score(exact, floor, tolerance):
     x, y = small(1500)
     beta = torch.tensor([0.4, -0.9], dtype=torch.float64)
     smoothing = replace(SMOOTHING, exact=exact, floor=floor, trim=0.0)
-    equation = Equation(smoothing, len(y), torch.zeros(3, dtype=torch.float64))
+    equation = Equation(
+        smoothing,
+        tsp.NadarayaWatson(exact=smoothing.exact),
+        len(y),
+        torch.zeros(3, dtype=torch.float64),
+    )
     estimate = estimate_link(as_rows((x, y)), equation, torch.cat([beta.new_ones(1), beta]))
     h = estimate.smoother.bandwidth
 

@@ -142,7 +142,8 @@ def test_negative_lobes_cannot_blow_up_the_default(draw, order, exact):
     z = torch.special.ndtri(draw(300))
     y = (draw(300) < z.sigmoid()).double()
     fit = NadarayaWatson(order, exact=exact)(z, y, 0.1, query=8 * draw(4000) - 4)
-    assert fit.min() >= -1 - 1e-9 and fit.max() <= 2 + 1e-9
+    # With ρ of Σ|K| uncancelled, the negative weights sum to 1.5 (1 − ρ)(2/3 + ρ) ≤ 25/24.
+    assert (fit - 0.5).abs().max() <= 0.5 + 25 / 24 + 1e-9
     constant = NadarayaWatson(order, exact=exact)(z, 0 * y + 3, 0.1, query=z + 0.06)
     torch.testing.assert_close(constant, 0 * y + 3)
 

@@ -123,7 +123,7 @@ def test_damage_is_never_read_as_another_model(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(format=2), "format 2.*upgrade"),
+        (lambda d: d.update(format=99), "format 99.*upgrade"),
         (lambda d: d.update(kind="other"), "not a model"),
         (lambda d: d["record"]["names"].reverse(), "damaged"),
         (lambda d: d["shapes"].update(covariance=[4, 9]), "wrong shape"),

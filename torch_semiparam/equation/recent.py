@@ -56,8 +56,9 @@ class Recent:
         rows = sum(map(len, self.batches))
         while rows - len(self.batches[0]) >= _ROWS:
             rows -= len(self.batches.pop(0))
-        if self.optimizer is None:  # none may ever come, so only the last batch waits
-            self._unused, self._unused_cells = [], 0
+        if self.optimizer is None:  # none may ever come, so only the recent batches wait for one
+            del self._unused[: max(0, len(self._unused) + 1 - len(self.batches))]
+            self._unused_cells = 0
         elif self._unused_cells > _MOST_CELLS:
             warnings.warn(
                 f"head.loss has seen {sum(map(len, self._unused)):,} rows since the last "

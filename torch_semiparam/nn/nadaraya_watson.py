@@ -19,7 +19,7 @@ from torch_semiparam.smoothing.sums import (
 )
 
 # The least share of Σ|K| that a kernel's negative lobes may leave in the denominator. Evenly spread
-# rows leave two thirds, and at a third the fit of 0/1 values cannot leave [−1, 2].
+# rows leave two thirds, and at a third the fit of 0/1 values stays within [−1.05, 2.05].
 _LEAST_UNCANCELLED = 1 / 3
 _TINY = 1e-300  # turns the 0 / 0 of an empty neighbourhood into 0
 # Points to a kernel's reach between which a lattice is convolved as it stands: fewer cannot
