@@ -229,6 +229,7 @@ FLAWS = {
     "open quote": (b'"so he said', "quote"),
     "open date order": (b"01/02/2024", "day_first"),
     "open decimal mark": (b'"1,234"', "decimal"),
+    "escaped quotes": (rb'"he said \"well, no\""', None),
     "long cell": (b'"' + b"x,\n" * 100_000 + b'"', None),
 }
 
@@ -267,3 +268,14 @@ def test_messages_quote_only_the_start_of_a_cell(source, content):
     with pytest.raises(DataError) as caught:
         check_text_column("b", source(content.format("1" * 5000)).read(["b"])["b"])
     assert len(str(caught.value)) < 600
+
+
+def test_row_of_questions_above_dates_and_one_number(source):
+    table = source("Start,Q1\nStart Date,Age?\n2020-01-01 10:00,31\n2020-01-02 10:00,32\n")
+    assert table.read(["Q1"])["Q1"].tolist() == [31, 32]
+
+
+def test_lines_of_prose_are_not_taken_for_rows(source):
+    table = source('t,y\n"a, b\nc",1\n"d\ne",0\n')
+    assert table.read(["y"])["y"].tolist() == [1, 0]
+    assert not table.notes

@@ -100,3 +100,17 @@ def test_real_files(data_dir, name, shape, column, levels):
     assert levels <= set(frame[column].dropna())
     for name in frame:
         check_text_column(name, frame[name])
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "style", "stored"),
+    [
+        (pyreadstat.write_sav, "t.sav", "MOYR8", 13_797_216_000.0),
+        (pyreadstat.write_sav, "t.sav", "ADATE10", 13_797_216_000.0),
+        (pyreadstat.write_xport, "t.xpt", "MONYY7.", 21_915.0),
+        (pyreadstat.write_xport, "t.xpt", "YYMMDD10.", 21_915.0),
+    ],
+)
+def test_dates_in_any_display_format(tmp_path, write, name, style, stored):
+    write(pd.DataFrame({"day": [stored]}), tmp_path / name, variable_format={"day": style})
+    assert open_source(tmp_path / name).read(["day"])["day"][0] == pd.Timestamp("2020-01-01")

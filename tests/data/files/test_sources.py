@@ -182,3 +182,17 @@ def test_real_labels_pass():
 def test_row_labels(tmp_path, name, write, expected):
     write(tmp_path / name)
     assert open_source(tmp_path / name).row_labels() == expected
+
+
+def test_unused_polars_column_of_a_type_that_arrow_lacks():
+    source = open_source(pl.DataFrame({"y": [1, 0], "big": pl.Series([1, 2], dtype=pl.Int128)}))
+    assert source.read(["y"])["y"].tolist() == [1, 0]
+
+
+def test_folder_names_hold_dates_and_codes(tmp_path):
+    frame = pd.DataFrame({"y": [1, 0], "day": ["2020-01-01", "2020-01-02"], "code": ["01", "001"]})
+    frame.to_parquet(tmp_path / "t", partition_cols=["day", "code"])
+    source = open_source(tmp_path / "t")
+    source.expect_labels("code")
+    assert source.read(["day"])["day"].dt.day.tolist() == [1, 2]
+    assert source.read(["code"])["code"].tolist() == ["01", "001"]

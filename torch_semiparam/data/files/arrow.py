@@ -2,11 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from torch_semiparam.data.files.source import CHUNK_ROWS, RangeSource
+from torch_semiparam.data.files.spellings import excerpts
+from torch_semiparam.errors import DataError
 
 
 class ArrowSource(RangeSource):
@@ -54,6 +57,29 @@ class TableSource(ArrowSource):
 
     def _pieces(self, columns: list[str], span: range) -> Iterator[pa.Table]:
         yield self._table.select(columns).slice(span.start, len(span))
+
+
+class PolarsSource(ArrowSource):
+    """A polars frame. Only wanted columns are converted, since Arrow lacks some of its types."""
+
+    def __init__(self, frame: Any) -> None:
+        super().__init__("the table", frame.columns)
+        self._frame = frame
+
+    def _count(self) -> int:
+        return len(self._frame)
+
+    def _with_gaps(self, columns: list[str]) -> set[str]:
+        return {name for name in columns if self._frame[name].null_count()}
+
+    def _pieces(self, columns: list[str], span: range) -> Iterator[pa.Table]:
+        try:
+            yield self._frame[columns].slice(span.start, len(span)).to_arrow()
+        except pa.ArrowException as error:
+            raise DataError(
+                f"one of {excerpts(columns, 12)} has a polars type that cannot be used ({error}); "
+                "cast it to Int64, Float64 or String"
+            ) from None
 
 
 def clip(tables: Iterable[pa.Table], first: int, span: range) -> Iterator[pa.Table]:

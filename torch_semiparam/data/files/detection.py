@@ -7,7 +7,7 @@ not depend on how the cells were cut into pieces, so that a streamed file equals
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from itertools import islice, zip_longest
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -21,6 +21,7 @@ from torch_semiparam.data.files.cells import (
     strip_units,
     try_cast,
 )
+from torch_semiparam.data.files.extent import SAMPLE_COLUMNS
 from torch_semiparam.data.files.labels import kept_apart, lookalikes, merging_codes, one_spelling
 from torch_semiparam.data.files.options import ReadOptions, how_to_set
 from torch_semiparam.data.files.source import Use
@@ -358,7 +359,7 @@ def decimal_marks(rows: Iterable[Sequence[str]]) -> set[str]:
     """The decimal marks that the numeric columns of these rows can only be read with."""
     found = set()
     forms = {mark: re.compile(form) for mark, form in spellings.NUMBER.items()}
-    for column in zip_longest(*rows, fillvalue=""):
+    for column in islice(zip_longest(*rows, fillvalue=""), SAMPLE_COLUMNS):
         cells = [spellings.without_unit(c) for c in set(column) if not spellings.is_missing(c)]
         marks = [mark for mark, form in forms.items() if all(map(form.match, cells))]
         if len(marks) == 1:

@@ -55,8 +55,7 @@ def detect_dialect(text: TextFile, options: ReadOptions) -> Dialect:
     titles = _fit_header(rows[header], body, delimiter)
     width = len(titles)
     # A delimiter at the end of every line makes no column.
-    while not titles[-1] and not any(any(row[len(titles) - 1 :]) for row in body):
-        titles = titles[:-1]
+    titles = titles[: max(map(_filled_length, [titles, *body]))]
     names = [
         f"column_{i + 1} (unreadable name; set encoding)" if UNREADABLE in name else name
         for i, name in enumerate(extent.column_names(titles))
@@ -80,7 +79,8 @@ def detect_dialect(text: TextFile, options: ReadOptions) -> Dialect:
 
 def _quoted_columns(rows: bytes, delimiter: str, names: list[str]) -> set[str]:
     """The columns whose first cells are in quotes without need, while others' numbers are bare."""
-    quotes, start, table = quoting(delimiter), 0, []
+    quotes, start = quoting(delimiter), 0
+    table: list[list[str]] = []
     while b'"' in rows and len(table) < _QUOTED_ROWS:
         cells, start = quotes.leading_cells(rows, start)
         if not cells:
@@ -119,6 +119,10 @@ def _guess_delimiter(lines: list[str]) -> str:
     if merit(" ") > 1:
         return " "
     return next((d for d in "\t;|" if any(d in line for line in lines)), ",")
+
+
+def _filled_length(row: list[str]) -> int:
+    return next((j for j in range(len(row), 0, -1) if row[j - 1]), 0)
 
 
 def _is_lone_number(line: str) -> bool:

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from itertools import zip_longest
+from collections.abc import Callable, Sequence
+from itertools import islice, zip_longest
 from statistics import median_high
 
 from torch_semiparam.data.files.options import how_to_set
@@ -13,7 +13,10 @@ from torch_semiparam.errors import DataError
 Row = Sequence[str]
 
 SAMPLE_ROWS = 200
+# More columns than this would slow the search for the header, and add nothing to it.
+SAMPLE_COLUMNS = 500
 _HEADER_ROWS = 10
+_DATE = re.compile(r"\d+([-/.])\d+\1\d+")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|totale|totaal|mean|average):?")
 
 
@@ -69,10 +72,10 @@ def _find_header(rows: Sequence[Row], where: str) -> int:
 
 def _starts_with_units(body: Sequence[Row]) -> bool:
     """Whether the first row below the header gives units, such as "kg", and no values."""
-    numeric = _numeric_columns(body[1:])
-    if not numeric or _numbers(body[0], numeric):
-        return False
+    numeric = _numeric_columns(body[1:], _is_number_or_date)
     cells = [body[0][j] for j in numeric if j < len(body[0])]
+    if any(map(_is_number_or_date, cells)):
+        return False
     # A single word may be a stray in a real row, which must be reported instead.
     return sum(not is_missing(cell) or cell == "-" for cell in cells) > 1
 
@@ -110,13 +113,17 @@ def _filled(row: Row) -> int:
     return sum(map(bool, row))
 
 
-def _numeric_columns(rows: Sequence[Row]) -> list[int]:
+def _numeric_columns(rows: Sequence[Row], is_value: Callable[[str], bool] = is_number) -> list[int]:
     return [
         j
-        for j, column in enumerate(zip_longest(*rows, fillvalue=""))
-        if (numbers := sum(map(is_number, column)))
+        for j, column in enumerate(islice(zip_longest(*rows, fillvalue=""), SAMPLE_COLUMNS))
+        if (numbers := sum(map(is_value, column)))
         and 2 * numbers >= sum(not is_missing(cell) for cell in column)
     ]
+
+
+def _is_number_or_date(cell: str) -> bool:
+    return is_number(cell) or _DATE.match(cell) is not None
 
 
 def _numbers(row: Row, numeric: Sequence[int]) -> int:

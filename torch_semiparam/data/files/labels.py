@@ -27,7 +27,7 @@ def one_spelling(cells: pa.Array) -> pa.Array:
 def merging_codes(spellings: Collection[str], quoted: bool = False) -> Pair | None:
     """Two codes that are one number, such as 10.1 and 10.10, or 01 and 001."""
     # Only padding with zeros, or an exponent as in 1E3, spells one number in two ways.
-    if not any(code[0] == "0" or not code.isdigit() for code in spellings):
+    if not any(code.startswith("0") or not code.isdigit() for code in spellings):
         return None
     if not quoted and all(re.fullmatch(r"-?\d+(\.0+)?", code) for code in spellings):
         # Programs write 1 as 1.0 where a column has gaps.
@@ -61,7 +61,7 @@ def _value(code: str) -> int | float | str:
 
 def _is_minus_0(code: str) -> bool:
     """Rounding a small negative number leaves this, which is no code."""
-    return code[0] == "-" and _value(code) == 0
+    return code.startswith("-") and _value(code) == 0
 
 
 def _first_clash(keyed: Iterable[tuple[object, str]]) -> Pair | None:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.feather
 
 from torch_semiparam.data.files import statistical
-from torch_semiparam.data.files.arrow import TableSource
+from torch_semiparam.data.files.arrow import PolarsSource, TableSource
 from torch_semiparam.data.files.concatenation import Concatenation
 from torch_semiparam.data.files.delimited import DelimitedSource
 from torch_semiparam.data.files.failures import reading
@@ -60,7 +60,7 @@ def open_source(data: Any, options: ReadOptions | None = None) -> Source:
     # Whoever holds a polars frame has imported polars.
     polars = sys.modules.get("polars")
     if polars is not None and isinstance(data, polars.DataFrame | polars.LazyFrame):
-        return TableSource(data.lazy().collect().to_arrow())
+        return PolarsSource(data.lazy().collect())
     raise DataError(
         f"data of type {type(data).__name__} is not a table; pass a pandas or polars frame, "
         "an Arrow table, a dict of columns or a path"

@@ -9,7 +9,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torch_semiparam.data.files.arrow import ArrowSource, clip
+from torch_semiparam.data.files.cells import try_cast
+from torch_semiparam.data.files.dates import TIMESTAMP
 from torch_semiparam.data.files.failures import reading
+from torch_semiparam.data.files.labels import merging_codes
+from torch_semiparam.data.files.source import Use
 from torch_semiparam.errors import DataError
 
 LARGE_ROWS = 2_000_000
@@ -67,13 +71,7 @@ class ParquetSource(ArrowSource):
                 )
         stored = {file.types[name]: file.path for file in self._files if name in file.types}
         if not stored:
-            labels = pa.array([file.partition[name] for file in self._files], pa.string())
-            for kind in (pa.int64(), pa.float64()):
-                try:
-                    return labels.cast(kind).type
-                except pa.ArrowInvalid:
-                    continue
-            return pa.string()
+            return self._partition_type(name)
         if len(stored) == 1:
             return next(iter(stored))
         plain = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in stored]
@@ -83,6 +81,15 @@ class ParquetSource(ArrowSource):
         except pa.ArrowException:
             found = " and ".join(f"{kind} in {path}" for kind, path in stored.items())
             raise DataError(f"{name!r} is stored as {found}; write it with one type") from None
+
+    def _partition_type(self, name: str) -> pa.DataType:
+        """Folders' names are text, so their type is found as that of a text file's cells is."""
+        labels = pa.array([file.partition[name] for file in self._files], pa.string())
+        use, written = self._uses.get(name, Use()), set(labels.drop_null().to_pylist())
+        if use.text or written & use.known or (use == Use(labels=True) and merging_codes(written)):
+            return pa.string()
+        kinds = (pa.int64(), pa.float64(), TIMESTAMP, pa.string())
+        return next(kind for kind in kinds if try_cast(labels, kind) is not None)
 
 
 def is_parquet(path: Path) -> bool:

@@ -63,7 +63,8 @@ class Quoting:
 
     def mend(self, block: bytes) -> tuple[bytes, list[tuple[int, int]]]:
         """Make a character of each quote that never closes; gives its line and column, from 0."""
-        parts, places = [], []
+        parts: list[bytes] = []
+        places: list[tuple[int, int]] = []
         done = row = line = column = 0
         while True:
             if not column:

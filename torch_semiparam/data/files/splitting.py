@@ -134,15 +134,17 @@ def _split_irregular(
     positions: list[int],
     note: Callable[[str], None],
 ) -> list[pa.Array]:
-    width, line = len(dialect.names), first
+    line = first
     columns: list[list[str | None]] = [[] for _ in positions]
     lines = block.decode().split("\n")[:-1]
     for end, row in split_rows(lines, dialect.delimiter):
         if any(row):
-            if len(row) < width or any(row[width:]):
-                raise DataError(_ragged(row, line, where, dialect))
-            inside = lines[line - first + 1 : end]
-            if any(_looks_like(row, other, dialect.delimiter) for other in inside):
+            own = lines[line - first : end]
+            if not _fits(row, dialect):
+                if not _fits(unescaped := _unescaped(own, dialect), dialect):
+                    raise DataError(_ragged(row, line, where, dialect))
+                row = unescaped
+            if len(own) > 1 and _look_like_rows(own, dialect):
                 note(
                     f"a quoted cell in {where} holds lines that look like rows of the table; if "
                     "they are rows, remove the quotes"
@@ -153,11 +155,23 @@ def _split_irregular(
     return [pa.array(column, pa.string()) for column in columns]
 
 
-def _looks_like(row: list[str], line: str, delimiter: str) -> bool:
-    """Whether a line inside a cell has numbers where its row does, as after a ditto mark."""
-    cells = [cell.strip() for cell in line.split(delimiter)]
-    below = [cell for above, cell in zip(row, cells, strict=False) if is_number(above)]
-    return len(cells) == len(row) and (not below or any(map(is_number, below)))
+def _look_like_rows(lines: list[str], dialect: Dialect) -> bool:
+    """Whether a row's first two lines could each be a row, as when ditto marks pair up."""
+    first, second = ([cell.strip() for cell in line.split(dialect.delimiter)] for line in lines[:2])
+    if not len(first) == len(second) == dialect.width:
+        return False
+    return any(is_number(a) and is_number(b) for a, b in zip(first, second, strict=True))
+
+
+def _fits(row: list[str], dialect: Dialect) -> bool:
+    return len(row) >= len(dialect.names) and not any(row[len(dialect.names) :])
+
+
+def _unescaped(lines: list[str], dialect: Dialect) -> list[str]:
+    """A row whose quotes are escaped with a backslash, as Spark and MySQL write them."""
+    if not any('\\"' in line for line in lines):
+        return []
+    return next(split_rows((line.replace('\\"', '""') for line in lines), dialect.delimiter))[1]
 
 
 def _ragged(row: list[str], line: int, where: str, dialect: Dialect) -> str:

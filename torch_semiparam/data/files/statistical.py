@@ -1,5 +1,6 @@
 """The files of statistical packages and their value labels; SPSS and SAS through pyreadstat."""
 
+import re
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Sequence
@@ -24,6 +25,8 @@ FORMATS = {
 }
 
 
+# Display formats of dates that pyreadstat would leave as counts of seconds or days.
+_OTHER_DATES = re.compile("MOYR|QYR|WKYR|MONYY|WORDDAT|WEEKDAT|YYMON|YYQ|YYMM|MMYY|MMDDYY|DDMMYY")
 ValueLabels = dict[str, dict[Any, str]]
 
 
@@ -75,10 +78,12 @@ class ReadStatSource(LabelledSource):
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._path = path
-        self._settings = {"encoding": options.encoding} if options.encoding else {}
+        self._settings: dict[str, Any] = {"encoding": options.encoding} if options.encoding else {}
         _, about = self._call(metadataonly=True)
         super().__init__(str(path), about.column_names)
         self._rows = about.number_rows
+        styles = {style for style in about.original_variable_types.values() if style}
+        self._settings["extra_date_formats"] = list(filter(_OTHER_DATES.match, styles))
 
     def _count(self) -> int:
         # Some formats do not record it.
