@@ -21,14 +21,11 @@ def split_cells(
 
     With no positions, the first column is given, to count the rows by.
     """
-    line, where = dialect.first_line, str(text.path)
+    line, irregular = dialect.first_line, _IrregularSplitter(dialect, positions, note)
     for block in _whole_rows(text.blocks(dialect.start, dialect.stop), dialect):
         lines = block.count(b"\n")
         columns = _split_regular(block, lines, dialect, positions or [0])
-        if columns is None:
-            block = _mend_quotes(block, line, where, dialect, positions, note)
-            columns = _split_irregular(block, line, where, dialect, positions or [0], note)
-        yield columns
+        yield columns or irregular.split(block, line)
         line += lines
 
 
@@ -104,55 +101,51 @@ def _split_regular(
     return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
 
 
-def _mend_quotes(
-    block: bytes,
-    first: int,
-    where: str,
-    dialect: Dialect,
-    positions: list[int],
-    note: Callable[[str], None],
-) -> bytes:
-    """Refuse a quote that never closes, unless it is in a column that is not wanted."""
-    if b'"' not in block:
-        return block
-    block, places = quoting(dialect.delimiter).mend(block)
-    for line, column in places:
-        if column in positions or column >= len(dialect.names):
-            raise DataError(
-                f"line {first + line} of {where} opens a quote that it does not close; close or "
-                "remove the quote"
-            )
-        note(f"{excerpt(dialect.names[column])} in {where} has quotes that do not close")
-    return block
+class _IrregularSplitter:
+    """Splits, row by row, the blocks that Arrow cannot."""
 
+    def __init__(self, dialect: Dialect, positions: list[int], note: Callable[[str], None]) -> None:
+        self._dialect, self._positions, self._note = dialect, positions, note
+        self._where = dialect.surroundings.where
 
-def _split_irregular(
-    block: bytes,
-    first: int,
-    where: str,
-    dialect: Dialect,
-    positions: list[int],
-    note: Callable[[str], None],
-) -> list[pa.Array]:
-    line = first
-    columns: list[list[str | None]] = [[] for _ in positions]
-    lines = block.decode().split("\n")[:-1]
-    for end, row in split_rows(lines, dialect.delimiter):
-        if any(row):
-            own = lines[line - first : end]
-            if not _fits(row, dialect):
-                if not _fits(unescaped := _unescaped(own, dialect), dialect):
-                    raise DataError(_ragged(row, line, where, dialect))
-                row = unescaped
-            if len(own) > 1 and _look_like_rows(own, dialect):
-                note(
-                    f"a quoted cell in {where} holds lines that look like rows of the table; if "
-                    "they are rows, remove the quotes"
+    def split(self, block: bytes, first_line: int) -> list[pa.Array]:
+        dialect, start = self._dialect, 0
+        columns: dict[int, list[str | None]] = {place: [] for place in self._positions or [0]}
+        lines = self._mend_quotes(block, first_line).decode().split("\n")[:-1]
+        for end, row in split_rows(lines, dialect.delimiter):
+            if any(row):
+                row = self._checked(row, lines[start:end], first_line + start)
+                for position, column in columns.items():
+                    column.append(row[position] or None)
+            start = end
+        return [pa.array(column, pa.string()) for column in columns.values()]
+
+    def _mend_quotes(self, block: bytes, first_line: int) -> bytes:
+        """Refuse a quote that never closes, unless it is in a column that is not wanted."""
+        if b'"' not in block:
+            return block
+        names = self._dialect.names
+        block, places = quoting(self._dialect.delimiter).mend(block)
+        for line, column in places:
+            if column in self._positions or column >= len(names):
+                raise DataError(
+                    f"line {first_line + line} of {self._where} opens a quote that it does not "
+                    "close; close or remove the quote"
                 )
-            for column, position in zip(columns, positions, strict=True):
-                column.append(row[position] or None)
-        line = first + end
-    return [pa.array(column, pa.string()) for column in columns]
+            self._note(f"{excerpt(names[column])} in {self._where} has quotes that do not close")
+        return block
+
+    def _checked(self, row: list[str], lines: list[str], line: int) -> list[str]:
+        if not _fits(row, self._dialect):
+            if not _fits(unescaped := _unescaped(lines, self._dialect), self._dialect):
+                raise DataError(_ragged(row, line, self._where, self._dialect))
+            row = unescaped
+        if len(lines) > 1 and _look_like_rows(lines, self._dialect):
+            self._note(
+                f"a quoted cell in {self._where} holds lines that look like rows of the table; if "
+                "they are rows, remove the quotes"
+            )
+        return row
 
 
 def _look_like_rows(lines: list[str], dialect: Dialect) -> bool:
