@@ -106,3 +106,12 @@ def test_missing_scikit_learn_names_the_extra():
     code = "import sys; sys.modules['sklearn'] = None; import torch_semiparam.sklearn"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "pip install 'torch_semiparam[sklearn]'" in run.stderr
+
+
+@pytest.mark.parametrize(
+    "setting", [{"config": {"trainer": {"max_stepz": 3}}}, {"config": {"lrr": 1}}, {"method": "x"}]
+)
+def test_a_wrong_setting_is_not_taken_for_a_fault_of_the_rows(setting):
+    x = np.random.default_rng(0).normal(size=(500, 2))
+    with pytest.raises(tsp.DataError):
+        tsp.MonotoneIndexClassifier(**setting).fit(x, x.sum(1) > np.sin(99 * x[:, 0]))

@@ -19,14 +19,26 @@ except ImportError as error:
         "pip install 'torch_semiparam[sklearn]'"
     ) from error
 
-from torch_semiparam.api import Method, _resolve, fit_arrays
+from torch_semiparam.api import Method, fit_arrays
 from torch_semiparam.config import ConfigLike
 from torch_semiparam.errors import ConvergenceWarning, DataError, listing
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.results.result import Result
+from torch_semiparam.training.datamodule import TabularDataModule
 
 _DAMPED_STEPS, _DAMPED_LR = 30, 0.5
+
+
+def _fault_of_rows(x: Any, y: Any, weights: Any, names: list[str]) -> str | None:
+    """Why no setting could fit these rows, if that is so."""
+    table = TabularDataModule.from_arrays(x, y, names=names, normalize=None, weights=weights)
+    try:
+        table.setup("fit")
+    except DataError as error:
+        return str(error)
+    table.teardown("fit")
+    return None
 
 
 class _Estimator(BaseEstimator):
@@ -64,8 +76,6 @@ class _Estimator(BaseEstimator):
         numbered = [f"x{j}" for j in range(x.shape[1])]
         names = list(getattr(self, "feature_names_in_", numbered))
         seed = self.random_state or 0
-        # Checked first, so that a wrong setting is not taken below for a fault of the rows.
-        config = _resolve(self.config, self.method, self.efficient, None)
         try:
             result = fit_arrays(
                 x,
@@ -77,10 +87,10 @@ class _Estimator(BaseEstimator):
                 weights=weights,
                 seed=int(seed if isinstance(seed, Integral | int) else seed.randint(2**31)),
                 progress=False,
-                config=config,
+                config=self.config,
             )
         except DataError as error:
-            if self.normalize is not None:
+            if self.normalize is not None or str(error) != _fault_of_rows(x, y, weights, names):
                 raise
             # One small or separable fold should not end a whole grid search.
             message = f"{error}. A damped fit is used: it predicts, but coef_ is not an estimate"

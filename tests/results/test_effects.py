@@ -7,6 +7,7 @@ from formulaic import model_matrix
 from scipy import special
 
 import torch_semiparam as tsp
+from torch_semiparam.data.formula.encoding import Encoding
 from torch_semiparam.results import samples
 
 PLAIN = "y ~ x + w + d + C(g) + C(region)"
@@ -108,13 +109,13 @@ def test_the_binned_shortcut_equals_rebuilding_the_design(fit):
 
 def test_many_levels_take_one_pass(fit, monkeypatch):
     result, calls = fit(PLAIN), []
-    encode = samples.Encoding.encode
-    monkeypatch.setattr(samples.Encoding, "encode", lambda *a: calls.append(1) or encode(*a))
+    encode = Encoding.encode
+    monkeypatch.setattr(Encoding, "encode", lambda *a, **k: calls.append(1) or encode(*a, **k))
     assert len(result.marginal_effects(variables="region")) == 14
     assert len(calls) == 1
 
 
-def test_only_the_rows_of_the_fit_are_averaged(fit, people):
+def test_the_complete_rows_of_the_fit_are_averaged(fit, people):
     messy = people.assign(y=people["y"].map({0: "no", 1: "yes"})).set_axis([0] * len(people))
     messy["y"] = messy["y"].where(messy["x"].to_numpy() < 1).mask(messy["region"] == 3, "yes")
     messy["weight"] = messy["weight"].mask(messy["w"] > 1.5, 0)
@@ -124,7 +125,13 @@ def test_only_the_rows_of_the_fit_are_averaged(fit, people):
     with pytest.warns(tsp.DataWarning, match="never varies"):
         result = fit(MIXED, messy, **options)
     expected = fit(MIXED, clean, **options).marginal_effects()
-    pd.testing.assert_frame_equal(result.marginal_effects(), expected, rtol=1e-3)
+    found, counted = result.marginal_effects(), messy.dropna().query("weight > 0")
+    own = expected.index.str.startswith("region")
+    pd.testing.assert_frame_equal(found[own], expected[own], rtol=1e-3)
+    # In region 3 the outcome never varies, so nothing has an effect there.
+    share = clean["weight"].sum() / counted["weight"].sum()
+    np.testing.assert_allclose(found["effect"][~own], share * expected["effect"][~own], rtol=1e-5)
+    assert "count with an effect of 0" in repr(found)
 
 
 def test_a_jump_is_no_part_of_a_derivative(fit, people):
@@ -189,8 +196,59 @@ def test_bad_requests_are_named(result, fit, people):
         result.marginal_effects(variables="np.log(income)")
     with pytest.raises(tsp.DataError, match="no row"):
         result.marginal_effects(people.assign(x=np.nan))
-    frame = people.copy()
-    changed = fit("y ~ x + w", frame, method="logit")
-    frame.loc[:9, "w"] = np.nan
-    with pytest.raises(tsp.DataError, match="changed since the fit"):
-        changed.marginal_effects()
+    for options, message in [
+        ({"by": "gg"}, "did you mean 'g'"),
+        ({"by": "x"}, "pd.qcut"),
+        ({"by": people["g"]}, "name of a column"),
+        ({"by": "g", "at": {"g": "a"}}, "both by and at"),
+        ({"at": {"firm": 1}}, "the model has no column"),
+        ({"at": {"g": "z"}}, "not seen in fitting"),
+        ({"at": {"w": []}}, "one value"),
+        ({"at": {"w": np.nan}}, "none missing"),
+        ({"at": ["w"]}, "takes a dict"),
+        ({"method": "elastic"}, "eyex"),
+    ]:
+        with pytest.raises(tsp.DataError, match=message):
+            result.marginal_effects(**options)
+
+
+def test_effects_work_wherever_predictions_do(fit, people):
+    days = pd.Timestamp("2021-01-01") + pd.to_timedelta(people["firm"], "D")
+    grade = pd.Categorical(people["g"], list("cab"), ordered=True)
+    frame = people.assign(day=days, grade=grade, flag=people["d"] == 1, share=people["year"] / 39)
+    formula = (
+        "y ~ x + C(day.dt.month) + I(grade > 'c'):x + I(~flag) + bs(w, df=4) + I((1-share)**2.5)"
+    )
+    result = fit(formula, frame, method="logit")
+    with pytest.warns(tsp.DataWarning, match="'day': it holds dates"):
+        effects = result.marginal_effects()["effect"]
+    assert effects.isna().tolist() == [name == "day" for name in effects.index]
+    change = result.predict(frame.assign(flag=True)) - result.predict(frame.assign(flag=False))
+    assert effects["flag"] == pytest.approx(change.mean())
+    march = result.average_predictions(at={"day": "2021-03-05"})["mean"].item()
+    assert march == pytest.approx(
+        result.predict(frame.assign(day=days.min() + pd.Timedelta("70D"))).mean()
+    )
+    for end, inward in ((frame["w"].idxmax(), -1e-6), (frame["w"].idxmin(), 1e-6)):
+        row = frame.loc[[end]]
+        slope = (result.predict(row.assign(w=row["w"] + inward)) - result.predict(row)) / inward
+        found = result.marginal_effects(row, "w")["effect"]
+        assert found.item() == pytest.approx(slope.item(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "term", ["np.sqrt(year)", "I(year ** 0.8)", "I(year > 0) + np.sqrt(39 - year)"]
+)
+def test_an_infinite_derivative_is_not_a_number(fit, term):
+    result = fit(f"y ~ x + {term}", method="logit")
+    with pytest.warns(tsp.DataWarning, match="'year'.*infinite"):
+        effects = result.marginal_effects()["effect"]
+    assert np.isnan(effects["year"]) and effects["x"] > 0
+    assert result.marginal_effects(at={"year": 9})["effect"].notna().all()
+
+
+def test_kinks_and_flat_points_have_derivatives(fit, people):
+    near_kink = people["w"].mask(people["d"] == 1, np.linspace(0.5 - 1e-4, 0.5, len(people)))
+    frame = people.assign(w=near_kink)
+    result = fit("y ~ x + np.minimum(w, 0.5) + I(year ** 2)", frame, method="logit")
+    assert result.marginal_effects()["effect"].notna().all()

@@ -35,6 +35,12 @@ def test_wald_tests_match_statsmodels_on_the_ratios(logit, people):
     check("d = 2*d:w", lambda b: [b["d"] - 2 * b["d:w"]])
     check("w + x = 0.4", lambda b: [b["w"] + 0.6])
     check(["I(w**2)", "C(g)[T.b] = d"], lambda b: [b["I(w ** 2)"], b["C(g)[T.b]"] - b["d"]])
+    check("w = d = 0", lambda b: [b["w"], b["d"]])
+    check("w == d == d:w", lambda b: [b["w"] - b["d"], b["d"] - b["d:w"]])
+    check("C(g) = 0", levels)
+    check("w = -d", lambda b: [b["w"] + b["d"]])
+    check("-(w - 2 * -d) / 4 = 1e-3", lambda b: [b["w"] + 2 * b["d"] + 4e-3])
+    check("w + d", lambda b: [b["w"] + b["d"]])
 
 
 def test_a_repeated_constraint_counts_once(logit):
@@ -50,6 +56,11 @@ def test_a_repeated_constraint_counts_once(logit):
         ("dd = 1", "did you mean 'd'"),
         ("w * d = 1", "linear equation"),
         ("w = ", "linear equation"),
+        ("w / d = 1", "linear equation"),
+        ("C(g) + w = 1", "linear equation"),
+        ("w >= 0", "inequality"),
+        ("w != 0", "inequality"),
+        ("w = 1 = 2", "no free coefficient"),
         ("", "linear equation"),
         (["w = 1", "w = 2"], "contradict"),
         ([], "give a name"),

@@ -1,14 +1,14 @@
-"""Average marginal effects, each gathered in one pass over the rows.
+"""Average effects and predictions, each gathered in one pass over the rows.
 
-An effect is the mean θ of some ``h(x; β, γ)``. Its variance is that of the mean at known
-parameters, plus ``∇θ' V ∇θ`` with V the joint covariance of β and γ. The two are uncorrelated
-because the residuals have mean zero given the covariates.
+Each is the mean θ of some ``h(x; β, γ)``. Its variance is that of the mean at known parameters,
+plus ``∇θ' V ∇θ`` with V the joint covariance of β and γ (the delta method). The two are
+uncorrelated because the residuals have mean zero given the covariates.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -17,10 +17,10 @@ from torch.nn.functional import pad
 from torch_semiparam.core.design import Design
 from torch_semiparam.inference.bands import Linearised
 from torch_semiparam.inference.means import BinnedMean, Block, RowMean
-from torch_semiparam.smoothing.table import KNOTS
 
 _COARSER = 2  # a bin holds 2² of the link's knots
 _FEW_LEVELS = 3  # up to which a product with X for each is cheaper than summing X by bin
+_STEP = 1e-5  # of a central difference, in scales of the index: its error is near 1e-10
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,10 @@ class Effects:
     in_beta: Tensor
     in_gamma: Tensor
 
+    @classmethod
+    def joined(cls, parts: Sequence[Effects]) -> Effects:
+        return cls(*(torch.cat([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+
     def std_errors(self, model: Linearised) -> Tensor:
         if model.joint is None:
             return torch.full_like(self.value, torch.nan)
@@ -39,9 +43,81 @@ class Effects:
         return ((gradient @ model.joint * gradient).sum(1).clamp(min=0) + self.averaging).sqrt()
 
 
+class Curve:
+    """The link and its derivatives at any index.
+
+    Attributes:
+        exact: it has a formula. Its effects are then taken row by row, since binning, though far
+            finer than any standard error, would show beside other software's digits.
+    """
+
+    def __init__(self, model: Linearised) -> None:
+        self.model, self.exact = model, model.link.family != "spline"
+
+    def level(self, index: Tensor) -> Tensor:
+        return self.model.link(index)
+
+    def rise(self, index: Tensor) -> Tensor:
+        """G' of the link that predicts; `slope` is that which the covariances describe."""
+        if not self.exact:
+            return self.model.read(self.model.rise, index)
+        link, step = self.model.link, _STEP * float(self.model.link.scale)
+        return (link(index + step) - link(index - step)) / (2 * step)
+
+    def slope(self, index: Tensor) -> Tensor:
+        return self.model.read(self.model.slope, index)
+
+    def bend(self, index: Tensor) -> Tensor:
+        return self.model.read(self.model.bend, index)
+
+    def level_in_gamma(self, index: Tensor, weight: Tensor) -> Tensor:
+        """``Σ weight · ∂G(index)/∂γ``, along the last axis."""
+        return self._summed(self.model.basis, index, weight)
+
+    def slope_in_gamma(self, index: Tensor, weight: Tensor) -> Tensor:
+        return self._summed(self.model.slope_basis, index, weight)
+
+    def _summed(self, tables: Tensor, index: Tensor, weight: Tensor) -> Tensor:
+        """Each weight is shared between the knots either side, as reading a table would."""
+        knots = tables.shape[1]
+        position = self.model.read(torch.arange(knots).to(index), index)
+        below = position.long().clamp_(0, knots - 2)
+        upper = (position - below) * weight
+        sums = index.new_zeros(*index.shape[:-1], knots).scatter_add_(-1, below, weight - upper)
+        return sums.scatter_add_(-1, below + 1, upper) @ tables.T.nan_to_num(0.0, 0.0, 0.0)
+
+
+class LogCurve(Curve):
+    """``log G``, for elasticities; NaN where G is not positive."""
+
+    def _mean(self, index: Tensor) -> Tensor:
+        mean = self.model.link(index)
+        return mean.where(mean > 0, torch.nan)
+
+    def level(self, index: Tensor) -> Tensor:
+        return self._mean(index).log()
+
+    def rise(self, index: Tensor) -> Tensor:
+        return super().rise(index) / self._mean(index)
+
+    def slope(self, index: Tensor) -> Tensor:
+        return super().slope(index) / self._mean(index)
+
+    def bend(self, index: Tensor) -> Tensor:
+        return super().bend(index) / self._mean(index) - self.slope(index).square()
+
+    def level_in_gamma(self, index: Tensor, weight: Tensor) -> Tensor:
+        return super().level_in_gamma(index, weight / self._mean(index))
+
+    def slope_in_gamma(self, index: Tensor, weight: Tensor) -> Tensor:
+        own = super().slope_in_gamma(index, weight / self._mean(index))
+        return own - self.level_in_gamma(index, weight * self.slope(index))
+
+
 def _bin_points(model: Linearised) -> Tensor:
-    middles = torch.arange(0, KNOTS, 1 << _COARSER) + (1 << _COARSER) // 2
-    return model.points[middles.clamp(max=KNOTS - 1)]
+    knots = len(model.points)
+    middles = torch.arange(0, knots, 1 << _COARSER) + (1 << _COARSER) // 2
+    return model.points[middles.clamp(max=knots - 1)]
 
 
 def _centred_sum(model: Linearised, x: Design, factor: Tensor) -> Tensor:
@@ -49,34 +125,80 @@ def _centred_sum(model: Linearised, x: Design, factor: Tensor) -> Tensor:
     return x.rmatvec(factor) - pad(model.centre, (0, x.levels)) * factor.sum()
 
 
-def _by_knot(model: Linearised, index: Tensor, weight: Tensor) -> Tensor:
-    """``weight`` summed by the knot of ``index``, along the last axis."""
-    sums = index.new_zeros(*index.shape[:-1], KNOTS)
-    return sums.scatter_add_(-1, model.knot(index), weight.expand_as(index))
+class RowWise:
+    """One average, from each row's own value."""
+
+    def __init__(self, curve: Curve) -> None:
+        self.curve, self.model, self.rows = curve, curve.model, RowMean()
+        self.in_beta = torch.zeros_like(self.model.coefficients)
+        self.in_gamma = self.model.basis.new_zeros(len(self.model.basis))
+
+    def add_prediction(self, block: Block, known: Tensor | None) -> None:
+        """``G(z)``; ``known`` is the outcome of the rows whose multiplier is 0."""
+        self.rows.add(block, self._level(block, block.x, block.index, 1), known)
+
+    def add_change(self, block: Block, before: Design, after: Design) -> None:
+        """``G(z_after) − G(z_before)``."""
+        low, high = (
+            self._level(block, x, x.matvec(self.model.coefficients), sign)
+            for sign, x in ((-1, before), (1, after))
+        )
+        self.rows.add(block, high - low)
+
+    def _level(self, block: Block, x: Design, index: Tensor, sign: int) -> Tensor:
+        weight = block.weighted(torch.full_like(index, sign))
+        self.in_beta += _centred_sum(self.model, x, weight * self.curve.slope(index))
+        self.in_gamma += self.curve.level_in_gamma(index, weight)
+        return self.curve.level(index)
+
+    def add_derivative(
+        self, block: Block, rate: Tensor, moves: Sequence[tuple[Design, Tensor]] = ()
+    ) -> None:
+        """``G'(z) · rate``, where ``rate`` is the sum of ``factor · xβ`` over the ``moves``."""
+        curve, index = self.curve, block.index
+        self.rows.add(block, curve.rise(index) * rate)
+        rate, slope = block.weighted(rate), block.weighted(curve.slope(index))
+        self.in_beta += _centred_sum(self.model, block.x, curve.bend(index) * rate)
+        for x, factor in moves:
+            self.in_beta += x.rmatvec(slope * factor)
+        self.in_gamma += curve.slope_in_gamma(index, rate)
+
+    def finish(self) -> Effects:
+        total = self.rows.total
+        return Effects(*self.rows.mean(), self.in_beta[None] / total, self.in_gamma[None] / total)
 
 
 class Slopes:
     """``β_j · E G'(z)`` for all the continuous variables that enter only as themselves."""
 
-    def __init__(self, model: Linearised, columns: Sequence[int]) -> None:
-        self.model, self.columns = model, list(columns)
-        self.rows = BinnedMean(_bin_points(model))
-        self.bend = torch.zeros_like(model.coefficients)
+    def __init__(self, curve: Curve, columns: Sequence[int]) -> None:
+        self.curve, self.columns = curve, list(columns)
+        self.exact, self.rows = RowWise(curve), BinnedMean(_bin_points(curve.model))
+        self.bends = curve.bend(curve.model.points).nan_to_num(0.0)
+        self.bend = torch.zeros_like(curve.model.coefficients)
 
     def add(self, block: Block) -> None:
-        knot = self.model.knot(block.index)
-        bend = block.weighted(self.model.bend.index_select(0, knot))
-        self.bend += _centred_sum(self.model, block.x, bend)
+        if self.curve.exact:
+            self.exact.add_derivative(block, torch.ones_like(block.index))
+            return
+        knot = self.curve.model.knot(block.index)
+        bend = block.weighted(self.bends.index_select(0, knot))
+        self.bend += _centred_sum(self.curve.model, block.x, bend)
         self.rows.add(block, knot >> _COARSER, block.index)
 
+    def _mean_slope(self) -> Effects:
+        if self.curve.exact:
+            return self.exact.finish()
+        curve, rows, index = self.curve, self.rows, self.rows.positions[None]
+        in_gamma = curve.slope_in_gamma(index, rows.share)
+        return Effects(*rows.mean(curve.rise(index)), self.bend[None] / rows.total, in_gamma)
+
     def finish(self) -> Effects:
-        model, rows = self.model, self.rows
-        own, index = model.coefficients[self.columns], rows.positions
-        rise, variance = rows.mean(model.read(model.rise, index)[None])
-        in_beta = torch.outer(own, self.bend / rows.total)
-        in_beta[range(len(own)), self.columns] += model.read(model.slope, index) @ rows.share
-        in_gamma = torch.outer(own, model.slope_basis @ _by_knot(model, index, rows.share))
-        return Effects(own * rise, own.square() * variance, in_beta, in_gamma)
+        unit, own = self._mean_slope(), self.curve.model.coefficients[self.columns]
+        in_beta = own[:, None] * unit.in_beta
+        in_beta[range(len(own)), self.columns] += unit.value
+        variance = own.square() * unit.averaging
+        return Effects(own * unit.value, variance, in_beta, own[:, None] * unit.in_gamma)
 
 
 class Shifts:
@@ -90,9 +212,9 @@ class Shifts:
     """
 
     def __init__(
-        self, model: Linearised, columns: Sequence[int], values: Sequence[float] | None = None
+        self, curve: Curve, columns: Sequence[int], values: Sequence[float] | None = None
     ) -> None:
-        self.model, self.columns = model, list(columns)
+        self.curve, self.columns, model = curve, list(columns), curve.model
         own = model.coefficients[self.columns]
         self.values = None if values is None else own.new_tensor(values)
         shifts = pad(own, (1, 0)) if self.values is None else own * self.values
@@ -104,12 +226,12 @@ class Shifts:
         self.rows = BinnedMean(points)
         self.few = len(shifts) <= _FEW_LEVELS
         if self.few:
-            slopes = model.read(model.slope, points + self.shifts)
+            slopes = curve.slope(points + self.shifts)
             self.changes = slopes[1:] - slopes[0]
         self.sums = own.new_zeros(len(self.others) + 1, len(own) if self.few else len(points))
 
     def add(self, block: Block) -> None:
-        model = self.model
+        model = self.curve.model
         if self.values is None:
             rest = block.x.matvec(self.others)
         else:
@@ -119,16 +241,16 @@ class Shifts:
         bins = model.knot(rest.add_(self.middle)) >> _COARSER
         self.rows.add(block, bins, rest)
         if not self.few:
-            block.x.shifted(model.centre).add_grouped(self.sums, bins, block.weight)
+            block.x.shifted(model.centre).add_grouped(self.sums, bins, block.factor)
             return
         for level, change in enumerate(self.changes):
             factor = block.weighted(change.index_select(0, bins))
             self.sums[:-1, level] += _centred_sum(model, block.x, factor)
 
     def finish(self) -> Effects:
-        model, rows = self.model, self.rows
+        curve, rows = self.curve, self.rows
         index = rows.positions + self.shifts
-        means, slopes = model.link(index), model.read(model.slope, index)
+        means, slopes = curve.level(index), curve.slope(index)
         value, variance = rows.mean(means[1:] - means[0])
         sums = self.sums[:-1].T / rows.total
         in_beta = sums if self.few else (slopes[1:] - slopes[0]) @ sums
@@ -136,46 +258,39 @@ class Shifts:
         if self.values is None:
             in_beta[:, self.columns] = slope[1:].diag()
         else:
-            in_beta[0, self.columns] = (slope * (self.values - model.centre[self.columns])).diff()
-        in_gamma = _by_knot(model, index, rows.share) @ model.basis.T
+            centre = curve.model.centre[self.columns]
+            in_beta[0, self.columns] = (slope * (self.values - centre)).diff()
+        in_gamma = curve.level_in_gamma(index, rows.share)
         return Effects(value, variance, in_beta, in_gamma[1:] - in_gamma[0])
 
 
-class Rebuilt:
-    """One effect of a variable in transforms or interactions, from designs with it changed."""
+class RowShifts:
+    """`Shifts` without bins: a pass for each level, and no table of columns by bins.
 
-    def __init__(self, model: Linearised) -> None:
-        self.model, self.rows = model, RowMean()
-        self.in_beta = torch.zeros_like(model.coefficients)
-        self.in_gamma = model.basis.new_zeros(len(model.basis))
+    Args:
+        term: for dummies, their column of the design's codes.
+    """
 
-    def add_change(self, block: Block, before: Design, after: Design) -> None:
-        model, weight = self.model, block.weighted(torch.ones_like(block.index))
-        change = torch.zeros_like(block.index)
-        for sign, x in ((-1, before), (1, after)):
-            index = x.matvec(model.coefficients)
-            change += sign * model.link(index)
-            self.in_beta += sign * _centred_sum(model, x, weight * model.read(model.slope, index))
-            self.in_gamma += sign * model.basis @ _by_knot(model, index, weight)
-        self.rows.add(block, change)
+    def __init__(
+        self, curve: Curve, columns: Sequence[int], values: Sequence[float] | None, term: int
+    ) -> None:
+        self.columns, self.values, self.term = list(columns), values, term
+        self.effects = [RowWise(curve) for _ in self.columns]
 
-    def add_derivative(self, block: Block, step: Tensor, once: Design, twice: Design) -> None:
-        """``once`` and ``twice`` are the design with the variable moved by one and two steps."""
-        model, index = self.model, block.index
-        middle = once.matvec(model.coefficients)
-        near, far = middle - index, twice.matvec(model.coefficients) - middle
-        # A jump, as from I(x > 0), can spoil only one of the two, and is no part of a derivative.
-        is_near = near.abs() <= far.abs()
-        rate = torch.where(is_near, near, far) / step
-        self.rows.add(block, model.read(model.rise, index) * rate)
+    def _at(self, x: Design, level: int) -> Design:
+        if self.values is not None:
+            dense = x.dense.clone()
+            dense[:, self.columns[0]] = self.values[level]
+            return replace(x, dense=dense)
+        assert x.codes is not None
+        codes = x.codes.clone()
+        codes[:, self.term] = self.columns[level - 1] - x.dense.shape[1] if level else x.levels
+        return replace(x, codes=codes)
 
-        slope = block.weighted(model.read(model.slope, index)) / step
-        self.in_beta += once.rmatvec(torch.where(is_near, slope, -slope))
-        self.in_beta += twice.rmatvec(slope * ~is_near) - block.x.rmatvec(slope * is_near)
-        rate = block.weighted(rate)
-        self.in_beta += _centred_sum(model, block.x, model.read(model.bend, index) * rate)
-        self.in_gamma += model.slope_basis @ _by_knot(model, index, rate)
+    def add(self, block: Block) -> None:
+        before = self._at(block.x, 0)
+        for level, effect in enumerate(self.effects, 1):
+            effect.add_change(block, before, self._at(block.x, level))
 
     def finish(self) -> Effects:
-        total = self.rows.total
-        return Effects(*self.rows.mean(), self.in_beta[None] / total, self.in_gamma[None] / total)
+        return Effects.joined([effect.finish() for effect in self.effects])

@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
 
 from torch_semiparam.errors import DataError
 from torch_semiparam.results import summary
+from torch_semiparam.results.coefficients import coefficient_table
+from torch_semiparam.results.fitted import Fitted
+from torch_semiparam.results.labels import tidy
 from torch_semiparam.results.result import Result
 from torch_semiparam.results.table import Table, number
 
@@ -27,7 +33,7 @@ def compare(
         DataError: the fits normalise different covariates, so their scales differ.
     """
     labelled = _label(results)
-    normalised = {label: result.params.index[0] for label, result in labelled.items()}
+    normalised = {label: result._fit.record.names[0] for label, result in labelled.items()}
     if len(set(normalised.values())) > 1:
         each = ", ".join(f"{label} normalises {name!r}" for label, name in normalised.items())
         raise DataError(
@@ -37,20 +43,15 @@ def compare(
     folded = list(
         dict.fromkeys(t for f in fits.values() for t in summary.folded_terms(f, max_levels))
     )
-    hidden = {f.record.names[j] for f in fits.values() for t in folded for j in f.terms.get(t, ())}
-    columns = [_estimates(result) for result in labelled.values()]
+    columns = [_estimates(f, summary.shown_columns(f, folded), tidy) for f in fits.values()]
     names = list(dict.fromkeys(name for column in columns for name in column))
 
     body = []
-    headings = [f"{label} {part}" for label in labelled for part in ("coef", "std_error")]
-    records: list[list[str | float]] = [["term", *headings]]
     for name in names:
         found = [column.get(name, (math.nan,) * 3) for column in columns]
-        records.append([name, *(value for entry in found for value in entry[:2])])
-        if name not in hidden:
-            body.append([name, *(number(coef) + _stars(p) for coef, _, p in found)])
-            errors = ["" if math.isnan(error) else f"({number(error)})  " for _, error, _ in found]
-            body.append(["", *(["(fixed)  "] * len(found) if name == names[0] else errors)])
+        body.append([name, *(number(coef) + _stars(p) for coef, _, p in found)])
+        errors = ["" if math.isnan(error) else f"({number(error)})  " for _, error, _ in found]
+        body.append(["", *(["(fixed)  "] * len(found) if name == names[0] else errors)])
 
     foot = [[term, *("yes" if term in f.terms else "no" for f in fits.values())] for term in folded]
     outcomes = [_outcome(result) for result in labelled.values()]
@@ -70,7 +71,18 @@ def compare(
         foot.append(["Converged", *("yes" if r.converged else "NO" for r in labelled.values())])
     title = "Monotone index models" + (f" of {outcomes[0]}" if len(set(outcomes)) == 1 else "")
     header, foot = _inset(["", *labelled]), [_inset(row) for row in foot]
-    return Table(title, header, [body, foot], records, alerts, _notes=_notes(labelled))
+    notes = _notes(fits, folded)
+    return Table(title, header, [body, foot], partial(_records, fits), alerts, _notes=notes)
+
+
+def _records(fits: dict[str, Fitted]) -> list[list[str | float]]:
+    columns = [_estimates(fit, fit.listed, str) for fit in fits.values()]
+    headings = [f"{label} {part}" for label in fits for part in ("coef", "std_error")]
+    records: list[list[str | float]] = [["term", *headings]]
+    for name in dict.fromkeys(name for column in columns for name in column):
+        found = [column.get(name, (math.nan,) * 3) for column in columns]
+        records.append([name, *(value for entry in found for value in entry[:2])])
+    return records
 
 
 def _label(results: Sequence[Result] | Mapping[str, Result]) -> dict[str, Result]:
@@ -87,9 +99,11 @@ def _label(results: Sequence[Result] | Mapping[str, Result]) -> dict[str, Result
     return dict(zip(labels, members, strict=True))
 
 
-def _estimates(result: Result) -> dict[str, tuple[float, ...]]:
-    values = zip(result.params, result.std_errors, result.pvalues, strict=True)
-    return dict(zip(result.params.index, values, strict=True))
+def _estimates(
+    fit: Fitted, columns: np.ndarray, spell: Callable[[str], str]
+) -> dict[str, tuple[float, ...]]:
+    table = coefficient_table(fit, columns, 0.05)[["coef", "std_error", "pvalue"]]
+    return {spell(name): tuple(values) for name, *values in table.itertuples()}
 
 
 def _stars(pvalue: float) -> str:
@@ -108,19 +122,22 @@ def _outcome(result: Result) -> str:
     return report.outcome + ("" if report.event in (None, "1", "True") else f" = {report.event}")
 
 
-def _notes(labelled: dict[str, Result]) -> list[str]:
-    kinds: dict[str, list[str]] = {}
-    warned: dict[str, list[str]] = {}
-    for label, result in labelled.items():
-        kinds.setdefault(summary.errors_described(result._fit), []).append(label)
-        for warning in result._fit.record.warnings:
-            warned.setdefault(warning.removesuffix("."), []).append(label)
+def _notes(fits: dict[str, Fitted], folded: list[str]) -> list[str]:
+    def grouped(texts: Callable[[Fitted], Sequence[str]]) -> list[tuple[str, str]]:
+        """Each text, and in brackets the fits that it belongs to, unless that is all of them."""
+        owners: dict[str, list[str]] = {}
+        for label, fit in fits.items():
+            for text in dict.fromkeys(texts(fit)):
+                owners.setdefault(tidy(text).removesuffix("."), []).append(label)
+        return [(t, f" ({', '.join(of)})" * (len(of) < len(fits))) for t, of in owners.items()]
 
-    def whose(labels: list[str]) -> str:
-        return "" if len(labels) == len(labelled) else f" ({', '.join(labels)})"
-
-    errors = "; ".join(kind + whose(labels) for kind, labels in kinds.items())
+    errors = "; ".join(map("".join, grouped(lambda fit: [summary.errors_described(fit)])))
     notes = [f"Standard errors in brackets: {errors}. * p < 0.1, ** p < 0.05, *** p < 0.01."]
-    if len({result.params.iloc[0] for result in labelled.values()}) > 1:
+    formulas = grouped(lambda fit: list(filter(None, [summary.formula(fit)])))
+    notes += [f"Formula{whose}: {text}" for text, whose in formulas]
+    if bases := grouped(lambda fit: summary.base_levels(fit, folded)):
+        notes.append(f"Base levels: {', '.join(map(''.join, bases))}.")
+    if len({fit.coefficients[0] for fit in fits.values()}) > 1:
         notes.append("Warning: the fits disagree on the sign of the normalised covariate.")
-    return notes + [f"Warning{whose(labels)}: {text}." for text, labels in warned.items()]
+    warned = grouped(lambda fit: fit.record.warnings)
+    return notes + [f"Warning{whose}: {text}." for text, whose in warned]

@@ -1,198 +1,350 @@
-"""Average marginal effects by variable of the data, as a table."""
+"""Average effects and predictions, by group and at values, as tables."""
 
 from __future__ import annotations
 
+import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy import special
 
-from torch_semiparam.core.design import Design
-from torch_semiparam.data.columns.types import numbers, typed, unknown_column
+from torch_semiparam.data.columns.types import counted, unknown_column
 from torch_semiparam.data.formula.variables import Variable
 from torch_semiparam.errors import DataError, DataWarning, listing
-from torch_semiparam.inference.bands import Linearised
-from torch_semiparam.inference.effects import Effects, Rebuilt, Shifts, Slopes
-from torch_semiparam.inference.means import Block
+from torch_semiparam.inference.bands import Linearised, central_knots
+from torch_semiparam.inference.effects import Curve, Effects, LogCurve, RowWise
+from torch_semiparam.results import summary
+from torch_semiparam.results.estimates import Estimates, with_intervals
 from torch_semiparam.results.fitted import Fitted, critical_value
-from torch_semiparam.results.samples import Sample, encode_quietly
+from torch_semiparam.results.samples import Part, Sample
+from torch_semiparam.results.variables import UNSEEN, Estimator, Line, estimators
 
-_STEP = 1e-5  # of a numerical derivative, relative to the variable's value or spread
-_DERIVATIVE = "derivative"
+Names = str | Sequence[str] | None
+Key = tuple[Any, ...]
 
-# A label, the change that is meant, the effect and its standard error.
-Row = tuple[str, str, float, float]
+_TITLES = {
+    "dydx": "Average marginal effects",
+    "eyex": "Average elasticities",
+    "eydx": "Average semi-elasticities (change in the log of the mean)",
+    "dyex": "Average effects of proportional changes",
+}
+_MOST_CELLS = 2_000  # groups times values; more come from a continuous column given by mistake
+_MOST_GRADIENTS = 1 << 27  # averages times coefficients: a gigabyte
+_MANY_COLUMNS = 100
+_BEYOND = 0.05  # the share of rows past the ends of the link at which an average is in doubt
+_NOT_POSITIVE = "the fitted mean is 0 or less in some rows, so it has no logarithm"
+
+
+def as_names(names: Names, what: str) -> list[str]:
+    if names is None:
+        return []
+    listed = [names] if np.isscalar(names) else names
+    if not isinstance(listed, list | tuple | pd.Index | np.ndarray) or len(listed) > 10_000:
+        raise DataError(f"{what} takes the name of a column of the data, or a list of names")
+    return list(dict.fromkeys(map(str, listed)))
+
+
+class Cells:
+    """The groups of ``by``, crossed with the values of ``at``."""
+
+    def __init__(self, fit: Fitted, by: list[str], at: Mapping[str, Any] | None) -> None:
+        if at is not None and not isinstance(at, Mapping):
+            raise DataError("at takes a dict from column to values, such as {'age': [30, 50]}")
+        self.fit, self.by = fit, by
+        self.at = {str(name): self._values(str(name), v) for name, v in (at or {}).items()}
+        self.names = [*by, *self.at]
+        self._require_few(np.prod([len(values) for values in self.at.values()]))
+        self._orders: dict[str, pd.Index] = {}
+        self._beyond: dict[Key, float] = {}
+
+    def _values(self, name: str, given: Any) -> list[Any]:
+        known = [*self.fit.encoding.columns, *filter(None, [self.fit.exposure])]
+        if name not in known:
+            raise unknown_column(name, known, "the model")
+        if name in self.by:
+            raise DataError(f"{name!r} is in both by and at; group by it, or set it, but not both")
+        given = given.tolist() if hasattr(given, "tolist") else given
+        values = list(given) if pd.api.types.is_list_like(given) else [given]
+        if not values or any(np.ndim(value) or pd.isna(value) for value in values):
+            raise DataError(f"at needs one value for {name!r}, or a list of them, none missing")
+        if name == self.fit.exposure and not all(np.isreal(v) and 0 < v < np.inf for v in values):
+            raise DataError(f"the exposure {name!r} must be set to positive numbers")
+        return list(dict.fromkeys(values))
+
+    def _require_few(self, count: float) -> None:
+        if count > _MOST_CELLS:
+            raise DataError(
+                f"{listing(self.names)} make more than {_MOST_CELLS:,} groups and values; cut a "
+                "continuous column into bands first, as with pd.qcut"
+            )
+
+    def gather(
+        self, parts: Iterator[Part], start: Callable[[], list[Estimator]], rows: int
+    ) -> dict[Key, list[Estimator] | None]:
+        """Each cell's estimators after one pass; None where the model has no mean.
+
+        Args:
+            rows: of the table, for each cell.
+        """
+        settings = list(itertools.product(*self.at.values()))
+        cells: dict[Key, list[Estimator] | None] = {}
+        count = 0
+        for whole in parts:
+            groups, count = self._groups(whole), count + len(whole)
+            self._require_few(len(groups) * len(settings))
+            for setting in settings:
+                part = whole.at(dict(zip(self.at, setting, strict=True)))
+                self._count_beyond(setting, part)
+                for group, members in groups.items():
+                    if (key := (*group, *setting)) not in cells:
+                        self._require_room((len(cells) + 1) * rows)
+                        cells[key] = start()
+                    if part is None:
+                        cells[key] = None
+                        continue
+                    own = part if members is None else part[members]
+                    for estimator in cells[key] or []:
+                        estimator.add(own)
+        if not cells:
+            raise DataError(f"{listing(self.by)} is missing in every usable row")
+        self._warn_beyond(count)
+        return {key: cells[key] for key in self._sorted(list(cells))}
+
+    def _require_room(self, averages: int) -> None:
+        if averages * (width := self.fit.module.n_features) > _MOST_GRADIENTS:
+            raise DataError(
+                f"{averages:,} averages are too many for a model with {width:,} coefficients; ask "
+                "for fewer variables, groups or values at a time"
+            )
+
+    def _groups(self, part: Part) -> Mapping[Key, torch.Tensor | None]:
+        if not self.by:
+            return {(): None}
+        columns = [part.frame[name].reset_index(drop=True) for name in self.by]
+        for column in columns:
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                self._orders[str(column.name)] = column.cat.categories
+        numbers = columns[0].groupby(columns, observed=True, sort=False).ngroup()
+        numbers = torch.tensor(numbers.fillna(-1).to_numpy(np.int64)) + 1
+        self._require_few(int(numbers.max()))
+        _, *groups = numbers.argsort(stable=True).split(torch.bincount(numbers).tolist())
+        return {tuple(column.iloc[int(rows[0])] for column in columns): rows for rows in groups}
+
+    def _sorted(self, keys: list[Key]) -> list[Key]:
+        """Groups in the order of their labels or categories; values in the order given."""
+        orders = {name: pd.Index(v, dtype=object) for name, v in self.at.items()} | self._orders
+        ranks = []
+        for name, labels in zip(self.names, zip(*keys, strict=True), strict=True):
+            own = pd.Index(labels, dtype=object)
+            ranks.append(
+                orders[name].get_indexer(own) if name in orders else own.factorize(True)[0]
+            )
+        return [keys[place] for place in np.lexsort(ranks[::-1])] if ranks else keys
+
+    def _count_beyond(self, setting: Key, part: Part | None) -> None:
+        if setting and part is not None and self.fit.head.link.family == "spline":
+            points = self.fit.linearised.points[central_knots(self.fit.head.link, 0.0)]
+            index = part.unsettled().rows.index
+            beyond = int(((index < points[0]) | (index > points[-1])).sum())
+            self._beyond[setting] = self._beyond.get(setting, 0) + beyond
+
+    def _warn_beyond(self, count: int) -> None:
+        if far := [key for key, beyond in self._beyond.items() if beyond > _BEYOND * count]:
+            worst = max(far, key=self._beyond.__getitem__)
+            warnings.warn(
+                f"at {dict(zip(self.at, worst, strict=True))}, {self._beyond[worst] / count:.0%} "
+                "of the rows have an index beyond any in the fit, where the link is not estimated; "
+                "keep to values nearer the data",
+                DataWarning,
+                stacklevel=6,
+            )
 
 
 @torch.no_grad()
 def marginal_effects(
-    fit: Fitted, sample: Sample, wanted: str | Sequence[str] | None, alpha: float
-) -> pd.DataFrame:
-    critical, model = critical_value(alpha), fit.linearised()
-    variables = _choose(fit, sample, wanted)
-    plain = {n: v.columns[0] for n, v in variables.items() if v.plain and v.kind == "continuous"}
-    slopes = Slopes(model, list(plain.values()))
-    others = {
-        name: (_Plain if variable.plain else _Mixed)(fit, model, name, variable)
-        for name, variable in variables.items()
-        if name not in plain
-    }
-    for block, frame in sample.blocks():
-        if plain:
-            slopes.add(block)
-        for other in others.values():
-            other.add(block, frame)
+    sample: Sample, wanted: Names, cells: Cells, method: str, alpha: float
+) -> Estimates:
+    if method not in _TITLES:
+        raise DataError(f"method must be one of {listing(_TITLES)}, not {method!r}")
+    fit, critical, logs = sample.fit, critical_value(alpha), method.startswith("ey")
+    curve, variables = (LogCurve if logs else Curve)(fit.linearised), _choose(sample, wanted)
 
-    found = {name: other.rows() for name, other in others.items()}
-    if plain:
-        pairs = _pairs(model, slopes.finish(), [[column] for column in plain.values()])
-        found |= {name: [(name, _DERIVATIVE, *p)] for name, p in zip(plain, pairs, strict=True)}
-    rows = [row for name in variables for row in found[name]]
-    table = pd.DataFrame(rows, columns=["variable", "change", "effect", "std_error"])
-    table = table.set_index("variable")
-    if len(missing := table.index[table["effect"].isna()]):
-        warnings.warn(
-            f"no effect can be estimated for {listing(missing)}: it needs a column that was "
-            "dropped or levels that the fit never saw together, or the variable enters only "
-            "through steps such as I(x > 0)",
-            DataWarning,
-            stacklevel=4,
-        )
-    effect, error = table["effect"], table["std_error"]
-    return table.assign(
-        pvalue=2 * special.ndtr(-(effect / error).abs()),
-        lower=effect - critical * error,
-        upper=effect + critical * error,
+    def start() -> list[Estimator]:
+        return estimators(fit, curve, variables, method)
+
+    parts = sample.parts()
+    if logs:  # Exposure cancels, and a mean of 0 has no logarithm.
+        parts = (replace(p.unsettled(), exposure=None) for p in parts if len(p.unsettled()))
+        if fit.exposure in cells.at:
+            raise DataError(f"an elasticity does not depend on the exposure {fit.exposure!r}")
+    rows = sum(max(len(variable.levels) - 1, 1) for variable in variables.values())
+    found = cells.gather(parts, start, rows)
+    lines, keys, values = _evaluate(fit, found, start)
+    place = {name: position for position, name in enumerate(variables)}
+    levels = pd.Index([line.label for line in lines]).factorize()[0]
+    order = np.lexsort([levels, [place[line.variable] for line in lines]])
+    labels = [(line.label, *key) for line, key in zip(lines, keys, strict=True)]
+    table = pd.DataFrame(
+        values, _index(labels, ["variable", *cells.names]), ["effect", "std_error"]
+    )
+    table.insert(0, "change", [line.change for line in lines])
+    notes = _explain(lines, values, "effect can be estimated for")
+    if sample.settled and logs:
+        notes.append(f"{_settled(sample)} are left out")
+    elif sample.settled:
+        notes.append(f"{_settled(sample)} count with an effect of 0")
+    table = with_intervals(table.iloc[order], "effect", critical)
+    return Estimates.of(
+        table, summary.caption(fit, _TITLES[method], alpha, _over(sample, logs), notes)
     )
 
 
-def _choose(fit: Fitted, sample: Sample, wanted: str | Sequence[str] | None) -> dict[str, Variable]:
-    variables = dict(fit.encoding.variables)
-    if fit.record.encoding is None:  # nothing was noted about a user's own loader
-        x = torch.cat([block.x.dense for block, _ in sample.blocks()])
+class _Prediction:
+    def __init__(self, curve: Curve) -> None:
+        self.mean, self.lines = RowWise(curve), [Line("", "", "", [])]
+
+    def add(self, part: Part) -> None:
+        known = None
+        if part.settled is not None and part.outcome is not None:
+            known = part.outcome.where(part.settled, 0.0)
+        self.mean.add_prediction(part.block, known)
+
+    def finish(self) -> tuple[list[Line], list[Effects]]:
+        return self.lines, [self.mean.finish()]
+
+
+@torch.no_grad()
+def average_predictions(sample: Sample, cells: Cells, alpha: float) -> Estimates:
+    fit, critical, curve = sample.fit, critical_value(alpha), Curve(sample.fit.linearised)
+
+    def start() -> list[Estimator]:
+        return [_Prediction(curve)]
+
+    def parts() -> Iterator[Part]:
+        for part in sample.parts():
+            if part.outcome is not None and part.outcome.isnan().any():
+                raise DataError(
+                    "some rows are in groups that the fit dropped because their outcome never "
+                    "varies; their mean is that outcome, so the data must hold it"
+                )
+            yield part
+
+    lines, keys, values = _evaluate(fit, cells.gather(parts(), start, 1), start)
+    index = _index(keys, cells.names) if cells.names else pd.Index(["all"])
+    table = with_intervals(pd.DataFrame(values, index, ["mean", "std_error"]), "mean", critical)
+    table = table.drop(columns="pvalue")
+    table[["lower", "upper"]] = table[["lower", "upper"]].clip(*fit.bounds)
+    lines = [replace(n, label=str(key)) for n, key in zip(lines, index.tolist(), strict=True)]
+    notes = _explain(lines, values, "mean can be estimated at")
+    if sample.settled:
+        notes.append(f"{_settled(sample)} count with that outcome")
+    caption = summary.caption(fit, "Average predictions", alpha, _over(sample, False), notes)
+    return Estimates.of(table, caption)
+
+
+def _evaluate(
+    fit: Fitted, cells: Mapping[Key, list[Estimator] | None], start: Callable[[], list[Estimator]]
+) -> tuple[list[Line], list[Key], np.ndarray]:
+    """The lines of all cells, and for each its cell, its estimate and its standard error."""
+    lines, keys, effects = list[Line](), list[Key](), list[Effects]()
+    for key, found in cells.items():
+        for estimator in found or start():
+            own, estimates = estimator.finish() if found else (estimator.lines, [])
+            lines += own if found else [replace(line, reason=UNSEEN) for line in own]
+            keys += [key] * len(own)
+            effects += estimates
+    values = np.full((len(lines), 2), np.nan)
+    if effects:
+        joined, estimated = Effects.joined(effects), [line.reason is None for line in lines]
+        values[estimated] = torch.stack([joined.value, joined.std_errors(fit.linearised)], 1)
+        values[_unidentified(fit.linearised, lines), 1] = np.nan
+    moved = {line.label for line in lines if line.reason is None}
+    values[[line.flat and line.label in moved for line in lines]] = 0.0
+    return lines, keys, values
+
+
+def _unidentified(model: Linearised, lines: list[Line]) -> list[bool]:
+    lost = set(model.lost.nonzero()[:, 0].tolist())
+    return [not lost.isdisjoint(line.columns) for line in lines]
+
+
+def _explain(lines: list[Line], values: np.ndarray, what: str) -> list[str]:
+    """Warn of each missing estimate, with its reason."""
+    missing: dict[str, dict[str, None]] = {}
+    for line, value in zip(lines, values[:, 0], strict=True):
+        if np.isnan(value):
+            missing.setdefault(line.reason or _NOT_POSITIVE, {})[line.label] = None
+    notes = [f"no {what} {listing(labels)}: {why}" for why, labels in missing.items()]
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=5)
+    return [f"Note: {note}" for note in notes]
+
+
+def _index(keys: list[Key], names: list[str]) -> pd.Index:
+    if len(names) == 1:
+        return pd.Index([key[0] for key in keys], name=names[0])
+    levels = [
+        pd.Index(labels, tupleize_cols=False).factorize() for labels in zip(*keys, strict=True)
+    ]
+    return pd.MultiIndex(
+        [level for _, level in levels], [codes for codes, _ in levels], names=names
+    )
+
+
+def _over(sample: Sample, logs: bool) -> list[tuple[str, str]]:
+    return [("Averaged over", counted(sample.count - sample.settled * logs, "row"))]
+
+
+def _settled(sample: Sample) -> str:
+    return f"The {counted(sample.settled, 'row')} of groups whose outcome never varies"
+
+
+def variables_of(sample: Sample) -> dict[str, Variable]:
+    variables = dict(sample.fit.encoding.variables)
+    if sample.fit.record.encoding is None:  # nothing was noted about a user's own loader
+        x = torch.cat([part.rows.x.dense for part in sample.parts()])
         dummies = ((x == 0) | (x == 1)).all(0).tolist()
         for name, dummy in zip(list(variables)[1:], dummies[1:], strict=True):
             if dummy:
                 variables[name] = replace(variables[name], kind="binary", levels=[0, 1])
+    for name in sample.dates():
+        factors = sample.fit.encoding.factors.values()
+        if name in variables and not any(factor.source == name for factor in factors):
+            variables[name] = replace(variables[name], kind="continuous", levels=[])
+    return variables
+
+
+def _choose(sample: Sample, wanted: Names) -> dict[str, Variable]:
+    fit, variables = sample.fit, variables_of(sample)
     if wanted is None:
-        return variables
-    names = [wanted] if isinstance(wanted, str) else list(wanted)
-    if not names:
+        return {
+            name: own
+            for name, own in variables.items()
+            if not own.absorbed
+            or not (fit.wide or (not own.plain and len(own.columns) > _MANY_COLUMNS))
+        }
+    if not (names := as_names(wanted, "variables")):
         raise DataError(
             f"variables is empty; leave it out, or choose from {listing(variables, 12)}"
         )
     for name in names:
-        if name not in variables and (name in fit.terms or name in fit.record.names):
-            raise DataError(
-                f"{name!r} is a term, and effects are by column of the data; choose from "
-                + listing(variables, 12)
-            )
-        if name not in variables and name in fit.encoding.columns:
-            raise DataError(f"{name!r} was dropped in fitting; the summary says why")
-        if name not in variables:
-            raise unknown_column(name, list(variables))
+        require_variable(fit, name)
     return {name: variables[name] for name in names}
 
 
-def _pairs(model: Linearised, effects: Effects, own: list[list[int]]) -> list[tuple[float, float]]:
-    """Each effect and its standard error, which is NaN if one of its ``own`` columns is lost."""
-    lost = set(model.lost.nonzero()[:, 0].tolist())
-    found = zip(effects.value.tolist(), effects.std_errors(model).tolist(), own, strict=True)
-    return [(value, np.nan if lost & set(columns) else error) for value, error, columns in found]
-
-
-def _label(name: str, variable: Variable, level: Any) -> tuple[str, str]:
-    base, other = (
-        int(value) if isinstance(value, float) and value.is_integer() else value
-        for value in (variable.levels[0], level)
-    )
-    return name if variable.kind == "binary" else f"{name}[{other}]", f"{base} to {other}"
-
-
-class _Plain:
-    """A dummy or a category that enters only as itself."""
-
-    def __init__(self, fit: Fitted, model: Linearised, name: str, variable: Variable) -> None:
-        self.fit, self.model, self.name, self.variable = fit, model, name, variable
-        values = [float(level) for level in variable.levels] if variable.kind == "binary" else None
-        self.shifts = Shifts(model, variable.columns, values)
-
-    def add(self, block: Block, frame: Any) -> None:
-        self.shifts.add(block)
-
-    def rows(self) -> list[Row]:
-        variable, layout = self.variable, self.fit.layout
-        pairs = _pairs(self.model, self.shifts.finish(), [[j] for j in variable.columns])
-        levels = variable.levels[1:]
-        if len(pairs) < len(levels):
-            term = next(p.term for p, span in layout.spans if variable.columns[0] in span)
-            found = iter(pairs)
-            dropped = (f"{term}[T.{level}]" in layout.dropped for level in levels)
-            pairs = [(np.nan, np.nan) if gone else next(found) for gone in dropped]
-        labels = (_label(self.name, variable, level) for level in levels)
-        return [(*label, *pair) for label, pair in zip(labels, pairs, strict=True)]
-
-
-class _Mixed:
-    """A variable in transforms or interactions: the design is built again with it changed."""
-
-    def __init__(self, fit: Fitted, model: Linearised, name: str, variable: Variable) -> None:
-        self.encoding, self.model, self.name, self.variable = fit.encoding, model, name, variable
-        self.continuous = variable.kind == "continuous"
-        self.labels = [(name, _DERIVATIVE)]
-        if not self.continuous:
-            self.labels = [_label(name, variable, level) for level in variable.levels[1:]]
-        # An effect is taken out once some row has no prediction at its level.
-        self.effects = {place: Rebuilt(model) for place in range(len(self.labels))}
-
-    def _design(self, frame: pd.DataFrame, values: Any) -> Design | None:
-        changed = frame.copy(deep=False)
-        changed[self.name] = values
-        encoded = encode_quietly(self.encoding, changed)
-        return encoded.x if encoded.valid.all() else None
-
-    def add(self, block: Block, frame: pd.DataFrame) -> None:
-        if self.continuous:
-            values = numbers(pd.to_numeric(typed(frame[self.name]))).astype(np.float64)
-            step = _steps(values)
-            once, twice = (self._design(frame, values + times * step) for times in (1, 2))
-            if once is None or twice is None:
-                self.effects.clear()
-            elif self.effects:
-                self.effects[0].add_derivative(block, torch.from_numpy(step), once, twice)
-            return
-        base, *levels = self.variable.levels
-        before = self._design(frame, base)
-        for place in list(self.effects):
-            if before is None or (after := self._design(frame, levels[place])) is None:
-                del self.effects[place]
-            else:
-                self.effects[place].add_change(block, before, after)
-
-    def rows(self) -> list[Row]:
-        rows = []
-        for place, label in enumerate(self.labels):
-            pair = (np.nan, np.nan)
-            # With no gradient, the variable has not moved the index at all.
-            if place in self.effects and (effects := self.effects[place].finish()).in_gamma.any():
-                (pair,) = _pairs(self.model, effects, [self.variable.columns])
-            rows.append((*label, *pair))
-        return rows
-
-
-def _steps(values: np.ndarray) -> np.ndarray:
-    """Small beside each value, for log(x), and inward at the top, where a spline ends."""
-    known = values[~np.isnan(values)]
-    if not len(known):
-        return np.ones_like(values)
-    spread = np.abs(known - known.mean()).mean() * (np.ptp(known) > 0) or abs(known[0]) or 1.0
-    step = _STEP * np.abs(values).clip(1e-4 * spread, spread)
-    if known.max() > known.min():
-        step[values + 2 * step > known.max()] *= -1
-    # A term that fills in missing values does not move in those rows, whatever the step.
-    return np.nan_to_num((values + step) - values, nan=1.0)
+def require_variable(fit: Fitted, name: str) -> None:
+    variables = fit.encoding.variables
+    if name in variables:
+        return
+    if name in fit.terms or name in fit.names(fit.listed):
+        raise DataError(
+            f"{name!r} is a term, and effects are by column of the data; choose from "
+            + listing(variables, 12)
+        )
+    if name in fit.encoding.columns:
+        raise DataError(f"{name!r} was dropped in fitting; the summary says why")
+    raise unknown_column(name, list(variables))

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from scipy import special
 
 from torch_semiparam.data.formula.encoding import Encoding
 from torch_semiparam.data.formula.factor import Factor
-from torch_semiparam.data.formula.layout import Layout, Part, Product
+from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, Part, Product
 from torch_semiparam.data.formula.serialization import load_layout
 from torch_semiparam.data.report import Report
 from torch_semiparam.errors import DataError
@@ -54,19 +55,71 @@ class Fitted:
         return Layout([Product(name, (Part(name),)) for name in names], list(range(len(names))))
 
     @cached_property
-    def terms(self) -> dict[str, list[int]]:
+    def terms(self) -> dict[str, np.ndarray]:
         """The positions of each term's columns."""
         layout = self.layout
-        terms: dict[str, list[int]] = {}
-        for position, column in enumerate(layout.order):
-            terms.setdefault(layout.dense[column].term, []).append(position)
-        for product, span in layout.spans:
-            terms.setdefault(product.term, []).extend(span)
-        return terms
+        spans = [(layout.dense[j], range(i, i + 1)) for i, j in enumerate(layout.order)]
+        terms: dict[str, list[np.ndarray]] = {}
+        for product, span in spans + layout.spans:
+            terms.setdefault(product.term, []).append(np.arange(span.start, span.stop))
+        return {term: np.concatenate(parts) for term, parts in terms.items()}
+
+    @property
+    def wide(self) -> bool:
+        """Whether there are too many fixed effects for a covariance matrix of them all."""
+        return self.module.n_features > MAX_COLUMNS
+
+    @cached_property
+    def listed(self) -> np.ndarray:
+        """The positions of the coefficients that a result lists."""
+        return self.layout.covariates if self.wide else np.arange(self.module.n_features)
+
+    def names(self, columns: np.ndarray) -> list[str]:
+        return self.layout.names_at(columns)
+
+    @property
+    def separated(self) -> bool:
+        """Whether the fit dropped groups of rows in which the outcome never varies."""
+        return bool(self.report and self.report.dropped_levels) or bool(self.layout.excluded)
+
+    @property
+    def exposure(self) -> str | None:
+        return getattr(self.report, "exposure", None)
 
     @cached_property
     def report(self) -> Report | None:
         return None if self.record.report is None else Report.from_dict(self.record.report)
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        return self.module.coefficients.detach().cpu().double().numpy()
+
+    def covariance(self, columns: np.ndarray) -> np.ndarray:
+        """Of these coefficients; NaN for the normalised one, and any that is not identified."""
+        covariance = np.full((len(columns), len(columns)), np.nan)
+        if self.module.covariance.numel():
+            free, stored = columns > 0, self.module.covariance.cpu().numpy()
+            covariance[np.ix_(free, free)] = stored[np.ix_(columns[free] - 1, columns[free] - 1)]
+        return covariance
+
+    def std_errors(self, columns: np.ndarray) -> np.ndarray:
+        errors = np.full(self.module.n_features, np.nan)
+        if self.module.covariance.numel():
+            errors[1:] = self.module.covariance.diagonal().sqrt().cpu().numpy()
+        return errors[columns]
+
+    def covariance_with(
+        self, gradient: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """The covariances of ``gradient'β`` with some coefficients, and its own variance."""
+        free = self.module.covariance.cpu().double().nan_to_num(0.0).numpy() @ gradient[1:]
+        return np.append(0.0, free)[columns], float(free @ gradient[1:])
+
+    @property
+    def index_covariance(self) -> np.ndarray | None:
+        """Of each column with the index, over the fit's rows; None in the first format."""
+        stored = self.module.index_covariance
+        return stored.cpu().double().numpy() if stored.numel() else None
 
     @property
     def has_link(self) -> bool:
@@ -89,7 +142,7 @@ class Fitted:
             return 0.0, 1.0
         return (0.0 if self.report and self.report.kind == "count" else -torch.inf), torch.inf
 
-    @property
+    @cached_property
     def head(self) -> MonotoneIndex:
         """The module, with a link, in float64 on the CPU."""
         self.require_link()
@@ -98,6 +151,7 @@ class Fitted:
             return self.module
         return copy.deepcopy(self.module).to("cpu", torch.float64)
 
+    @cached_property
     def linearised(self) -> Linearised:
         return Linearised(self.head)
 

@@ -4,23 +4,32 @@ from __future__ import annotations
 
 import io
 import math
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torch_semiparam.data.columns.types import typed
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.goodness import grouped, nearest_parametric
+from torch_semiparam.results import effects
 from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results.labels import level_text
 from torch_semiparam.results.predictions import link_table
+from torch_semiparam.results.samples import Sample
 from torch_semiparam.results.summary import method_name
 
 # Told apart under the common kinds of colour blindness.
 _BLUE, _ORANGE, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "#555555"
 _RIVALS = {"logit": (_ORANGE, "--"), "probit": (_GREEN, ":")}
-_MOST_PANELS = 12
+_CURVES = (_BLUE, _ORANGE, _GREEN, "#cc79a7", "#e69f00", "#56b4e9", _GREY)
+_MOST_PANELS, _MOST_CURVES, _MOST_LEVELS = 12, 12, 60
+_VALUES, _TAIL = 21, 0.025  # of a continuous variable, and the share of rows left beyond each end
 
 
 class _Figure(Figure):
@@ -62,6 +71,79 @@ def plot_link(fit: Fitted, alpha: float) -> Figure:
     axes.legend(frameon=False)
     below.set_xlabel(f"index, in units of {fit.record.names[0]}", parse_math=False)
     return figure
+
+
+def plot_effect(sample: Sample, name: str, by: list[str], alpha: float) -> Figure:
+    fit = sample.fit
+    effects.require_variable(fit, name)
+    variable = effects.variables_of(sample)[name]
+    continuous = variable.kind == "continuous"
+    values = _central_values(sample, name) if continuous else variable.levels
+    if len(values) > _MOST_LEVELS:
+        raise DataError(
+            f"{name!r} has {len(values):,} levels, too many to draw; see fixed_effects()"
+        )
+    at = {name: values}
+    means = effects.average_predictions(sample, effects.Cells(fit, by, at), alpha)
+    if (groups := len(means) // len(values)) > _MOST_CURVES:
+        raise DataError(f"by makes {groups:,} groups, and at most {_MOST_CURVES} can be told apart")
+    panels = [(means, "mean", values, _mean_name(fit))]
+    if not continuous or isinstance(values[0], int | float):
+        cells = effects.Cells(fit, by, at if continuous else None)
+        table = effects.marginal_effects(sample, name, cells, "dydx", alpha)
+        label = f"effect of {name}" if continuous else f"change from {level_text(values[0])}"
+        if table["effect"].notna().any():
+            panels.append((table, "effect", values if continuous else values[1:], label))
+
+    figure = _figure(fit, 4.6 * len(panels), 3.8)
+    colours = _CURVES if groups <= len(_CURVES) else colormaps["viridis"](np.linspace(0, 1, groups))
+    for place, (table, column, places, label) in enumerate(panels, 1):
+        axes = _tidy(figure.add_subplot(1, len(panels), place))
+        curves = table.groupby(level=by, sort=False, observed=True) if by else [((), table)]
+        for number, (key, curve) in enumerate(curves):
+            style = {"color": colours[number], "label": ", ".join(map(level_text, np.ravel(key)))}
+            if continuous:
+                axes.plot(places, curve[column], **style)
+                ends = curve["lower"], curve["upper"]
+                axes.fill_between(places, *ends, color=colours[number], alpha=0.18, lw=0)
+                continue
+            dodged = np.arange(len(places)) + 0.5 * (number - (groups - 1) / 2) / groups
+            axes.plot(dodged, curve[column], "o", **style)
+            axes.vlines(dodged, curve["lower"], curve["upper"], color=colours[number])
+        if not continuous:
+            labels = [level_text(level) for level in places]
+            slanted = {"rotation": 40, "ha": "right"} if len("".join(labels)) > 30 else {}
+            axes.set_xticks(range(len(places)), labels, parse_math=False, **slanted)
+            axes.set_xlim(-0.6, len(places) - 0.4)
+        if column == "effect":
+            axes.axhline(0, color=_GREY, lw=0.8)
+        axes.set_xlabel(name, parse_math=False)
+        axes.set_ylabel(label, parse_math=False)
+        what = "prediction" if column == "mean" else "effect"
+        axes.set_title(f"Average {what}, {100 * (1 - alpha):g}% interval", fontsize="medium")
+    if by:
+        handles = figure.axes[0].get_lines()
+        names = [str(line.get_label()) for line in handles]
+        legend = figure.legend(
+            handles, names, loc="outside right center", frameon=False, title=", ".join(by)
+        )
+        for text in [*legend.get_texts(), legend.get_title()]:
+            text.set_parse_math(False)
+    return figure
+
+
+def _central_values(sample: Sample, name: str) -> list[Any]:
+    """Evenly spaced over the bulk of a column; or its own values, if they are few."""
+    column = typed(pd.concat([part.frame[name] for part in sample.parts()]).dropna())
+    ordered = column.sort_values(ignore_index=True)
+    tail = int(_TAIL * len(ordered))
+    values = ordered.iloc[tail : len(ordered) - tail].drop_duplicates()
+    values = values if len(values) > 2 else ordered.drop_duplicates()
+    if len(values) > _VALUES and values.dtype.kind == "f":
+        return np.linspace(values.iloc[0], values.iloc[-1], _VALUES).tolist()
+    return values.iloc[
+        np.unique(np.linspace(0, len(values) - 1, _VALUES).round().astype(int))
+    ].tolist()
 
 
 def plot_calibration(fit: Fitted) -> Figure:

@@ -25,7 +25,7 @@ def predictions(fit: Fitted, new: Any, encoded: Encoded, alpha: float | None) ->
     mean = fit.module(encoded.x.to(device)).where(encoded.valid.to(device), torch.nan)
     if alpha is not None:
         fit.require_variance("interval")
-        ends = Bands(fit.linearised()).of_predictions(encoded.x.to("cpu"), critical_value(alpha))
+        ends = Bands(fit.linearised).of_predictions(encoded.x.to("cpu"), critical_value(alpha))
         table = _band(fit, mean.cpu(), ends)
         return table if encoded.index is None else table.set_axis(encoded.index)
     if isinstance(new, Tensor):
@@ -46,7 +46,7 @@ def link_table(fit: Fitted, alpha: float) -> pd.DataFrame:
         # The covariance from few clusters is too rough to search for a typical row with.
         clusters = min(fit.report.clusters.values(), default=np.inf) if fit.report else np.inf
         typical = clusters >= _CLUSTERS_A_COLUMN * fit.module.n_features
-        ends = Bands(fit.linearised()).of_the_link(index, critical, typical)
+        ends = Bands(fit.linearised).of_the_link(index, critical, typical)
     table = _band(fit, link(index), ends)
     table.insert(0, "index", index.numpy())
     return table

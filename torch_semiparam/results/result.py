@@ -2,41 +2,43 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.results import predictions, storage
-from torch_semiparam.results.effects import marginal_effects
-from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results import effects, predictions, storage
+from torch_semiparam.results.coefficients import Standardized, coefficient_table, index_covariance
+from torch_semiparam.results.effects import Cells, Names, as_names
+from torch_semiparam.results.estimates import Estimates
+from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.hypotheses import HypothesisTest, specification_test, wald_test
+from torch_semiparam.results.labels import for_print
+from torch_semiparam.results.maketables import MakeTables
 from torch_semiparam.results.samples import Sample, training_table
-from torch_semiparam.results.summary import summarise
+from torch_semiparam.results.summary import caption, summarise
 from torch_semiparam.results.table import Table
-from torch_semiparam.results.training_data import TrainingData
+from torch_semiparam.results.training_data import Snapshot, TrainingData, frozen_context
 from torch_semiparam.training.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result:
+class Result(MakeTables):
     """Estimates in the user's units, from `fit`, `fit_arrays`, `load` or `Result.from_model`.
 
+    A result never changes: not when the data is edited, nor when the model is trained further.
+
     Attributes:
-        params: the coefficients, the normalised one first, at +1 or −1.
-        std_errors: NaN for the normalised one, and for any that is not identified.
-        cov: their covariance.
         nobs: the number of rows used.
         converged: whether the run was shown to end at the estimate.
-        module: the fitted `MonotoneIndex`.
     """
 
     def __init__(
@@ -46,16 +48,12 @@ class Result:
         context: Mapping[str, Any] | None = None,
         training: TrainingData | None = None,
     ) -> None:
-        self.module = module.eval()
-        self._fit, self._training = Fitted(module, record, context), training
-        names = pd.Index(record.names)
-        coefficients = module.coefficients.detach().cpu().double().numpy()
-        self.params = pd.Series(coefficients, names, name="coef")
-        covariance = np.full((len(names), len(names)), np.nan)
-        if module.covariance.numel():
-            covariance[1:, 1:] = module.covariance.cpu().numpy()
-        self.cov = pd.DataFrame(covariance, names, names, copy=False)
-        self.std_errors = pd.Series(np.sqrt(covariance.diagonal()), names, name="std_error")
+        self._fit = Fitted(module.eval(), record, frozen_context(context))
+        self._training = None
+        if training is not None:
+            stored = record.encoding or {"formula": None, "factors": []}
+            columns = {name for factor in stored["factors"] for name in factor["columns"]}
+            self._training = Snapshot(training, stored["formula"], columns)
         self.nobs, self.converged = record.nobs, record.failure is None
 
     @classmethod
@@ -70,7 +68,7 @@ class Result:
             raise DataError("the model has not been trained; call Trainer.fit first")
         table = getattr(model._trainer, "datamodule", None)
         known = getattr(table, "context", None) if context is None else context
-        result = cls(model.head, model.record, known)
+        result = cls(copy.deepcopy(model.head), copy.deepcopy(model.record), known)
         result._fit.trusted = context is not None or table is not None
         return result
 
@@ -83,15 +81,93 @@ class Result:
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
+    @cached_property
+    def module(self) -> MonotoneIndex:
+        """The fitted `MonotoneIndex`, as a copy: moving or training it leaves the result alone."""
+        return copy.deepcopy(self._fit.module)
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The coefficients, the normalised one first, at +1 or −1.
+
+        Past 8,000 columns the fixed effects are left out; see `fixed_effects`.
+        """
+        listed = self._fit.listed
+        return pd.Series(self._fit.coefficients[listed], self._fit.names(listed), name="coef")
+
+    @cached_property
+    def std_errors(self) -> pd.Series:
+        """NaN for the normalised coefficient, and for any that is not identified."""
+        return coefficient_table(self._fit, self._fit.listed, 0.05)["std_error"]
+
+    @cached_property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        names = pd.Index(self._fit.names(self._fit.listed))
+        return pd.DataFrame(self._fit.covariance(self._fit.listed), names, names, copy=False)
+
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, for each coefficient being 0."""
-        return (2 * special.ndtr(-(self.params / self.std_errors).abs())).rename("pvalue")
+        return coefficient_table(self._fit, self._fit.listed, 0.05)["pvalue"]
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The ``lower`` and ``upper`` ends of each coefficient's ``1 − alpha`` interval."""
-        half = critical_value(alpha) * self.std_errors
-        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+    def conf_int(
+        self, alpha: float = 0.05, method: Literal["wald", "fieller"] = "wald", *, data: Any = None
+    ) -> pd.DataFrame:
+        """The ``lower`` and ``upper`` ends of each coefficient's ``1 − alpha`` interval.
+
+        Args:
+            method: ``"wald"`` is the estimate ± so many standard errors. ``"fieller"`` allows for
+                each coefficient being a ratio, and holds even if the normalised covariate is weak;
+                if that is not significant at ``alpha``, the ends are infinite.
+            data: as in `standardized`.
+        """
+        if method == "fieller":
+            return self._standardized(self._fit.listed, data, "conf_int").fieller(alpha)
+        if method != "wald":
+            raise DataError(f"method must be 'wald' or 'fieller', not {method!r}")
+        return coefficient_table(self._fit, self._fit.listed, alpha)[["lower", "upper"]]
+
+    def standardized(self, alpha: float = 0.05, *, data: Any = None) -> Estimates:
+        """The coefficients rescaled so that the index has variance 1, with their tests.
+
+        Unlike those of the summary, these tests of "no effect" do not depend on which covariate
+        was normalised, and that covariate gets one too. Fixed effects are left out.
+
+        Args:
+            data: the training rows; needed only for a model that version 0.1 saved.
+
+        Returns:
+            The columns ``coef``, ``std_error``, ``z``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        fit = self._fit
+        table = self._standardized(fit.layout.covariates, data, "standardized").table(alpha)
+        title = "Coefficients of the index scaled to variance 1"
+        facts = [("Observations", f"{self.nobs:,}")]
+        return Estimates.of(table.rename_axis("term"), caption(fit, title, alpha, facts, []))
+
+    def _standardized(self, columns: Any, data: Any, method: str) -> Standardized:
+        fit = self._fit
+        fit.require_variance("test or interval")
+        if (covariance := fit.index_covariance) is None:
+            covariance = index_covariance(fit, Sample(fit, self._training, data, method).parts())
+        return Standardized.of(fit, columns, covariance)
+
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """For each set of fixed effects, what each of its levels adds to the index.
+
+        They are in the units of `params`, and the link takes the place of a constant, so only
+        differences within a set have a meaning. Levels whose outcome never varies are left out.
+        """
+        layout, coefficients = self._fit.layout, self._fit.module.coefficients
+        pure = dict.fromkeys(product.term for product in layout.coded if not product.slope)
+        terms = [term for term in pure if term in layout.absorbed] or list(pure)
+        found = {for_print(term).replace(" × ", ":"): term for term in terms}
+        values = {n: layout.level_values(coefficients, t).rename(n) for n, t in found.items()}
+        return {
+            name: own.rename_axis([for_print(factor) for factor in own.index.names])
+            for name, own in values.items()
+        }
 
     def summary(self, alpha: float = 0.05, *, max_levels: int | None = 12) -> Table:
         """The table of estimates, with the measures of fit and all that was dropped.
@@ -99,9 +175,7 @@ class Result:
         Args:
             max_levels: a categorical term with more dummies than this takes one line.
         """
-        z = (self.params / self.std_errors).rename("z")
-        columns = [self.params, self.std_errors, z, self.pvalues, self.conf_int(alpha)]
-        return summarise(self._fit, pd.concat(columns, axis=1), alpha, max_levels)
+        return summarise(self._fit, alpha, max_levels)
 
     def predict(
         self, new: Any, *, alpha: float | None = None, read: ReadOptions | None = None
@@ -120,8 +194,15 @@ class Result:
         return predictions.link_table(self._fit, alpha)
 
     def marginal_effects(
-        self, data: Any = None, variables: str | Sequence[str] | None = None, alpha: float = 0.05
-    ) -> pd.DataFrame:
+        self,
+        data: Any = None,
+        variables: Names = None,
+        alpha: float = 0.05,
+        *,
+        by: Names = None,
+        at: Mapping[str, Any] | None = None,
+        method: Literal["dydx", "eyex", "eydx", "dyex"] = "dydx",
+    ) -> Estimates:
         """Average effects on the mean outcome, by column of the data, through all its terms.
 
         Continuous variables get the average derivative; dummies and categories get the average
@@ -129,23 +210,51 @@ class Result:
         the link and the sampling of the rows.
 
         Args:
-            data: the rows to average over; by default those used in fitting. The fit's weights and
-                clusters are taken from its columns of the same names.
+            data: the rows to average over; by default the complete rows given to the fit. The
+                fit's weights, clusters and exposure are taken from its columns of the same names.
             variables: by default all.
+            by: columns of the data; each group of rows is averaged on its own.
+            at: a dict from column to a value or a list of them, given to every row in turn.
+            method: as in Stata and statsmodels, an ``e`` puts the outcome (y) or the variable (x)
+                in logs; ``"eyex"`` gives elasticities.
 
         Returns:
-            The columns ``change``, ``effect``, ``std_error``, ``pvalue``, ``lower`` and ``upper``.
+            The columns ``change``, ``effect``, ``std_error``, ``pvalue``, ``lower`` and ``upper``,
+            indexed by variable, then ``by``, then ``at``.
         """
-        sample = Sample(self._fit, self._training, data)
-        return marginal_effects(self._fit, sample, variables, alpha)
+        sample, cells = self._cells(data, by, at, "marginal_effects")
+        return effects.marginal_effects(sample, variables, cells, method, alpha)
+
+    def average_predictions(
+        self,
+        data: Any = None,
+        alpha: float = 0.05,
+        *,
+        by: Names = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> Estimates:
+        """The mean of `predict` over the rows, with the arguments of `marginal_effects`.
+
+        Returns:
+            The columns ``mean``, ``std_error``, ``lower`` and ``upper``, indexed by ``by``, then
+            ``at``.
+        """
+        return effects.average_predictions(*self._cells(data, by, at, "average_predictions"), alpha)
+
+    def _cells(
+        self, data: Any, by: Names, at: Mapping[str, Any] | None, method: str
+    ) -> tuple[Sample, Cells]:
+        self._fit.require_link()
+        cells = Cells(self._fit, as_names(by, "by"), at)
+        return Sample(self._fit, self._training, data, method, cells.by), cells
 
     def wald_test(self, constraints: str | Sequence[str]) -> HypothesisTest:
         """Test linear constraints on the coefficients, jointly.
 
         Each is a coefficient's name (it is 0), a term such as ``"C(g)"`` (all its coefficients are
-        0), or an equation such as ``"x1 = 2*x2"``.
+        0), or an equation such as ``"x1 = 2*x2"`` or ``"x1 = x2 = 0"``.
         """
-        return wald_test(self._fit, self.params, self.cov, constraints)
+        return wald_test(self._fit, constraints)
 
     def specification_test(
         self, against: Literal["logit", "probit"] = "logit", *, data: Any = None
@@ -157,13 +266,26 @@ class Result:
         """
         if against not in ("logit", "probit"):
             raise DataError(f"against must be 'logit' or 'probit', not {against!r}")
-        return specification_test(training_table(self._fit, self._training, data), against)
+        table = training_table(self._fit, self._training, data, "specification_test")
+        return specification_test(table, against)
 
     def plot_link(self, alpha: float = 0.05) -> Figure:
         """The link with its band; for a binary outcome, against logit and probit."""
         from torch_semiparam.results import plots
 
         return plots.plot_link(self._fit, alpha)
+
+    def plot_effect(
+        self, name: str, by: Names = None, *, data: Any = None, alpha: float = 0.05
+    ) -> Figure:
+        """The average prediction as the column ``name`` is set to each value, and its effect there.
+
+        ``by`` gives each group its own curve; ``data`` is as in `marginal_effects`.
+        """
+        from torch_semiparam.results import plots
+
+        sample, cells = self._cells(data, by, None, "plot_effect")
+        return plots.plot_effect(sample, str(name), cells.by, alpha)
 
     def plot_paths(self) -> Figure:
         """The first twelve free coefficients and their running averages, step by step."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torch_semiparam.data.arrays import prepare_arrays
 from torch_semiparam.data.columns.gaps import Gaps
@@ -19,7 +21,7 @@ from torch_semiparam.data.columns.types import as_series, is_number, numbers, un
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.files import Source, open_source
 from torch_semiparam.data.formula.assemble import mark_inputs, mark_result, typed_frame
-from torch_semiparam.data.formula.encoding import Encoded, Encoding
+from torch_semiparam.data.formula.encoding import Encoded
 from torch_semiparam.data.formula.factor import Factor, Labels
 from torch_semiparam.data.formula.parsing import parse
 from torch_semiparam.data.formula.serialization import require_storable
@@ -27,101 +29,263 @@ from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.errors import DataError, DataWarning, listing
 from torch_semiparam.inference.means import Block
 from torch_semiparam.results.fitted import Fitted
-from torch_semiparam.results.training_data import TrainingData
+from torch_semiparam.results.training_data import Snapshot, TrainingData
 
 _CHUNK = 1 << 17
 
 
-def no_rows(method: str) -> DataError:
-    return DataError(
-        "this result does not hold its rows, as it was loaded, copied or made by from_model; "
-        f"pass them as {method}(data=...)"
-    )
+def own_rows(snapshot: Snapshot | None, method: str) -> TrainingData:
+    if snapshot is None:
+        raise DataError(
+            "this result does not hold its rows, as it was loaded, copied or made by from_model; "
+            f"pass them as {method}(data=...)"
+        )
+    return snapshot.restore()
 
 
-def encode_quietly(encoding: Encoding, data: Any) -> Encoded:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        return encoding.encode(data)
+@dataclass(frozen=True)
+class Part:
+    """Some rows of a sample, both as the table has them and as the model sees them.
+
+    Attributes:
+        settled: marks the rows of groups that the fit dropped because their outcome never varies.
+            Their index is infinite, so no covariate moves their mean. None if there are none.
+        outcome: the mean outcome of those rows.
+    """
+
+    fit: Fitted
+    frame: pd.DataFrame
+    rows: Block
+    exposure: Tensor | None = None
+    settled: Tensor | None = None
+    outcome: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __getitem__(self, rows: Tensor) -> Part:
+        sides = (v if v is None else v[rows] for v in (self.exposure, self.settled, self.outcome))
+        return Part(self.fit, self.frame.iloc[rows.numpy()], self.rows[rows], *sides)
+
+    @property
+    def block(self) -> Block:
+        multiplier = self.exposure
+        if self.settled is not None:
+            multiplier = (~self.settled).double() * (1.0 if multiplier is None else multiplier)
+        return replace(self.rows, multiplier=multiplier)
+
+    def unsettled(self) -> Part:
+        if self.settled is None:
+            return self
+        return replace(self[(~self.settled).nonzero()[:, 0]], settled=None, outcome=None)
+
+    def encode(self, changes: Mapping[str, Any]) -> tuple[pd.DataFrame, Encoded, np.ndarray]:
+        """The rows with some columns changed, and which of them lose their prediction by it."""
+        frame = self.frame.copy(deep=False)
+        for name, value in changes.items():
+            frame[name] = _like(frame[name], value)
+        encoded = self.fit.encoding.encode(frame, quiet=True)
+        known = encoded.valid if self.settled is None else encoded.valid | self.settled
+        return frame, encoded, ~known.numpy()
+
+    def at(self, values: Mapping[str, Any]) -> Part | None:
+        """These rows with some columns set; None if the model has no mean for one of them."""
+        part, changes = self, dict(values)
+        if (name := self.fit.exposure) in changes:
+            part = replace(part, exposure=torch.full_like(self.rows.index, changes[name]))
+            if name not in self.fit.encoding.columns:
+                del changes[name]
+        if not changes:
+            return part
+        frame, encoded, unknown = self.encode(changes)
+        if unknown.any():
+            return None
+        x = encoded.x.to("cpu")
+        rows = replace(self.rows, x=x, index=self.fit.head.index(x))
+        settled = None if self.settled is None else ~encoded.valid
+        return replace(part, frame=frame, rows=rows, settled=settled)
+
+
+def _like(column: pd.Series, value: Any) -> Any:
+    """One value for every row, in the column's own type if the formula may depend on that."""
+    if np.ndim(value):
+        return value
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = column.cat.categories
+        found = np.flatnonzero((labels == value) | (labels.astype(str) == str(value)))
+        if len(found):
+            return pd.Categorical.from_codes(np.full(len(column), found[0]), dtype=column.dtype)
+    elif column.dtype.kind in "mM" or (column.dtype.kind == "b" and value in (0, 1)):
+        try:
+            return pd.Series(value, column.index).astype(column.dtype).array
+        except (TypeError, ValueError):
+            raise DataError(f"{column.name!r} holds {column.dtype}, unlike {value!r}") from None
+    return value
 
 
 class Sample:
-    """The rows to average over: without ``data``, exactly those that the fit used."""
+    """The rows to average over: without ``data``, all complete rows that the fit was given.
 
-    def __init__(self, fit: Fitted, training: TrainingData | None, data: Any) -> None:
-        self._fit, self._own = fit, data is None
-        self._source: Source | None = None
-        if data is not None:
-            training = _stand_in(fit, data, None)
-        elif training is None:
-            raise no_rows("marginal_effects")
-        self._data = training.data
-        weights, clusters = side_columns(training.weights, training.cluster)
-        sides = [*weights.values(), *clusters.values()]
-        gaps: list[Any] = []
-        if fit.encoding.formula is not None:
-            sides, gaps = self._open(training, sides)
-        elif self._own:
-            self._data, gaps = as_matrix(training.data), [as_series(training.y, "y").isna()]
-        self._weight = _weights(next(iter(weights)), sides.pop(0)) if weights else None
+    Args:
+        method: the public name to mention if there are no rows to go back to.
+        extra: columns to read beside the model's.
+    """
+
+    def __init__(
+        self,
+        fit: Fitted,
+        snapshot: Snapshot | None,
+        data: Any,
+        method: str,
+        extra: Sequence[str] = (),
+    ) -> None:
+        self.fit, self._own, self.count, self.settled = fit, data is None, 0, 0
+        given = own_rows(snapshot, method) if data is None else _stand_in(fit, data, None)
+        self._columns = list(dict.fromkeys([*fit.encoding.columns, *extra]))
+        weights, clusters = side_columns(given.weights, given.cluster)
+        exposure = side_columns(given.exposure, None)[0]
+        sides = [*weights.values(), *exposure.values(), *clusters.values()]
+        self._source, sides, self._outcome = self._open(given, sides)
+        self._weight = amounts("weights", next(iter(weights)), sides.pop(0)) if weights else None
+        self._exposure = amounts("exposure", fit.exposure, sides.pop(0)) if exposure else None
         codes = [Coded.of(way).codes.astype(np.int64) for way in sides]
-        gaps += [way < 0 for way in codes] + ([] if self._weight is None else [~(self._weight > 0)])
+        gaps = [way < 0 for way in codes]
+        gaps += [~(side > 0) for side in (self._weight, self._exposure) if side is not None]
+        if self._own and self._outcome is not None:
+            gaps.append(self._outcome.isna().to_numpy())
         if len(codes) == 2:
             codes.append(pd.factorize(codes[0] * (codes[1].max() + 2) + codes[1])[0])
         self._clusters = [(torch.tensor(way), int(way.max(initial=0)) + 1) for way in codes]
         self._usable = ~np.logical_or.reduce(gaps) if gaps else None
 
-    def _open(self, training: TrainingData, sides: list[Any]) -> tuple[list[Any], list[Any]]:
-        """The weights and clusters as columns, and where the fit's own outcome is missing."""
-        encoding = self._fit.encoding
-        source = open_source(training.data, training.read)
-        outcome, named = [], [side for side in sides if isinstance(side, str)]
-        if self._own:
-            parsed = parse(encoding.formula or "", source.columns)
-            lookup = parsed.outcome in parsed.lookups
-            outcome = [Factor(parsed.outcome, lookup, source.columns, self._fit.context or {})]
-        named += [name for factor in outcome for name in factor.columns]
-        for name in (wanted := [*encoding.columns, *named]):
+    def _open(
+        self, given: TrainingData, sides: list[Any]
+    ) -> tuple[Source, list[pd.Series], pd.Series | None]:
+        """The table, the ``sides`` as columns, and the outcome if it is there and is needed."""
+        encoding = self.fit.encoding
+        if encoding.formula is None:
+            source = open_source(_named_matrix(encoding.columns, given.data, self._own))
+        else:
+            source = open_source(given.data, given.read)
+        outcome = _outcome_factor(self.fit, source) if self._own or self.fit.separated else None
+        named = [side for side in sides if isinstance(side, str)]
+        named += outcome.columns if outcome else []
+        for name in (wanted := [*self._columns, *named]):
             if name not in source.columns:
                 raise unknown_column(name, source.columns)
-        self._source = source if source.large else open_source(source.read(wanted))
-        frame = typed_frame(self._source.read(named), named) if named else {}
-        gaps = [mask for factor in outcome if (mask := _missing(factor, frame)) is not None]
-        return [frame[side] if isinstance(side, str) else side for side in sides], gaps
+        source = source if source.large else open_source(source.read(wanted))
+        frame = typed_frame(source.read(named), named) if named else {}
+        sides = [frame[side] if isinstance(side, str) else side for side in sides]
+        if outcome is not None:
+            return source, sides, _evaluated(outcome, frame)
+        return source, sides, None if given.y is None else as_series(given.y, "y")
 
-    def _chunks(self) -> Iterator[Any]:
-        if self._source is not None:
-            return self._source.chunks(self._fit.encoding.columns, _CHUNK)
-        return iter(self._data.split(_CHUNK) if self._own else [self._data])
+    def dates(self) -> list[str]:
+        """The columns that hold dates or durations."""
+        first = next(self._source.chunks(self._columns, 1), pd.DataFrame())
+        return [name for name, dtype in first.dtypes.items() if dtype.kind in "mM"]
 
-    def blocks(self) -> Iterator[tuple[Block, Any]]:
-        """Blocks of usable rows, each with the part of the table that it was made from."""
-        encoding, head = self._fit.encoding, self._fit.head
-        stop = count = 0
-        for chunk in self._chunks():
-            start, stop = stop, stop + (len(chunk) if hasattr(chunk, "__len__") else 0)
+    def parts(self) -> Iterator[Part]:
+        fit, stop = self.fit, 0
+        self.count = self.settled = 0
+        for frame in self._source.chunks(self._columns, _CHUNK):
+            start, stop = stop, stop + len(frame)
             rows: Any = slice(start, stop)
             if self._usable is not None and not (usable := self._usable[rows]).all():
-                rows, chunk = start + np.flatnonzero(usable), _take(chunk, usable)
-            encoded = encode_quietly(encoding, chunk) if self._own else encoding.encode(chunk)
-            x = encoded.x.to("cpu")
-            if not (valid := encoded.valid.cpu()).all():
-                x = x[valid]
-                if self._source is not None or self._own:
-                    rows, chunk = np.r_[rows][valid.numpy()], _take(chunk, valid.numpy())
-            if len(x):
-                weight = None if self._weight is None else torch.from_numpy(self._weight[rows])
-                clusters = [(way[rows], size) for way, size in self._clusters]
-                block = Block(x, head.index(x), weight, clusters)
-                count += len(x)
-                yield block, chunk
-        if self._own and count != self._fit.record.nobs:
-            raise _changed(self._fit, count)
-        if not count:
-            raise DataError("the data has no row without missing values to average over")
+                rows, frame = start + np.flatnonzero(usable), frame[usable]
+            encoded = fit.encoding.encode(frame, quiet=self._own or fit.separated)
+            x, settled = encoded.x.to("cpu"), encoded.lost & fit.separated
+            if not (kept := encoded.valid | settled).all():
+                x, settled = x[kept], settled[kept]
+                rows, frame = np.r_[rows][kept.numpy()], frame[kept.numpy()]
+            if not len(x):
+                continue
+            weight, exposure = (
+                side if side is None else torch.from_numpy(side[rows])
+                for side in (self._weight, self._exposure)
+            )
+            clusters = [(way[rows], size) for way, size in self._clusters]
+            part = Part(fit, frame, Block(x, fit.head.index(x), weight, clusters), exposure)
+            self.count, self.settled = self.count + len(x), self.settled + int(settled.sum())
+            if settled.any():
+                part = replace(part, settled=settled, outcome=self._means(rows, settled))
+            yield part
+        if self._own and self.count - self.settled != fit.record.nobs:
+            raise _changed(fit, self.count - self.settled)
+        if self.count == self.settled:
+            raise DataError(
+                "the data has no row to average over: each has missing values, or is in a group "
+                "that the fit dropped"
+            )
+
+    def _means(self, rows: Any, settled: Tensor) -> Tensor:
+        """The mean outcome of the ``settled`` rows, as the fit coded it; NaN if it is unknown."""
+        assert self.fit.report is not None
+        means, event = torch.zeros(len(settled), dtype=torch.float64), self.fit.report.event
+        if self.fit.bounds[1] > 1:  # Only a group of zeros is dropped.
+            return means
+        if self._outcome is None:
+            return means.fill_(torch.nan)
+        coded = Coded.of(self._outcome.iloc[rows][settled.numpy()])
+        values = [label if event is None else _same(label, event) for label in coded.labels]
+        means[settled] = torch.from_numpy(np.array([*values, np.nan], dtype=float)[coded.codes])
+        return means
 
 
-def training_table(fit: Fitted, training: TrainingData | None, data: Any) -> Dataset:
+def _same(label: Any, event: str) -> bool:
+    try:
+        return float(label) == float({"True": 1, "False": 0}.get(event, event))
+    except (TypeError, ValueError):
+        return str(label).strip().casefold() == event.casefold()
+
+
+def _named_matrix(names: list[str], data: Any, own: bool) -> Any:
+    """The rows of a fit to arrays as a table. Columns are matched as `Encoding.encode` does."""
+    if isinstance(data, pd.DataFrame):
+        unnamed = names == [f"x{j}" for j in range(len(names))]
+        numbered = not any(isinstance(label, str) for label in data.columns)
+        if not own and (set(names) <= set(data.columns) or not (unnamed or numbered)):
+            return data
+    elif not own and not isinstance(data, np.ndarray | Tensor | pd.Series | list | tuple):
+        return data
+    matrix = as_matrix(data).cpu()
+    if matrix.shape[1] != len(names):
+        raise DataError(f"x has {matrix.shape[1]} columns, but the model has {len(names)}")
+    matrix = matrix if matrix.dtype in (torch.float32, torch.float64) else matrix.float()
+    return pd.DataFrame(matrix.numpy(), columns=names, copy=False)
+
+
+def _outcome_factor(fit: Fitted, source: Source) -> Factor | None:
+    """The formula's outcome, if the table has its columns and it is safe to evaluate."""
+    if fit.encoding.formula is None:
+        return None
+    try:
+        parsed = parse(fit.encoding.formula, source.columns)
+        lookup = parsed.outcome in parsed.lookups
+        factor = Factor(parsed.outcome, lookup, source.columns, fit.context or {})
+    except DataError:
+        return None
+    return factor if fit.trusted or factor.objection is None else None
+
+
+def _evaluated(outcome: Factor, frame: dict[str, pd.Series]) -> pd.Series:
+    """With missing values where the fit saw them."""
+    gaps = Gaps(len(frame[outcome.columns[0]]))
+    mark_inputs([outcome], frame, gaps)
+    result = outcome.evaluate(frame)
+    mark_result(outcome, Coded.of(result.values) if isinstance(result, Labels) else result, gaps)
+    values = result.values if isinstance(result, Labels) else pd.Series(result[""], copy=False)
+    return values if gaps.mask is None else values.mask(gaps.mask)
+
+
+def amounts(role: str, name: str | None, column: pd.Series) -> np.ndarray:
+    values = np.array(numbers(column), dtype=np.float64) if is_number(column) else None
+    if values is None or (values < 0).any() or np.isinf(values).any():
+        raise DataError(f"the {role} {name!r} must be finite numbers, 0 or more")
+    return values
+
+
+def training_table(fit: Fitted, snapshot: Snapshot | None, data: Any, method: str) -> Dataset:
     """The checked rows, outcome included, as a fit would see them."""
     formula, own = fit.encoding.formula, data is None
     if not own and formula is None:
@@ -130,8 +294,8 @@ def training_table(fit: Fitted, training: TrainingData | None, data: Any) -> Dat
         training = _stand_in(fit, *data)
     elif not own:
         training = _stand_in(fit, data, None)
-    if training is None:
-        raise no_rows("specification_test")
+    else:
+        training = own_rows(snapshot, method)
     sides = {name: getattr(training, name) for name in ("weights", "cluster", "positive")}
     if formula is None:
         table = prepare_arrays(training.data, training.y, **sides)
@@ -174,26 +338,7 @@ def _stand_in(fit: Fitted, data: Any, y: Any) -> TrainingData:
         )
     weights = report.weights if report.weights in columns else None
     clusters = [name for name in report.clusters if name in columns]
-    return TrainingData(data, y, weights, clusters or None, report.event)
-
-
-def _missing(outcome: Factor, frame: dict[str, pd.Series]) -> np.ndarray | None:
-    gaps = Gaps(len(frame[outcome.columns[0]]))
-    mark_inputs([outcome], frame, gaps)
-    result = outcome.evaluate(frame)
-    mark_result(outcome, Coded.of(result.values) if isinstance(result, Labels) else result, gaps)
-    return gaps.mask
-
-
-def _weights(name: str, column: pd.Series) -> np.ndarray:
-    weights = np.array(numbers(column), dtype=np.float64) if is_number(column) else None
-    if weights is None or (weights < 0).any() or np.isinf(weights).any():
-        raise DataError(f"the weights {name!r} must be finite numbers, 0 or more")
-    return weights
-
-
-def _take(chunk: Any, mask: np.ndarray) -> Any:
-    return chunk[mask] if isinstance(chunk, pd.DataFrame) else chunk[torch.from_numpy(mask)]
+    return TrainingData(data, y, weights, clusters or None, report.event, None, fit.exposure)
 
 
 def _changed(fit: Fitted, count: int) -> DataError:

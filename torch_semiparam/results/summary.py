@@ -2,58 +2,98 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torch_semiparam.data.columns.types import counted
 from torch_semiparam.errors import listing
 from torch_semiparam.inference.goodness import binary_measures, general_measures
+from torch_semiparam.results.coefficients import Standardized, coefficient_table
+from torch_semiparam.results.estimates import Caption, cells
 from torch_semiparam.results.fitted import Fitted
+from torch_semiparam.results.labels import for_print, level_text, tidy
 from torch_semiparam.results.table import Table, number
 
+_INFORMATION = "from the information matrix"
+# Fieller's interval disagrees with the usual one if an end moves by this share of the width,
+_MOVED = 0.25
+# and a test does if its verdict changes and its z grows or shrinks by this factor.
+_CHANGED = 1.1
 
-def summarise(fit: Fitted, estimates: pd.DataFrame, alpha: float, max_levels: int | None) -> Table:
-    """``estimates`` has the columns coef, std_error, z, pvalue, lower and upper."""
-    record = fit.record
-    header = ["", "coef", "std. err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    values, folded = estimates.to_numpy().tolist(), folded_terms(fit, max_levels)
-    hidden = {column for columns in folded.values() for column in columns}
-    rows = [[record.names[0], number(values[0][0]), "fixed", "", "", "", ""]]
-    for column, (coef, error, z, p, *ends) in enumerate(values):
-        if column and column not in hidden:
-            tested = ["", ""] if math.isnan(z) else [f"{z:.2f}", _pvalue(p)]
-            rows.append([record.names[column], number(coef), number(error), *tested])
-            rows[-1] += map(number, ends)
-    if record.variance is None:
-        header, rows = header[:2], [row[:2] for row in rows]
-    rows += [[term, f"{len(columns):,} levels, not shown"] for term, columns in folded.items()]
-    records = [[name, *row] for name, row in zip(record.names, values, strict=True)]
+
+def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
+    folded = folded_terms(fit, max_levels)
+    columns = shown_columns(fit, folded)
+    table = coefficient_table(fit, columns, alpha)
+    header, rows = cells(table, alpha)
+    rows[0][1] = "fixed"
+    rows = [[tidy(name), *row] for name, row in zip(table.index, rows, strict=True)]
+    width = 2 if fit.record.variance is None else None
+    rows = [row[:width] for row in rows]
+    rows += [[term, f"{len(fit.terms[term]):,} levels, not shown"] for term in folded]
     return Table(
         f"Monotone index model, {method_name(fit)}",
-        header,
+        ["", *header][:width],
         [rows],
-        [["term", *estimates.columns], *records],
-        [f"NOT CONVERGED: {failure(fit)}"] if record.failure else [],
-        _facts(fit),
+        partial(_records, fit, alpha),
+        _alerts(fit),
+        _facts(fit, folded),
         [(label, number(value)) for label, value in measures(fit).items()],
-        _notes(fit),
+        _sentences([*_notes(fit), *_disagreement(fit, columns, table, alpha)]),
     )
 
 
-def folded_terms(fit: Fitted, max_levels: int | None) -> dict[str, list[int]]:
-    """The categorical terms that have more dummies than ``max_levels``."""
-    dense = len(fit.layout.order)
-    return {
-        term: columns
+def _records(fit: Fitted, alpha: float) -> list[list[Any]]:
+    table = coefficient_table(fit, fit.listed, alpha)
+    return [["term", *table.columns], *map(list, table.itertuples())]
+
+
+def caption(
+    fit: Fitted, title: str, alpha: float, facts: Sequence[tuple[str, str]], notes: Sequence[str]
+) -> Caption:
+    """For a table that is derived from the fit."""
+    facts = [*_model(fit), *facts, ("Standard errors", errors_described(fit))]
+    notes = _sentences([*notes, *(f"Warning: {text}" for text in fit.record.fit_warnings)])
+    return Caption(f"{title}, {method_name(fit)}", alpha, _alerts(fit), facts, notes)
+
+
+def folded_terms(fit: Fitted, max_levels: int | None) -> list[str]:
+    """The categorical terms that have more dummies than ``max_levels``, or are not listed."""
+    dense, unlisted = len(fit.layout.order), fit.layout.absorbed if fit.wide else ()
+    most = np.inf if max_levels is None else max_levels
+    return [
+        term
         for term, columns in fit.terms.items()
-        if max_levels is not None and len(columns) > max_levels and columns[0] >= dense
-    }
+        if term in unlisted or (len(columns) > most and columns[0] >= dense)
+    ]
+
+
+def shown_columns(fit: Fitted, folded: Sequence[str]) -> np.ndarray:
+    return np.sort(np.concatenate([own for term, own in fit.terms.items() if term not in folded]))
+
+
+def base_levels(fit: Fitted, folded: Sequence[str]) -> list[str]:
+    """As in ``"g = a"``, for each category whose other levels are shown."""
+    layout = fit.layout
+    parts = (part for p, _ in layout.spans if p.term not in folded for part in p.parts)
+    return [
+        f"{for_print(factor)} = {level_text(layout.levels[factor][layout.baseline(factor)])}"
+        for factor in dict.fromkeys(part.factor for part in parts if part.reduced)
+    ]
+
+
+def formula(fit: Fitted) -> str | None:
+    text = (fit.record.encoding or {}).get("formula")
+    return text and " ".join(text.split())
 
 
 def method_name(fit: Fitted) -> str:
     method = fit.record.method
-    name = method.capitalize() if method in ("logit", "probit") else method.upper()
+    name = method.capitalize() if method in ("logit", "probit", "poisson") else method.upper()
     return f"efficient {name}" if fit.record.efficient else name
 
 
@@ -72,21 +112,32 @@ def errors_described(fit: Fitted) -> str:
         return "none were estimated"
     ways = fit.report.clusters if fit.report else {}
     by = " and ".join(f"{name} ({count:,} clusters)" for name, count in ways.items())
+    # With weights or clusters the information matrix is no variance, and the sandwich is used.
+    if fit.record.variance == _INFORMATION and fit.report and (ways or fit.report.weights):
+        return f"clustered by {by}" if ways else "robust"
     return fit.record.variance + (f" by {by}" if by else "")
 
 
-def _pvalue(p: float) -> str:
-    return "<0.001" if p < 0.001 else f"{p:.3f}"
+def _alerts(fit: Fitted) -> list[str]:
+    return [f"NOT CONVERGED: {failure(fit)}"] if fit.record.failure else []
 
 
-def _facts(fit: Fitted) -> list[tuple[str, str]]:
-    record, report, facts = fit.record, fit.report, []
-    rows = f"{record.nobs:,}"
-    if report is not None:
+def _model(fit: Fitted) -> list[tuple[str, str]]:
+    facts = [("Formula", text)] if (text := formula(fit)) else []
+    if report := fit.report:
         event = "" if report.event is None else f"; the event is {report.event}"
         facts.append(("Outcome", f"{report.outcome} ({report.kind}{event})"))
+    return facts + ([("Exposure", fit.exposure)] if fit.exposure else [])
+
+
+def _facts(fit: Fitted, folded: Sequence[str]) -> list[tuple[str, str]]:
+    record, report, facts = fit.record, fit.report, _model(fit)
+    rows = f"{record.nobs:,}"
+    if report is not None:
         rows += f" of {report.rows_read:,} rows" * (report.rows_read != record.nobs)
     facts.append(("Normalised", f"{record.names[0]}, at {float(fit.module.sign):+.0f}"))
+    if bases := base_levels(fit, folded):
+        facts.append(("Base levels", ", ".join(bases)))
     facts.append(("Observations", rows))
     if report is not None and report.weights is not None:
         facts.append(("Weights", report.weights))
@@ -113,4 +164,30 @@ def _notes(fit: Fitted) -> list[str]:
             notes.append(f"Dropped {counted(len(names), 'column')} ({why}): {listing(names)}")
     notes += [f"Note: {note}" for note in fit.record.notes]
     notes += [f"Warning: {warning}" for warning in fit.record.warnings]
-    return [note.removesuffix(".") + "." for note in notes]
+    return notes
+
+
+def _sentences(notes: Sequence[str]) -> list[str]:
+    return [tidy(note).removesuffix(".") + "." for note in notes]
+
+
+def _disagreement(fit: Fitted, columns: np.ndarray, table: pd.DataFrame, alpha: float) -> list[str]:
+    """A note if the normalised covariate's own error changes what the table seems to say."""
+    covariance = fit.index_covariance
+    if covariance is None or not fit.has_bands or fit.record.failure or len(columns) < 2:
+        return []
+    standardized = Standardized.of(fit, columns, covariance)
+    other, ends = standardized.table(alpha), standardized.fieller(alpha)
+    growth = np.abs(np.log((other["z"] / table["z"]).abs()))
+    tests = ((other["pvalue"] < alpha) != (table["pvalue"] < alpha)) & (growth > np.log(_CHANGED))
+    moved = (ends - table[["lower", "upper"]]).abs().max(axis=1)
+    intervals = moved > _MOVED * (table["upper"] - table["lower"])
+    if not (tests | intervals).any():
+        return []
+    found = [f"the test of no effect for {listing(table.index[tests], 4)}"] * bool(tests.any())
+    found += [f"the interval of {listing(table.index[intervals], 4)}"] * bool(intervals.any())
+    return [
+        f"Note: each coefficient is a ratio to that of {fit.record.names[0]!r}, whose own z is "
+        f"{abs(other['z'].iloc[0]):.1f}, and allowing for this changes {' and '.join(found)}; see "
+        "standardized() for tests and conf_int(method='fieller') for intervals"
+    ]

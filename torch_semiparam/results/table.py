@@ -9,26 +9,20 @@ import itertools
 import math
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
+
+from torch_semiparam.results import latex
+from torch_semiparam.results.labels import for_print
 
 _WIDTH = 80
-_LATEX = {
-    **{mark: "\\" + mark for mark in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    "²": r"\textsuperscript{2}",
-    "−": "$-$",
-    # At the start of a row, these would be read as arguments of the line break before it.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+_NARROWEST = 14  # characters, to which names are wrapped so that a table keeps to the width
+# A clause that names an argument or a method, once the terms of formulas are taken out of it.
+_ADVICE = re.compile(r"\w=|\w\(\)|\(\w+=\.\.\.\)|(?<!\S)--\w")
+_CALL = re.compile(r"\b(?:C|I|Q|bs|cr|cc|poly|np\.\w+)\((?:[^()]|\([^()]*\))*\)")
+_CELL = "padding:0.15em 0.7em;font-weight:{weight};text-align:{side};white-space:{space}"
+_RULE = "border-top:1px solid currentColor"
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +33,8 @@ class Table:
     _header: Sequence[str]
     # Groups of rows, with a rule between them. A row of two cells spans the other columns.
     _sections: Sequence[Sequence[Sequence[str]]]
-    _records: Sequence[Sequence[str | float]]
+    # The rows of the CSV, or a function that makes them, if they are dear.
+    _records: Sequence[Sequence[Any]] | Callable[[], Sequence[Sequence[Any]]]
     _alerts: Sequence[str] = ()
     _facts: Sequence[tuple[str, str]] = ()
     _measures: Sequence[tuple[str, str]] = ()
@@ -56,16 +51,27 @@ class Table:
         rows = list(itertools.chain(*groups))
         whole = [row for row in rows if len(row) == len(self._header)]
         widths = [max(map(len, column)) + 2 for column in zip(*whole, strict=True)]
-        first = max(len(row[0]) for row in rows)
-        if self._facts:
-            first = max(first, _WIDTH - sum(widths[1:]))
+        if "change" in self._header:  # the one column of words, which may be long
+            place = list(self._header).index("change")
+            others = sum(widths[1:]) - widths[place]
+            widths[place] = max(min(widths[place], _WIDTH - _NARROWEST - others), _NARROWEST)
+        first, room = max(len(row[0]) for row in rows), _WIDTH - sum(widths[1:])
+        first = max(room, min(first, _NARROWEST)) if self._facts or first > room else first
         width = first + sum(widths[1:])
 
-        def line(row: Sequence[str]) -> str:
-            cells = "".join(map(str.rjust, row[1:], widths[1:]))
+        def line(row: Sequence[str]) -> list[str]:
+            """Words that overflow go on lines of their own, and the numbers on the last."""
             if len(row) < len(widths):
-                cells = f"  {row[1]}".rjust(width - first)
-            return (row[0].ljust(first) + cells).rstrip()
+                name = row[0].ljust(first) + f"  {row[1]}".rjust(width - first)
+                return [name] if len(name) <= width else [row[0], row[1].rjust(width)]
+            cells, above, name = list(row[1:]), [], row[0]
+            long = [j for j, cell in enumerate(cells) if len(cell) + 2 > widths[j + 1]]
+            if long or len(name) > first:
+                words = "  ".join([name, *(cells[j] for j in long)])
+                above, name = textwrap.wrap(words, width, break_on_hyphens=False), ""
+                cells = ["" if j in long else cell for j, cell in enumerate(cells)]
+            last = (name.ljust(first) + "".join(map(str.rjust, cells, widths[1:]))).rstrip()
+            return [*above, last] if last or not above else above
 
         def wrap(text: str, indent: int = 2) -> list[str]:
             lines = textwrap.TextWrapper(max(width, _WIDTH), subsequent_indent=" " * indent)
@@ -81,7 +87,8 @@ class Table:
         for left, right in itertools.zip_longest(pairs[::2], pairs[1::2], fillvalue=""):
             lines.append((left.ljust(_WIDTH // 2) + right).rstrip())
         for position, group in enumerate(groups):
-            lines += ["-" * width] * bool(position or self._facts) + [line(row) for row in group]
+            lines += ["-" * width] * bool(position or self._facts)
+            lines += [text for row in group for text in line(row)]
         lines.append("=" * width)
         return "\n".join(lines + [part for note in self._notes for part in wrap(note)])
 
@@ -98,49 +105,56 @@ class Table:
         return "\n\n".join(filter(None, parts)) + "\n"
 
     def as_latex(self) -> str:
-        """A ``tabular`` that needs no package."""
-        columns = len(self._header)
+        """A ``tabular`` that needs no package, in a paper's words: no advice on arguments."""
 
-        def line(row: Sequence[str]) -> str:
-            cells = [_latex(row[0]), *map(_latex_number, row[1:])]
-            if len(row) < columns:
-                cells[1] = rf"\multicolumn{{{columns - 1}}}{{r}}{{{cells[1]}}}"
-            return " & ".join(cells) + r" \\"
+        def printed(row: Sequence[str]) -> list[str]:
+            return [for_print(_plain(row[0])), *map(_plain, row[1:])]
 
-        def across(text: str) -> str:
-            return rf"\multicolumn{{{columns}}}{{p{{0.9\linewidth}}}}{{{text}}} \\"
-
-        lines = [rf"\begin{{tabular}}{{l{'r' * (columns - 1)}}}"]
-        lines += [across(rf"\textbf{{{_latex(alert)}}}") for alert in self._alerts]
-        lines += [r"\hline\hline", line(self._header)]
-        for rows in self._sections:
-            lines += [r"\hline", *map(line, rows)]
         facts = "; ".join(f"{label}: {text}" for label, text in [*self._facts, *self._measures])
-        notes = [f"{self._title}. {facts}."] * bool(facts) + list(self._notes)
-        lines += [r"\hline\hline", *(across(rf"\footnotesize {_latex(n)}") for n in notes)]
-        return "\n".join([*lines, r"\end{tabular}"]) + "\n"
+        notes = [f"{self._title}. {facts}."] * bool(facts)
+        notes += filter(None, map(_without_advice, self._notes))
+        return latex.tabular(
+            [*map(_plain, self._header)],
+            [[printed(row) for row in rows] for rows in self._sections],
+            [_plain(_without_advice(alert)) for alert in self._alerts],
+            [*map(_plain, notes)],
+        )
 
     def as_html(self) -> str:
-        def line(row: Sequence[str], tag: str = "td", side: str = "right") -> str:
-            span = f' colspan="{len(self._header) - 1}"' * (len(row) < len(self._header))
-            cells = [f'<{tag}{span} style="text-align:{side}">{_html(c)}</{tag}>' for c in row[1:]]
-            return f'<tr><th style="text-align:left">{_html(row[0])}</th>{"".join(cells)}</tr>'
+        def cell(text: str, tag: str, side: str, weight: str = "normal", span: int = 1) -> str:
+            # Padding for missing stars keeps the digits in line.
+            shown = text.rstrip(" ")
+            padding = "*" * (len(text) - len(shown)) * bool(shown)
+            hidden = f'<span style="visibility:hidden">{padding}</span>' * bool(padding)
+            space = "pre" if side == "right" else "pre-wrap"
+            style = _CELL.format(weight=weight, side=side, space=space)
+            spanning = f' colspan="{span}"' * (span > 1)
+            return f'<{tag}{spanning} style="{style}">{_html(shown)}{hidden}</{tag}>'
 
+        def line(row: Sequence[str], tag: str = "td", side: str = "right") -> str:
+            span = len(self._header) - 1 if len(row) < len(self._header) else 1
+            weight = "bold" if tag == "th" else "normal"
+            cells = [cell(text, tag, side, weight, span) for text in row[1:]]
+            return f"<tr>{cell(row[0], 'th', 'left')}{''.join(cells)}</tr>"
+
+        table = '<table style="border-collapse:collapse;font-variant-numeric:tabular-nums;{}">'
         # The classes keep a notebook from typesetting what lies between dollar signs.
-        lines = ['<div class="tex2jax_ignore mathjax_ignore">']
+        lines = ['<div class="tex2jax_ignore mathjax_ignore" style="max-width:52em">']
         lines += [f"<p><strong>{_html(text)}</strong></p>" for text in [*self._alerts, self._title]]
         if facts := [line(fact, side="left") for fact in [*self._facts, *self._measures]]:
-            lines += ["<table>", *facts, "</table>"]
-        lines += ["<table>", f"<thead>{line(self._header, 'th')}</thead>"]
+            lines += [table.format("margin-bottom:0.8em"), *facts, "</table>"]
+        lines.append(table.format("border-top:2px solid;border-bottom:2px solid"))
+        lines.append(f"<thead>{line(self._header, 'th')}</thead>")
         for rows in self._sections:
-            lines += ["<tbody>", *map(line, rows), "</tbody>"]
-        lines += ["</table>", *(f"<p>{_html(note)}</p>" for note in self._notes), "</div>"]
-        return "\n".join(lines) + "\n"
+            lines += [f'<tbody style="{_RULE}">', *map(line, rows), "</tbody>"]
+        notes = (f'<p style="font-size:90%;margin:0.4em 0">{_html(n)}</p>' for n in self._notes)
+        return "\n".join([*lines, "</table>", *notes, "</div>"]) + "\n"
 
     def as_csv(self) -> str:
         """Every coefficient at full precision, without the notes; a failure is the first line."""
         out = io.StringIO()
-        rows = [*([alert] for alert in self._alerts), *self._records]
+        records = self._records() if callable(self._records) else self._records
+        rows = [*([alert] for alert in self._alerts), *records]
         csv.writer(out, lineterminator="\n").writerows(map(_csv, row) for row in rows)
         return out.getvalue()
 
@@ -149,10 +163,16 @@ def number(value: float) -> str:
     """At least three significant digits, with four decimals where that is enough."""
     if math.isnan(value):
         return ""
+    if math.isinf(value):
+        return str(value)
     if value != 0 and not 1e-4 <= abs(value) < 1e6:
         return f"{value:.2e}"
     size = abs(value) or 1
     return f"{value:.{1 if size >= 1000 else max(4, 2 - math.floor(math.log10(size)))}f}"
+
+
+def pvalue_text(p: float) -> str:
+    return "" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def _plain(text: str) -> str:
@@ -161,7 +181,8 @@ def _plain(text: str) -> str:
 
 
 def _html(text: str) -> str:
-    return html.escape(_plain(text))
+    # As references, so that a file is read rightly whatever encoding the browser assumes.
+    return html.escape(_plain(text)).encode("ascii", "xmlcharrefreplace").decode()
 
 
 def _markdown(text: str) -> str:
@@ -171,21 +192,18 @@ def _markdown(text: str) -> str:
     return re.sub(r"[\\`*\[\]|]|(?<![^\W_])_|_(?![^\W_])|^#", r"\\\g<0>", escaped)
 
 
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(mark, mark) for mark in _plain(text))
+def _without_advice(note: str) -> str:
+    clauses = re.split(r"(?<=[;.]) (?=\S)", note)
+    kept = [clause for clause in clauses if not _ADVICE.search(_CALL.sub("", clause))]
+    if not kept and note.startswith(("Warning", "NOT CONVERGED")):  # too grave to leave out
+        return note
+    return note if kept == clauses else " ".join(kept).rstrip(";.") + "." * bool(kept)
 
 
-def _latex_number(text: str) -> str:
-    found = re.fullmatch(r"([(<+-]?\d+\.?\d*)(?:e([+-]\d+))?(\)?)(\**) *", text)
-    if found is None:
-        return _latex(text.rstrip())
-    digits, power, bracket, stars = found.groups()
-    scaled = rf"{digits}\times10^{{{int(power)}}}" if power else digits
-    return f"${scaled}{bracket}" + (f"{{}}^{{{stars}}}$" if stars else "$")
-
-
-def _csv(cell: str | float) -> str:
+def _csv(cell: Any) -> str:
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else repr(float(cell))
     if not isinstance(cell, str):
-        return "" if math.isnan(cell) else repr(cell)
+        return str(cell)
     # A spreadsheet would run a cell that starts like a formula.
     return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + _plain(cell)

@@ -1,0 +1,128 @@
+"""From the text of linear constraints to ``R β = r``.
+
+Names become aliases, and the rest is read as Python's arithmetic. (formulaic's constraint parser
+takes ``a = b = 0`` for one equation, and refuses ``a = -b`` and ``1e-3``.)
+"""
+
+from __future__ import annotations
+
+import ast
+import difflib
+import itertools
+import re
+
+import numpy as np
+
+from torch_semiparam.errors import DataError, listing
+from torch_semiparam.results.fitted import Fitted
+from torch_semiparam.results.labels import tidy
+
+# A linear form: the multiplier of each column, and under None the constant.
+Form = dict[int | None, float]
+
+
+def parse_constraints(
+    fit: Fitted, texts: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+    """The columns that are mentioned, R on those columns, r, and the hypothesis in words."""
+    absorbed = fit.layout.absorbed if fit.wide else ()
+    groups = {term: cs.tolist() for term, cs in fit.terms.items() if term not in absorbed}
+    groups = {term[2:-1]: cs for term, cs in groups.items() if term.startswith("C(")} | groups
+    own = dict(zip(fit.names(fit.listed), fit.listed[:, None].tolist(), strict=True))
+    groups |= {tidy(name): columns for name, columns in own.items()} | own
+    forms, nulls = [], []
+    for text in texts:
+        found, null = _parse(fit, groups, text)
+        forms += found
+        nulls.append(null)
+    columns = sorted({column for form in forms for column in form if column is not None})
+    place = {column: position for position, column in enumerate(columns)}
+    matrix = np.zeros((len(forms), len(columns)))
+    for row, form in zip(matrix, forms, strict=True):
+        for column, value in form.items():
+            if column is not None:
+                row[place[column]] = value
+    targets = np.array([-form.get(None, 0.0) for form in forms])
+    return np.array(columns, dtype=np.int64), matrix, targets, " and ".join(nulls)
+
+
+def _squeezed(text: str) -> str:
+    return re.sub(r"[\s`]", "", text)
+
+
+def _parse(fit: Fitted, groups: dict[str, list[int]], text: str) -> tuple[list[Form], str]:
+    """The forms that ``text`` sets to 0, and its meaning in words."""
+    key = _squeezed(text)
+    mentioned = sorted((n for n in groups if _squeezed(n) in key), key=len, reverse=True)
+    whole = text if text in groups else next((n for n in mentioned if _squeezed(n) == key), None)
+    if whole is not None:
+        columns = groups[whole]
+        null = f"{whole} = 0" if len(columns) == 1 else f"all coefficients of {whole} are 0"
+        return [{column: 1.0} for column in columns], null
+
+    pattern = "|".join(f"({_spelling(name)})" for name in mentioned) or "(?!)"
+    aliased = re.sub(rf"(?<![\w.])(?:{pattern})(?![\w.])", lambda m: f"_{m.lastindex}", text)
+    aliases = {f"_{place}": groups[name] for place, name in enumerate(mentioned, 1)}
+    if re.search("[<>≤≥≠]|!=", aliased):
+        raise DataError(f"{text!r} is an inequality; a Wald test is of equations, as 'x1 = 2*x2'")
+    forms: list[Form] = []
+    try:
+        for equation in re.split("[,;]", aliased.replace("`", "").replace("−", "-")):
+            sides = [_side(side.strip(), aliases) for side in re.split("==?", equation)]
+            members = [form for side in sides for form in side] + [{}] * (len(sides) == 1)
+            forms += [_sum(left, right, -1) for left, right in itertools.pairwise(members)]
+        if not all(np.isfinite(list(form.values())).all() for form in forms):
+            raise ValueError(text)
+    except (SyntaxError, LookupError, ValueError, ArithmeticError, RecursionError):
+        words = [word for word in re.split(r"[\s=,+*/-]+", text) if word and word not in groups]
+        near = [match for word in words for match in difflib.get_close_matches(word, groups, 1)]
+        hint = f"did you mean {near[0]!r}?" if near else f"the terms are {listing(fit.terms, 12)}"
+        raise DataError(
+            f"{text!r} is not a coefficient, a term, or a linear equation in coefficients such as "
+            f"'x1 = 2*x2'; {hint}"
+        ) from None
+    return forms, text if "=" in aliased else f"{text} = 0"
+
+
+def _spelling(name: str) -> str:
+    """A pattern for ``name`` with any spacing. A name that reads as a number needs backticks."""
+    if re.fullmatch(r"[\d.+-]*", name):
+        return f"`{re.escape(name)}`"
+    return r"[\s`]*".join(map(re.escape, re.findall(r"\w+|[^\s`]", name)))
+
+
+def _side(text: str, aliases: dict[str, list[int]]) -> list[Form]:
+    """A term on its own stands for each of its coefficients, as in ``C(g) = 0``."""
+    if text in aliases:
+        return [{column: 1.0} for column in aliases[text]]
+    return [_linear(ast.parse(text, mode="eval").body, aliases)]
+
+
+def _linear(node: ast.expr, aliases: dict[str, list[int]]) -> Form:
+    match node:
+        case ast.Constant(value=int() | float() as value):
+            return {None: float(value)}
+        case ast.Name(id=name):
+            (column,) = aliases[name]
+            return {column: 1.0}
+        case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign):
+            return _sum({}, _linear(node.operand, aliases), _sign(sign))
+        case ast.BinOp(op=operator):
+            left, right = _linear(node.left, aliases), _linear(node.right, aliases)
+            if isinstance(operator, ast.Add | ast.Sub):
+                return _sum(left, right, _sign(operator))
+            if isinstance(operator, ast.Mult) and set(left) == {None}:
+                return _sum({}, right, left[None])
+            if isinstance(operator, ast.Mult | ast.Div) and set(right) == {None}:
+                times = right[None] if isinstance(operator, ast.Mult) else 1 / right[None]
+                return _sum({}, left, times)
+    raise ValueError("not linear")
+
+
+def _sign(operator: ast.AST) -> int:
+    return -1 if isinstance(operator, ast.Sub | ast.USub) else 1
+
+
+def _sum(left: Form, right: Form, times: float) -> Form:
+    """``left + times · right``."""
+    return {key: left.get(key, 0.0) + times * right.get(key, 0.0) for key in left | right}

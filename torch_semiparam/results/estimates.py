@@ -1,0 +1,153 @@
+"""A DataFrame of estimates that prints and exports as the summary does."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from scipy import special
+
+from torch_semiparam.results.labels import level_text, tidy
+from torch_semiparam.results.table import Table, number, pvalue_text
+
+_MOST_ROWS, _MOST_LEVELS = 60, 12  # past the first, a variable with more levels takes one line
+_FORMATS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "change": ("change", str),
+    "effect": ("effect", number),
+    "mean": ("mean", number),
+    "coef": ("coef", number),
+    "std_error": ("std. err.", number),
+    "z": ("z", lambda z: "" if z != z else f"{z:.2f}"),
+    "pvalue": ("P>|z|", pvalue_text),
+    "lower": ("[{lower:g}", number),
+    "upper": ("{upper:g}]", number),
+}
+
+
+@dataclass(frozen=True)
+class Caption:
+    """What stands around the numbers."""
+
+    title: str
+    alpha: float
+    alerts: Sequence[str] = ()
+    facts: Sequence[tuple[str, str]] = ()
+    notes: Sequence[str] = ()
+
+
+def with_intervals(table: pd.DataFrame, estimate: str, critical: float) -> pd.DataFrame:
+    value, error = table[estimate], table["std_error"]
+    return table.assign(
+        pvalue=2 * special.ndtr(-(value / error).abs()),
+        lower=value - critical * error,
+        upper=value + critical * error,
+    )
+
+
+def cells(table: pd.DataFrame, alpha: float) -> tuple[list[str], list[list[str]]]:
+    """The headings and the rows of ``table`` as text, without its index."""
+    formats = [_FORMATS[column] for column in table.columns]
+    header = [title.format(lower=alpha / 2, upper=1 - alpha / 2) for title, _ in formats]
+    columns = [map(form, table.iloc[:, j].tolist()) for j, (_, form) in enumerate(formats)]
+    return header, [list(row) for row in zip(*columns, strict=True)]
+
+
+class Estimates(pd.DataFrame):
+    """A DataFrame with `as_text`, `as_markdown`, `as_latex`, `as_html` and `as_csv`.
+
+    A selection of its rows or columns keeps them. With other columns it prints as any DataFrame.
+    """
+
+    _metadata = ["_caption"]  # noqa: RUF012
+    _caption: Caption | None = None
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, caption: Caption) -> Estimates:
+        estimates = cls(table)
+        estimates._caption = caption
+        return estimates
+
+    @property
+    def _constructor(self) -> type[Estimates]:
+        return Estimates
+
+    def _is_whole(self) -> bool:
+        known = all(
+            column in _FORMATS and (column == "change" or dtype.kind == "f")
+            for column, dtype in self.dtypes.items()
+        )
+        # Totals and counts of the rows keep the columns, but lose the index's name.
+        named = all(self.index.names) or self.index.tolist() == ["all"]
+        return known and named and self._caption is not None and not self.empty
+
+    def _table(self) -> Table:
+        caption = self._caption or Caption("", 0.05)
+        frame = pd.DataFrame(self)
+        if self._is_whole():
+            header, rows = cells(frame, caption.alpha)
+        else:
+            header = [str(column) for column in frame.columns]
+            rows = [
+                [number(v) if isinstance(v, float) else str(v) for v in r] for r in frame.values
+            ]
+        keys = [key if isinstance(key, tuple) else (key,) for key in frame.index]
+        names = ["" if name is None else str(name) for name in frame.index.names]
+        own = int(names[0] in ("variable", "term", ""))  # whether a first level needs no name
+        if header[0] == "change" and len({row[0] for row in rows}) == 1 and len(names) > 1:
+            caption = Caption(**vars(caption) | {"facts": [*caption.facts, ("Change", rows[0][0])]})
+            header, rows = header[1:], [row[1:] for row in rows]
+        body, last = [], None
+        folded = _folded(keys) if own else {}
+        for key, row in zip(keys, rows, strict=True):
+            if _variable(key[0]) in folded:
+                continue
+            cell = ", ".join(
+                f"{n} = {level_text(v)}" for n, v in list(zip(names, key, strict=True))[own:]
+            )
+            if own and cell and key[0] != last:
+                body.append([tidy(str(last := key[0])), *[""] * len(row)])
+            body.append([f"{'  ' * own}{cell}" if cell else tidy(str(key[0])), *row])
+        body += [[name, f"{count:,} levels, not shown"] for name, count in folded.items()]
+        records = [[*names, *map(str, frame.columns)]]
+        records += [[*k, *row] for k, row in zip(keys, frame.values.tolist(), strict=True)]
+        facts, notes = caption.facts, caption.notes
+        return Table(
+            caption.title, ["", *header], [body], records, caption.alerts, facts, (), notes
+        )
+
+    def __repr__(self) -> str:
+        return self.as_text() if self._is_whole() else repr(pd.DataFrame(self))
+
+    def _repr_html_(self) -> str | None:
+        return self.as_html() if self._is_whole() else pd.DataFrame(self)._repr_html_()
+
+    def as_text(self) -> str:
+        return self._table().as_text()
+
+    def as_markdown(self) -> str:
+        return self._table().as_markdown()
+
+    def as_latex(self) -> str:
+        return self._table().as_latex()
+
+    def as_html(self) -> str:
+        return self._table().as_html()
+
+    def as_csv(self) -> str:
+        return self._table().as_csv()
+
+
+def _variable(label: Any) -> str:
+    return re.sub(r"\[.*?\](?=:|$)", "", str(label))
+
+
+def _folded(keys: list[tuple[Any, ...]]) -> dict[str, int]:
+    """The variables whose levels would bury the rest of a long table."""
+    counts = Counter(map(_variable, dict.fromkeys(key[0] for key in keys)))
+    if len(keys) <= _MOST_ROWS or len(counts) == 1:
+        return {}
+    return {name: count for name, count in counts.items() if count > _MOST_LEVELS}

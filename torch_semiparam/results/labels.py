@@ -1,0 +1,32 @@
+"""Names and levels as a reader would write them."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def tidy(name: str) -> str:
+    """``C(g)[T.1]`` for ``C(g)[T.1.0]``: a column with gaps is read as floats."""
+    return re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
+
+
+def for_print(name: str) -> str:
+    """``g: b × x`` for ``C(g)[T.b]:x``."""
+    spelt, count = re.subn(r"\[T\.(.*?)\](?=:|$)", r"[\1]", tidy(name))
+    spelt, found = re.subn(r"(?:^|(?<=:))C\(`?([^(),`]+)`?(?:,[^\[]*)?\)(?=\[|:|$)", r"\1", spelt)
+    if count or found:
+        spelt = re.sub(r":(?![^\[]*\])", " × ", spelt)
+        spelt = re.sub(r"\[(.*?)\](?= × |$)", r": \1", spelt)
+    return spelt.replace("np.", "") if re.search(r"\bnp\.\w+\(", spelt) else spelt
+
+
+def level_text(level: Any) -> str:
+    if isinstance(level, float | np.floating):
+        return str(int(level)) if float(level).is_integer() else f"{level:.10g}"
+    if isinstance(level, pd.Timestamp) and level == level.normalize():
+        return str(level.date())
+    return str(level)
