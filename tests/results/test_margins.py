@@ -140,7 +140,10 @@ def test_units_whose_outcome_never_varies_count_in_the_averages(fit, people, met
     means = rows[1].reindex(frame.index).fillna(frame["y"].eq("Yes").astype(float))
     assert result.average_predictions(at={"d": 1})["mean"].item() == pytest.approx(means.mean())
     assert result.average_predictions(by="region")["mean"].iloc[:3].tolist() == [0, 1, 0]
-    assert (result.marginal_effects(None, ["x", "d", "income"], by="region").xs(1, level=1)["effect"] == 0).all()
+    assert (
+        result.marginal_effects(None, ["x", "d", "income"], by="region").xs(1, level=1)["effect"]
+        == 0
+    ).all()
 
     result.save(tmp_path / "model.tsp")
     loaded = tsp.load(tmp_path / "model.tsp")

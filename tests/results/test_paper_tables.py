@@ -82,9 +82,7 @@ def test_latex_compiles_and_fits_the_page(tables, size, tmp_path):
 
 def test_effects_stay_a_data_frame(tables):
     effects = tables["groups"]
-    read = pd.read_csv(
-        io.StringIO(effects.as_csv()), index_col=[0, 1, 2]
-    )
+    read = pd.read_csv(io.StringIO(effects.as_csv()), index_col=[0, 1, 2])
     np.testing.assert_allclose(read["effect"], effects["effect"])
     assert "std. err." in effects.loc[["x"], ["effect", "std_error"]].as_latex()
     assert "g = a, d = 0" in str(effects.loc["x"])

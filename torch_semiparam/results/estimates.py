@@ -84,40 +84,36 @@ class Estimates(pd.DataFrame):
         named = all(self.index.names) or self.index.tolist() == ["all"]
         return known and named and self._caption is not None and not self.empty
 
-    def _table(self) -> Table:
-        caption = self._caption or Caption("", 0.05)
-        frame = pd.DataFrame(self)
+    def _table(self, paper: bool = False) -> Table:
+        """For a ``paper``, and above groups, the change is told in the name, not in a column."""
+        caption, frame = self._caption or Caption("", 0.05), pd.DataFrame(self)
         if self._is_whole():
             header, rows = cells(frame, caption.alpha)
         else:
             header = [str(column) for column in frame.columns]
-            rows = [
-                [number(v) if isinstance(v, float) else str(v) for v in r] for r in frame.values
-            ]
+            rows = [[*map(_any_cell, row)] for row in frame.to_numpy()]
         keys = [key if isinstance(key, tuple) else (key,) for key in frame.index]
         names = ["" if name is None else str(name) for name in frame.index.names]
-        own = int(names[0] in ("variable", "term", ""))  # whether a first level needs no name
-        if header[0] == "change" and len({row[0] for row in rows}) == 1 and len(names) > 1:
-            caption = Caption(**vars(caption) | {"facts": [*caption.facts, ("Change", rows[0][0])]})
-            header, rows = header[1:], [row[1:] for row in rows]
-        body, last = [], None
-        folded = _folded(keys) if own else {}
+        named = names[0] in ("variable", "term", "")  # Other levels are groups and values.
+        merged = named and header[:1] == ["change"] and (paper or len(names) > 1)
+        body, last, folded = [], None, _folded(keys) if named else {}
         for key, row in zip(keys, rows, strict=True):
-            if _variable(key[0]) in folded:
+            label = tidy(str(key[0]))
+            if _variable(label) in folded:
                 continue
-            cell = ", ".join(
-                f"{n} = {level_text(v)}" for n, v in list(zip(names, key, strict=True))[own:]
-            )
-            if own and cell and key[0] != last:
-                body.append([tidy(str(last := key[0])), *[""] * len(row)])
-            body.append([f"{'  ' * own}{cell}" if cell else tidy(str(key[0])), *row])
+            if merged:
+                change, *row = row
+                label = label if change == "derivative" else f"{_variable(label)}: {change}"
+            pairs = list(zip(names, key, strict=True))[named:]
+            cell = ", ".join(f"{name} = {level_text(value)}" for name, value in pairs)
+            if named and cell and label != last:
+                body.append([last := label, *[""] * len(row)])
+            body.append(["  " * named + cell if cell else label, *row])
         body += [[name, f"{count:,} levels, not shown"] for name, count in folded.items()]
         records = [[*names, *map(str, frame.columns)]]
-        records += [[*k, *row] for k, row in zip(keys, frame.values.tolist(), strict=True)]
-        facts, notes = caption.facts, caption.notes
-        return Table(
-            caption.title, ["", *header], [body], records, caption.alerts, facts, (), notes
-        )
+        records += [[*key, *row] for key, row in zip(keys, frame.to_numpy().tolist(), strict=True)]
+        around = caption.alerts, caption.facts, (), caption.notes
+        return Table(caption.title, ["", *header[merged:]], [body], records, *around)
 
     def __repr__(self) -> str:
         return self.as_text() if self._is_whole() else repr(pd.DataFrame(self))
@@ -132,13 +128,17 @@ class Estimates(pd.DataFrame):
         return self._table().as_markdown()
 
     def as_latex(self) -> str:
-        return self._table().as_latex()
+        return self._table(paper=True).as_latex()
 
     def as_html(self) -> str:
         return self._table().as_html()
 
     def as_csv(self) -> str:
         return self._table().as_csv()
+
+
+def _any_cell(value: Any) -> str:
+    return number(value) if isinstance(value, float) else str(value)
 
 
 def _variable(label: Any) -> str:

@@ -18,10 +18,11 @@ def for_print(name: str) -> str:
     """``g: b × x`` for ``C(g)[T.b]:x``."""
     spelt, count = re.subn(r"\[T\.(.*?)\](?=:|$)", r"[\1]", tidy(name))
     spelt, found = re.subn(r"(?:^|(?<=:))C\(`?([^(),`]+)`?(?:,[^\[]*)?\)(?=\[|:|$)", r"\1", spelt)
+    spelt = re.sub(r":(?! |[^\[]*\]|[^(]*\))", " × ", spelt)
+    spelt = re.sub(r"\bI\((\w+) \*\* ([23])\)", lambda m: m[1] + "²³"[int(m[2]) - 2], spelt)
     if count or found:
-        spelt = re.sub(r":(?![^\[]*\])", " × ", spelt)
         spelt = re.sub(r"\[(.*?)\](?= × |$)", r": \1", spelt)
-    return spelt.replace("np.", "") if re.search(r"\bnp\.\w+\(", spelt) else spelt
+    return re.sub(r"\bnp\.(?=\w+\()", "", spelt)
 
 
 def level_text(level: Any) -> str:

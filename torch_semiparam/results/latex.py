@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
 
 Rows = Sequence[Sequence[str]]
 
-# Sizes with the width of a line in their own em: 345 pt at 10 pt, or 390 pt at 12 pt if less.
-_SIZES = {"": 33.0, r"\small": 35.5, r"\footnotesize": 38.5}
-_GAP, _LETTER = 0.9, 0.52  # in em: between columns, and an average character
-_NARROWEST = 8.0  # em, to which the first column may be wrapped
-_LINES = 36  # that fit a page, at which a table is cut so that the page may break there
+# For each size, the em in a line and the rows on a page: the least of `article` at 10 to 12 pt.
+_SIZES = {"": (32.5, 33), r"\small": (35.0, 35), r"\footnotesize": (38.0, 40)}
+_GAP, _LETTER = 0.9, 0.5  # in em: between columns, and an average character
+_NARROWEST = 8.0  # em, below which the first column is not squeezed
 _GREEK = "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho"
 _GREEK += " varsigma sigma tau upsilon varphi chi psi omega"
 _CAPITALS = "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P _ Sigma T Upsilon Phi X Psi Omega"
@@ -55,42 +55,45 @@ def tabular(
     rows = [row for row in itertools.chain([header], *sections) if len(row) == len(header)]
     widths = [max(map(_width, column)) + _GAP for column in zip(*rows, strict=True)]
     names = max(_width(row[0]) for row in itertools.chain(*sections))
-    fitting = (size for size, room in _SIZES.items() if names + sum(widths[1:]) <= room)
+    fitting = (size for size, (room, _) in _SIZES.items() if names + sum(widths[1:]) <= room)
     size = next(fitting, r"\footnotesize")
-    room = _SIZES[size]
+    room, length = _SIZES[size]
 
-    panels: list[list[int]] = [[]]
-    for column, width in enumerate(widths[1:], 1):
-        if panels[-1] and sum(widths[j] for j in panels[-1]) + width > room - min(
-            names, _NARROWEST
-        ):
-            panels.append([])
-        panels[-1].append(column)
-    pieces = []
-    for panel in panels:
-        numbers = sum(widths[j] for j in panel)
+    columns, free = list(range(1, len(header))), room - min(names, _NARROWEST)
+    if sum(widths[1:]) > free:  # z only repeats what the other columns say
+        columns = [column for column in columns if header[column] != "z"]
+    count = math.ceil(sum(widths[column] for column in columns) / free)
+    while any(sum(widths[j] for j in panel) > free for panel in _cut(columns, count) if panel[1:]):
+        count += 1
+
+    tables, width = [], room
+    for panel in _cut(columns, count):
+        numbers = sum(widths[column] for column in panel)
         first = max(min(max(names, 0.7 * room - numbers), room - numbers), _NARROWEST / 2)
-        pieces += [(panel, first, first + numbers, page) for page in _pages(sections, first)]
-
-    tables = []
-    for place, (panel, first, width, page) in enumerate(pieces):
-
-        def across(text: str) -> str:
-            return rf"\multicolumn{{{len(panel) + 1}}}{{@{{}}p{{{width:.1f}em}}@{{}}}}{{{text}}} \\"  # noqa: B023
-
-        lines = [rf"\begin{{tabular}}{{@{{}}p{{{first:.1f}em}}{'r' * len(panel)}@{{}}}}"]
-        lines += [across(rf"\raggedright\textbf{{{escape(alert)}}}") for alert in alerts]
-        lines += [r"\hline\hline", _line(header, panel, len(header), first)]
-        for group in page:
-            lines += [r"\hline", *(_line(row, panel, len(header), first) for row in group)]
-        lines.append(r"\hline\hline")
-        if place == len(pieces) - 1:
-            lines += [
-                across(rf"\raggedright\footnotesize {_breakable(note, 30)}") for note in notes
-            ]
-        tables.append("\n".join([*lines, r"\end{tabular}"]))
+        width = first + numbers
+        for page in _pages(sections, first, length):
+            lines = [rf"\begin{{tabular}}{{@{{}}p{{{first:.1f}em}}{'r' * len(panel)}@{{}}}}"]
+            lines += [_across(rf"\textbf{{{escape(text)}}}", panel, width) for text in alerts]
+            lines += [r"\hline\hline", _line(header, panel, len(header), first, width)]
+            for group in page:
+                lines += [r"\hline", *(_line(r, panel, len(header), first, width) for r in group)]
+            tables.append("\n".join([*lines, r"\hline\hline", r"\end{tabular}"]))
+    below = "\\par\n".join(_breakable(note, width) for note in notes)
+    below = rf"\noindent\parbox{{{width:.1f}em}}{{\raggedright\footnotesize {below}}}\par"
     opening = rf"{{{size}\setlength{{\tabcolsep}}{{{_GAP / 2:g}em}}\noindent"
-    return opening + "\n\n\\medskip\\noindent".join(tables) + "\\par}\n"
+    body = "\n\n\\medskip\\noindent".join(tables) + "\n\\par\\nopagebreak\\smallskip\n"
+    return opening + body + below * bool(notes) + "}\n"
+
+
+def _cut(columns: list[int], count: int) -> list[list[int]]:
+    size = math.ceil(len(columns) / count)
+    return [columns[start : start + size] for start in range(0, len(columns), size)]
+
+
+def _across(text: str, panel: list[int], width: float) -> str:
+    # Of no width, or the last column would stretch to match.
+    box = rf"\rlap{{\parbox[t]{{{width:.1f}em}}{{\raggedright {text}\strut}}}}"
+    return rf"\multicolumn{{{len(panel) + 1}}}{{@{{}}l}}{{{box}}} \\"
 
 
 def _width(text: str) -> float:
@@ -101,36 +104,46 @@ def _width(text: str) -> float:
     return _LETTER * len(text) + wide
 
 
-def _pages(sections: Sequence[Rows], first: float) -> list[list[Rows]]:
+def _pages(sections: Sequence[Rows], first: float, length: int) -> list[list[Rows]]:
+    """Pieces of about equal length, each with its groups of rows."""
+
+    def height(row: Sequence[str]) -> float:
+        return 1 + (_width(row[0]) > first) + _width(row[0]) // (3 * _NARROWEST + first)
+
+    total = sum(map(height, itertools.chain(*sections)))
+    most, used = total / math.ceil(total / length), 0.0
     pages: list[list[Rows]] = [[]]
-    used = 0.0
     for rows in sections:
         group: list[Sequence[str]] = []
         for row in rows:
-            if used >= _LINES and row[0]:  # A standard error stays under its coefficient.
+            if used >= most and row[0]:  # A standard error stays under its coefficient.
                 pages[-1] += [group] * bool(group)
                 pages.append([])
                 group, used = [], 0
             group.append(row)
-            used += 1 + _width(row[0]) // (first + 0.1)
+            used += height(row)
         pages[-1] += [group] * bool(group)
     return pages
 
 
-def _line(row: Sequence[str], panel: list[int], columns: int, first: float) -> str:
-    name = r"\quad " * row[0].startswith("  ") + _breakable(row[0].strip(), first / _LETTER)
-    if _width(row[0]) > first:
-        name = r"\raggedright\hangindent1em " + name
+def _line(row: Sequence[str], panel: list[int], columns: int, first: float, width: float) -> str:
+    """A name too long for its column takes a line of its own."""
+    name, above = r"\quad " * row[0].startswith("  ") + _breakable(row[0].strip(), width), ""
+    if _width(row[0]) > first + 0.01:
+        name, above = "", _across(name, panel, width) + "\n"
+        if not any(row[1:]):
+            return above.rstrip()
     if len(row) < columns:
-        return rf"{name} & \multicolumn{{{len(panel)}}}{{r@{{}}}}{{{_number(row[1])}}} \\"
-    return " & ".join([name, *(_number(row[column]) for column in panel)]) + r" \\"
+        text = rf"\llap{{{_number(row[1])}}}"
+        return rf"{above}{name} & \multicolumn{{{len(panel)}}}{{r@{{}}}}{{{text}}} \\"
+    return above + " & ".join([name, *(_number(row[column]) for column in panel)]) + r" \\"
 
 
-def _breakable(text: str, longest: float) -> str:
+def _breakable(text: str, width: float) -> str:
     """Escaped, with places to break inside words that are longer than a line."""
 
     def word(letters: str) -> str:
-        if _width(letters) <= longest * _LETTER:
+        if _width(letters) <= 0.8 * width:
             return escape(letters)
         return r"\allowbreak{}".join(map(escape, re.findall(r"[^\W_]{1,8}[\W_]?|.", letters)))
 
@@ -138,7 +151,8 @@ def _breakable(text: str, longest: float) -> str:
 
 
 def escape(text: str) -> str:
-    return "".join(map(_character, unicodedata.normalize("NFC", text)))
+    quoted = re.sub(r"(?<![^\s(])'(?=\S)", "‘", unicodedata.normalize("NFC", text))
+    return "".join(map(_character, quoted))
 
 
 def _character(mark: str) -> str:

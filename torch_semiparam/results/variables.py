@@ -99,7 +99,8 @@ class _Levels:
         self.name, self.variable, self.added = name, variable, False
         # A dropped group's rows would have other means at another level of its own variable.
         self.separates = name in _separating(fit)
-        self.whole = not fit.layout.omitted
+        # With no column dropped, a level that does not move the index has an effect of 0.
+        self.whole = not fit.layout.omitted and len(fit.layout.order) == len(fit.layout.dense)
         base, *levels = map(level_text, variable.levels)
         self.lines = [
             Line(name, name + f"[{level}]" * (variable.kind != "binary"), f"{base} to {level}", [])
@@ -149,11 +150,11 @@ class _Levels:
         moved = {j: own.finish() for j, own in self.rebuilt.items() if self.added}
         lines, effects = [], []
         for place, line in enumerate(self.lines):
-            if place in moved and moved[place].in_beta.any():
+            if place in moved and (self.whole or moved[place].in_beta.any()):
                 lines.append(replace(line, columns=self.variable.columns))
                 effects.append(moved[place])
             else:
-                lines.append(replace(line, reason=UNSEEN, flat=place in moved and self.whole))
+                lines.append(replace(line, reason=UNSEEN))
         return lines, effects
 
 
@@ -254,7 +255,9 @@ class _Derivative:
     def finish(self) -> tuple[list[Line], list[Effects]]:
         if self.moves and not self.reason:
             return self.lines, [self.effect.finish()]
-        return [replace(self.lines[0], reason=(self.reason or _STEPS) + _VALUES, flat=not self.reason)], []
+        return [
+            replace(self.lines[0], reason=(self.reason or _STEPS) + _VALUES, flat=not self.reason)
+        ], []
 
 
 def _steps(values: np.ndarray) -> np.ndarray:
