@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, MemoryRows, Rows
 from torch_semiparam.core.tensors import as_batch, as_rows
+from torch_semiparam.equation.joint import FullCovariance, JointCovariance
 from torch_semiparam.equation.loss import index_loss
 from torch_semiparam.equation.recent import Recent
 from torch_semiparam.equation.score import Equation
@@ -94,6 +95,7 @@ class MonotoneIndex(Resizing):
         self.link = Link(device, dtype)
         self.scaler = Scaler(n_features, device, dtype) if learned_features else None
         self.recent = Recent()
+        self.absorbed: JointCovariance | None = None
         if learned_features:  # a network is often validated once before it is trained
             self.link.store("spline", scale=1.0, table=knot_points(self.link.table).sigmoid())
 
@@ -204,6 +206,14 @@ class MonotoneIndex(Resizing):
     def _fit_spline(self, rows: Rows) -> None:
         with _without_autocast(self.beta):
             self.link.store(**fit_spline(bin_rows(rows, self.coefficients.double())).buffers())
+
+    def joint_covariance(self) -> JointCovariance | None:
+        """The covariance of all coefficients and the link's γ, if it has been estimated."""
+        if self.absorbed is not None or not self.link.covariance.numel():
+            return self.absorbed
+        if self.covariance.shape != (self.n_features - 1,) * 2:
+            return None
+        return FullCovariance(self.covariance, self.link.cross_covariance, self.link.covariance)
 
     def forget_inference(self) -> None:
         """Drop what was only true of the coefficients as they were."""
