@@ -139,5 +139,5 @@ def _notes(fits: dict[str, Fitted], folded: list[str]) -> list[str]:
         notes.append(f"Base levels: {', '.join(map(''.join, bases))}.")
     if len({fit.coefficients[0] for fit in fits.values()}) > 1:
         notes.append("Warning: the fits disagree on the sign of the normalised covariate.")
-    warned = grouped(lambda fit: fit.record.warnings)
+    warned = grouped(lambda fit: fit.warnings)
     return notes + [f"Warning{whose}: {text}." for text, whose in warned]

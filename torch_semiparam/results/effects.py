@@ -26,7 +26,7 @@ from torch_semiparam.results.variables import UNSEEN, Estimator, Line, estimator
 Names = str | Sequence[str] | None
 Key = tuple[Any, ...]
 
-_TITLES = {
+TITLES = {
     "dydx": "Average marginal effects",
     "eyex": "Average elasticities",
     "eydx": "Average semi-elasticities (change in the log of the mean)",
@@ -168,8 +168,8 @@ class Cells:
 def marginal_effects(
     sample: Sample, wanted: Names, cells: Cells, method: str, alpha: float
 ) -> Estimates:
-    if method not in _TITLES:
-        raise DataError(f"method must be one of {listing(_TITLES)}, not {method!r}")
+    if method not in TITLES:
+        raise DataError(f"method must be one of {listing(TITLES)}, not {method!r}")
     fit, critical, logs = sample.fit, critical_value(alpha), method.startswith("ey")
     curve, variables = (LogCurve if logs else Curve)(fit.linearised), _choose(sample, wanted)
 
@@ -199,7 +199,7 @@ def marginal_effects(
         notes.append(f"{_settled(sample)} count with an effect of 0")
     table = with_intervals(table.iloc[order], "effect", critical)
     return Estimates.of(
-        table, summary.caption(fit, _TITLES[method], alpha, _over(sample, logs), notes)
+        table, summary.caption(fit, TITLES[method], alpha, _over(sample, logs), notes)
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -16,11 +17,15 @@ from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, Part, Product
 from torch_semiparam.data.formula.serialization import load_layout
 from torch_semiparam.data.report import Report
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.inference.bands import Linearised
 from torch_semiparam.inference.goodness import looks_binary
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.training.record import Record
+
+# Rows for each fixed effect below which average effects, and then the link, are biased by more
+# than about 5%; see docs/panels.md. With fewer levels than the last, noise outweighs the bias.
+_ROWS_FOR_EFFECTS, _ROWS_FOR_LINK, _FEWEST_LEVELS = 7.5, 19.5, 30
 
 
 class Fitted:
@@ -81,6 +86,39 @@ class Fitted:
     def separated(self) -> bool:
         """Whether the fit dropped groups of rows in which the outcome never varies."""
         return bool(self.report and self.report.dropped_levels) or bool(self.layout.excluded)
+
+    @cached_property
+    def rows_a_level(self) -> float:
+        """The rows for each fixed effect; infinite where their number causes no bias."""
+        levels = sum(len(span) for product, span in self.layout.spans if not product.slope)
+        unbiased = levels < _FEWEST_LEVELS or self.record.method in ("poisson", "ols")
+        return np.inf if unbiased else self.record.nobs / levels
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the record, and one for units too short for the effects."""
+        if self.rows_a_level >= _ROWS_FOR_EFFECTS:
+            return self.record.warnings
+        short = (
+            f"there are only {self.rows_a_level:.1f} rows for each fixed effect, so marginal "
+            "effects, predictions and the link are biased; compare with mundlak() or jackknife()"
+        )
+        return [*self.record.warnings, short]
+
+    @property
+    def notes(self) -> list[str]:
+        if not _ROWS_FOR_EFFECTS <= self.rows_a_level < _ROWS_FOR_LINK:
+            return self.record.notes
+        short = (
+            f"with {self.rows_a_level:.1f} rows for each fixed effect, the link is too steep and "
+            "single predictions too extreme; ratios and average effects suffer much less, unless "
+            "a lagged outcome is a covariate; see jackknife()"
+        )
+        return [*self.record.notes, short]
+
+    def warn_of_short_units(self) -> None:
+        for text in self.warnings[len(self.record.warnings) :]:
+            warnings.warn(text, DataWarning, stacklevel=4)
 
     @property
     def exposure(self) -> str | None:

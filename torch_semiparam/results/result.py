@@ -13,7 +13,7 @@ import pandas as pd
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.results import effects, predictions, storage
+from torch_semiparam.results import effects, panels, predictions, storage
 from torch_semiparam.results.coefficients import Standardized, coefficient_table, index_covariance
 from torch_semiparam.results.effects import Cells, Names, as_names
 from torch_semiparam.results.estimates import Estimates
@@ -25,6 +25,7 @@ from torch_semiparam.results.samples import Sample, training_table
 from torch_semiparam.results.summary import caption, summarise
 from torch_semiparam.results.table import Table
 from torch_semiparam.results.training_data import Snapshot, TrainingData, frozen_context
+from torch_semiparam.training.ending import announce
 from torch_semiparam.training.record import Record
 
 if TYPE_CHECKING:
@@ -49,12 +50,10 @@ class Result(MakeTables):
         training: TrainingData | None = None,
     ) -> None:
         self._fit = Fitted(module.eval(), record, frozen_context(context))
-        self._training = None
-        if training is not None:
-            stored = record.encoding or {"formula": None, "factors": []}
-            columns = {name for factor in stored["factors"] for name in factor["columns"]}
-            self._training = Snapshot(training, stored["formula"], columns)
+        self._training = None if training is None else Snapshot(training, record)
         self.nobs, self.converged = record.nobs, record.failure is None
+        if training is not None:
+            self._fit.warn_of_short_units()
 
     @classmethod
     def from_model(cls, model: Any, *, context: Mapping[str, Any] | None = None) -> Result:
@@ -245,8 +244,34 @@ class Result(MakeTables):
         self, data: Any, by: Names, at: Mapping[str, Any] | None, method: str
     ) -> tuple[Sample, Cells]:
         self._fit.require_link()
+        self._fit.warn_of_short_units()
         cells = Cells(self._fit, as_names(by, "by"), at)
         return Sample(self._fit, self._training, data, method, cells.by), cells
+
+    def jackknife(self, unit: str | None = None, time: str | None = None) -> panels.Jackknife:
+        """Correct the bias of a short panel, by fitting each half of every unit's rows again.
+
+        Args:
+            unit: the column with the unit effects; by default that with the most levels.
+            time: the column that orders a unit's rows; by default they are taken as they come.
+
+        Returns:
+            An object with ``params``, ``std_errors``, ``summary()`` and ``marginal_effects()``.
+        """
+        return panels.Jackknife(self._fit, self._training, unit, time)
+
+    def mundlak(self, unit: str | None = None) -> Result:
+        """Fit again with each unit's means of the covariates in place of its fixed effect.
+
+        This has no bias from short units, but assumes that the effects are linear in those means,
+        apart from independent noise. The new columns are named ``mean(x)``. Unless the fit has
+        clusters already, standard errors are clustered by ``unit``, which is as in `jackknife`.
+        """
+        formula, given = panels.with_unit_means(self._fit, self._training, unit)
+        assert given.refit is not None
+        head, record = given.refit(formula, given, self._fit.record.names[0])
+        announce(record.failure, record.warnings, stacklevel=3)
+        return Result(head, record, self._fit.context, given)
 
     def wald_test(self, constraints: str | Sequence[str]) -> HypothesisTest:
         """Test linear constraints on the coefficients, jointly.

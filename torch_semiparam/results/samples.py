@@ -48,6 +48,7 @@ class Part:
     """Some rows of a sample, both as the table has them and as the model sees them.
 
     Attributes:
+        positions: in the whole table.
         settled: marks the rows of groups that the fit dropped because their outcome never varies.
             Their index is infinite, so no covariate moves their mean. None if there are none.
         outcome: the mean outcome of those rows.
@@ -56,6 +57,7 @@ class Part:
     fit: Fitted
     frame: pd.DataFrame
     rows: Block
+    positions: Tensor
     exposure: Tensor | None = None
     settled: Tensor | None = None
     outcome: Tensor | None = None
@@ -65,7 +67,9 @@ class Part:
 
     def __getitem__(self, rows: Tensor) -> Part:
         sides = (v if v is None else v[rows] for v in (self.exposure, self.settled, self.outcome))
-        return Part(self.fit, self.frame.iloc[rows.numpy()], self.rows[rows], *sides)
+        return Part(
+            self.fit, self.frame.iloc[rows.numpy()], self.rows[rows], self.positions[rows], *sides
+        )
 
     @property
     def block(self) -> Block:
@@ -129,6 +133,9 @@ class Sample:
     Args:
         method: the public name to mention if there are no rows to go back to.
         extra: columns to read beside the model's.
+
+    Attributes:
+        length: after a pass, the table's rows; ``count`` of them were used, ``settled`` included.
     """
 
     def __init__(
@@ -139,7 +146,8 @@ class Sample:
         method: str,
         extra: Sequence[str] = (),
     ) -> None:
-        self.fit, self._own, self.count, self.settled = fit, data is None, 0, 0
+        self.fit, self._own = fit, data is None
+        self.length = self.count = self.settled = 0
         given = own_rows(snapshot, method) if data is None else _stand_in(fit, data, None)
         self._columns = list(dict.fromkeys([*fit.encoding.columns, *extra]))
         weights, clusters = side_columns(given.weights, given.cluster)
@@ -191,6 +199,7 @@ class Sample:
         for frame in self._source.chunks(self._columns, _CHUNK):
             start, stop = stop, stop + len(frame)
             rows: Any = slice(start, stop)
+            self.length = stop
             if self._usable is not None and not (usable := self._usable[rows]).all():
                 rows, frame = start + np.flatnonzero(usable), frame[usable]
             encoded = fit.encoding.encode(frame, quiet=self._own or fit.separated)
@@ -205,7 +214,8 @@ class Sample:
                 for side in (self._weight, self._exposure)
             )
             clusters = [(way[rows], size) for way, size in self._clusters]
-            part = Part(fit, frame, Block(x, fit.head.index(x), weight, clusters), exposure)
+            block = Block(x, fit.head.index(x), weight, clusters)
+            part = Part(fit, frame, block, torch.from_numpy(np.r_[rows]), exposure)
             self.count, self.settled = self.count + len(x), self.settled + int(settled.sum())
             if settled.any():
                 part = replace(part, settled=settled, outcome=self._means(rows, settled))

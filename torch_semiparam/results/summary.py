@@ -57,7 +57,8 @@ def caption(
 ) -> Caption:
     """For a table that is derived from the fit."""
     facts = [*_model(fit), *facts, ("Standard errors", errors_described(fit))]
-    notes = _sentences([*notes, *(f"Warning: {text}" for text in fit.record.fit_warnings)])
+    warned = fit.warnings[len(fit.record.data_warnings) :]
+    notes = _sentences([*notes, *(f"Warning: {text}" for text in warned)])
     return Caption(f"{title}, {method_name(fit)}", alpha, _alerts(fit), facts, notes)
 
 
@@ -162,8 +163,8 @@ def _notes(fit: Fitted) -> list[str]:
             by_reason.setdefault(why, []).append(name)
         for why, names in by_reason.items():
             notes.append(f"Dropped {counted(len(names), 'column')} ({why}): {listing(names)}")
-    notes += [f"Note: {note}" for note in fit.record.notes]
-    notes += [f"Warning: {warning}" for warning in fit.record.warnings]
+    notes += [f"Note: {note}" for note in fit.notes]
+    notes += [f"Warning: {warning}" for warning in fit.warnings]
     return notes
 
 

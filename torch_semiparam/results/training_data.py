@@ -10,7 +10,7 @@ import copy
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,8 @@ import torch
 
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError
+from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.training.record import Record
 
 _MOST_COPIED = 1 << 24  # bytes, which take a few milliseconds to copy
 _RUN = 4096  # words in each partial sum of a checksum, so that it notices rows being moved
@@ -41,12 +43,20 @@ class TrainingData:
     positive: Any = None
     read: ReadOptions | None = None
     exposure: Any = None
+    # Fits a formula to other rows with the same settings, given the column to normalise.
+    refit: Callable[[str, TrainingData, str], tuple[MonotoneIndex, Record]] | None = None
 
 
 class Snapshot:
-    """`TrainingData` as it is now. ``formula`` tells which columns of a large frame matter."""
+    """`TrainingData` as it is now. The ``record`` tells which columns of a large frame matter."""
 
-    def __init__(self, given: TrainingData, formula: str | None, columns: Collection[str]) -> None:
+    def __init__(self, given: TrainingData, record: Record) -> None:
+        stored = record.encoding or {"formula": None, "factors": []}
+        formula = stored["formula"]
+        columns = {name for factor in stored["factors"] for name in factor["columns"]}
+        report = record.report or {}
+        columns |= {report.get("weights"), report.get("exposure"), *report.get("clusters", ())}
+
         def used(label: Any) -> bool:
             return formula is None or str(label) in columns or str(label) in formula
 

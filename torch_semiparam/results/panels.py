@@ -1,0 +1,240 @@
+"""Two remedies for the bias that unit effects cause when each unit has few rows."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_semiparam.data.files import open_source
+from torch_semiparam.data.formula.assemble import evaluate, typed_frame
+from torch_semiparam.data.formula.factor import Factor, Labels
+from torch_semiparam.errors import ConvergenceWarning, DataError, listing
+from torch_semiparam.results import effects, summary
+from torch_semiparam.results.coefficients import coefficient_table
+from torch_semiparam.results.effects import Cells, Names, as_names
+from torch_semiparam.results.estimates import Caption, Estimates, with_intervals
+from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results.labels import level_text
+from torch_semiparam.results.samples import Sample
+from torch_semiparam.results.training_data import Snapshot, TrainingData
+
+_FEWEST_ROWS = 4  # a unit, since a half of one row says nothing
+_SAME = 1e-9  # of a column's spread: less variation than this is rounding
+
+
+def refittable(fit: Fitted, snapshot: Snapshot | None, method: str) -> TrainingData:
+    given = None if snapshot is None else snapshot.restore()
+    if given is None or given.refit is None:
+        raise DataError(
+            f"{method} fits the model again, so it needs a result straight from fit(), not one "
+            "that was loaded, copied, or made by fit_arrays or from_model"
+        )
+    return given
+
+
+def unit_factor(fit: Fitted, unit: str | None) -> Factor:
+    """The fixed effect of the column ``unit``; by default that with the most levels."""
+    factors = [fit.encoding.factors[effect[0]] for effect in fit.layout.effects if len(effect) == 1]
+    known = {factor.source: factor for factor in factors if factor.source}
+    if not known:
+        raise DataError("the model has no unit effects; write them as in 'y ~ x | person'")
+    if unit is not None and unit not in known:
+        raise DataError(f"{unit!r} has no fixed effects of its own; choose from {listing(known)}")
+    return (
+        known[unit] if unit else max(known.values(), key=lambda f: len(fit.layout.levels[f.text]))
+    )
+
+
+def _whole(sample: Sample) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The complete rows, their positions in the table, and their weights."""
+    parts = [(p.frame, p.positions.numpy(), p.rows.mass.numpy()) for p in sample.parts()]
+    frames, positions, weights = zip(*parts, strict=True)
+    return pd.concat(frames, ignore_index=True), np.concatenate(positions), np.concatenate(weights)
+
+
+class Jackknife:
+    """The split-panel jackknife: twice the estimate, less the mean of those from two half panels.
+
+    A bias of ``b / T`` with T rows a unit is ``2b / T`` in each half, and so cancels (Dhaene and
+    Jochmans, 2015). The halves keep each unit's order, so a lagged outcome is allowed.
+
+    The variance is ``(v₁ + v₂) / 4``, from the halves' own, or the whole fit's if that is more. It
+    is that of the corrected estimate if the halves are independent and the whole fit is efficient.
+    """
+
+    def __init__(
+        self, fit: Fitted, snapshot: Snapshot | None, unit: str | None, time: str | None
+    ) -> None:
+        given, column = refittable(fit, snapshot, "jackknife"), unit_factor(fit, unit).columns[0]
+        sample = Sample(fit, snapshot, None, "jackknife", as_names(time, "time"))
+        frame, positions, weights = _whole(sample)
+        first = _first_half(frame, column, time)
+        self._fits, self._unit = [(fit, snapshot)], column
+        for half in (first, ~first):
+            # Weights of 0 leave rows out, yet splines and the like keep the whole table's basis.
+            own = np.zeros(sample.length)
+            own[positions[half]] = weights[half]
+            self._fits.append(_half(fit, replace(given, weights=own)))
+        self._alerts = [
+            f"NOT CONVERGED, {which}: {summary.failure(own)}"
+            for which, (own, _) in zip(
+                ("whole", "first half", "second half"), self._fits, strict=True
+            )
+            if own.record.failure
+        ]
+        for alert in self._alerts:
+            warnings.warn(alert, ConvergenceWarning, stacklevel=3)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def params(self) -> pd.Series:
+        """The corrected coefficients of the covariates; NaN for one that a half cannot estimate."""
+        return self.summary()["coef"]
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return self.summary()["std_error"]
+
+    def summary(self, alpha: float = 0.05) -> Estimates:
+        """The columns ``coef``, ``std_error``, ``z``, ``pvalue``, ``lower`` and ``upper``."""
+        whole = self._fits[0][0]
+        units = whole.terms.get(unit_factor(whole, self._unit).text, [])
+        names = whole.names(np.setdiff1d(whole.layout.covariates, units))
+
+        def coefficients(fit: Fitted, _: Any) -> pd.DataFrame:
+            table = coefficient_table(fit, fit.layout.covariates, alpha).reindex(names)
+            for factor in fit.layout.levels:  # A change from another baseline is another thing.
+                if _baseline(fit, factor) != _baseline(whole, factor):
+                    table.loc[[f"{factor}[T." in name for name in names]] = np.nan
+            return table.rename_axis("term")
+
+        return self._corrected(coefficients, "coef", "Coefficients", alpha)
+
+    def marginal_effects(
+        self,
+        variables: Names = None,
+        alpha: float = 0.05,
+        *,
+        by: Names = None,
+        at: Mapping[str, Any] | None = None,
+        method: str = "dydx",
+    ) -> Estimates:
+        """As `Result.marginal_effects`, corrected."""
+        whole = self._fits[0][0]
+        known = whole.encoding.variables
+        own = [name for name in known if name != self._unit and not known[name].absorbed]
+        names = as_names(variables, "variables") or own
+
+        def table(fit: Fitted, snapshot: Snapshot | None) -> pd.DataFrame:
+            cells = Cells(fit, as_names(by, "by"), at)
+            sample = Sample(fit, snapshot, None, "marginal_effects", cells.by)
+            kept = [name for name in names if fit is whole or name in fit.encoding.variables]
+            return effects.marginal_effects(sample, kept, cells, method, alpha)
+
+        return self._corrected(table, "effect", effects.TITLES.get(method, ""), alpha)
+
+    def _corrected(
+        self, of: Callable[[Fitted, Any], pd.DataFrame], estimate: str, title: str, alpha: float
+    ) -> Estimates:
+        table, *halves = (pd.DataFrame(of(*own)) for own in self._fits)
+        halves = [half.reindex(table.index) for half in halves]
+        if "change" in table:
+            halves = [half.where(half["change"] == table["change"]) for half in halves]
+        table[estimate] = 2 * table[estimate] - (halves[0][estimate] + halves[1][estimate]) / 2
+        errors = np.hypot(halves[0]["std_error"], halves[1]["std_error"]) / 2
+        table["std_error"] = np.maximum(table["std_error"], errors)
+        if "z" in table:
+            table["z"] = table[estimate] / table["std_error"]
+        facts = [("Corrected by", f"a split-panel jackknife within {self._unit}")]
+        whole = summary.caption(self._fits[0][0], title, alpha, facts, [])
+        caption = Caption(whole.title, alpha, self._alerts, whole.facts)
+        return Estimates.of(with_intervals(table, estimate, critical_value(alpha)), caption)
+
+
+def _baseline(fit: Fitted, factor: str) -> Any:
+    return fit.layout.levels[factor][fit.layout.baseline(factor)]
+
+
+def _first_half(frame: pd.DataFrame, unit: str, time: str | None) -> np.ndarray:
+    """Marks each unit's earlier rows. An odd row goes to the two halves in turn."""
+    if time is not None and frame[time].isna().any():
+        raise DataError(f"{time!r} is missing in some rows, so they cannot be put in order")
+    ordered = frame if time is None else frame.sort_values(time, kind="stable")
+    units = ordered.groupby(unit, observed=True)[unit]
+    sizes = units.transform("size")
+    if sizes.median() < _FEWEST_ROWS:
+        raise DataError(
+            f"the jackknife needs {_FEWEST_ROWS} rows a unit, and most rows are in units of "
+            f"{unit!r} with fewer; use mundlak()"
+        )
+    return (units.cumcount() < (sizes + units.ngroup() % 2) // 2).sort_index().to_numpy()
+
+
+def _half(whole: Fitted, given: TrainingData) -> tuple[Fitted, Snapshot]:
+    assert given.refit is not None and whole.encoding.formula is not None
+    try:
+        head, record = given.refit(whole.encoding.formula, given, whole.record.names[0])
+    except DataError as error:
+        raise DataError(f"half of the panel cannot be fitted: {error}") from None
+    half = Fitted(head.eval(), record, whole.context)
+    if half.coefficients[0] != whole.coefficients[0]:
+        raise DataError(f"{record.names[0]!r} changes sign in half of the panel; normalise another")
+    return half, Snapshot(given, record)
+
+
+def with_unit_means(
+    fit: Fitted, snapshot: Snapshot | None, unit: str | None
+) -> tuple[str, TrainingData]:
+    """The formula and rows of Mundlak's (1978) model: means of the covariates for unit effects."""
+    given, factor = refittable(fit, snapshot, "mundlak"), unit_factor(fit, unit)
+    layout, factors, column = fit.layout, fit.encoding.factors, factor.columns[0]
+    products = [p for p in layout.dense + layout.coded if factor.text not in p.categories]
+    sample = Sample(fit, snapshot, None, "mundlak")
+    frame, positions, _ = _whole(sample)
+    units, columns = frame[column], typed_frame(frame, frame.columns)
+    covariates = (p for p in products if p.term not in layout.absorbed)
+    means = {}
+    for text in dict.fromkeys(part.factor for product in covariates for part in product.parts):
+        for name, values in _numeric(text, evaluate(factors[text], columns), text in layout.levels):
+            mean, spread = values.groupby(units, observed=True).transform("mean"), values.std()
+            if min(mean.std(), (values - mean).std()) > _SAME * spread:
+                means[f"mean({name})"] = np.full(sample.length, np.nan)
+                means[f"mean({name})"][positions] = mean
+
+    def spelt(text: str) -> str:
+        return f"`{text}`" if factors[text].lookup and not text.isidentifier() else text
+
+    terms = {p.term: ":".join(spelt(part.factor) for part in p.parts) for p in products}
+    main = [text for term, text in terms.items() if term not in layout.after_bar]
+    main += [name if name.isidentifier() else f"`{name}`" for name in means]
+    effects = " + ".join(text for term, text in terms.items() if term in layout.after_bar)
+    outcome = str(fit.encoding.formula).partition("~")[0].strip()
+    formula = f"{outcome} ~ {' + '.join(main)}" + f" | {effects}" * bool(effects)
+
+    source = open_source(given.data, given.read)
+    assert fit.report is not None
+    named = [*frame.columns, fit.report.weights, fit.exposure, *fit.report.clusters]
+    wanted = [name for name in source.columns if name in named or name in outcome]
+    data = source.read(wanted).assign(**means)
+    cluster = column if given.cluster is None else given.cluster
+    return formula, replace(given, data=data, cluster=cluster, read=None)
+
+
+def _numeric(text: str, values: Any, categorical: bool) -> list[tuple[str, pd.Series]]:
+    """A factor's columns as numbers, with names that a formula can quote."""
+    text = text.replace("`", "")
+    if not categorical:
+        return [(text + suffix, pd.Series(own, dtype=float)) for suffix, own in values.items()]
+    labels = values.values if isinstance(values, Labels) else pd.Series(values[""])
+    dummies = pd.get_dummies(labels.reset_index(drop=True), drop_first=True, dtype=float)
+    return [(f"{text} = {level_text(level)}", own) for level, own in dummies.items()]
