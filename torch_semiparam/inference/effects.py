@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
+from torch_semiparam.equation.joint import JointCovariance
 from torch_semiparam.inference.bands import Linearised
 from torch_semiparam.inference.means import BinnedMean, Block, RowMean
 
@@ -36,11 +37,10 @@ class Effects:
     def joined(cls, parts: Sequence[Effects]) -> Effects:
         return cls(*(torch.cat([getattr(part, f.name) for part in parts]) for f in fields(cls)))
 
-    def std_errors(self, model: Linearised) -> Tensor:
-        if model.joint is None:
+    def std_errors(self, joint: JointCovariance | None) -> Tensor:
+        if joint is None:
             return torch.full_like(self.value, torch.nan)
-        gradient = torch.cat([self.in_beta, self.in_gamma], 1)
-        return ((gradient @ model.joint * gradient).sum(1).clamp(min=0) + self.averaging).sqrt()
+        return (joint.variances(self.in_beta, self.in_gamma).clamp(min=0) + self.averaging).sqrt()
 
 
 class Curve:

@@ -61,8 +61,8 @@ class Standardized:
         square = float(fit.coefficients @ covariance)
         own = fit.coefficients[columns]
         # The covariances of the coefficients with log s, and its variance.
-        cross, of_scale = fit.covariance_with(covariance / square, columns)
-        variance = np.append(0.0, fit.std_errors(columns[1:]) ** 2)
+        cross, of_scale = np.split(fit.covariance_with(covariance / square, columns), [-1])
+        variance = np.append(0.0, fit.std_errors(columns)[1:] ** 2)
         variance = variance - 2 * own * cross + own**2 * of_scale
         with_first = own[0] * (own * of_scale - cross)
         scaled = (own / np.sqrt(square), variance.clip(0) / square, with_first / square)

@@ -15,11 +15,11 @@ import torch
 from torch_semiparam.data.columns.types import counted, unknown_column
 from torch_semiparam.data.formula.variables import Variable
 from torch_semiparam.errors import DataError, DataWarning, listing
-from torch_semiparam.inference.bands import Linearised, central_knots
+from torch_semiparam.inference.bands import central_knots
 from torch_semiparam.inference.effects import Curve, Effects, LogCurve, RowWise
 from torch_semiparam.results import summary
 from torch_semiparam.results.estimates import Estimates, with_intervals
-from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results.fitted import PARTIAL, Fitted, critical_value
 from torch_semiparam.results.samples import Part, Sample
 from torch_semiparam.results.variables import UNSEEN, Estimator, Line, estimators
 
@@ -260,16 +260,15 @@ def _evaluate(
     values = np.full((len(lines), 2), np.nan)
     if effects:
         joined, estimated = Effects.joined(effects), [line.reason is None for line in lines]
-        values[estimated] = torch.stack([joined.value, joined.std_errors(fit.linearised)], 1)
-        values[_unidentified(fit.linearised, lines), 1] = np.nan
+        values[estimated] = torch.stack([joined.value, joined.std_errors(fit.joint)], 1)
+    if fit.joint is not None:
+        lost = set(fit.joint.unidentified.nonzero()[:, 0].tolist())
+        values[[not lost.isdisjoint(line.columns) for line in lines], 1] = np.nan
+        if fit.joint.partial:
+            warnings.warn(f"there are no standard errors: {PARTIAL}", DataWarning, stacklevel=4)
     moved = {line.label for line in lines if line.reason is None}
     values[[line.flat and line.label in moved for line in lines]] = 0.0
     return lines, keys, values
-
-
-def _unidentified(model: Linearised, lines: list[Line]) -> list[bool]:
-    lost = set(model.lost.nonzero()[:, 0].tolist())
-    return [not lost.isdisjoint(line.columns) for line in lines]
 
 
 def _explain(lines: list[Line], values: np.ndarray, what: str) -> list[str]:

@@ -17,6 +17,7 @@ from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, Part, Product
 from torch_semiparam.data.formula.serialization import load_layout
 from torch_semiparam.data.report import Report
+from torch_semiparam.equation.joint import JointCovariance
 from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.inference.bands import Linearised
 from torch_semiparam.inference.goodness import looks_binary
@@ -26,6 +27,8 @@ from torch_semiparam.training.record import Record
 # Rows for each fixed effect below which average effects, and then the link, are biased by more
 # than about 5%; see docs/panels.md. With fewer levels than the last, noise outweighs the bias.
 _ROWS_FOR_EFFECTS, _ROWS_FOR_LINK, _FEWEST_LEVELS = 7.5, 19.5, 30
+_FEW_COLUMNS = 200  # past which the whole covariance is cheaper than a solve for each
+PARTIAL = "a saved model of over 8,000 columns keeps no errors for its fixed effects; fit it again"
 
 
 class Fitted:
@@ -132,26 +135,40 @@ class Fitted:
     def coefficients(self) -> np.ndarray:
         return self.module.coefficients.detach().cpu().double().numpy()
 
+    @cached_property
+    def joint(self) -> JointCovariance | None:
+        """With absorbed levels, whatever involves them costs a pass over their sums."""
+        return self.module.joint_covariance()
+
     def covariance(self, columns: np.ndarray) -> np.ndarray:
         """Of these coefficients; NaN for the normalised one, and any that is not identified."""
-        covariance = np.full((len(columns), len(columns)), np.nan)
-        if self.module.covariance.numel():
-            free, stored = columns > 0, self.module.covariance.cpu().numpy()
-            covariance[np.ix_(free, free)] = stored[np.ix_(columns[free] - 1, columns[free] - 1)]
+        if self.joint is None:
+            return np.full((len(columns), len(columns)), np.nan)
+        if len(columns) <= _FEW_COLUMNS or self.wide:
+            return self.joint.of_columns(torch.from_numpy(columns)).numpy()
+        free = self.module.covariance.cpu().double().numpy()
+        covariance = free[np.ix_(columns - 1, columns - 1)]
+        covariance[columns == 0] = covariance[:, columns == 0] = np.nan
         return covariance
 
     def std_errors(self, columns: np.ndarray) -> np.ndarray:
-        errors = np.full(self.module.n_features, np.nan)
-        if self.module.covariance.numel():
-            errors[1:] = self.module.covariance.diagonal().sqrt().cpu().numpy()
-        return errors[columns]
+        if self.joint is None or len(columns) <= _FEW_COLUMNS or self.wide:
+            return np.sqrt(self.covariance(columns).diagonal())
+        return np.append(np.nan, self.module.covariance.diagonal().sqrt().cpu())[columns]
 
-    def covariance_with(
-        self, gradient: np.ndarray, columns: np.ndarray
-    ) -> tuple[np.ndarray, float]:
-        """The covariances of ``gradient'β`` with some coefficients, and its own variance."""
-        free = self.module.covariance.cpu().double().nan_to_num(0.0).numpy() @ gradient[1:]
-        return np.append(0.0, free)[columns], float(free @ gradient[1:])
+    def covariance_with(self, gradient: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The covariances of ``gradient'β`` with some coefficients, and last with itself."""
+        assert self.joint is not None
+        if np.count_nonzero(gradient) == np.count_nonzero(gradient[columns]):
+            known = np.nan_to_num(self.covariance(columns)) @ gradient[columns]
+            return np.append(known, known @ gradient[columns])
+        if not self.wide and (self.module.absorbed is None or len(columns) > _FEW_COLUMNS):
+            free = self.module.covariance.cpu().double().nan_to_num(0.0).numpy() @ gradient[1:]
+            return np.append(np.append(0.0, free)[columns], free @ gradient[1:])
+        units = self.joint.units(torch.from_numpy(columns))
+        in_beta = torch.cat([units, torch.from_numpy(gradient)[None]])
+        in_gamma = in_beta.new_zeros(len(in_beta), self.joint.link_size)
+        return self.joint.of_functions(in_beta, in_gamma)[-1].numpy()
 
     @property
     def index_covariance(self) -> np.ndarray | None:
@@ -165,7 +182,7 @@ class Fitted:
 
     @property
     def has_bands(self) -> bool:
-        return bool(self.module.link.covariance.numel())
+        return self.joint is not None
 
     @property
     def binary(self) -> bool:

@@ -87,6 +87,7 @@ class Jackknife:
             )
             if own.record.failure
         ]
+        self.converged = not self._alerts
         for alert in self._alerts:
             warnings.warn(alert, ConvergenceWarning, stacklevel=3)
 

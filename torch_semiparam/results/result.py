@@ -17,7 +17,7 @@ from torch_semiparam.results import effects, panels, predictions, storage
 from torch_semiparam.results.coefficients import Standardized, coefficient_table, index_covariance
 from torch_semiparam.results.effects import Cells, Names, as_names
 from torch_semiparam.results.estimates import Estimates
-from torch_semiparam.results.fitted import Fitted
+from torch_semiparam.results.fitted import PARTIAL, Fitted
 from torch_semiparam.results.hypotheses import HypothesisTest, specification_test, wald_test
 from torch_semiparam.results.labels import for_print
 from torch_semiparam.results.maketables import MakeTables
@@ -148,6 +148,8 @@ class Result(MakeTables):
     def _standardized(self, columns: Any, data: Any, method: str) -> Standardized:
         fit = self._fit
         fit.require_variance("test or interval")
+        if fit.joint is not None and fit.joint.partial:
+            raise DataError(f"{method} is not available here: {PARTIAL}")
         if (covariance := fit.index_covariance) is None:
             covariance = index_covariance(fit, Sample(fit, self._training, data, method).parts())
         return Standardized.of(fit, columns, covariance)

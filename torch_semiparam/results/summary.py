@@ -144,9 +144,8 @@ def _facts(fit: Fitted, folded: Sequence[str]) -> list[tuple[str, str]]:
         facts.append(("Weights", report.weights))
     facts.append(("Standard errors", errors_described(fit)))
     if record.failure is None:
-        facts.append(
-            ("Converged", f"in {counted(record.steps, 'step')}" if record.steps else "yes")
-        )
+        steps = record.steps and record.method != "akmbgd"
+        facts.append(("Converged", f"in {counted(record.steps, 'step')}" if steps else "yes"))
     return facts
 
 
@@ -177,6 +176,12 @@ def _disagreement(fit: Fitted, columns: np.ndarray, table: pd.DataFrame, alpha: 
     covariance = fit.index_covariance
     if covariance is None or not fit.has_bands or fit.record.failure or len(columns) < 2:
         return []
+    if fit.module.absorbed is not None:
+        # The covariates' share of the index sets the scale as well, and needs no level's error.
+        shown = np.zeros_like(covariance)
+        shown[columns] = covariance[columns]
+        if not (covariance := shown) @ fit.coefficients > 0:
+            return []
     standardized = Standardized.of(fit, columns, covariance)
     other, ends = standardized.table(alpha), standardized.fieller(alpha)
     growth = np.abs(np.log((other["z"] / table["z"]).abs()))
