@@ -19,6 +19,7 @@ from torch_semiparam.inference.baselines import fit_baseline
 from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
+from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results.result import Result
 from torch_semiparam.results.training_data import TrainingData
 from torch_semiparam.training.callbacks.averaging import PolyakAveraging
@@ -33,7 +34,7 @@ from torch_semiparam.training.launch import PathLike, launch
 from torch_semiparam.training.model import MonotoneIndexModel
 from torch_semiparam.training.record import Record
 
-Method = Literal["kmbgd", "kbgd", "sbgd", "logit", "probit"]
+Method = Literal["kmbgd", "kbgd", "sbgd", "logit", "probit", "poisson", "ols"]
 
 
 def fit(
@@ -64,8 +65,8 @@ def fit(
         normalize: the continuous covariate whose coefficient is fixed at 1, or at −1 if its effect
             is negative. By default the strongest; the summary says which.
         method: ``"kmbgd"``; ``"kbgd"``, the same on all rows at each step; ``"sbgd"``, with
-            polynomials for the kernel; or ``"logit"`` or ``"probit"`` on the same scale. These two
-            run no Trainer, so they write no log or checkpoint.
+            polynomials for the kernel; or ``"logit"``, ``"probit"``, ``"poisson"`` or ``"ols"`` on
+            the same scale. These run no Trainer, so they write no log or checkpoint.
         efficient: weight the score as Klein and Spady do.
         weights: sampling weights, as a column's name or an array.
         cluster: clusters for the standard errors: a column's name, an array, or a list of two.
@@ -155,8 +156,8 @@ def _resolve(
         raise DataError(f"method must be one of {get_args(Method)}, not {method!r}")
     config = read_config(source)
     config = replace(config, trainer={**config.trainer, **(trainer or {})})
-    if efficient and method in ("logit", "probit"):
-        raise DataError(f"efficient=True is for an unknown link; {method} already is efficient")
+    if efficient and method in FAMILIES:
+        raise DataError(f"efficient=True is for an unknown link; {method} has a known one")
     if efficient:
         config = replace(config, solver=replace(config.solver, efficient=True))
     if method in ("kbgd", "sbgd"):
@@ -175,7 +176,7 @@ def _run(
     log_dir: PathLike | None,
     checkpoint_dir: PathLike | None,
 ) -> tuple[MonotoneIndex, Record]:
-    if method in ("logit", "probit"):
+    if method in FAMILIES:
         head, record = _run_baseline(table, method, config)
     else:
         model = MonotoneIndexModel(
@@ -207,7 +208,7 @@ def _run(
 def _run_baseline(
     table: TabularDataModule, family: str, config: Config
 ) -> tuple[MonotoneIndex, Record]:
-    """Logit and probit are the start values' own Newton solver, run to the end."""
+    """The baselines are the start values' own Newton solver, run to the end."""
     table.setup("fit")
     try:
         head = MonotoneIndex(len(table.record.names), dtype=torch.float64)

@@ -29,6 +29,12 @@ def needs_positive_kernel(estimate: LinkEstimate) -> bool:
     return signed and heap > max(_HEAP, _FEWEST_IN_HEAP / equation.count)
 
 
+def _kernel(estimate: LinkEstimate) -> KernelSmoother:
+    smoother = getattr(estimate.smoother, "kernel", estimate.smoother)
+    assert isinstance(smoother, KernelSmoother)
+    return smoother
+
+
 def oversmooths(estimate: LinkEstimate, preconditioner: Preconditioner) -> bool:
     """Whether half the bandwidth both fits plainly better and moves the root by a standard error.
 
@@ -38,15 +44,15 @@ def oversmooths(estimate: LinkEstimate, preconditioner: Preconditioner) -> bool:
     if estimate.equation.stretch <= NARROWEST or estimate.equation.stretch > 1:
         return False
     narrow = estimate.halved()
-    assert isinstance(narrow.smoother, KernelSmoother)
-    weight = torch.minimum(narrow.smoother.weight, estimate.smoother.weight)
+    sharp, wide = (_kernel(each) for each in (narrow, estimate))
+    weight = torch.minimum(sharp.weight, wide.weight)
     mass, outcome = weight * estimate.mass, weight * estimate.outcome
     if not mass.sum() > 0.5:
         return False
     # Only a monotone fit counts: heaps of rows with means of their own are no reason to narrow.
     sharper = isotonic(narrow.link, mass, estimate.nodes.points(mass))
     gain = (estimate.link - sharper) @ ((estimate.link + sharper) * mass - 2 * outcome)
-    freedom = 2 * (mass / narrow.smoother.denominator).sum() / narrow.smoother.bandwidth
+    freedom = 2 * (mass / sharp.denominator).sum() / sharp.bandwidth
     if not gain * estimate.equation.count > 2 * freedom * estimate.noise:
         return False
     return preconditioner.distance(narrow.score() - estimate.score()) > 1

@@ -8,9 +8,9 @@ from functools import cached_property
 from torch import Tensor
 
 from torch_semiparam.core.design import finish_gram
-from torch_semiparam.equation.score import LinkEstimate
+from torch_semiparam.equation.score import LinkEstimate, Smoother
 from torch_semiparam.smoothing.nodes import Grid, Nodes
-from torch_semiparam.smoothing.smoother import KernelSmoother, Smoother
+from torch_semiparam.smoothing.smoother import KernelSmoother
 
 _MOST_SUMS = 1 << 19  # columns × nodes, past which every fourth node serves
 
@@ -86,7 +86,7 @@ class Moments:
 
     @cached_property
     def smoother(self) -> Smoother:
-        return self.estimate.equation.smoother(self.nodes, self.mass, self.estimate.scale)
+        return self.estimate.smoother.on(self.nodes, self.mass)
 
     @property
     def sums(self) -> Tensor:
@@ -136,7 +136,7 @@ class Moments:
         smoother, estimate = self.smoother, self.estimate
         if not isinstance(smoother, KernelSmoother):
             raise ValueError("the paper's variance estimator is for kernels, not for a sieve")
-        unfloored = estimate.link[:: self.stride] * (smoother.density > smoother.least_density)
+        unfloored = estimate.link[:: self.stride] * (smoother.density == smoother.denominator)
         of_x, of_yx = smoother.kernel_sums(self._by_node[2:], slope=True)
         others = (of_yx - unfloored * of_x) * (
             estimate.weight[:: self.stride] / smoother.denominator

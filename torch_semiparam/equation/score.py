@@ -11,10 +11,14 @@ from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.equation.pilot import LeaningSmoother
+from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.smoothing.nodes import ExactNodes, Grid, Location, Nodes
 from torch_semiparam.smoothing.scale import binned_scale, covering_grid, sample_spread
 from torch_semiparam.smoothing.settings import Smoothing
-from torch_semiparam.smoothing.smoother import KernelSmoother, Layer, SieveSmoother, Smoother
+from torch_semiparam.smoothing.smoother import KernelSmoother, Layer, SieveSmoother
+
+Smoother = LeaningSmoother | KernelSmoother | SieveSmoother
 
 _MOST_KEPT = 1 << 24  # rows whose locations are kept between passes, at 16 bytes each
 
@@ -36,6 +40,7 @@ class Equation:
         stretch: a factor on the bandwidth, found while solving.
         heaped: so many rows share one value of the index that a kernel's negative lobes would
             cancel the rows beside them, so the second-order kernel is used.
+        family: the pilot's, on which Ĝ leans where rows are few. A floor or a sieve takes none.
     """
 
     smoothing: Smoothing
@@ -46,6 +51,7 @@ class Equation:
     efficiency: Tensor | None = None
     stretch: float = 1.0
     heaped: bool = False
+    family: str | None = None
 
     @property
     def rate(self) -> float:
@@ -53,14 +59,17 @@ class Equation:
         factor = self.stretch * (_HEAPED_BANDWIDTH if self.heaped else 1)
         return factor * self.smoothing.rate(self.count)
 
-    def smoother(self, nodes: Nodes, mass: Tensor, scale: float) -> Smoother:
+    def smoother(self, nodes: Nodes, mass: Tensor, outcome: Tensor, scale: float) -> Smoother:
         """The smoother of rows that have the shares ``mass`` of these nodes."""
         smoothing, count = self.smoothing, self.count
         if smoothing.sieve is None:
             bandwidth, order = scale * self.rate, 2 if self.heaped else None
-            return KernelSmoother(
+            kernel = KernelSmoother(
                 self.layer, nodes, mass, scale, bandwidth, count, smoothing.floor, order
             )
+            if self.family is None or smoothing.floor is not None:
+                return kernel
+            return LeaningSmoother.of(kernel, FAMILIES[self.family], outcome)
         assert isinstance(nodes, Grid)
         # Follows the degrees that the paper uses: 9 at 2,500 rows, 25 at 248,060, 31 at a million.
         return SieveSmoother(nodes, mass, scale, smoothing.sieve or min(31, round(count**0.25) + 2))
@@ -155,12 +164,12 @@ class LinkEstimate:
 
     @cached_property
     def smoother(self) -> Smoother:
-        return self.equation.smoother(self.nodes, self.mass, self.scale)
+        return self.equation.smoother(self.nodes, self.mass, self.outcome, self.scale)
 
     @cached_property
     def link(self) -> Tensor:
         """Ĝ at the nodes."""
-        return self.smoother.fit(self.outcome)
+        return self.smoother.link(self.outcome)
 
     def halved(self) -> LinkEstimate:
         """The estimate at half the bandwidth, from the same sums."""
@@ -198,7 +207,7 @@ class LinkEstimate:
     @cached_property
     def slope(self) -> Tensor:
         """Ĝ' at the nodes."""
-        return self.smoother.fit(self.outcome, derivative=True)
+        return self.smoother.link(self.outcome, derivative=True)
 
     @cached_property
     def weight(self) -> Tensor:

@@ -1,23 +1,35 @@
-"""Fit the stored link: a cubic spline through the binned rows, then made monotone.
+"""The stored link: a penalised spline through the binned rows, then made monotone.
 
-The score's higher-order kernel is left out here: it is noisy wherever rows are sparse, which costs
-the coefficients nothing and would cost predictions much.
+``G(z) = F(γ₀ u + Σ_k γ_k B_k(asinh(u / 2)))``, where u is the standardised index, F is the pilot's
+family and the B_k are cubic B-splines. The penalty is on the spline's slope (Eilers and Marx,
+1996), so where rows are few the link runs parallel to the parametric one. The score's higher-order
+kernel is left out here: its noise costs the coefficients nothing, and would cost predictions much.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.parametric.binned import fit_binned
+from torch_semiparam.parametric.families import FAMILIES, Family, natural_bounds, usual_family
 from torch_semiparam.smoothing.scale import sample_spread
 from torch_semiparam.smoothing.table import KNOTS, knot_points, nearest_knot
 
-_FEWEST_ROWS = 8  # between two of the spline's knots
+_FEWEST_ROWS = 8  # between two of the spline's knots, and behind the level at which the link ends
+# The knots' shares that follow the rows, the link's climb and the index itself. The second finds a
+# sharp rise, and the third keeps a long tail from being one straight piece.
+_BY_ROWS, _BY_CLIMB, _BY_INDEX = 0.45, 0.4, 0.15
+_BEYOND = 1.0  # scales past the outermost rows for which the link goes on, before it turns level
+_ROUNDS = 3  # of choosing the penalty and refitting; a fourth changes nothing that shows
+_PENALTIES = np.logspace(-7, 3, 41)  # relative to the rows' own curvature: from none to parametric
 
 
 @dataclass(frozen=True)
@@ -30,44 +42,60 @@ class Binned:
     weight: Tensor  # Σ s
     outcome: Tensor  # Σ s y
     squares: Tensor  # Σ s², Σ s² y and Σ s² y², stacked
+    extremes: tuple[float, float]  # the least and the greatest y
 
     def squared_residuals(self, fit: Tensor) -> Tensor:
         """``Σ s² (y − fit)²`` by knot."""
         return (self.squares[2] - 2 * fit * self.squares[1] + fit**2 * self.squares[0]).clamp(min=0)
 
-    def describing(self) -> dict[str, Tensor | float]:
+    def describing(self) -> dict[str, Any]:
         """The link's buffers that describe the rows."""
         total = self.weight.sum()
         shares = {"mass": self.weight / total, "observed": self.outcome / total}
-        return {"location": self.location, "scale": self.scale, **shares}
+        return {"location": self.location, "scale": self.scale, "extremes": self.extremes, **shares}
 
 
 @dataclass(frozen=True)
 class Spline:
-    """The fit. Its γ solves ``Σ s basis(z) (G(z) − y) = 0``, whose derivative has ``inverse``."""
+    """γ solves ``Σ s basis(z) (G(z) − y) + penalty · γ = 0``, whose bread is ``inverse``."""
 
     binned: Binned
+    family: Family
     knots: Tensor
     basis: Tensor  # (K, KNOTS)
     inverse: Tensor  # (K, K)
+    freedom: float  # the effective number of parameters
     gamma: Tensor  # (K,)
     fit: Tensor  # (KNOTS,), before it is made monotone
     table: Tensor  # (KNOTS,), and after
-    monotone: bool  # False where the rows plainly contradict a non-decreasing link
 
     def buffers(self) -> dict[str, Any]:
         """The arguments of `Link.store`."""
         own = {"table": self.table, "gamma": self.gamma, "spline_knots": self.knots}
-        return {"family": "spline", **own, **self.binned.describing()}
+        return {"family": "spline", "pilot": self.family.name, **own, **self.binned.describing()}
+
+    @property
+    def monotone(self) -> bool:
+        """False if forcing the order costs far more than noise would, and 2% of the signal."""
+        binned, ordered = self.binned, isotonic(self.fit, self.binned.weight, knot_points(self.fit))
+        gaps = (self.fit - ordered).square()
+        cost = binned.weight @ gaps
+        signal = binned.weight @ (self.fit - binned.outcome.sum() / binned.weight.sum()).square()
+        # The noise where the two differ, since it may vary along the index.
+        noise = binned.squared_residuals(self.fit) @ gaps / cost.clamp(min=1e-300)
+        # Under a monotone link the cost is at most χ² in the parameters; 12 is its far tail.
+        return bool(cost <= (len(self.basis) + 12) * noise or cost <= 0.02 * signal)
 
 
 def bin_rows(rows: Rows, coefficients: Tensor) -> Binned:
     """One pass over the rows."""
     probe = rows.group.concatenate(rows.probe.x.matvec(coefficients))
     location, scale = sample_spread(probe, robust=True)
+    ends = []
 
     def sums_of(block: Batch) -> Tensor:
         knot, y = nearest_knot(block.x.matvec(coefficients), location, scale), block.y
+        ends.append(torch.stack(y.aminmax()))
         values = torch.stack([torch.ones_like(y), y, y * y])
         if block.weight is not None:
             values = torch.cat([values[:1], values[:2] * block.weight, values * block.weight**2])
@@ -75,7 +103,8 @@ def bin_rows(rows: Rows, coefficients: Tensor) -> Binned:
 
     sums = rows.total(sums_of)
     weight, outcome = sums[:2] if len(sums) == 3 else sums[1:3]
-    return Binned(location, scale, sums[0], weight, outcome, sums[-3:])
+    least, most = (float(end) for end in rows.group.concatenate(torch.cat(ends)).aminmax())
+    return Binned(location, scale, sums[0], weight, outcome, sums[-3:], (least, most))
 
 
 def spline_basis(knots: Tensor) -> Tensor:
@@ -84,45 +113,106 @@ def spline_basis(knots: Tensor) -> Tensor:
 
     inner = knots.detach().cpu().double().numpy()
     points = _stretched().clip(inner[0], inner[-1])
-    basis = BSpline.design_matrix(points, np.pad(inner, 3, mode="edge"), 3)
-    return torch.from_numpy(basis.toarray().T).to(knots.device)
+    splines = BSpline.construct_fast(np.pad(inner, 3, mode="edge"), np.eye(len(inner) + 2), 3)
+    return torch.from_numpy(np.ascontiguousarray(splines(points).T)).to(knots.device)
 
 
-def fit_spline(binned: Binned) -> Spline:
-    """Fit by weighted least squares, and make the fit monotone."""
+def link_basis(knots: Tensor) -> Tensor:
+    """``(K, KNOTS)``: u, then the B-splines."""
+    first, last = (2 * torch.sinh(knots[[0, -1]].double())).tolist()
+    splines = spline_basis(knots)
+    line = knot_points(splines).clamp(first - _BEYOND, last + _BEYOND)
+    return torch.cat([line[None], splines])
+
+
+def fit_spline(binned: Binned, family: str | None = None) -> Spline:
+    """Fit by penalised quasi-likelihood. By default the family follows the outcome's range."""
+    own = FAMILIES[family or usual_family(*binned.extremes)]
     knots = _place_knots(binned)
-    basis = spline_basis(knots)
-    gram = (basis * binned.weight) @ basis.T
-    # Worth a hundredth of a row: it only fills the gaps of an index with few distinct values.
-    rises = torch.eye(len(basis)).to(basis).diff(dim=0)
-    penalty = 0.01 * binned.weight.sum() / binned.rows.sum() * rises.T @ rises
-    inverse = torch.linalg.inv(gram + penalty)
-    gamma = inverse @ (basis @ binned.outcome)
-    fit = gamma @ basis
+    basis, roughness = link_basis(knots), _roughness(knots)
+    held = (binned.weight > 0).nonzero()[:, 0]
+    columns, weight = basis[:, held], binned.weight[held]
+    means = (binned.outcome[held] / weight).clamp(*own.bounds)
 
-    table = isotonic(fit, binned.weight, knot_points(fit))
-    means = (binned.outcome / binned.weight)[binned.weight > 0]
-    if torch.equal(binned.squares[1], binned.squares[2]):  # y² = y
-        # No finite sample shows that an event is impossible, or certain.
-        table = table.clamp(0.5 / float(binned.rows.sum()), 1 - 0.5 / float(binned.rows.sum()))
-    else:
-        table = table.clamp(means.min(), means.max())
-    monotone = _looks_monotone(binned, fit, table, len(basis))
-    return Spline(binned, knots, basis, inverse, gamma, fit, table, monotone)
+    line = fit_binned(own, torch.stack([columns[0], torch.ones_like(weight)]), weight, means)
+    gamma = torch.cat([line[:1], line[1:].expand(len(basis) - 1)])
+    for _ in range(_ROUNDS):
+        fit, slope, _ = own.mean(gamma @ basis)
+        meat = (columns * binned.squared_residuals(fit)[held]) @ columns.T
+        hessian = (columns * (slope[held] * weight)) @ columns.T
+        working = hessian @ gamma + columns @ (weight * (means - fit[held]))
+        penalty = _penalty(hessian, roughness, working, meat) * roughness
+        gamma = fit_binned(own, columns, weight, means, penalty, gamma)
 
-
-def _looks_monotone(binned: Binned, fit: Tensor, table: Tensor, parameters: int) -> bool:
-    """False if forcing the order costs far more than noise would, and a real part of the signal."""
-    cost = binned.weight @ (fit - table).square()
-    signal = binned.weight @ (fit - binned.outcome.sum() / binned.weight.sum()).square()
-    # The noise where the two differ, since it may vary along the index.
-    noise = binned.squared_residuals(fit) @ (fit - table).square() / cost.clamp(min=1e-300)
-    return bool(cost <= (parameters + 12) * noise or cost <= 0.02 * signal)
+    fit, slope, _ = own.mean(gamma @ basis)
+    hessian = (columns * (slope[held] * weight)) @ columns.T
+    inverse = inverse_of(hessian + penalty)
+    table = _within_range(_ordered(fit, binned), binned)
+    freedom = float((inverse * hessian).sum())
+    return Spline(binned, own, knots, basis, inverse, freedom, gamma, fit, table)
 
 
+def _roughness(knots: Tensor) -> Tensor:
+    """The S for which ``γ'Sγ`` is about the integral of the spline's squared slope."""
+    padded = torch.cat([knots[:1].expand(3), knots, knots[-1:].expand(3)])
+    widths = ((padded[4:-1] - padded[1:-4]) / 3).clamp(min=1e-6)
+    rises = torch.eye(len(knots) + 3).to(knots)[1:].diff(dim=0)
+    return rises.T @ (rises / widths[:, None])
+
+
+def _penalty(hessian: Tensor, roughness: Tensor, working: Tensor, meat: Tensor) -> float:
+    """The penalty's size, by the restricted likelihood of the working model (Wood, 2011).
+
+    In directions that make the rows' curvature d and the roughness ``1 − d`` at once, it is
+    ``Σ log(d + λ (1 − d)) − rank · log λ − Σ b² / (d + λ (1 − d)) / φ``. The dispersion φ comes
+    from squared residuals, so that it suits any weights and any variance.
+    """
+    from scipy.linalg import eigh
+
+    rows, rough, target, noise = (t.cpu().numpy() for t in (hessian, roughness, working, meat))
+    unit = max(rows[1:, 1:].sum(), 1e-300)
+    both = rows / unit + rough
+    both[np.diag_indices_from(both)] *= 1 + 1e-9
+    both[0, 0] += 1e-300
+    shares, directions = eigh(rows / unit, both)
+    # The two largest are the line, which is not penalised.
+    shares, directions = shares[:-2].clip(0, 1), directions[:, :-2]
+    dispersion = (directions * (noise @ directions)).sum() / unit / max(shares.sum(), 1e-300)
+    signal = (target @ directions) ** 2 / unit / max(dispersion, 1e-300)
+    curvature = shares + _PENALTIES[:, None] * (1 - shares) + 1e-300
+    criterion = (np.log(curvature / _PENALTIES[:, None]) - signal / curvature).sum(1)
+    return float(_PENALTIES[criterion.argmin()] * unit)
+
+
+def _ordered(fit: Tensor, binned: Binned) -> Tensor:
+    """The nearest non-decreasing table, which keeps the spline's shape between and past rows."""
+    trace = 1e-9 * binned.weight.sum() / binned.rows.sum()
+    return isotonic(fit, binned.weight + trace, knot_points(fit))
+
+
+def _within_range(table: Tensor, binned: Binned) -> Tensor:
+    """Keep the link among the outcomes seen, and off a bound that no sample can show it to reach.
+
+    A family with no bounds can cross one. The rows for which it does take their own mean.
+    """
+    (least, most), count = binned.extremes, float(binned.rows.sum())
+    low, high = natural_bounds(least, most)
+    mean = float(binned.outcome.sum() / binned.weight.sum())
+    # Half a row's worth: for a binary outcome, Jeffreys' 0.5 / n.
+    margin = 0.5 / count * (1.0 if high == 1 else mean)
+    if table[0] <= low:
+        crossed = (table <= low) | (binned.rows.cumsum(0) <= _FEWEST_ROWS)
+        rows, weight = float(binned.rows @ crossed.double()), binned.weight @ crossed.double()
+        own = float(binned.outcome @ crossed.double() / weight.clamp(min=1e-300))
+        least = max(least, min((rows * own + 0.5 * mean) / (rows + 0.5), mean / 2))
+    return table.clamp(max(least, low + margin), min(most, high - margin))
+
+
+@cache
 def _stretched() -> np.ndarray:
     """The spline's argument at the link's knots: near the index in the bulk, its log in tails."""
-    return np.arcsinh(knot_points(torch.empty(0, dtype=torch.float64, device="cpu")).numpy() / 2)
+    points = knot_points(torch.empty(0, dtype=torch.float64, device="cpu"))
+    return np.arcsinh(points.numpy() / 2)
 
 
 def isotonic(values: Tensor, weight: Tensor, points: Tensor) -> Tensor:
@@ -137,7 +227,7 @@ def isotonic(values: Tensor, weight: Tensor, points: Tensor) -> Tensor:
 
 
 def _place_knots(binned: Binned) -> Tensor:
-    """Knots where the rows are, where the link climbs, and a few along the tails."""
+    """About ``2 n^(1/5)`` knots: where the rows are, where the link climbs, and along the tails."""
     below = binned.rows.cumsum(0).cpu().numpy()
     points, count = _stretched(), below[-1]
     first, last = np.searchsorted(below, [0.5, count - 0.5])
@@ -145,15 +235,14 @@ def _place_knots(binned: Binned) -> Tensor:
     rough = isotonic(means, binned.weight, knot_points(means)).cpu().numpy()
     # The few outermost rows make an isotonic fit leap.
     low, high = np.searchsorted(below, [min(_FEWEST_ROWS, count / 4), count - _FEWEST_ROWS])
-    measure = 0.45 * below / count
-    for share, curve in ((0.4, rough), (0.15, points)):
+    measure = _BY_ROWS * below / count
+    for share, curve in ((_BY_CLIMB, rough), (_BY_INDEX, points)):
         if curve[high] > curve[low]:
-            measure = measure + share * ((curve - curve[low]) / (curve[high] - curve[low])).clip(
-                0, 1
-            )
-    intervals = max(1, min(round(2 * count**0.2) - 2, int(count) // 40))
+            along = (curve - curve[low]) / (curve[high] - curve[low])
+            measure = measure + share * along.clip(0, 1)
+    intervals = max(1, min(round(2 * count**0.2) - 2, int(count) // (5 * _FEWEST_ROWS)))
     chosen = [first]
     for knot in np.searchsorted(measure, measure[-1] * np.arange(1, intervals) / intervals):
         if min(below[knot] - below[chosen[-1]], count - below[knot]) >= _FEWEST_ROWS:
             chosen.append(knot)
-    return torch.from_numpy(points[[*chosen, last]]).to(binned.rows)
+    return torch.from_numpy(points[[*chosen, max(last, min(first + 1, KNOTS - 1))]]).to(binned.rows)

@@ -13,7 +13,7 @@ from torch_semiparam.formats import require_readable
 
 FORMAT = 2
 
-EQUATION = ("count", "centre", "box", "efficiency", "stretch", "heaped")
+EQUATION = ("count", "centre", "box", "efficiency", "stretch", "heaped", "family")
 UPDATES = {
     "plain": ("curvature", "steps"),
     "sphere": ("curvature", "agreement", "steps"),
@@ -51,6 +51,7 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
         }
         kind = "anchored"
         state = {"anchor": moved, **{key: old[key] for key in ("since_anchor", "pilot_size")}}
+    # With no family the run goes on with the equation that it began with, which had no pilot.
     equation = {name: value for name, value in old["equation"].items() if name != "smoothing"}
     update = {"kind": kind, "bandwidth": old["bandwidth"], "steps": old["steps"]}
     return {**new, "update": {**update, "equation": equation, "state": state}}

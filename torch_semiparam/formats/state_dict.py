@@ -36,11 +36,14 @@ TENSORS = {
     "link.covariance": Entry(REAL),
     "link.cross_covariance": Entry(REAL),
     "link.family_code": Entry(INTEGER),
+    "link.pilot_code": Entry(INTEGER, since=2, blank=()),
+    "link.extremes": Entry(REAL, since=2),
 }
 # With learned features only; such a head is not saved as a model.
 SCALER = ("scaler.mean", "scaler.variance", "scaler.rows_seen")
-# The meaning of ``link.family_code``. New families go at the end.
-FAMILIES = ("unfitted", "spline", "logit", "probit")
+# The meaning of ``link.family_code``, and of ``link.pilot_code``, which is 0 for format 1's spline,
+# which had no pilot. New families go at the end.
+FAMILIES = ("unfitted", "spline", "logit", "probit", "poisson", "ols")
 
 
 def upgrade(state: dict[str, Any], prefix: str = "") -> None:

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.linalg import solver_of
-from torch_semiparam.equation.spline import spline_basis
+from torch_semiparam.equation.spline import link_basis, spline_basis
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.link import Link
 from torch_semiparam.parametric.families import FAMILIES
@@ -59,10 +59,15 @@ class Linearised:
 
     def _differentiate_spline(self) -> None:
         link = self.link
-        self.basis = spline_basis(link.spline_knots)
-        # The link turns level at the outermost rows; differences across that corner would explode.
         held = (link.mass > 0).nonzero()[:, 0]
-        inside = slice(int(held[0]), int(held[-1]) + 1)
+        if link.pilot is None:
+            # It turns level at the outermost rows; differences across that corner would explode.
+            self.basis, inside = spline_basis(link.spline_knots), slice(held[0], held[-1] + 1)
+            fit = link.gamma @ self.basis
+        else:
+            basis, inside = link_basis(link.spline_knots), slice(None)
+            fit, density, _ = FAMILIES[link.pilot].mean(link.gamma @ basis)
+            self.basis = basis * density
 
         def derivative(values: Tensor) -> Tensor:
             out = torch.zeros_like(values)
@@ -72,7 +77,7 @@ class Linearised:
             return out
 
         self.rise, self.slope_basis = derivative(link.table), derivative(self.basis)
-        self.slope = link.gamma @ self.slope_basis
+        self.slope = derivative(fit)
         self.bend = derivative(self.slope)
 
     def knot(self, index: Tensor) -> Tensor:
@@ -152,7 +157,14 @@ class Bands:
         link, half = self.link, critical * variance.clamp(min=0).sqrt()
         if link.family == "spline":
             mean = link(index)
-            return mean - half, mean + half
+            if link.pilot is None:
+                return mean - half, mean + half
+            # Symmetric on the family's scale, where the spline was fitted, and so within its range.
+            family = FAMILIES[link.pilot]
+            latent = family.latent(mean)
+            half = half / family.mean(latent)[1]
+            lower, upper = (family.mean(latent + side * half)[0] for side in (-1, 1))
+            return lower.clamp(*link.extremes), upper.clamp(*link.extremes)
         latent = link.gamma[0] + link.gamma[1] * link.standardise(index)
         lower, upper = (FAMILIES[link.family].mean(latent + side * half)[0] for side in (-1, 1))
         return lower, upper

@@ -1,4 +1,4 @@
-"""Logit and probit by maximum likelihood, reported on the semiparametric model's scale."""
+"""Logit, probit, Poisson and least squares, reported on the semiparametric model's scale."""
 
 from __future__ import annotations
 
@@ -30,12 +30,18 @@ def fit_baseline(
     head: MonotoneIndex, rows: Rows, family: str, start: Start, *, robust: bool = True
 ) -> Diagnosis:
     """Fit, and store in ``head`` the ratios to the first coefficient, by the delta method."""
-    if not start.binary:
-        raise DataError(f"method={family!r} needs a binary outcome; use method='kmbgd'")
+    low, high = FAMILIES[family].bounds
+    if rows.total(lambda block: ((block.y < low) | (block.y > high)).sum()):
+        needs = (
+            "a binary outcome, or a fraction" if high == 1 else "an outcome that is not negative"
+        )
+        raise DataError(f"method={family!r} needs {needs}; use method='kmbgd' or 'ols'")
     fit = fit_parametric(rows, family, start.centre, tolerance=1e-6)
     covariance = inverse_of(fit.hessian) / fit.total_weight
     if robust or rows.probe.weight is not None or rows.probe.cluster is not None:
         covariance = covariance @ _score_variance(rows, fit, start.centre) @ covariance
+    elif family == "ols":
+        covariance *= fit.dispersion * rows.count / (rows.count - len(fit.coefficients))
     if bool((covariance.diagonal() < 0).any()):
         covariance = nearest_semidefinite(covariance)
 

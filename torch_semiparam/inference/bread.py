@@ -65,7 +65,7 @@ class Bread:
     def correction(self) -> float:
         """``n / (n − parameters)``, since fitted residuals are smaller than true ones."""
         count = self.estimate.rows.count
-        return count / max(count - len(self.estimate.coefficients) - len(self.spline.basis), 1)
+        return count / max(count - len(self.estimate.coefficients) - self.spline.freedom, 1)
 
     @cached_property
     def unclustered(self) -> Tensor:
@@ -97,7 +97,8 @@ class Bread:
         rows, smoother = self.estimate.rows, self.estimate.smoother
         if rows.group.concatenate(rows.probe.x.dense[:, 0]).std() < _VANISHED * smoother.scale:
             return 0.0
-        weight = smoother.weight[:: self.moments.stride]
+        # Rows count by what they tell: a level where the link is flat may be loose at no cost.
+        weight = (smoother.weight * rising_slope(self.estimate, self.slope))[:: self.moments.stride]
         mass, points = weight * self.moments.mass, self.moments.nodes.points(weight)
         centred = points - mass @ points / mass.sum()
         with_index = self.moments.sums[1:] @ (weight * centred)

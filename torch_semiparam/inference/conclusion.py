@@ -100,7 +100,7 @@ def _conclude(
     names: Sequence[str],
 ) -> Diagnosis:
     rows, coefficients = estimate.rows, estimate.coefficients
-    spline = fit_spline(bin_rows(rows, coefficients))
+    spline = fit_spline(bin_rows(rows, coefficients), equation.family)
     head.link.store(**spline.buffers())
     head.index_covariance = index_covariance(rows, coefficients).to(head.beta)
     bread = Bread.of(estimate, spline)

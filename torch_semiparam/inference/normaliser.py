@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from torch_semiparam.errors import DataError, listing
+from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.start import Start
 
 # Every other coefficient is a ratio to the normalised one. By its t statistic:
@@ -35,7 +36,7 @@ def judge(start: Start, names: Sequence[str], distinct: Mapping[int, int]) -> li
     remedy = "no continuous covariate is clearly stronger, so add one or use more rows"
     if best != 0 and better >= HOPELESS:
         remedy = f"normalise {names[best]!r} instead (|t| = {better:.1f})"
-    model = "logit" if start.binary else "linear regression"
+    model = f"{FAMILIES[start.family].title} fit"
     problem = f"the normalised covariate {names[0]!r} is weak (|t| = {strength:.1f} in a {model})"
     if not strength >= HOPELESS:
         raise DataError(

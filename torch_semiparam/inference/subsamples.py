@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -55,6 +55,9 @@ def subsample_covariance(
     On subsample r, ``Λ_r = mean x ∂Ĝ/∂β'`` and ``Σ_r = mean Ĝ (1 − Ĝ) x̃ x̃'``. With
     ``variance.robust`` they are ``mean Ĝ' x̃ x̃'`` and ``mean (y − Ĝ)² x̃ x̃'``.
     """
+
+    if not variance.robust:  # the total derivative is that of the kernel's ratio alone
+        equation = replace(equation, family=None)
 
     def lambda_and_sigma(number: int) -> Tensor:
         part = rows

@@ -22,6 +22,7 @@ from torch_semiparam.formats import state_dict
 from torch_semiparam.nn.link import Link, Resizing
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.nn.scaler import Scaler
+from torch_semiparam.parametric.start import family_of
 from torch_semiparam.smoothing.scale import Collapsed
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.smoothing.table import knot_points
@@ -190,7 +191,8 @@ class MonotoneIndex(Resizing):
         if optimizer is not None and optimizer.equation is not None:
             return replace(optimizer.equation, layer=self.smoother)
         count = (optimizer and optimizer.count) or len(batch)
-        return Equation(self.smoothing, self.smoother, count, batch.y.new_zeros(0))
+        family = None if self.learned_features else family_of(MemoryRows(batch))
+        return Equation(self.smoothing, self.smoother, count, batch.y.new_zeros(0), family=family)
 
     def _update_link(self) -> None:
         """Fit the running link, which is put off until something reads it."""
@@ -201,7 +203,8 @@ class MonotoneIndex(Resizing):
         with suppress(Collapsed), torch.inference_mode(False), torch.no_grad():
             self._fit_spline(MemoryRows(self.recent.all().to(self.beta.device)))
             # These are for inference, and DDP needs buffers of one shape on every process.
-            self.link.store("spline", gamma=self.sign[:0], spline_knots=self.sign[:0])
+            empty = self.sign[:0]
+            self.link.store("spline", gamma=empty, spline_knots=empty, extremes=empty)
 
     def _fit_spline(self, rows: Rows) -> None:
         with _without_autocast(self.beta):

@@ -27,14 +27,16 @@ class Resizing(nn.Module):
 class Link(Resizing):
     """G, as a function of the index: non-decreasing, and within [0, 1] for a binary outcome.
 
-    Beyond the training rows it stays level. For inference it has parameters γ: a spline's
-    coefficients, or the intercept and slope of a logit or probit in the standardised index.
+    From a scale past the training rows it stays level. For inference it has parameters γ: a spline's
+    coefficients, or the intercept and slope of a parametric link in the standardised index.
 
     Attributes:
         table: G at the knots, which are evenly spaced in ``u / (|u| + 4)``, where
             ``u = (z − location) / scale``.
         mass: the share of the training rows at each knot.
         observed: the mean outcome of those rows times that share.
+        extremes: the least and the greatest outcome among them.
+        pilot: the family on whose scale a spline is fitted; None for the outcome's own.
         gamma: γ.
         spline_knots: the spline's knots, in ``asinh(u / 2)``.
         covariance: the covariance of γ, with the uncertainty of β included.
@@ -50,15 +52,18 @@ class Link(Resizing):
     spline_knots: Tensor
     covariance: Tensor
     cross_covariance: Tensor
+    extremes: Tensor
     family_code: Tensor
+    pilot_code: Tensor
 
     def __init__(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
         super().__init__()
         shapes = {"location": (), "scale": (), "table": (KNOTS,), "mass": (KNOTS,)}
-        shapes |= {"observed": (KNOTS,), "gamma": (0,), "spline_knots": (0,)}
+        shapes |= {"observed": (KNOTS,), "gamma": (0,), "spline_knots": (0,), "extremes": (0,)}
         for name, shape in {**shapes, "covariance": (0, 0), "cross_covariance": (0, 0)}.items():
             self.register_buffer(name, torch.zeros(shape, device=device, dtype=dtype))
-        self.register_buffer("family_code", torch.zeros((), device=device, dtype=torch.int64))
+        for name in ("family_code", "pilot_code"):
+            self.register_buffer(name, torch.zeros((), device=device, dtype=torch.int64))
         # Kept beside its buffer because compiled and exported graphs cannot branch on a tensor.
         self.family = "unfitted"
 
@@ -66,7 +71,11 @@ class Link(Resizing):
         super()._load_from_state_dict(state, prefix, *args)
         self.family = FAMILIES[int(self.family_code)]
 
-    def store(self, family: str, **buffers: Tensor | float) -> None:
+    @property
+    def pilot(self) -> str | None:
+        return FAMILIES[code] if (code := int(self.pilot_code)) else None
+
+    def store(self, family: str, pilot: str | None = None, **buffers: Any) -> None:
         """Become a new link, with no covariance unless it is among ``buffers``."""
         empty = self.table.new_zeros(0, 0)
         for name, value in {"covariance": empty, "cross_covariance": empty, **buffers}.items():
@@ -74,6 +83,7 @@ class Link(Resizing):
             setattr(self, name, stored.detach().clone())
         self.family = family
         self.family_code.fill_(FAMILIES.index(family))
+        self.pilot_code.fill_(FAMILIES.index(pilot) if pilot else 0)
 
     def standardise(self, index: Tensor) -> Tensor:
         return (index - self.location.to(index.dtype)) / self.scale.to(index.dtype)
@@ -87,6 +97,8 @@ class Link(Resizing):
             return self._read_table(index)
         gamma = self.gamma.to(index.dtype)
         latent = gamma[0] + gamma[1] * self.standardise(index)
+        if self.family in ("ols", "poisson"):
+            return latent if self.family == "ols" else latent.exp()
         if self.family == "logit":
             return torch.sigmoid(latent)
         if torch.compiler.is_exporting():  # onnxruntime has no erf in float64

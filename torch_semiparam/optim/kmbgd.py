@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.group import current_group
-from torch_semiparam.core.rows import MemoryRows, Rows, is_binary
+from torch_semiparam.core.rows import MemoryRows, Rows
 from torch_semiparam.core.tensors import Data, as_rows
 from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.errors import ConvergenceWarning
@@ -24,7 +24,7 @@ from torch_semiparam.optim.plain import PlainUpdate
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.optim.sphere import LEARNED_LR, SphereUpdate
 from torch_semiparam.optim.update import FEWEST_ROWS, Update
-from torch_semiparam.parametric.start import Start, find_start, trimming_box, typical_row
+from torch_semiparam.parametric.start import Start, family_of, find_start, trimming_box, typical_row
 
 _TOLERANCE = 0.02  # standard errors: under the last digit that anyone reports
 
@@ -235,7 +235,7 @@ class KMBGD(torch.optim.Optimizer):
         if self.solver.efficient and self.rows is None:
             raise ValueError("efficient=True needs all rows; pass data=(x, y)")
         if self.solver.start and not head.learned_features:
-            self._start = self._start or find_start(rows, is_binary(rows))
+            self._start = self._start or find_start(rows)
             first, free = self._start.coefficients[:1], self._start.coefficients[1:]
             head.sign.copy_(torch.where(first < 0, -1, 1))
             head.beta.copy_(free / first.abs())
@@ -244,7 +244,11 @@ class KMBGD(torch.optim.Optimizer):
         if not smoothing.orthogonal:  # the paper trims and floors the columns as they are
             centre = torch.zeros_like(centre)
         box = trimming_box(rows, smoothing.trim)
-        equation = Equation(smoothing, head.smoother, self.count or rows.count, centre, box)
+        family = None  # an encoder can make any link fit, so it has no use for a pilot
+        if not head.learned_features:
+            family = self._start.family if self._start else family_of(rows)
+        count = self.count or rows.count
+        equation = Equation(smoothing, head.smoother, count, centre, box, family=family)
         self._update = self._new_update(equation)
         return self._update
 

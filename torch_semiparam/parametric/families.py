@@ -120,3 +120,13 @@ class LeastSquares(Family):
 
 
 FAMILIES: dict[str, Family] = {f.name: f for f in (Logit(), Probit(), Poisson(), LeastSquares())}
+
+
+def natural_bounds(least: float, most: float) -> tuple[float, float]:
+    """What an outcome with these extremes is taken to lie within: a share, an amount, or any."""
+    return FAMILIES[usual_family(least, most)].bounds
+
+
+def usual_family(least: float, most: float) -> str:
+    """Logit for an outcome within [0, 1], Poisson for one that is never negative, or else OLS."""
+    return "ols" if least < 0 else "logit" if most <= 1 else "poisson"

@@ -1,8 +1,8 @@
-"""The preliminary logit or least-squares fit, and what it says about the table."""
+"""The preliminary parametric fit, and what it says about the table."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,11 +11,14 @@ from torch import Tensor
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.errors import DataError
-from torch_semiparam.parametric.glm import ParametricFit, fit_parametric
+from torch_semiparam.parametric.families import FAMILIES, usual_family
+from torch_semiparam.parametric.glm import ParametricFit, fit_parametric, latent_index
 
 _PILOT = 1 << 15
 _MOST_PILOT_CELLS = 1 << 24
 _FEWEST = 60  # rows of a pilot that must bear on each coefficient
+_ROUGH = 3.0  # standard errors in Newton's last step, which leaves about a tenth of one
+_LEAST_MEAN = 0.01  # of the outcome's mean: what a straight line's negative predictions count as
 _CLEAR = 8.0  # a pilot's t statistic that settles a column's sign and strength
 
 
@@ -26,14 +29,15 @@ class Start:
     Attributes:
         coefficients: ``(width,)``, not normalised.
         t_values: their t statistics, scaled to the whole table.
+        family: of the parametric fit, which becomes the link's pilot.
         pilot_size: the rows of a sample that can stand for the table in the preconditioner.
-        separated: columns along which the logit has no maximum.
+        separated: columns along which that fit has no maximum.
     """
 
     coefficients: Tensor
     t_values: Tensor
     centre: Tensor
-    binary: bool
+    family: str
     pilot_size: int
     separated: tuple[int, ...]
 
@@ -75,9 +79,10 @@ def _tails(columns: Tensor, share: float) -> tuple[Tensor, Tensor]:
     return columns.topk(outside, largest=False).values[:, -1], columns.topk(outside).values[:, -1]
 
 
-def find_start(rows: Rows, binary: bool, leading: Sequence[int] = (0,)) -> Start:
+def find_start(rows: Rows, leading: Sequence[int] = (0,)) -> Start:
     """Fit on the smallest sample that represents every column, and one of ``leading`` clearly."""
     centre, reach = typical_row(rows)
+    family = family_of(rows)
 
     def usable(block: Batch) -> Tensor:
         # One cell of 99999 drags a parametric fit anywhere, so such rows sit the start out.
@@ -89,18 +94,41 @@ def find_start(rows: Rows, binary: bool, leading: Sequence[int] = (0,)) -> Start
             size = rows.count
         pilot = rows.sample(size)
         wild = bool(pilot.total(lambda block: (~usable(block)).sum()))
-        if pilot is rows or _represents(pilot, centre, reach, binary):
-            family = "logit" if binary else "ols"
-            fit = fit_parametric(
-                pilot, family, centre, tolerance=3, usable=usable if wild else None
-            )
+        if pilot is rows or _represents(pilot, centre, reach, family == "logit"):
+            fit = _best_fit(pilot, family, centre, usable if wild else None)
             t_values = _t_values(fit, pilot.count)
             clear = fit.drift is None and t_values[list(leading)].abs().max() >= _CLEAR
             if pilot is rows or clear:
                 break
         size *= 4
     t_values *= (rows.count / pilot.count) ** 0.5
-    return Start(fit.coefficients[:-1], t_values, centre, binary, size, _separated(fit, pilot))
+    return Start(fit.coefficients[:-1], t_values, centre, fit.family, size, _separated(fit, pilot))
+
+
+def family_of(rows: Rows) -> str:
+    """The family that suits the outcome's range."""
+    ends = torch.cat([torch.stack(block.y.aminmax()) for block in rows.blocks()])
+    return usual_family(*(float(end) for end in rows.group.concatenate(ends).aminmax()))
+
+
+def _best_fit(
+    rows: Rows, family: str, centre: Tensor, usable: Callable[[Batch], Tensor] | None
+) -> ParametricFit:
+    """The family's fit; or in Poisson's place least squares, if its Poisson deviance is lower."""
+    fit = fit_parametric(rows, family, centre, tolerance=_ROUGH, usable=usable)
+    if family != "poisson":
+        return fit
+    linear = fit_parametric(rows, "ols", centre, tolerance=_ROUGH, usable=usable)
+    least = _LEAST_MEAN * float(rows.total(lambda block: block.y.sum())) / rows.count
+
+    def deviances(block: Batch) -> Tensor:
+        line = latent_index(block.x, linear.coefficients, centre).clamp_(min=least).log_()
+        both = torch.stack([latent_index(block.x, fit.coefficients, centre), line])
+        losses = FAMILIES["poisson"].derivatives(both, block.y)[0]
+        return (losses.where(usable(block), 0.0) if usable else losses) @ block.row_weights()
+
+    of_poisson, of_line = rows.total(deviances)
+    return fit if of_poisson <= of_line else linear
 
 
 def _represents(pilot: Rows, centre: Tensor, reach: Tensor, binary: bool) -> bool:
@@ -131,7 +159,7 @@ def _represents(pilot: Rows, centre: Tensor, reach: Tensor, binary: bool) -> boo
 
 
 def _t_values(fit: ParametricFit, count: int) -> Tensor:
-    dispersion = max(2 * fit.loss, 1e-300) if fit.family == "ols" else 1.0
+    dispersion = max(fit.dispersion, 1e-300)
     variances = inverse_of(fit.hessian).diagonal() * (dispersion / count)
     return (fit.coefficients / variances.sqrt())[:-1]
 
@@ -140,7 +168,7 @@ def _separated(fit: ParametricFit, rows: Rows) -> tuple[int, ...]:
     """The columns along which the logit drifts; an error if it then predicts every row."""
     if fit.drift is None:
         return ()
-    if fit.loss * rows.count < 0.5:
+    if fit.family == "logit" and fit.loss * rows.count < 0.5:
         raise DataError(
             "complete separation: a combination of the covariates predicts the outcome without "
             "error, so the coefficients are not identified. Look for a covariate that is derived "

@@ -126,7 +126,9 @@ def _check_shapes(fit: Fitted) -> None:
     """The module's buffers take any shape on loading, so a wrong one would only fail later."""
     module, link = fit.module, fit.module.link
     free = module.n_features - 1
-    size = {"unfitted": 0, "spline": len(link.spline_knots) + 2}.get(link.family, 2)
+    size = {"unfitted": 0, "spline": len(link.spline_knots) + 2 + bool(link.pilot)}.get(
+        link.family, 2
+    )
     allowed: list[tuple[torch.Tensor, Any]] = [
         *((table, [(KNOTS,)]) for table in (link.table, link.mass, link.observed)),
         *((value, [()]) for value in (link.location, link.scale)),
@@ -134,6 +136,7 @@ def _check_shapes(fit: Fitted) -> None:
         (module.centre, [(0,), (len(fit.layout.order),)]),
         (module.index_covariance, [(0,), (free + 1,)]),
         (module.covariance, [(0, 0), (free, free)]),
+        (link.extremes, [(0,), (2,)]),
         (link.gamma, [(size,)]),
         (link.covariance, [(0, 0), (size, size)]),
         (link.cross_covariance, [(size, free) if fit.has_bands else (0, 0)]),

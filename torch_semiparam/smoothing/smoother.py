@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -60,23 +60,27 @@ class KernelSmoother:
     floor: float | None = None
     order: int | None = None
 
+    def on(self, nodes: Nodes, mass: Tensor) -> KernelSmoother:
+        """The same smoother for the same rows, binned to other nodes."""
+        return replace(self, nodes=nodes, mass=mass)
+
     @cached_property
-    def _points(self) -> Tensor:
+    def points(self) -> Tensor:
         return self.nodes.points(self.mass)
 
-    def _inner(self, sums: Tensor) -> Tensor:
+    def inner(self, sums: Tensor) -> Tensor:
         """A grid's end nodes hold rows that may be far away, and count for nothing."""
         return pad(sums[..., 1:-1], (1, 1)) if isinstance(self.nodes, Grid) else sums
 
     @cached_property
     def _weights(self) -> Tensor:
-        return self._inner(self.mass)
+        return self.inner(self.mass)
 
     def kernel_sums(self, sums: Tensor, slope: bool = False) -> Tensor:
         """``Σ_j K_h(z − z_j) sums_j`` at each node z, or its derivative in z."""
-        terms = self._inner(sums).reshape(-1, self.nodes.size)
+        terms = self.inner(sums).reshape(-1, self.nodes.size)
         return self.layer.kernel_sums(
-            self._points, terms, self.bandwidth, derivative=slope, order=self.order
+            self.points, terms, self.bandwidth, derivative=slope, order=self.order
         ).reshape(sums.shape)
 
     @cached_property
@@ -88,21 +92,17 @@ class KernelSmoother:
         return max(SPARSE / self.scale, _FEWEST_ROWS / (self.count * self.bandwidth))
 
     @cached_property
-    def least_density(self) -> float:
-        # Half of where the weights begin, so that it touches no row that counts.
-        return self.floor or self._sparse / 2
-
-    @cached_property
     def denominator(self) -> Tensor:
-        return self.density.clamp(min=self.least_density)
+        # Without a floor, half of where the weights begin, so that it touches no row that counts.
+        return self.density.clamp(min=self.floor or self._sparse / 2)
 
     @cached_property
     def weight(self) -> Tensor:
         """How far the fit can be trusted at each node, from 0 to 1."""
         if self.floor is not None:
-            return self._inner(torch.ones_like(self.density))
+            return self.inner(torch.ones_like(self.density))
         ramp = (self.density / self._sparse - 1).clamp_(0, 1)
-        return self._inner(ramp * ramp * (3 - 2 * ramp))
+        return self.inner(ramp * ramp * (3 - 2 * ramp))
 
     def fit(self, sums: Tensor, derivative: bool = False) -> Tensor:
         """``Ê[v | z]`` at the nodes, or its derivative in z, from the nodes' sums of v."""
@@ -111,10 +111,13 @@ class KernelSmoother:
             raise Collapsed("every row lies beyond the grid")
         means = torch.where(self._weights > 0, sums / self._weights, 0.0)
         options: dict[str, Any] = {"weights": self._weights, "derivative": derivative}
-        options |= {"floor": self.least_density / share}
+        if self.floor is not None:
+            options["floor"] = self.floor / share
         if self.order is not None:
             options["order"] = self.order
-        return self.layer(self._points, means.t(), self.bandwidth, **options).t()
+        return self.layer(self.points, means.t(), self.bandwidth, **options).t()
+
+    link = fit
 
     def transposed(self, sums: Tensor) -> Tensor:
         """The t for which ``Σ_j t(z_j) x_j = Σ_nodes sums · Ê[x | z]``, whatever x is."""
@@ -129,6 +132,10 @@ class SieveSmoother:
     mass: Tensor
     scale: float
     degree: int
+
+    def on(self, nodes: Nodes, mass: Tensor) -> SieveSmoother:
+        assert isinstance(nodes, Grid)
+        return replace(self, nodes=nodes, mass=mass)
 
     @property
     def bandwidth(self) -> float:
@@ -154,8 +161,7 @@ class SieveSmoother:
         fit = sums @ self.basis.T @ self.basis
         return torch.gradient(fit, spacing=self.nodes.step, dim=-1)[0] if derivative else fit
 
+    link = fit
+
     def transposed(self, sums: Tensor) -> Tensor:
         return self.fit(sums)
-
-
-Smoother = KernelSmoother | SieveSmoother

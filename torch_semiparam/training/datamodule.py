@@ -107,7 +107,7 @@ class TabularDataModule(LightningDataModule):
     def _examine(self, table: Dataset) -> None:
         report, notes = table.report, []
         leading = table.candidates if self._chooses else [0]
-        start = find_start(table.rows, report.kind == "binary", leading)
+        start = find_start(table.rows, leading)
         if self._chooses:
             column = choose(start, table.distinct)
             table.put_first(column)
