@@ -81,7 +81,7 @@ def test_an_index_in_clumps_gets_a_narrower_bandwidth():
     random = np.random.default_rng(0)
     x = np.c_[random.normal(size=(20_000, 2)), 30 * random.integers(0, 2, 20_000)]
     x[:, 2] += random.normal(size=20_000)
-    y = x @ TRUTH + random.normal(size=20_000)
+    y = x @ TRUTH + 3 * np.tanh(x @ TRUTH) + random.normal(size=20_000)
     adjusted, unadjusted = (
         tsp.fit_arrays(x, y, progress=False, config={"smoothing": {"adjust": adjust}})
         for adjust in (True, False)

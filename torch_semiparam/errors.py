@@ -1,7 +1,9 @@
 """The errors and warnings that the package raises on purpose."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+_LONGEST = 80  # characters of one name or cell in a message
 
 
 class DataError(ValueError):
@@ -18,6 +20,7 @@ class ConvergenceWarning(UserWarning):
 
 def listing(items: Iterable[Any], most: int = 6) -> str:
     """Names or values for a message, cut short."""
-    shown = [repr(item) for item in items]
-    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + more
+    items = items if isinstance(items, Sequence) else list(items)
+    texts = (repr(item) for item in items[:most])
+    shown = [text if len(text) <= _LONGEST else f"{text[: _LONGEST - 1]}…" for text in texts]
+    return ", ".join(shown) + (f" and {len(items) - most:,} more" if len(items) > most else "")

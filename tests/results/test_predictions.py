@@ -8,7 +8,7 @@ from formulaic import model_matrix
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_semiparam as tsp
-from torch_semiparam.equation.spline import spline_basis
+from torch_semiparam.equation.spline import link_basis
 from torch_semiparam.smoothing.table import interpolate
 
 FORMULA = "y ~ x + w + C(g) + C(g):w + C(region)"
@@ -34,14 +34,16 @@ def test_spline_intervals_match_the_delta_method_by_autograd(fit, people):
 
     def mean(beta, gamma):
         index = head.index(x).detach() + (x - head.centre)[:, 1:] @ (beta - head.beta.detach())
-        return interpolate(gamma @ spline_basis(link.spline_knots), link.standardise(index))
+        return interpolate(
+            (gamma @ link_basis(link.spline_knots)).sigmoid(), link.standardise(index)
+        )
 
     a, b = torch.autograd.functional.jacobian(mean, (head.beta.detach(), link.gamma))
     variance = a @ head.covariance @ a.T + b @ link.covariance @ b.T
     variance += 2 * b @ link.cross_covariance @ a.T
     band = result.predict(people.loc[rows], alpha=0.05)
     np.testing.assert_allclose(
-        band["upper"] - band["mean"], 1.96 * variance.diag().sqrt(), rtol=0.02
+        (band["upper"] - band["lower"]) / 2, 1.96 * variance.diag().sqrt(), rtol=0.02
     )
 
 

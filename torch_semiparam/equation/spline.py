@@ -16,11 +16,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.linalg import inverse_of
+from torch_semiparam.core.linalg import inverse_of, solver_of
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.parametric.binned import fit_binned
 from torch_semiparam.parametric.families import FAMILIES, Family, natural_bounds, usual_family
-from torch_semiparam.smoothing.scale import sample_spread
+from torch_semiparam.smoothing.scale import REACH, sample_spread
 from torch_semiparam.smoothing.table import KNOTS, knot_points, nearest_knot
 
 _FEWEST_ROWS = 8  # between two of the spline's knots, and behind the level at which the link ends
@@ -73,6 +73,18 @@ class Spline:
         """The arguments of `Link.store`."""
         own = {"table": self.table, "gamma": self.gamma, "spline_knots": self.knots}
         return {"family": "spline", "pilot": self.family.name, **own, **self.binned.describing()}
+
+    def response(self, moved: Tensor, typical: Tensor) -> Tensor:
+        """``dγ/dβ``, from ``moved = Σ s basis(z) G'(z) x'`` and a ``typical`` row x.
+
+        What shifts every row's index alike shifts the knots too, so the penalty does not resist it.
+        """
+        weight, points = self.binned.weight, knot_points(self.fit) * self.binned.scale
+        slope = torch.gradient(self.fit, spacing=(points,))[0]
+        in_gamma = self.basis * self.family.mean(self.gamma @ self.basis)[1]
+        shift = solver_of((in_gamma * weight) @ in_gamma.T)(in_gamma @ (weight * slope))
+        resisted = shift - self.inverse @ (self.basis @ (weight * slope))
+        return -(self.inverse @ moved).addr_(resisted, typical)
 
     @property
     def monotone(self) -> bool:
@@ -128,9 +140,11 @@ def link_basis(knots: Tensor) -> Tensor:
 def fit_spline(binned: Binned, family: str | None = None) -> Spline:
     """Fit by penalised quasi-likelihood. By default the family follows the outcome's range."""
     own = FAMILIES[family or usual_family(*binned.extremes)]
-    knots = _place_knots(binned)
+    # A code such as 99999 would drag the line anywhere, so far rows only shape the table's ends.
+    near = knot_points(binned.rows).abs() <= REACH
+    knots = _place_knots(binned, near)
     basis, roughness = link_basis(knots), _roughness(knots)
-    held = (binned.weight > 0).nonzero()[:, 0]
+    held = ((binned.weight > 0) & near).nonzero()[:, 0]
     columns, weight = basis[:, held], binned.weight[held]
     means = (binned.outcome[held] / weight).clamp(*own.bounds)
 
@@ -147,9 +161,9 @@ def fit_spline(binned: Binned, family: str | None = None) -> Spline:
     fit, slope, _ = own.mean(gamma @ basis)
     hessian = (columns * (slope[held] * weight)) @ columns.T
     inverse = inverse_of(hessian + penalty)
-    table = _within_range(_ordered(fit, binned), binned)
+    table = _within_range(_ordered(fit, binned, near), binned)
     freedom = float((inverse * hessian).sum())
-    return Spline(binned, own, knots, basis, inverse, freedom, gamma, fit, table)
+    return Spline(binned, own, knots, basis * near, inverse, freedom, gamma, fit, table)
 
 
 def _roughness(knots: Tensor) -> Tensor:
@@ -184,10 +198,11 @@ def _penalty(hessian: Tensor, roughness: Tensor, working: Tensor, meat: Tensor) 
     return float(_PENALTIES[criterion.argmin()] * unit)
 
 
-def _ordered(fit: Tensor, binned: Binned) -> Tensor:
+def _ordered(fit: Tensor, binned: Binned, near: Tensor) -> Tensor:
     """The nearest non-decreasing table, which keeps the spline's shape between and past rows."""
     trace = 1e-9 * binned.weight.sum() / binned.rows.sum()
-    return isotonic(fit, binned.weight + trace, knot_points(fit))
+    values = fit.where(near, binned.outcome / binned.weight)
+    return isotonic(values, binned.weight + trace * near, knot_points(fit))
 
 
 def _within_range(table: Tensor, binned: Binned) -> Tensor:
@@ -199,7 +214,7 @@ def _within_range(table: Tensor, binned: Binned) -> Tensor:
     low, high = natural_bounds(least, most)
     mean = float(binned.outcome.sum() / binned.weight.sum())
     # Half a row's worth: for a binary outcome, Jeffreys' 0.5 / n.
-    margin = 0.5 / count * (1.0 if high == 1 else mean)
+    margin = 0.5 / count * (1.0 if (least, most) == (0, 1) else min(abs(mean), high - mean))
     if table[0] <= low:
         crossed = (table <= low) | (binned.rows.cumsum(0) <= _FEWEST_ROWS)
         rows, weight = float(binned.rows @ crossed.double()), binned.weight @ crossed.double()
@@ -226,9 +241,9 @@ def isotonic(values: Tensor, weight: Tensor, points: Tensor) -> Tensor:
     return torch.from_numpy(np.interp(places, places[held], ordered)).to(values)
 
 
-def _place_knots(binned: Binned) -> Tensor:
+def _place_knots(binned: Binned, near: Tensor) -> Tensor:
     """About ``2 n^(1/5)`` knots: where the rows are, where the link climbs, and along the tails."""
-    below = binned.rows.cumsum(0).cpu().numpy()
+    below = (binned.rows * near).cumsum(0).cpu().numpy()
     points, count = _stretched(), below[-1]
     first, last = np.searchsorted(below, [0.5, count - 0.5])
     means = binned.outcome / binned.weight

@@ -39,19 +39,10 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
     kind, state = "plain", {"curvature": old["curvature"], "steps": old["steps"]}
     if old["turning"]["steps"]:
         kind, state = "sphere", old["turning"]
-    elif anchor := old["anchor"]:
-        on = anchor["frame"]
-        moved = {
-            **anchor["search"],
-            "grid": on and [*(on["grid"][key] for key in ("origin", "step", "size")), on["scale"]],
-            "preconditioner": anchor["metric"],
-            "renewed_at": anchor["metric_point"],
-            "age": anchor["metric_age"],
-            **{key: anchor[key] for key in ("distance", "least", "idle", "slow", "vetted")},
-        }
+    elif old["anchor"]:
+        # Its score belongs to an equation with no pilot; the next step takes a new one.
         kind = "anchored"
-        state = {"anchor": moved, **{key: old[key] for key in ("since_anchor", "pilot_size")}}
-    # With no family the run goes on with the equation that it began with, which had no pilot.
+        state = {"anchor": None, "since_anchor": 0, "pilot_size": old["pilot_size"]}
     equation = {name: value for name, value in old["equation"].items() if name != "smoothing"}
     update = {"kind": kind, "bandwidth": old["bandwidth"], "steps": old["steps"]}
     return {**new, "update": {**update, "equation": equation, "state": state}}

@@ -90,7 +90,9 @@ class Bread:
         """``dγ/dβ``, with the index measured from the equation's centre."""
         spline, slope = self.spline, self.slope[:: self.moments.stride]
         moved = (spline.basis[:, self.node_knots] * slope) @ self.moments.sums[1:].T
-        return -self.estimate.total_weight * spline.inverse @ moved
+        telling = slope.clamp(min=0) * self.estimate.smoother.weight[:: self.moments.stride]
+        typical = self.moments.sums[1:] @ telling / (self.moments.mass @ telling).clamp(min=1e-300)
+        return spline.response(self.estimate.total_weight * moved, typical)
 
     def normaliser_strength(self) -> float:
         """The t statistic of x0's coefficient in the index rescaled to unit variance."""

@@ -88,7 +88,8 @@ def _final_estimate(
         and torch.equal(known.coefficients, coefficients)
     ):
         return known
-    return estimate_link(rows, replace(equation, smoothing=smoothing), coefficients)
+    family = equation.family if equation.smoothing.floor is None else None
+    return estimate_link(rows, replace(equation, smoothing=smoothing, family=family), coefficients)
 
 
 def _conclude(

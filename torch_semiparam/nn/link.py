@@ -27,8 +27,8 @@ class Resizing(nn.Module):
 class Link(Resizing):
     """G, as a function of the index: non-decreasing, and within [0, 1] for a binary outcome.
 
-    From a scale past the training rows it stays level. For inference it has parameters γ: a spline's
-    coefficients, or the intercept and slope of a parametric link in the standardised index.
+    From a scale past the training rows it stays level. For inference it has parameters γ: a
+    spline's coefficients, or a parametric link's intercept and slope in the standardised index.
 
     Attributes:
         table: G at the knots, which are evenly spaced in ``u / (|u| + 4)``, where
@@ -36,7 +36,7 @@ class Link(Resizing):
         mass: the share of the training rows at each knot.
         observed: the mean outcome of those rows times that share.
         extremes: the least and the greatest outcome among them.
-        pilot: the family on whose scale a spline is fitted; None for the outcome's own.
+        pilot: the family on whose scale a spline is fitted, if any.
         gamma: γ.
         spline_knots: the spline's knots, in ``asinh(u / 2)``.
         covariance: the covariance of γ, with the uncertainty of β included.

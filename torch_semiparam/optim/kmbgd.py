@@ -113,6 +113,8 @@ class KMBGD(torch.optim.Optimizer):
         # Built on demand, since a checkpoint may be loaded before its rows are attached.
         if self._update is None and (state := self._loaded) is not None:
             equation = Equation(self.head.smoothing, self.head.smoother, **state["equation"])
+            if "family" not in state["equation"] and self.rows is not None:  # format 1
+                equation = replace(equation, family=self._family(self.rows))
             self._update = self._new_update(equation)
             self._update.bandwidth = state["bandwidth"]
             if state["kind"] == self._update.KIND:
@@ -244,13 +246,16 @@ class KMBGD(torch.optim.Optimizer):
         if not smoothing.orthogonal:  # the paper trims and floors the columns as they are
             centre = torch.zeros_like(centre)
         box = trimming_box(rows, smoothing.trim)
-        family = None  # an encoder can make any link fit, so it has no use for a pilot
-        if not head.learned_features:
-            family = self._start.family if self._start else family_of(rows)
-        count = self.count or rows.count
+        count, family = self.count or rows.count, self._family(rows)
         equation = Equation(smoothing, head.smoother, count, centre, box, family=family)
         self._update = self._new_update(equation)
         return self._update
+
+    def _family(self, rows: Rows) -> str | None:
+        """The pilot's. An encoder can make any link fit, so it has no use for one."""
+        if self.head.learned_features:
+            return None
+        return self._start.family if self._start else family_of(rows)
 
     def _new_update(self, equation: Equation) -> Update:
         if self.head.learned_features:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, xlogy
 from torch.nn.functional import logsigmoid
 
+_SMALLEST_SHARE = 0.01  # below it logit and Poisson are alike, and Poisson ignores y's units
 _LARGEST_LOG = 300.0  # of a Poisson mean, so that its square is still finite
 
 
@@ -38,7 +39,8 @@ class Family(ABC):
 
     def guess(self, y: Tensor, mean: float) -> Tensor:
         """Each row's latent index before the first Newton step, given the outcome's mean."""
-        return torch.zeros_like(y)
+        # From 0, Newton's method would move by about 1 a step, or overshoot.
+        return self.latent(((y + mean) / 2).clamp(self.bounds[0] + 1e-300, self.bounds[1] - 1e-15))
 
 
 class _Share(Family):
@@ -100,10 +102,6 @@ class Poisson(Family):
         level = self.mean(latent)[0]
         return level - y + xlogy(y, y) - y * latent, level - y, level
 
-    def guess(self, y: Tensor, mean: float) -> Tensor:
-        # From above, Newton's method falls by only 1 a step; from far below, it overshoots.
-        return ((y + mean) / 2).log()
-
 
 class LeastSquares(Family):
     name, title, bounds = "ols", "least squares", (-math.inf, math.inf)
@@ -129,4 +127,4 @@ def natural_bounds(least: float, most: float) -> tuple[float, float]:
 
 def usual_family(least: float, most: float) -> str:
     """Logit for an outcome within [0, 1], Poisson for one that is never negative, or else OLS."""
-    return "ols" if least < 0 else "logit" if most <= 1 else "poisson"
+    return "ols" if least < 0 else "logit" if _SMALLEST_SHARE < most <= 1 else "poisson"

@@ -100,7 +100,11 @@ def fit_parametric(
             best = max(loss - gain / 2, 0.0)
             dispersion = 2 * best
         # Rounding leaves a perfect fit some gain, and no dispersion to measure it by.
-        noise = max(dispersion, 1e-16 * float(hessian[-1, -1])) if family == "poisson" else 1.0
+        noise = (
+            max(dispersion, 1e-16 * float(hessian[-1, -1]))
+            if family == "poisson"
+            else min(max(dispersion, 1e-16), 1.0)
+        )
         if linear or (
             gain * rows.count < tolerance**2 * noise
             and _longest(rows, step, centre, usable) < _SETTLED

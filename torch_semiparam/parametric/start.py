@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.linalg import inverse_of
-from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.core.rows import Batch, Rows, is_binary
 from torch_semiparam.errors import DataError
 from torch_semiparam.parametric.families import FAMILIES, usual_family
 from torch_semiparam.parametric.glm import ParametricFit, fit_parametric, latent_index
@@ -94,7 +94,9 @@ def find_start(rows: Rows, leading: Sequence[int] = (0,)) -> Start:
             size = rows.count
         pilot = rows.sample(size)
         wild = bool(pilot.total(lambda block: (~usable(block)).sum()))
-        if pilot is rows or _represents(pilot, centre, reach, family == "logit"):
+        if pilot is rows or _represents(
+            pilot, centre, reach, family == "logit" and is_binary(pilot)
+        ):
             fit = _best_fit(pilot, family, centre, usable if wild else None)
             t_values = _t_values(fit, pilot.count)
             clear = fit.drift is None and t_values[list(leading)].abs().max() >= _CLEAR
@@ -114,21 +116,22 @@ def family_of(rows: Rows) -> str:
 def _best_fit(
     rows: Rows, family: str, centre: Tensor, usable: Callable[[Batch], Tensor] | None
 ) -> ParametricFit:
-    """The family's fit; or in Poisson's place least squares, if its Poisson deviance is lower."""
+    """The family's fit; or least squares, if that has the lower Poisson deviance."""
     fit = fit_parametric(rows, family, centre, tolerance=_ROUGH, usable=usable)
-    if family != "poisson":
+    if family == "ols" or (family == "logit" and is_binary(rows)):
         return fit
     linear = fit_parametric(rows, "ols", centre, tolerance=_ROUGH, usable=usable)
     least = _LEAST_MEAN * float(rows.total(lambda block: block.y.sum())) / rows.count
 
     def deviances(block: Batch) -> Tensor:
-        line = latent_index(block.x, linear.coefficients, centre).clamp_(min=least).log_()
-        both = torch.stack([latent_index(block.x, fit.coefficients, centre), line])
+        line = latent_index(block.x, linear.coefficients, centre).clamp_(min=least)
+        own = FAMILIES[family].mean(latent_index(block.x, fit.coefficients, centre))[0]
+        both = torch.stack([own, line]).clamp_(min=1e-300).log_()
         losses = FAMILIES["poisson"].derivatives(both, block.y)[0]
         return (losses.where(usable(block), 0.0) if usable else losses) @ block.row_weights()
 
-    of_poisson, of_line = rows.total(deviances)
-    return fit if of_poisson <= of_line else linear
+    of_family, of_line = rows.total(deviances)
+    return fit if of_family <= of_line else linear
 
 
 def _represents(pilot: Rows, centre: Tensor, reach: Tensor, binary: bool) -> bool:
@@ -168,7 +171,7 @@ def _separated(fit: ParametricFit, rows: Rows) -> tuple[int, ...]:
     """The columns along which the logit drifts; an error if it then predicts every row."""
     if fit.drift is None:
         return ()
-    if fit.family == "logit" and fit.loss * rows.count < 0.5:
+    if fit.loss * rows.count < 0.5 and is_binary(rows):
         raise DataError(
             "complete separation: a combination of the covariates predicts the outcome without "
             "error, so the coefficients are not identified. Look for a covariate that is derived "

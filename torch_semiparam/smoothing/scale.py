@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_semiparam.smoothing.nodes import CELLS_PER_BANDWIDTH, Grid
 
-_REACH = 100  # scales from the median; a wild row must not stretch the grid
+REACH = 100  # scales from the median; a wild row must not stretch the grid
 _MARGIN = 2  # scales beyond a sample, where the rows it missed are too sparse to count
 _IQR_OF_NORMAL = 1.349
 _SHARES = (0.1, 0.25, 0.75, 0.9)
@@ -62,7 +62,7 @@ def covering_grid(index: Tensor, robust: bool, rate: float) -> tuple[Grid, float
     """A grid for a bandwidth near ``rate · scale``, and that scale, from a sample of the index."""
     middle, scale = sample_spread(index, robust)
     least, most = (float(end) for end in index.aminmax())
-    low = max(least - _MARGIN * scale, middle - _REACH * scale)
-    high = min(most + _MARGIN * scale, middle + _REACH * scale)
+    low = max(least - _MARGIN * scale, middle - REACH * scale)
+    high = min(most + _MARGIN * scale, middle + REACH * scale)
     step = rate * scale / CELLS_PER_BANDWIDTH
     return Grid(low, step, 4 * math.ceil((high - low) / step / 4) + 1), scale
