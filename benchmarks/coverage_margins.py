@@ -91,9 +91,9 @@ def weak(samples):
             continue
         logit = logit_z(frame)
         rows = {
-            "Wald covers": covers(result.conf_int(), ratios),
-            "Fieller covers": covers(result.conf_int(method="fieller"), ratios),
-            "summary rejects 0": result.pvalues < 0.05,
+            "Wald covers": covers(result.conf_int(), ratios).drop("x"),
+            "Fieller covers": covers(result.conf_int(method="fieller"), ratios).drop("x"),
+            "summary rejects 0": result.pvalues.drop("x") < 0.05,
             "standardized rejects 0": result.standardized()["pvalue"] < 0.05,
             "logit rejects 0": logit.abs() > 1.959964,
             "logit z": logit,
