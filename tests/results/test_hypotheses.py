@@ -119,10 +119,10 @@ def test_many_fixed_effects_do_not_pass_for_misfit(fit):
     assert stats.chi2.ppf(0.001, 60) < total < stats.chi2.ppf(0.999, 60)
 
 
-def test_the_test_needs_a_binary_outcome_and_rows(fit, logit, people, tmp_path):
+def test_the_test_needs_a_suitable_outcome_and_rows(fit, logit, people, tmp_path):
     with pytest.raises(tsp.DataError, match="binary outcome"):
-        fit("visits ~ x + w").specification_test()
-    with pytest.raises(tsp.DataError, match="'logit' or 'probit'"):
+        fit("visits ~ x + w").specification_test("logit")
+    with pytest.raises(tsp.DataError, match="'logit', 'probit'"):
         logit.specification_test("cloglog")
     logit.save(tmp_path / "model.tsp")
     loaded = tsp.load(tmp_path / "model.tsp")

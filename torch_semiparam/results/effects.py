@@ -237,7 +237,8 @@ def average_predictions(sample: Sample, cells: Cells, alpha: float) -> Estimates
     index = _index(keys, cells.names) if cells.names else pd.Index(["all"])
     table = with_intervals(pd.DataFrame(values, index, ["mean", "std_error"]), "mean", critical)
     table = table.drop(columns="pvalue")
-    table[["lower", "upper"]] = table[["lower", "upper"]].clip(*fit.bounds)
+    low, high = fit.bounds
+    table[["lower", "upper"]] = table[["lower", "upper"]].clip(low, None if fit.exposure else high)
     lines = [replace(n, label=str(key)) for n, key in zip(lines, index.tolist(), strict=True)]
     notes = _explain(lines, values, "mean can be estimated at")
     if sample.settled:

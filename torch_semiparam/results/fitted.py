@@ -22,6 +22,7 @@ from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.inference.bands import Linearised
 from torch_semiparam.inference.goodness import looks_binary
 from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.parametric.families import FAMILIES, natural_bounds
 from torch_semiparam.training.record import Record
 
 # Rows for each fixed effect below which average effects, and then the link, are biased by more
@@ -191,11 +192,28 @@ class Fitted:
         return self.has_link and looks_binary(self.head.link, self.record.nobs)
 
     @property
-    def bounds(self) -> tuple[float, float]:
-        """The least and the most that the mean outcome can be."""
+    def outcome_bounds(self) -> tuple[float, float]:
+        """The range that the outcome is taken to lie in: a share's, an amount's, or any."""
         if self.binary:
             return 0.0, 1.0
+        if (extremes := self.module.link.extremes).numel():
+            return natural_bounds(*extremes.tolist())
         return (0.0 if self.report and self.report.kind == "count" else -torch.inf), torch.inf
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the most that the model's mean can be, for a unit of exposure."""
+        family = FAMILIES.get(self.module.link.family)
+        return family.bounds if family else self.outcome_bounds
+
+    @property
+    def rivals(self) -> list[str]:
+        """The parametric links to compare with, the usual one first."""
+        if self.binary:
+            return ["logit", "probit"]
+        low, high = self.outcome_bounds
+        usual = ["logit", "probit"] if high == 1 else ["poisson", "ols"] if low == 0 else ["ols"]
+        return list(dict.fromkeys([self.module.link.pilot or usual[0], *usual]))[:2]
 
     @cached_property
     def head(self) -> MonotoneIndex:

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.inference.specification import score_test
+from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results.constraints import parse_constraints
 from torch_semiparam.results.fitted import Fitted
+from torch_semiparam.results.samples import training_table
+from torch_semiparam.results.training_data import Snapshot
 
 _SINGULAR = 1e-12
 
@@ -38,13 +41,20 @@ class HypothesisTest:
         )
 
 
-def specification_test(table: Dataset, family: str) -> HypothesisTest:
-    with table:
-        if (kind := table.report.kind) != "binary":
-            raise DataError(
-                f"{family} is for a binary outcome, and this one is {kind}; see plot_link"
-            )
-        return HypothesisTest(f"the link is {family}", *score_test(table.rows, family))
+def specification_test(
+    fit: Fitted, snapshot: Snapshot | None, family: str | None, data: Any
+) -> HypothesisTest:
+    own = fit.record.method if fit.record.method in FAMILIES else fit.rivals[0]
+    family = family or ("logit" if fit.binary and own == "probit" else own)
+    if family not in FAMILIES:
+        raise DataError(f"against must be one of {listing(FAMILIES)}, not {family!r}")
+    (low, high), (least, most) = FAMILIES[family].bounds, fit.outcome_bounds
+    if least < low or most > high:
+        needs = "a binary outcome or a share" if high == 1 else "an outcome that is never negative"
+        raise DataError(f"{family} is for {needs}; test against {fit.rivals[0]!r}")
+    shape = {"poisson": "exponential (Poisson)", "ols": "linear"}.get(family, family)
+    with training_table(fit, snapshot, data, "specification_test") as table:
+        return HypothesisTest(f"the link is {shape}", *score_test(table.rows, family))
 
 
 def wald_test(fit: Fitted, constraints: str | Sequence[str]) -> HypothesisTest:

@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from torch_semiparam.data.columns.types import typed
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.goodness import grouped, nearest_parametric
+from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results import effects
 from torch_semiparam.results.fitted import Fitted, critical_value
 from torch_semiparam.results.labels import level_text
@@ -26,7 +27,7 @@ from torch_semiparam.results.summary import method_name
 
 # Told apart under the common kinds of colour blindness.
 _BLUE, _ORANGE, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "#555555"
-_RIVALS = {"logit": (_ORANGE, "--"), "probit": (_GREEN, ":")}
+_RIVALS = ((_ORANGE, "--"), (_GREEN, ":"))
 _CURVES = (_BLUE, _ORANGE, _GREEN, "#cc79a7", "#e69f00", "#56b4e9", _GREY)
 _MOST_PANELS, _MOST_CURVES, _MOST_LEVELS = 12, 12, 60
 _VALUES, _TAIL = 21, 0.025  # of a continuous variable, and the share of rows left beyond each end
@@ -43,8 +44,9 @@ class _Figure(Figure):
 def plot_link(fit: Fitted, alpha: float) -> Figure:
     table, link = link_table(fit, alpha), fit.head.link
     index = table["index"].to_numpy()
-    families = [family for family in _RIVALS if fit.binary and family != link.family]
-    rivals = {f: nearest_parametric(link, f, torch.tensor(index)).numpy() for f in families}
+    families = [family for family in fit.rivals if family != link.family]
+    curves = (nearest_parametric(link, family, torch.tensor(index)).numpy() for family in families)
+    rivals = {FAMILIES[f].title: curve for f, curve in zip(families, curves, strict=True)}
 
     def draw(axes: Axes, origin: np.ndarray | float) -> None:
         mean, *ends = (table[column] - origin for column in ("mean", "lower", "upper"))
@@ -52,16 +54,16 @@ def plot_link(fit: Fitted, alpha: float) -> Figure:
         if fit.has_bands:
             label = f"{100 * (1 - alpha):g}% pointwise band"
             axes.fill_between(index, *ends, color=_BLUE, alpha=0.2, lw=0, label=label)
-        for family, curve in rivals.items():
-            colour, dashes = _RIVALS[family]
+        for (family, curve), (colour, dashes) in zip(rivals.items(), _RIVALS, strict=False):
             axes.plot(index, curve - origin, dashes, color=colour, label=f"best {family}")
 
     figure = _figure(fit, 6.4, 5.6 if rivals else 4.4)
     if rivals:
         # In a large sample the band and the misfit are both too thin to see on a scale of 0 to 1.
         axes, below = figure.subplots(2, sharex=True, height_ratios=(5, 2))
-        draw(below, rivals[families[0]])
-        below.set_ylabel(f"less the best {families[0]}")
+        title, curve = next(iter(rivals.items()))
+        draw(below, curve)
+        below.set_ylabel(f"less the best\n{title}")
     else:
         axes = below = figure.subplots()
     draw(axes, 0.0)
@@ -173,7 +175,7 @@ def plot_paths(fit: Fitted) -> Figure:
     if not steps:
         raise DataError(
             f"this {method_name(fit)} fit kept no paths; they are kept by the CoefficientTrace "
-            "callback, which fit uses for every method but logit and probit"
+            "callback, which fit uses for every method but the parametric ones"
         )
     paths = np.array(record.paths["coefficients"])
     averages = np.array([row or [np.nan] * paths.shape[1] for row in record.paths["averages"]])

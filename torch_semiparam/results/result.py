@@ -21,7 +21,7 @@ from torch_semiparam.results.fitted import PARTIAL, Fitted
 from torch_semiparam.results.hypotheses import HypothesisTest, specification_test, wald_test
 from torch_semiparam.results.labels import for_print
 from torch_semiparam.results.maketables import MakeTables
-from torch_semiparam.results.samples import Sample, training_table
+from torch_semiparam.results.samples import Sample
 from torch_semiparam.results.summary import caption, summarise
 from torch_semiparam.results.table import Table
 from torch_semiparam.results.training_data import Snapshot, TrainingData, frozen_context
@@ -284,20 +284,22 @@ class Result(MakeTables):
         return wald_test(self._fit, constraints)
 
     def specification_test(
-        self, against: Literal["logit", "probit"] = "logit", *, data: Any = None
+        self,
+        against: Literal["logit", "probit", "poisson", "ols"] | None = None,
+        *,
+        data: Any = None,
     ) -> HypothesisTest:
-        """Test whether the link of a binary outcome is logit, or probit.
+        """Test whether the link is that of a parametric model.
 
         Args:
+            against: by default logit for a binary outcome, and otherwise the model that the fit
+                started from.
             data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
         """
-        if against not in ("logit", "probit"):
-            raise DataError(f"against must be 'logit' or 'probit', not {against!r}")
-        table = training_table(self._fit, self._training, data, "specification_test")
-        return specification_test(table, against)
+        return specification_test(self._fit, self._training, against, data)
 
     def plot_link(self, alpha: float = 0.05) -> Figure:
-        """The link with its band; for a binary outcome, against logit and probit."""
+        """The link with its band, against the parametric links that suit the outcome."""
         from torch_semiparam.results import plots
 
         return plots.plot_link(self._fit, alpha)

@@ -232,7 +232,7 @@ class Sample:
         """The mean outcome of the ``settled`` rows, as the fit coded it; NaN if it is unknown."""
         assert self.fit.report is not None
         means, event = torch.zeros(len(settled), dtype=torch.float64), self.fit.report.event
-        if self.fit.bounds[1] > 1:  # Only a group of zeros is dropped.
+        if self.fit.outcome_bounds[1] > 1:  # Only a group of zeros is dropped.
             return means
         if self._outcome is None:
             return means.fill_(torch.nan)

@@ -105,7 +105,10 @@ def failure(fit: Fitted) -> str:
 def measures(fit: Fitted) -> dict[str, float]:
     if not fit.has_link:
         return {}
-    return (binary_measures if fit.binary else general_measures)(fit.head.link)
+    found = (binary_measures if fit.binary else general_measures)(fit.head.link)
+    if fit.bounds != (0, 1):  # A mean that can leave [0, 1] has no likelihood.
+        found.pop("R² (McFadden)", None)
+    return found
 
 
 def errors_described(fit: Fitted) -> str:
@@ -127,7 +130,10 @@ def _model(fit: Fitted) -> list[tuple[str, str]]:
     facts = [("Formula", text)] if (text := formula(fit)) else []
     if report := fit.report:
         event = "" if report.event is None else f"; the event is {report.event}"
-        facts.append(("Outcome", f"{report.outcome} ({report.kind}{event})"))
+        share = report.kind == "continuous" and fit.outcome_bounds == (0, 1)
+        facts.append(
+            ("Outcome", f"{report.outcome} ({'a share' if share else report.kind}{event})")
+        )
     return facts + ([("Exposure", fit.exposure)] if fit.exposure else [])
 
 
