@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -28,6 +28,17 @@ class Design:
     codes: Tensor | None = None
     values: Tensor | None = None
     levels: int = 0
+
+    @classmethod
+    def of_terms(
+        cls, dense: Tensor, terms: Sequence[tuple[Tensor, Tensor | None]], levels: int
+    ) -> Design:
+        """From each term's codes, and its values or None for ones."""
+        codes, values = torch.stack([codes for codes, _ in terms]).T, None
+        if any(own is not None for _, own in terms):
+            ones = dense.new_ones(()).expand(len(dense))
+            values = torch.stack([ones if own is None else own for _, own in terms]).T
+        return cls(dense, codes, values, levels)
 
     def __len__(self) -> int:
         return self.dense.shape[0]
@@ -63,7 +74,7 @@ class Design:
         index = self.dense @ coefficients[:d]
         if self.codes is not None:
             effects = torch.nn.functional.pad(coefficients[d:], (0, 1))
-            for codes, values in self._terms():
+            for codes, values in self.terms():
                 effect = effects.index_select(0, codes)
                 index = index + (effect if values is None else effect * values)
         return index
@@ -74,7 +85,7 @@ class Design:
         if self.codes is None:
             return dense
         sums = residual.new_zeros(self.levels + 1)
-        for codes, values in self._terms():
+        for codes, values in self.terms():
             sums.scatter_add_(0, codes, residual if values is None else residual * values)
         return torch.cat([dense, sums[:-1]])
 
@@ -87,7 +98,7 @@ class Design:
         d, size = self.dense.shape[1], out.shape[1]
         weighted = self.dense.T * weight
         out[:d, :d] += _cross_products(weighted.T, self.dense)
-        terms = list(self._terms())
+        terms = list(self.terms())
         for position, (codes, values) in enumerate(terms):
             scaled = weighted if values is None else weighted * values
             out[:d, d:].scatter_add_(1, codes.expand(d, -1), scaled)
@@ -104,12 +115,13 @@ class Design:
         out[:d].scatter_add_(1, group.expand(d, -1), weighted)
         if self.codes is not None and weight is None:
             weight = out.new_ones(len(self))
-        for codes, values in self._terms():
+        for codes, values in self.terms():
             assert weight is not None
             product = weight if values is None else weight * values
             out[d:].view(-1).scatter_add_(0, torch.add(group, codes, alpha=size), product)
 
-    def _terms(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+    def terms(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Each term's codes and values."""
         if self.codes is not None:
             for term in range(self.codes.shape[1]):
                 values = None if self.values is None else self.values[:, term]

@@ -27,7 +27,10 @@ def _ridged_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def solver_of(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     """``v ↦ matrix⁻¹ v`` for a positive semi-definite matrix, with the least ridge that works."""
     factor, scales = _ridged_factor(matrix)
-    return lambda vector: torch.cholesky_solve((vector * scales)[:, None], factor)[:, 0] * scales
+    scales = scales[:, None]
+    return lambda right: (
+        torch.cholesky_solve(right.reshape(len(scales), -1) * scales, factor) * scales
+    ).reshape(right.shape)
 
 
 def inverse_of(matrix: Tensor) -> Tensor:

@@ -60,6 +60,27 @@ class Batch:
         return values if self.weight is None else values * self.weight
 
 
+@dataclass(frozen=True)
+class LevelSet:
+    """The dummies from ``start`` to ``stop``, which the column ``term`` of the codes sets.
+
+    They are an ``effect`` if they hold ones, and otherwise slopes.
+    """
+
+    term: int
+    start: int
+    stop: int
+    effect: bool
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    def local(self, codes: Tensor) -> Tensor:
+        """The term's codes counted from its own first dummy, with `size` for the baseline."""
+        return codes.clamp(max=self.stop).sub_(self.start)
+
+
 def block_rows(columns: int) -> int:
     """Rows in a block: enough for torch to use every core, few enough to stay in the cache."""
     return max(4096, min(1 << 17, (1 << 21) // max(columns, 1)))
@@ -69,6 +90,7 @@ class Rows(ABC):
     """This process's shard of a table. Everything it hands out is float64 and int64."""
 
     group: Group = ALONE
+    _level_sets: tuple[Batch, list[LevelSet]] | None = None
 
     @abstractmethod
     def __len__(self) -> int:
@@ -105,6 +127,13 @@ class Rows(ABC):
     def probe(self) -> Batch:
         """This shard's part of a small fixed sample, from which grids and ranges are guessed."""
         return (self if self.count <= _PROBED_WHOLE else self.sample(_PROBE)).take_all()
+
+    @property
+    def level_sets(self) -> list[LevelSet]:
+        """The terms that have dummies. They are found in one pass, and kept until rows change."""
+        if self._level_sets is None or self._level_sets[0] is not self.probe:
+            self._level_sets = self.probe, _find_level_sets(self)
+        return self._level_sets[1]
 
     def take_all(self) -> Batch:
         """This shard as one batch; for rows known to be few."""
@@ -167,6 +196,29 @@ def on_device(rows: Rows, device: torch.device) -> Rows:
     if isinstance(rows, MemoryRows):
         return MemoryRows(rows.batch.to(device), rows.group)
     return MovedRows(rows, device)
+
+
+def _find_level_sets(rows: Rows) -> list[LevelSet]:
+    if rows.probe.x.codes is None:
+        return []
+    found = [
+        [(int(codes.min()), int(v is None or bool((v == 1).all()))) for codes, v in block.x.terms()]
+        for block in rows.blocks()
+    ]
+    starts, effects = rows.group.concatenate(torch.tensor(found)).amin(0).T.tolist()
+    levels = rows.probe.x.levels
+    # Terms come in the order of their dummies. One that a sample lacks goes to its neighbour.
+    terms = [term for term, start in enumerate(starts) if start < levels]
+    edges = [0, *(starts[term] for term in terms[1:]), levels]
+    return [
+        LevelSet(term, edges[j], edges[j + 1], bool(effects[term])) for j, term in enumerate(terms)
+    ]
+
+
+def cluster_counts(rows: Rows) -> list[int]:
+    """The number of clusters in each way."""
+    highest = [block.cluster.amax(0) for block in rows.blocks() if block.cluster is not None]
+    return (rows.group.concatenate(torch.stack(highest)).amax(0) + 1).tolist()
 
 
 def is_binary(rows: Rows) -> bool:

@@ -2,50 +2,74 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_semiparam.core.gram import GRAM_KINDS, AbsorbedGram, Uncached, absorbs
 from torch_semiparam.core.linalg import inverse_of
+from torch_semiparam.core.packing import pack, unpack
+from torch_semiparam.equation.absorbed import hat_gram
 from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.score import LinkEstimate
 
+_INEXACT = 1e-2  # a step's error, where levels are absorbed; the next step makes up for it
 
-@dataclass(frozen=True)
-class Preconditioner:
-    """Λ⁻¹ and the coefficients' variances, both zero for a coefficient that is not identified."""
 
-    inverse: Tensor
-    variances: Tensor
+class Preconditioner(ABC):
+    """Solves against Λ, and knows about how large the standard errors are."""
 
-    @classmethod
-    def of(cls, estimate: LinkEstimate) -> Preconditioner:
+    @staticmethod
+    def of(estimate: LinkEstimate) -> Preconditioner:
         """From an estimate of the table or of a sample of it."""
+        if absorbs(estimate.rows):
+            return AbsorbedPreconditioner.under(estimate, rising_slope(estimate))
         moments = Moments.of(estimate, rising_slope(estimate))
         curvature, unidentified = moments.free_curvature()
         inverse = inverse_of(curvature).masked_fill_(unidentified, 0)
         variances = ((inverse @ moments.variance()[1:, 1:]) * inverse).sum(1)
         share = estimate.rows.count / estimate.equation.count / estimate.total_weight
-        return cls(inverse, (variances * share).clamp(min=0))
+        return DensePreconditioner(inverse, (variances * share).clamp(min=0))
 
+    @staticmethod
+    def from_state_dict(state: dict[str, Tensor]) -> Preconditioner:
+        if "absorbed" in state:
+            return unpack(state["absorbed"], KINDS)
+        return DensePreconditioner(state["inverse"], state["variances"])
+
+    @abstractmethod
     def solve(self, score: Tensor) -> Tensor:
         """``Λ⁻¹ score``."""
-        return self.inverse @ score
 
-    def state_dict(self) -> dict[str, Tensor]:
-        return {"inverse": self.inverse, "variances": self.variances}
-
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Tensor]) -> Preconditioner:
-        return cls(state["inverse"], state["variances"])
-
+    @abstractmethod
     def distance(self, score: Tensor) -> float:
         """How far the root is, in standard errors.
 
         That is the most that one coefficient has to go, or the typical way for combinations of
         them, which can be far better determined than any one.
         """
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Tensor]: ...
+
+
+@dataclass(frozen=True)
+class DensePreconditioner(Preconditioner):
+    """Λ⁻¹ and the coefficients' variances, both zero for a coefficient that is not identified."""
+
+    inverse: Tensor
+    variances: Tensor
+
+    def solve(self, score: Tensor) -> Tensor:
+        return self.inverse @ score
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return {"inverse": self.inverse, "variances": self.variances}
+
+    def distance(self, score: Tensor) -> float:
         known = self.inverse.diagonal() > 0
         if not known.any():
             return 0.0
@@ -56,6 +80,58 @@ class Preconditioner:
         units = (ratios.clamp(min=dispersion / 4) * diagonal).sqrt()
         combined = (step @ score / dispersion / len(diagonal)).abs().sqrt()
         return float(torch.maximum((step[known].abs() / units).max(), combined))
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbedPreconditioner(Uncached, Preconditioner):
+    """For many levels. Each is judged by its own score, as if the other coefficients were known.
+
+    Attributes:
+        gram: see `hat_gram`.
+        squares: the sums of ``r²`` in each level's rows, and last in all rows.
+        weight: the total weight of the rows, by which a score is multiplied to give a sum.
+        share: of the table that those rows are.
+    """
+
+    gram: AbsorbedGram
+    squares: Tensor
+    weight: float
+    share: float
+
+    @classmethod
+    def under(cls, estimate: LinkEstimate, slope: Tensor) -> AbsorbedPreconditioner:
+        share = estimate.rows.count / estimate.equation.count
+        return cls(*hat_gram(estimate, slope), estimate.total_weight, share)
+
+    def _sums(self, score: Tensor) -> Tensor:
+        return pad(score * self.weight, (1, self.gram.extra))
+
+    def solve(self, score: Tensor) -> Tensor:
+        return self.gram.solve(self._sums(score), _INEXACT)[1 : len(score) + 1]
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return {"absorbed": pack(self, KINDS)}
+
+    def distance(self, score: Tensor) -> float:
+        gram, sums = self.gram, self._sums(score).cpu()
+        step, blocks = gram.solve(sums, _INEXACT), gram.blocks
+        squares = pad(self.squares[:-1], (gram.dense, gram.extra))
+        squares[-1] = self.squares[-1]
+        dispersion = max(
+            float(self.squares[-1] / blocks.border[-gram.extra :, -gram.extra :].sum()), 1e-300
+        )
+        # A level that a few rows fit exactly has a robust standard error near zero.
+        levels = slice(0, -len(gram.border))
+        least = dispersion / 4 * blocks.diagonal()[levels]
+        variances = torch.maximum(gram.inward(squares)[levels], least)
+        own = (gram.inward(sums)[levels].square() / variances)[least > 0]
+        variances = dispersion * gram.schur.border_inverse.diagonal()[: -gram.extra]
+        border = (step[gram.border[: -gram.extra]].square() / variances)[variances > 0]
+        combined = (step @ sums).abs() / dispersion / len(score)
+        return float((torch.cat([own, border, combined[None]]).max() / self.share).sqrt())
+
+
+KINDS = {**GRAM_KINDS, "preconditioner": AbsorbedPreconditioner}
 
 
 def rising_slope(estimate: LinkEstimate, slope: Tensor | None = None) -> Tensor:

@@ -17,7 +17,7 @@ class Entry(NamedTuple):
     blank: tuple[int, ...] = (0,)
 
 
-REAL, INTEGER, FLAG = "<f8", "<i8", "|b1"
+REAL, INTEGER, FLAG, BYTES = "<f8", "<i8", "|b1", "|u1"
 TENSORS = {
     "beta": Entry(REAL),
     "sign": Entry(REAL),
@@ -38,6 +38,7 @@ TENSORS = {
     "link.family_code": Entry(INTEGER),
     "link.pilot_code": Entry(INTEGER, since=2, blank=()),
     "link.extremes": Entry(REAL, since=2),
+    "link.absorbed": Entry(BYTES, since=2),  # see core/packing.py
 }
 # With learned features only; such a head is not saved as a model.
 SCALER = ("scaler.mean", "scaler.variance", "scaler.rows_seen")

@@ -7,18 +7,20 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.gram import AbsorbedGram, DenseSum
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.equation.sandwich import Meat, ParametricSandwich, Scores
 from torch_semiparam.equation.spline import bin_rows
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.clusters import RowScores, clustered_variance, nearest_semidefinite
 from torch_semiparam.inference.conclusion import Diagnosis, index_covariance
+from torch_semiparam.inference.covariance import Blocks
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import (
     ParametricFit,
-    add_bordered,
-    bordered,
     fit_parametric,
     latent_index,
 )
@@ -37,14 +39,6 @@ def fit_baseline(
         )
         raise DataError(f"method={family!r} needs {needs}; use method='kmbgd' or 'ols'")
     fit = fit_parametric(rows, family, start.centre, tolerance=1e-6)
-    covariance = inverse_of(fit.hessian) / fit.total_weight
-    if robust or rows.probe.weight is not None or rows.probe.cluster is not None:
-        covariance = covariance @ _score_variance(rows, fit, start.centre) @ covariance
-    elif family == "ols":
-        covariance *= fit.dispersion * rows.count / (rows.count - len(fit.coefficients))
-    if bool((covariance.diagonal() < 0).any()):
-        covariance = nearest_semidefinite(covariance)
-
     first, intercept = fit.coefficients[0], fit.coefficients[-1]
     coefficients = fit.coefficients[:-1] / first.abs()
     binned = bin_rows(rows, coefficients)
@@ -52,37 +46,91 @@ def fit_baseline(
     shift = binned.location - start.centre @ coefficients[: len(start.centre)]
     gamma = torch.stack([intercept + first.abs() * shift, first.abs() * binned.scale])
 
-    free = len(coefficients) - 1
-    jacobian = covariance.new_zeros(free + 2, free + 2)
-    jacobian[:free, 0] = -coefficients[1:] / first
-    jacobian[:free, 1:-1].diagonal().fill_(1 / first.abs())
-    jacobian[free:, 0] = first.sign() * torch.stack([shift, shift.new_tensor(binned.scale)])
-    jacobian[free, -1] = 1
-    joint = jacobian @ covariance @ jacobian.T
+    in_first = torch.cat(
+        [-coefficients / first, first.sign() * torch.stack([shift, shift.new_tensor(binned.scale)])]
+    )
+    in_first[0] = 0
 
     head.sign.copy_(coefficients[:1])
     head.beta.copy_(coefficients[1:])
-    head.centre, head.covariance = start.centre.to(head.beta), joint[:free, :free].to(head.beta)
     head.index_covariance = index_covariance(rows, coefficients).to(head.beta)
-    covariances = {"covariance": joint[free:, free:], "cross_covariance": joint[free:, :free]}
-    head.link.store(family, gamma=gamma, **covariances, **binned.describing())
+    head.centre = start.centre.to(head.beta)
+    head.link.store(family, gamma=gamma, **binned.describing())
+    robust = robust or rows.probe.weight is not None or rows.probe.cluster is not None
+    if isinstance(fit.hessian, AbsorbedGram):
+        head.link.absorb(_absorbed_covariance(rows, fit, start.centre, in_first, robust))
+    else:
+        head.store_covariances(*_covariances(rows, fit, start.centre, in_first, robust))
     head.converged.fill_(fit.drift is None)
     if fit.drift is not None:
         return Diagnosis("found no maximum of the likelihood: some rows are predicted perfectly")
     return Diagnosis(None, 0.0)
 
 
+def _dispersion(rows: Rows, fit: ParametricFit) -> float:
+    """The factor on the inverse of the information."""
+    if fit.family != "ols":
+        return 1.0
+    return fit.dispersion * rows.count / (rows.count - len(fit.coefficients))
+
+
+def _covariances(
+    rows: Rows, fit: ParametricFit, centre: Tensor, in_first: Tensor, robust: bool
+) -> Blocks:
+    """``in_first`` is the derivative of all coefficients and γ in the fit's first coefficient."""
+    covariance = inverse_of(fit.hessian.matrix()) / fit.total_weight
+    if robust:
+        covariance = covariance @ _score_variance(rows, fit, centre) @ covariance
+    else:
+        covariance *= _dispersion(rows, fit)
+    if bool((covariance.diagonal() < 0).any()):
+        covariance = nearest_semidefinite(covariance)
+    free = len(covariance) - 2
+    jacobian = torch.zeros_like(covariance)
+    jacobian[:, 0] = in_first[1:]
+    jacobian[:free, 1:-1].diagonal().fill_(1 / fit.coefficients[0].abs())
+    jacobian[free, -1] = 1
+    joint = jacobian @ covariance @ jacobian.T
+    return Blocks(
+        joint[:free, :free].clone(), joint[free:, :free].clone(), joint[free:, free:].clone()
+    )
+
+
+def _absorbed_covariance(
+    rows: Rows, fit: ParametricFit, centre: Tensor, in_first: Tensor, robust: bool
+) -> ParametricSandwich:
+    def scores() -> Iterator[Scores]:
+        for block in rows.blocks():
+            residual = _residual(block, fit, centre)
+            constant = Design(torch.ones_like(residual)[:, None])
+            yield block, [(block.x.shifted(centre), residual), (constant, residual)]
+
+    hessian, total = fit.hessian, fit.total_weight
+    assert isinstance(hessian, AbsorbedGram)
+    # The Hessian is a mean, so each side of the sandwich is short of a division by the total.
+    meat = Meat.of(rows, scores(), divisor=total**2) if robust else None
+    constant = torch.zeros(hessian.size, 1, dtype=torch.float64).index_fill_(
+        0, torch.tensor(hessian.size - 1), 1
+    )
+    sums = hessian.apply(constant)[:, 0]
+    typical = sums[:-1] / sums[-1]
+    typical[: len(centre)] = 0
+    scale, dispersion = abs(float(fit.coefficients[0])), _dispersion(rows, fit) / total
+    return ParametricSandwich(hessian, meat, in_first.cpu(), scale, dispersion, typical)
+
+
+def _residual(block: Batch, fit: ParametricFit, centre: Tensor) -> Tensor:
+    latent = latent_index(block.x, fit.coefficients, centre)
+    return block.weighted(FAMILIES[fit.family].derivatives(latent, block.y)[1])
+
+
 def _score_variance(rows: Rows, fit: ParametricFit, centre: Tensor) -> Tensor:
     size = len(fit.coefficients)
-
-    def residual(block: Batch) -> Tensor:
-        latent = latent_index(block.x, fit.coefficients, centre)
-        return block.weighted(FAMILIES[fit.family].derivatives(latent, block.y)[1])
 
     def scores() -> Iterator[RowScores]:
         for block in rows.blocks():
             assert block.cluster is not None
-            factor = residual(block)
+            factor = _residual(block, fit, centre)
             constant = (torch.zeros_like(block.cluster[:, 0]), factor)
             yield RowScores(block.cluster, block.x.shifted(centre), factor, [constant])
 
@@ -90,7 +138,7 @@ def _score_variance(rows: Rows, fit: ParametricFit, centre: Tensor) -> Tensor:
         intercept = centre.new_zeros(1, size)
         intercept[0, -1] = 1
         return clustered_variance(rows, scores, [intercept])
-    gram, border = centre.new_zeros(size, size), centre.new_zeros(size)
+    gram = DenseSum(rows)
     for block in rows.blocks():
-        add_bordered(gram, border, block.x.shifted(centre), residual(block).square_())
-    return bordered(rows.group.total(gram), rows.group.total(border))
+        gram.add(block.x.shifted(centre), _residual(block, fit, centre).square_())
+    return gram.total(rows.group).matrix()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_semiparam.core.linalg import definite_factor, inverse_of, invert
 from torch_semiparam.equation.moments import Moments
-from torch_semiparam.equation.preconditioner import Preconditioner, rising_slope
+from torch_semiparam.equation.preconditioner import DensePreconditioner, rising_slope
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.smoothing.table import interpolate, knot_points, nearest_knot
@@ -29,6 +29,11 @@ def link_slope(estimate: LinkEstimate, spline: Spline) -> Tensor:
     slopes = torch.gradient(spline.fit, spacing=(knot_points(spline.fit) * binned.scale,))[0]
     index = estimate.nodes.points(slopes) + estimate.equation.offset(estimate.coefficients)
     return interpolate(slopes, (index - binned.location) / binned.scale)
+
+
+def normaliser_vanished(estimate: LinkEstimate) -> bool:
+    spread = estimate.rows.group.concatenate(estimate.rows.probe.x.dense[:, 0]).std()
+    return bool(spread < _VANISHED * estimate.scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +81,7 @@ class Bread:
     def distance(self) -> float:
         """To the full-sample root, in standard errors that ignore clusters."""
         variances = self.unclustered.diagonal().clamp(min=0)
-        return Preconditioner(self.inverse, variances).distance(self.estimate.score())
+        return DensePreconditioner(self.inverse, variances).distance(self.estimate.score())
 
     @cached_property
     def node_knots(self) -> Tensor:
@@ -96,11 +101,11 @@ class Bread:
 
     def normaliser_strength(self) -> float:
         """The t statistic of x0's coefficient in the index rescaled to unit variance."""
-        rows, smoother = self.estimate.rows, self.estimate.smoother
-        if rows.group.concatenate(rows.probe.x.dense[:, 0]).std() < _VANISHED * smoother.scale:
+        if normaliser_vanished(self.estimate):
             return 0.0
         # Rows count by what they tell: a level where the link is flat may be loose at no cost.
-        weight = (smoother.weight * rising_slope(self.estimate, self.slope))[:: self.moments.stride]
+        weight = self.estimate.smoother.weight * rising_slope(self.estimate, self.slope)
+        weight = weight[:: self.moments.stride]
         mass, points = weight * self.moments.mass, self.moments.nodes.points(weight)
         centred = points - mass @ points / mass.sum()
         with_index = self.moments.sums[1:] @ (weight * centred)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.rows import Rows
+from torch_semiparam.core.rows import Rows, cluster_counts
 
 _MOST_SUMS = 1 << 24  # clusters × scores held at a time; more take further passes
 
@@ -36,8 +36,7 @@ def clustered_variance(
         tables: each ``(nodes, q)``, where q is at least the width of x.
     """
     size = tables[0].shape[1]
-    highest = [block.cluster.amax(0) for block in rows.blocks() if block.cluster is not None]
-    counts = (rows.group.concatenate(torch.stack(highest)).amax(0) + 1).tolist()
+    counts = cluster_counts(rows)
     variance = tables[0].new_zeros(size, size)
     for way, (count, sign) in enumerate(zip(counts, (1, 1, -1), strict=False)):
         span = max(1, _MOST_SUMS // size)

@@ -9,10 +9,12 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.gram import absorbs, bordered_sums
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.equation.score import Equation, LinkEstimate, estimate_link
-from torch_semiparam.equation.spline import bin_rows, fit_spline
+from torch_semiparam.equation.spline import Spline, bin_rows, fit_spline
 from torch_semiparam.errors import listing
+from torch_semiparam.inference.absorbed import absorbed_covariance, normaliser_strength
 from torch_semiparam.inference.bread import Bread
 from torch_semiparam.inference.covariance import choose_covariance
 from torch_semiparam.inference.normaliser import HOPELESS
@@ -69,7 +71,7 @@ def index_covariance(rows: Rows, coefficients: Tensor) -> Tensor:
         both = torch.stack(
             [block.row_weights(), block.weighted(block.x.matvec(coefficients) - middle)]
         )
-        return torch.stack([torch.cat([block.x.rmatvec(v), v.sum()[None]]) for v in both])
+        return bordered_sums(block.x, both)
 
     plain, with_index = rows.total(sums)
     return ((with_index - plain * with_index[-1] / plain[-1]) / plain[-1])[:-1]
@@ -104,20 +106,17 @@ def _conclude(
     spline = fit_spline(bin_rows(rows, coefficients), equation.family)
     head.link.store(**spline.buffers())
     head.index_covariance = index_covariance(rows, coefficients).to(head.beta)
-    bread = Bread.of(estimate, spline)
-    distance, strength = bread.distance(), bread.normaliser_strength()
-    if variance is not None:
-        beta, cross, of_link = choose_covariance(bread, equation, variance).joint(bread)
-        unknown = bread.unidentified | (beta.diagonal() < 0)
-        head.covariance = beta.masked_fill_(unknown | unknown[:, None], torch.nan).to(head.beta)
-        head.link.cross_covariance, head.link.covariance = (
-            cross.to(head.beta),
-            of_link.to(head.beta),
-        )
+    # The paper's estimator is made of full matrices.
+    is_absorbed = absorbs(rows) and not (variance and variance.from_subsamples)
+    distance, strength, lost = (
+        _absorbed(head, estimate, spline, variance)
+        if is_absorbed
+        else _in_full(head, estimate, spline, equation, variance)
+    )
 
     notes = []
-    if bread.unidentified.any():
-        unidentified = listing([names[j + 1] for j in bread.unidentified.nonzero()[:, 0].tolist()])
+    if lost.any():
+        unidentified = listing([names[j + 1] for j in lost.nonzero()[:, 0].tolist()])
         notes.append(
             f"{unidentified}: not identified, because no rows with other values lie near on "
             "the index. Ignore these coefficients; their standard errors are NaN"
@@ -141,3 +140,33 @@ def _conclude(
     elif not distance <= tolerance:
         failure = f"ended {distance:.2g} standard errors from the full-sample root"
     return Diagnosis(failure, distance, estimate.smoother.bandwidth, notes)
+
+
+def _in_full(
+    head: MonotoneIndex,
+    estimate: LinkEstimate,
+    spline: Spline,
+    equation: Equation,
+    variance: Variance | None,
+) -> tuple[float, float, Tensor]:
+    """Store the covariances. Returns the distance, x0's strength, and what is not identified."""
+    bread = Bread.of(estimate, spline)
+    if variance is not None:
+        beta, cross, of_link = choose_covariance(bread, equation, variance).joint(bread)
+        unknown = bread.unidentified | (beta.diagonal() < 0)
+        beta.masked_fill_(unknown | unknown[:, None], torch.nan)
+        head.store_covariances(beta, cross, of_link)
+    return bread.distance(), bread.normaliser_strength(), bread.unidentified
+
+
+def _absorbed(
+    head: MonotoneIndex, estimate: LinkEstimate, spline: Spline, variance: Variance | None
+) -> tuple[float, float, Tensor]:
+    """`_in_full` for many levels, of which only the dense columns' covariance is found now."""
+    sandwich, distance = absorbed_covariance(estimate, spline)
+    if variance is not None:
+        dense = torch.arange(1, len(estimate.equation.centre))
+        if sandwich.of_columns(dense).diagonal()[~sandwich.unidentified[dense]].isnan().any():
+            raise ArithmeticError("its curvature is singular")
+        head.link.absorb(sandwich)
+    return distance, normaliser_strength(estimate, sandwich), sandwich.unidentified[1:]

@@ -102,7 +102,7 @@ class PaperCovariance(RobustCovariance):
 def choose_covariance(bread: Bread, equation: Equation, variance: Variance) -> Covariance:
     """The method that the settings and the rows call for. ``equation`` is the one solved."""
     rows = bread.estimate.rows
-    if variance.subsamples is not None or not variance.robust:
+    if variance.from_subsamples:
         variance.check(rows)
         return PaperCovariance(equation, variance)
     return RobustCovariance() if rows.probe.cluster is None else ClusteredCovariance()

@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
+from torch_semiparam.core.gram import absorbs, bordered_sums
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.errors import DataError
@@ -24,6 +26,7 @@ from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import fit_parametric, latent_index
 
 _DEGREES = (2, 3, 4)
+_DRAWS = 32  # their noise adds under 1% to the score's variance, even at four rows a level
 
 
 def _information(family: str, latent: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,11 +48,14 @@ class _Alternative:
                 f"{family} has no maximum likelihood here, because some rows are predicted "
                 "perfectly, so it cannot be tested; drop the covariate that separates them"
             )
-        self.inverse = inverse_of(self.fit.hessian) / self.fit.total_weight
+        self.rows = rows
         total, first, second = rows.total(self._moments)
         self.location = first / total
         self.scale = (second / total - self.location**2).sqrt()
-        self.projection = rows.total(self._with_columns) @ self.inverse
+        self.projection = self._solve(rows.total(self._with_columns))
+
+    def _solve(self, sums: Tensor) -> Tensor:
+        return self.fit.hessian.solve(sums.T).T / self.fit.total_weight
 
     def latent(self, block: Batch) -> Tensor:
         return latent_index(block.x, self.fit.coefficients, self.centre)
@@ -69,7 +75,7 @@ class _Alternative:
         weighted = self._added(latent) * block.weighted(
             FAMILIES[self.family].derivatives(latent, block.y)[2]
         )
-        return torch.stack([torch.cat([x.rmatvec(part), part.sum()[None]]) for part in weighted])
+        return bordered_sums(x, weighted)
 
     def novel(self, block: Batch, latent: Tensor) -> Tensor:
         mimicked = [latent_index(block.x, row, self.centre) for row in self.projection]
@@ -77,10 +83,32 @@ class _Alternative:
 
     def noise(self, x: Design) -> Tensor:
         """The variance of each row's fitted t, at unit weights."""
-        square, intercept = pad(self.inverse[:-1, :-1], (0, 1, 0, 1)), self.inverse[:, -1:]
+        if absorbs(self.rows):
+            return (
+                sum(latent_index(x, draw, self.centre).square_() for draw in self._draws) / _DRAWS
+            )
+        square, intercept = pad(self._inverse[:-1, :-1], (0, 1, 0, 1)), self._inverse[:, -1:]
         with_intercept = pad(intercept[:-1], (0, 0, 0, 1))
         quadratic, linear = row_products(x.shifted(self.centre), square, with_intercept)
         return quadratic + 2 * linear[:, 0] + intercept[-1]
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        return inverse_of(self.fit.hessian.matrix()) / self.fit.total_weight
+
+    @cached_property
+    def _draws(self) -> Tensor:
+        """Vectors whose covariance is that inverse (as in Kline, Saggio and Sølvsten, 2020)."""
+        generator = torch.Generator().manual_seed(self.rows.group.rank)
+
+        def sums(block: Batch) -> Tensor:
+            second = FAMILIES[self.family].derivatives(self.latent(block), block.y)[2]
+            signs = torch.randint(2, (_DRAWS, len(block)), generator=generator).to(second) * 2 - 1
+            return bordered_sums(
+                block.x.shifted(self.centre), signs * block.weighted(second).sqrt()
+            )
+
+        return self._solve(self.rows.total(sums))
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.draws import draw
+from torch_semiparam.core.gram import MOST_COLUMNS
 from torch_semiparam.core.rows import Rows, is_binary
 from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.score import Equation, estimate_link
@@ -32,10 +33,20 @@ class Variance:
         if (self.subsamples is not None and self.subsamples < 1) or self.size < 2:
             raise ValueError("subsamples must be at least 1, or None for all rows; size at least 2")
 
+    @property
+    def from_subsamples(self) -> bool:
+        """Whether it is the paper's estimator, in one form or another."""
+        return self.subsamples is not None or not self.robust
+
     def check(self, rows: Rows) -> None:
         """Refuse rows for which this estimator would be wrong."""
-        if rows.probe.cluster is not None and (self.subsamples is not None or not self.robust):
+        if rows.probe.cluster is not None and self.from_subsamples:
             raise DataError("clustered errors need the default covariance: robust, from all rows")
+        if self.from_subsamples and rows.probe.x.width > MOST_COLUMNS:
+            raise DataError(
+                f"the paper's variance takes at most {MOST_COLUMNS:,} columns, and this model has "
+                f"{rows.probe.x.width:,}; use the default covariance: robust, from all rows"
+            )
         if not self.robust and not is_binary(rows):
             raise DataError("the paper's variance is for a binary outcome; use robust=True")
 

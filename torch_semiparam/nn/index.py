@@ -19,7 +19,7 @@ from torch_semiparam.equation.recent import Recent
 from torch_semiparam.equation.score import Equation
 from torch_semiparam.equation.spline import bin_rows, fit_spline
 from torch_semiparam.formats import state_dict
-from torch_semiparam.nn.link import Link, Resizing
+from torch_semiparam.nn.link import CovarianceBuffer, Link, Resizing
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.nn.scaler import Scaler
 from torch_semiparam.parametric.start import family_of
@@ -53,7 +53,8 @@ class MonotoneIndex(Resizing):
         smoother: the `NadarayaWatson` that the score, the loss and the covariance call. It can be
             replaced, by a subclass too.
         link: G.
-        covariance: the covariance of ``beta``; empty until it has been estimated.
+        covariance: the covariance of ``beta``; empty until it has been estimated. With many levels
+            it is computed when first read, and stays empty past 8,000 columns.
         index_covariance: ``Cov(x_j, z)`` over the training rows; empty likewise.
         centre: the typical row of dense columns from which inference measures the index.
         converged: whether the last run was shown to end at the estimate.
@@ -65,7 +66,7 @@ class MonotoneIndex(Resizing):
 
     sign: Tensor
     centre: Tensor
-    covariance: Tensor
+    covariance = CovarianceBuffer(0)
     index_covariance: Tensor
     converged: Tensor
     format_version: Tensor
@@ -96,7 +97,6 @@ class MonotoneIndex(Resizing):
         self.link = Link(device, dtype)
         self.scaler = Scaler(n_features, device, dtype) if learned_features else None
         self.recent = Recent()
-        self.absorbed: JointCovariance | None = None
         if learned_features:  # a network is often validated once before it is trained
             self.link.store("spline", scale=1.0, table=knot_points(self.link.table).sigmoid())
 
@@ -119,6 +119,7 @@ class MonotoneIndex(Resizing):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         state_dict.upgrade(state, prefix)
         self.recent.clear()
+        self.link.absorb(None)
         super()._load_from_state_dict(state, prefix, *args)
 
     @property
@@ -210,6 +211,17 @@ class MonotoneIndex(Resizing):
         with _without_autocast(self.beta):
             self.link.store(**fit_spline(bin_rows(rows, self.coefficients.double())).buffers())
 
+    @property
+    def absorbed(self) -> JointCovariance | None:
+        """The joint covariance, where it is not kept as matrices because levels are many."""
+        return self.link.absorbed
+
+    def store_covariances(self, beta: Tensor, cross: Tensor, link: Tensor) -> None:
+        """Of the free coefficients, of γ (rows) with them, and of γ."""
+        self.link.absorb(None)
+        self.covariance = beta.to(self.beta)
+        self.link.cross_covariance, self.link.covariance = cross.to(self.beta), link.to(self.beta)
+
     def joint_covariance(self) -> JointCovariance | None:
         """The covariance of all coefficients and the link's γ, if it has been estimated."""
         if self.absorbed is not None or not self.link.covariance.numel():
@@ -222,6 +234,8 @@ class MonotoneIndex(Resizing):
         """Drop what was only true of the coefficients as they were."""
         self.converged.fill_(False)
         self.recent.stale = bool(self.recent.batches)
+        if self.absorbed is not None:
+            self.link.absorb(None)
         if self.covariance.numel():
             self.covariance = self.covariance.new_zeros(0, 0)
 

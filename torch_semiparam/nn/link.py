@@ -8,6 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_semiparam.core.gram import MOST_COLUMNS
+from torch_semiparam.core.packing import pack, unpack
+from torch_semiparam.equation.joint import JointCovariance
+from torch_semiparam.equation.sandwich import COVARIANCE_KINDS
 from torch_semiparam.formats.state_dict import FAMILIES
 from torch_semiparam.nn.lookup import BlockedLookup, worth_blocking
 from torch_semiparam.smoothing.table import BEND, KNOTS, interpolate
@@ -22,6 +26,23 @@ class Resizing(nn.Module):
             if isinstance(stored, Tensor) and stored.shape != buffer.shape:
                 setattr(self, name, buffer.new_empty(stored.shape))
         super()._load_from_state_dict(state, prefix, *args)
+
+
+class CovarianceBuffer:
+    """A buffer that, where levels are absorbed, is this ``part`` of `Link.in_full` instead."""
+
+    def __init__(self, part: int) -> None:
+        self.part = part
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, module: Any, owner: type | None = None) -> Any:
+        if module is None or self.name not in module._buffers:
+            raise AttributeError(self.name)
+        link = module if isinstance(module, Link) else module.link
+        full, buffer = link.in_full(), module._buffers[self.name]
+        return buffer if full is None else full[self.part].to(buffer)
 
 
 class Link(Resizing):
@@ -41,6 +62,8 @@ class Link(Resizing):
         spline_knots: the spline's knots, in ``asinh(u / 2)``.
         covariance: the covariance of γ, with the uncertainty of β included.
         cross_covariance: the covariance of γ (rows) with the free coefficients (columns).
+        absorbed: with many levels, the joint covariance. The matrices are then computed from it
+            when they are first read, or are empty past 8,000 columns.
     """
 
     location: Tensor
@@ -50,11 +73,13 @@ class Link(Resizing):
     observed: Tensor
     gamma: Tensor
     spline_knots: Tensor
-    covariance: Tensor
-    cross_covariance: Tensor
     extremes: Tensor
-    family_code: Tensor
     pilot_code: Tensor
+    family_code: Tensor
+    cross_covariance = CovarianceBuffer(1)
+    covariance = CovarianceBuffer(2)
+    absorbed: JointCovariance | None = None
+    _full: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __init__(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
         super().__init__()
@@ -68,8 +93,25 @@ class Link(Resizing):
         self.family = "unfitted"
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        packed = state.pop(prefix + "absorbed", None)
+        self.absorb(None)
         super()._load_from_state_dict(state, prefix, *args)
         self.family = FAMILIES[int(self.family_code)]
+        self.absorb(None if packed is None else unpack(packed, COVARIANCE_KINDS))
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *args)
+        destination[prefix + "absorbed"] = pack(self.absorbed, COVARIANCE_KINDS)
+
+    def absorb(self, covariance: JointCovariance | None) -> None:
+        self.absorbed, self._full = covariance, None
+
+    def in_full(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The matrices that ``absorbed`` stands for, if there is one and they are not too large."""
+        joint = self.absorbed
+        if self._full is None and joint is not None and len(joint.unidentified) <= MOST_COLUMNS:
+            self._full = joint.in_full()
+        return self._full
 
     @property
     def pilot(self) -> str | None:
@@ -77,6 +119,7 @@ class Link(Resizing):
 
     def store(self, family: str, pilot: str | None = None, **buffers: Any) -> None:
         """Become a new link, with no covariance unless it is among ``buffers``."""
+        self.absorb(None)
         empty = self.table.new_zeros(0, 0)
         for name, value in {"covariance": empty, "cross_covariance": empty, **buffers}.items():
             stored = torch.as_tensor(value, dtype=self.table.dtype, device=self.table.device)

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_semiparam.core.design import Design, finish_gram
-from torch_semiparam.core.linalg import solver_of
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.gram import Gram, gram_sum
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.parametric.families import FAMILIES
 
 _MOST_STEPS = 30  # Newton's method needs under ten, unless there is no maximum
 # Under separation the gain vanishes while each step still moves some latent index by about 1.
 _SETTLED = 0.5
+_INEXACT = 1e-3  # a step's error, where levels are absorbed; the next step makes up for it
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class ParametricFit:
 
     family: str
     coefficients: Tensor
-    hessian: Tensor
+    hessian: Gram
     loss: float
     dispersion: float
     total_weight: float
@@ -42,19 +42,6 @@ class ParametricFit:
 def latent_index(x: Design, coefficients: Tensor, centre: Tensor) -> Tensor:
     offset = coefficients[-1] - centre @ coefficients[: len(centre)]
     return x.matvec(coefficients[:-1]).add_(offset)
-
-
-def add_bordered(out: Tensor, border: Tensor, x: Design, weight: Tensor) -> None:
-    """Add the cross-products of ``[X, 1]``: `Design.add_gram`'s part and the last column."""
-    x.add_gram(out, weight)
-    border[:-1] += x.rmatvec(weight)
-    border[-1] += weight.sum()
-
-
-def bordered(sums: Tensor, border: Tensor) -> Tensor:
-    matrix = pad(finish_gram(sums), (0, 1, 0, 1))
-    matrix[-1] = matrix[:, -1] = border
-    return matrix
 
 
 def fit_parametric(
@@ -90,7 +77,7 @@ def fit_parametric(
             coefficients += step
             continue
         hessian, dispersion = sums.hessian, sums.dispersion
-        step = solver_of(hessian)(sums.gradient)
+        step = hessian.solve(sums.gradient, 1e-10 if linear or mean else _INEXACT)
         coefficients -= step
         if mean is not None:  # that step began at each row's own guess, not at any coefficients
             mean = None
@@ -101,7 +88,7 @@ def fit_parametric(
             dispersion = 2 * best
         # Rounding leaves a perfect fit some gain, and no dispersion to measure it by.
         noise = (
-            max(dispersion, 1e-16 * float(hessian[-1, -1]))
+            max(dispersion, 1e-16 * float(hessian.diagonal()[-1]))
             if family == "poisson"
             else min(max(dispersion, 1e-16), 1.0)
         )
@@ -121,7 +108,7 @@ class _Sums:
 
     loss: float
     gradient: Tensor
-    hessian: Tensor
+    hessian: Gram
     dispersion: float
     total_weight: float
 
@@ -135,10 +122,7 @@ def _sums(
     mean: float | None,
 ) -> _Sums:
     """One pass. Given the outcome's ``mean``, it expands the loss about the family's guess."""
-    size = len(coefficients)
-    gram = centre.new_zeros(size, size)
-    border, gradient = centre.new_zeros(2, size)
-    totals = centre.new_zeros(4)
+    gram, gradient, totals = gram_sum(rows), torch.zeros_like(coefficients), centre.new_zeros(4)
     for block in rows.blocks():
         latent, weight = latent_index(block.x, coefficients, centre), block.row_weights()
         if usable:
@@ -148,13 +132,13 @@ def _sums(
         squares = (first * weight) @ first
         first = weight * (first if mean is None else first + second * (latent - about))
         x, second = block.x.shifted(centre), second * weight
-        add_bordered(gram, border, x, second)
+        gram.add(x, second)
         gradient += torch.cat([x.rmatvec(first), first.sum()[None]])
         totals += torch.stack([losses @ weight, squares, second.sum(), weight.sum()])
-    gram, border, gradient, totals = map(rows.group.total, (gram, border, gradient, totals))
+    gradient, totals = map(rows.group.total, (gradient, totals))
     loss, squares, curvature, total = totals.tolist()
     dispersion = squares / max(curvature, 1e-300)
-    return _Sums(loss / total, gradient / total, bordered(gram, border) / total, dispersion, total)
+    return _Sums(loss / total, gradient / total, gram.total(rows.group, total), dispersion, total)
 
 
 def _longest(

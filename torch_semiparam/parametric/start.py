@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows, is_binary
 from torch_semiparam.errors import DataError
 from torch_semiparam.parametric.families import FAMILIES, usual_family
@@ -163,7 +162,7 @@ def _represents(pilot: Rows, centre: Tensor, reach: Tensor, binary: bool) -> boo
 
 def _t_values(fit: ParametricFit, count: int) -> Tensor:
     dispersion = max(fit.dispersion, 1e-300)
-    variances = inverse_of(fit.hessian).diagonal() * (dispersion / count)
+    variances = fit.hessian.inverse_diagonal().to(fit.coefficients) * (dispersion / count)
     return (fit.coefficients / variances.sqrt())[:-1]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import math
 import os
@@ -16,6 +17,7 @@ import numpy as np
 import torch
 
 from torch_semiparam.data.formula.layout import MAX_COLUMNS
+from torch_semiparam.equation.joint import PartialCovariance
 from torch_semiparam.errors import DataError
 from torch_semiparam.formats import record as record_format
 from torch_semiparam.formats import require_readable
@@ -37,7 +39,7 @@ def write(fit: Fitted, path: str | os.PathLike[str]) -> None:
     from torch_semiparam import __version__
 
     fit.encoding.check_storable()
-    tensors = fit.module.state_dict()
+    tensors = _without_row_sums(fit).state_dict()
     state = {name: tensors[name].cpu().double().numpy() for name in TENSORS}
     document = {
         "kind": _KIND,
@@ -67,6 +69,20 @@ def write(fit: Fitted, path: str | os.PathLike[str]) -> None:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _without_row_sums(fit: Fitted) -> MonotoneIndex:
+    """The module with its covariance in full or, if that is too wide, for the covariates only."""
+    module, joint = fit.module, fit.module.absorbed
+    if joint is None:
+        return module
+    full = module.link.in_full()
+    module = copy.deepcopy(module, {id(joint): joint, id(full): full})
+    if full is None:
+        module.link.absorb(joint.restricted(torch.from_numpy(fit.layout.covariates).long()))
+    else:
+        module.store_covariances(*full)
+    return module
 
 
 def read(path: str | os.PathLike[str]) -> Fitted:
@@ -129,6 +145,14 @@ def _check_shapes(fit: Fitted) -> None:
     size = {"unfitted": 0, "spline": len(link.spline_knots) + 2 + bool(link.pilot)}.get(
         link.family, 2
     )
+    if (joint := module.absorbed) is not None and not (
+        isinstance(joint, PartialCovariance)
+        and joint.typical.shape == joint.unidentified.shape == (free + 1,)
+        and free >= MAX_COLUMNS
+        and joint.columns.tolist() == fit.layout.covariates.tolist()
+        and joint.matrix.shape == (len(joint.columns) + 1 + size,) * 2
+    ):
+        raise ValueError("its covariance does not match its coefficients")
     allowed: list[tuple[torch.Tensor, Any]] = [
         *((table, [(KNOTS,)]) for table in (link.table, link.mass, link.observed)),
         *((value, [()]) for value in (link.location, link.scale)),
@@ -139,7 +163,7 @@ def _check_shapes(fit: Fitted) -> None:
         (link.extremes, [(0,), (2,)]),
         (link.gamma, [(size,)]),
         (link.covariance, [(0, 0), (size, size)]),
-        (link.cross_covariance, [(size, free) if fit.has_bands else (0, 0)]),
+        (link.cross_covariance, [(size, free) if link.covariance.numel() else (0, 0)]),
     ]
     if any(tuple(tensor.shape) not in shapes for tensor, shapes in allowed):
         raise ValueError("a tensor has the wrong shape")

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import torch
 from scipy.linalg import solve_triangular
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torch_semiparam.core.design import finish_gram
-from torch_semiparam.core.rows import Rows
+from torch_semiparam.core.design import Design, finish_gram
+from torch_semiparam.core.gram import AbsorbedGram, AbsorbedSum, absorbs, sets_to_absorb
+from torch_semiparam.core.rows import LevelSet, Rows
+from torch_semiparam.core.schur import Schur
+from torch_semiparam.core.sparse import SparseSum, components, entries, times
 from torch_semiparam.data.checks.profile import SAMPLE_ROWS, ColumnProfile
-from torch_semiparam.data.formula.layout import Layout
+from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout
+from torch_semiparam.errors import DataError
 
 # The share of a column's sum of squares that must be its own.
 TOLERANCE = 1e-11
 _PANEL = 128
+_MOST_CROSSED = 250_000_000  # covariates × levels, whose cross-products then take 2 GB
 
 
 def find_collinear(rows: Rows, layout: Layout, seen: ColumnProfile) -> dict[int, list[int]]:
@@ -24,10 +32,12 @@ def find_collinear(rows: Rows, layout: Layout, seen: ColumnProfile) -> dict[int,
 
     Fixed effects have the first claim, then dense columns in their order, then slopes by group.
     """
-    width, size = len(layout.names), max(SAMPLE_ROWS, 8 * len(layout.names))
+    width, size = layout.width, max(SAMPLE_ROWS, 8 * layout.width)
     centre = torch.from_numpy(seen.centre[layout.order])
     scale = torch.from_numpy(seen.scale[layout.order])
     shift = _slope_centres(rows, layout)
+    if absorbs(rows) and any(not product.slope for product, _ in layout.spans):
+        return _among_many_levels(rows, layout, _standardised(rows, centre, scale, shift))
     # A sample may miss levels of the largest effect; it would rarely hold all of many others.
     if 4 * size < rows.count and width - len(layout.order) - len(_largest(layout)) < 100:
         sample = rows.sample(size)
@@ -51,27 +61,31 @@ def _slope_centres(rows: Rows, layout: Layout) -> Tensor | None:
     return rows.group.gather(values.median(0).values)[0] * torch.tensor(free)
 
 
+def _standardised(
+    rows: Rows, centre: Tensor, scale: Tensor, shift: Tensor | None
+) -> Iterator[tuple[Design, Tensor]]:
+    """A pass over the rows, with weights that keep a few huge cells from hiding the rest.
+
+    Positive weights do not change the rank.
+    """
+    for block in rows.blocks():
+        x = block.x.shifted(centre.to(block.y))
+        x.dense.div_(scale.nan_to_num(posinf=1.0).to(block.y))
+        if shift is not None and x.values is not None:
+            x = replace(x, values=x.values - shift)
+        reach = (x.dense * x.dense) @ scale.isfinite().to(block.y)
+        yield x, reach.div_(100.0 * len(scale)).clamp_(1.0, 1e150).reciprocal_()
+
+
 def _moments(
     rows: Rows, width: int, centre: Tensor, scale: Tensor, shift: Tensor | None
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """``XᵀWX`` as `Design.add_gram` leaves it, ``XᵀW1`` and ``1ᵀW1``.
-
-    Positive weights do not change the rank, and these keep a few huge cells from hiding the rest.
-    """
-    gram = sums = None
-    for block in rows.blocks():
-        if gram is None or sums is None:
-            gram, sums = block.y.new_zeros(width + 1, width + 1), block.y.new_zeros(width + 1)
-        x = block.x.shifted(centre.to(gram.device))
-        x.dense.div_(scale.nan_to_num(posinf=1.0).to(gram.device))
-        if shift is not None and x.values is not None:
-            x = replace(x, values=x.values - shift)
-        reach = (x.dense * x.dense) @ scale.isfinite().to(gram)
-        weight = reach.div_(100.0 * len(scale)).clamp_(1.0, 1e150).reciprocal_()
+    """``XᵀWX`` as `Design.add_gram` leaves it, ``XᵀW1`` and ``1ᵀW1``."""
+    gram, sums = rows.probe.y.new_zeros(width + 1, width + 1), rows.probe.y.new_zeros(width + 1)
+    for x, weight in _standardised(rows, centre, scale, shift):
         x.add_gram(gram, weight)
         sums[:-1] += x.rmatvec(weight)
         sums[-1] += weight.sum()
-    assert gram is not None and sums is not None
     totals = rows.group.total(sums).cpu().numpy()
     return rows.group.total(gram).cpu().numpy(), totals[:-1], float(totals[-1])
 
@@ -100,19 +114,123 @@ def _dependent(
     cross /= np.sqrt(counts)[:, None] * norms
     matrix /= norms[:, None] * norms
     matrix -= cross.T @ cross
-    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
-    if not failed and factor.diagonal().min() ** 2 > TOLERANCE:
-        return {}
-
-    lower, kept = _cholesky_skipping(matrix)
+    kept, shares = _independent(matrix)
     lost = np.flatnonzero(~kept)
-    shares = solve_triangular(lower[np.ix_(kept, kept)].T, lower[np.ix_(lost, kept)].T)
     absorbed = cross[:, lost] - cross[:, kept] @ shares
     columns = np.array([-1, *rest])
     sources = np.concatenate([largest, columns[kept]]).astype(int)
     involved = (np.abs(np.concatenate([absorbed, shares])) > 1e-6) & (sources >= 0)[:, None]
     # Only in a sample, which has missed the baseline, can the constant itself be lost.
     return {int(columns[j]): sources[involved[:, i]].tolist() for i, j in enumerate(lost)}
+
+
+def _among_many_levels(
+    rows: Rows, layout: Layout, blocks: Iterator[tuple[Design, Tensor]]
+) -> dict[int, list[int]]:
+    """The same with no matrix of levels × levels. One column stands for a set among the sources.
+
+    Past 8,000 columns, a redundancy that takes three large sets of effects together is not looked
+    for. The solvers tolerate it, and it changes no covariate's coefficient.
+    """
+    dense, levels, spans = len(layout.order), rows.probe.x.levels, layout.spans
+    effects = [own for own in rows.level_sets if not spans[own.term][0].slope]
+    effects.sort(key=lambda own: spans[own.term][1] != _largest(layout))
+    dependent = _spanned_levels(rows, effects)
+    absorbed = sets_to_absorb(effects, rows.count)
+    if len(absorbed) > 2 and layout.width <= MAX_COLUMNS:
+        absorbed = absorbed[:1]
+    _require_room(layout, absorbed)
+
+    recoded = torch.arange(levels + 1)
+    recoded[np.fromiter(dependent, np.int64) - dense] = levels
+    sums = AbsorbedSum(rows, sets=absorbed)
+    for x, weight in blocks:
+        assert x.codes is not None
+        sums.add(replace(x, codes=recoded[x.codes.T].T) if dependent else x, weight)
+    gram = sums.total(rows.group)
+
+    slopes = [j for product, span in spans if product.slope for j in span]
+    columns = gram.border[:-1].numpy()
+    order = np.argsort((columns < dense) + 2 * np.isin(columns, slopes), kind="stable")
+    return _left_by_levels(gram, order) | dependent
+
+
+def _spanned_levels(rows: Rows, effects: list[LevelSet]) -> dict[int, list[int]]:
+    """The dummies that an earlier set of effects, and the earlier ones of their own, make up.
+
+    Rows link the levels of two sets into groups, in each of which the two sets' dummies have the
+    same sum (Abowd, Creecy and Kramarz, 2002). So a group without the baseline has one too many.
+    """
+    dense = rows.probe.x.dense.shape[1]
+    pairs = {pair: SparseSum() for pair in combinations(effects, 2)}
+    for block in rows.blocks() if pairs else ():
+        terms = list(block.x.terms())
+        for (a, b), sums in pairs.items():
+            codes = (own.local(terms[own.term][0]) for own in (a, b))
+            sums.add(entries(*codes, torch.ones_like(block.y), (a.size + 1, b.size + 1)))
+    dependent: dict[int, list[int]] = {}
+    for (a, b), sums in pairs.items():
+        groups = components(sums.total(rows.group))[1]
+        _, from_end, sizes = np.unique(groups[::-1], return_index=True, return_counts=True)
+        sources = [a.start + dense], [a.start + dense, b.start + dense]
+        # The baseline comes last of all.
+        for back, size in zip(from_end[from_end > 0].tolist(), sizes[from_end > 0], strict=True):
+            dependent.setdefault(dense + b.stop - back, sources[int(size > 1)])
+    return dependent
+
+
+def _require_room(layout: Layout, absorbed: list[LevelSet]) -> None:
+    levels = sum(own.size for own in absorbed)
+    if (columns := layout.width - levels) * levels > _MOST_CROSSED:
+        term = layout.spans[absorbed[0].term][0].term
+        raise DataError(
+            f"the model has {columns:,} other columns beside {levels:,} levels of {term!r} and "
+            f"like effects, and the limit for the product of the two is {_MOST_CROSSED:,}; use "
+            "fewer covariates or slopes by group"
+        )
+
+
+def _left_by_levels(gram: AbsorbedGram, order: np.ndarray) -> dict[int, list[int]]:
+    """The redundant columns of the border, which claim their places in ``order``."""
+    blocks, schur = gram.blocks, Schur(gram.blocks, ridge=TOLERANCE / 1000)
+    norms = blocks.border.diagonal().sqrt()[order]
+    norms = norms.where(norms > 0, 1.0)
+    matrix = schur.border[order][:, order] / norms / norms[:, None]
+    on_rest = crossed = schur.rest_border[:, order] / norms * (matrix.diagonal() > TOLERANCE)
+    if len(crossed):
+        on_rest = schur.solve_rest(crossed, 1e-8)
+        # In this form the error is of second order in the solver's.
+        explained = on_rest.T @ (2 * crossed - schur.apply_rest(on_rest))
+        matrix -= (explained + explained.T) / 2
+    kept, shares = _independent(matrix.numpy())
+    lost = np.flatnonzero(~kept)
+    if not len(lost):
+        return {}
+
+    null = np.zeros((len(order), len(lost)))
+    null[kept], null[lost, np.arange(len(lost))] = -shares, 1
+    vectors = torch.from_numpy(null)
+    rest = on_rest @ vectors
+    first = blocks.first_border[:, order] / norms @ vectors - times(blocks.first_rest, rest)
+    inner = torch.cat([first / blocks.first.clamp(min=1e-300)[:, None], rest])
+    values = gram.outward(pad(inner, (0, 0, 0, len(gram.border))))
+    sizes = values.abs_() * gram.diagonal().sqrt()[:, None]
+    by_set = [sizes[start:stop].amax(0).numpy() > 1e-5 for start, stop, _ in gram.sets]
+    columns = gram.border.numpy()[order]
+    sources = np.concatenate([[start for start, _, _ in gram.sets], columns[kept]])
+    involved = np.concatenate([by_set, np.abs(shares) > 1e-6])
+    return {int(columns[j]): sources[involved[:, i]].tolist() for i, j in enumerate(lost)}
+
+
+def _independent(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which columns add something to those before them, and their shares in each of the others."""
+    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
+    if not failed and factor.diagonal().min() ** 2 > TOLERANCE:
+        return np.ones(len(matrix), dtype=bool), matrix[:, :0]
+    lower, kept = _cholesky_skipping(matrix)
+    if not kept.any():
+        return kept, matrix[:0]
+    return kept, solve_triangular(lower[np.ix_(kept, kept)].T, lower[np.ix_(~kept, kept)].T)
 
 
 def _cholesky_skipping(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

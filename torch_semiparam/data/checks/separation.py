@@ -8,11 +8,14 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from itertools import combinations
 
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.gram import MOST_DENSE_LEVELS
 from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.core.sparse import SparseSum, components, entries
 from torch_semiparam.data.checks.profile import ColumnProfile, profile
 from torch_semiparam.data.columns.types import counted
 from torch_semiparam.data.formula.layout import Layout
@@ -60,9 +63,14 @@ def drop_separated(
     if kind == "continuous":
         return layout, seen
     lost: Counter[str] = Counter()
+    bridges: Counter[str] = Counter()
+    settled: dict[tuple[Term, Term], int] = {}
     stale = False
     while True:
-        if not _drop_groups(rows, layout, cells, kind, found, lost):
+        if not (
+            _drop_groups(rows, layout, cells, kind, found, lost)
+            or _drop_bridges(rows, layout, kind, bridges, settled)
+        ):
             seen, stale = profile(rows, seen.normalized) if stale else seen, False
             excluded = _drop_dummy(rows, layout, seen, kind, found)
             if not excluded:
@@ -80,6 +88,12 @@ def drop_separated(
         found.warnings.append(
             f"dropped {counted(len(labels), 'level')} of {term} ({counted(lost[term], 'row')}) "
             f"in which the outcome {what}: {listing(labels)}"
+        )
+    for terms, count in bridges.items():
+        found.dropped_rows[f"outcome predicted perfectly by {terms} together"] = count
+        found.warnings.append(
+            f"dropped {counted(count, 'row')} whose outcome {terms} together predict perfectly: "
+            "they are the only links between groups of levels, and all point the same way"
         )
     return with_empty_cells(layout, cells), seen
 
@@ -103,12 +117,74 @@ def _drop_groups(
                 f"{term} predicts the outcome perfectly: it never varies within any of its "
                 f"levels{_after(found)}, so no rows are left; remove {term} from the formula"
             )
-        labels = [layout.cell_label(cell, factors) for cell in constant.nonzero()[:, 0].tolist()]
+        labels = layout.cell_labels(constant.nonzero()[:, 0].numpy(), factors)
         found.dropped_levels.setdefault(term, []).extend(labels)
         lost[term] += dropped
         rows.keep(partial(_in_cells, layout, factors, ~constant))
         return True
     return False
+
+
+def _drop_bridges(
+    rows: EditableRows,
+    layout: Layout,
+    kind: Kind,
+    lost: Counter[str],
+    settled: dict[tuple[Term, Term], int],
+) -> bool:
+    """Drop the rows that two sets of many effects predict perfectly, though neither does alone.
+
+    Let an event lead from a row's first level to its second, and any other row back; a positive
+    count leads both ways. The effects are finite just where levels can be reached from each other
+    (Fischer, 1981, for the Rasch model). Few movers between firms often fail that.
+
+    Args:
+        settled: for each pair, the number of rows at which it was last known to have none to drop.
+    """
+    if sum(map(layout.size, layout.effects)) <= MOST_DENSE_LEVELS:
+        return False
+    for pair in combinations(layout.effects, 2):
+        if set(pair[0]) < set(pair[1]) or set(pair[1]) < set(pair[0]):
+            continue
+        if settled.get(pair) == rows.count:
+            continue
+        shape, (forth, back) = (
+            (layout.size(pair[0]), layout.size(pair[1])),
+            (SparseSum(), SparseSum()),
+        )
+        for block in rows.blocks():
+            assert block.x.codes is not None
+            first, second = (layout.cells(block.x.codes, factors) for factors in pair)
+            forth.add(entries(first, second, block.y.sign(), shape))
+            back.add(entries(first, second, 1 - block.y * (kind == "binary"), shape))
+        links = [sums.total(rows.group) for sums in (forth, back)]
+        for matrix in links:
+            matrix.eliminate_zeros()
+        groups = [torch.from_numpy(labels) for labels in components(*links)]
+        inside, before = partial(_in_one_group, layout, pair, groups), rows.count
+        staying = int(rows.total(lambda block, inside=inside: inside(block).sum()))  # type: ignore[misc]
+        terms = " and ".join(":".join(factors) for factors in pair)
+        if not staying:
+            raise DataError(
+                f"{terms} together predict the outcome perfectly, so no rows are left; remove one "
+                "of them from the formula"
+            )
+        settled[pair] = staying
+        if staying < before:
+            lost[terms] += before - staying
+            rows.keep(inside)
+            return True
+    return False
+
+
+def _in_one_group(
+    layout: Layout, pair: tuple[Term, Term], groups: list[Tensor], block: Batch
+) -> Tensor:
+    assert block.x.codes is not None
+    first, second = (
+        own[layout.cells(block.x.codes, f)] for own, f in zip(groups, pair, strict=True)
+    )
+    return first == second
 
 
 def _in_cells(layout: Layout, factors: Term, wanted: Tensor, block: Batch) -> Tensor:

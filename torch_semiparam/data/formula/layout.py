@@ -194,9 +194,6 @@ class Layout:
         """The labels of the combinations of levels that occur in ``codes``."""
         return replace(self, observed={}).cell_labels(self.keys(codes, factors).unique(), factors)
 
-    def cell_label(self, cell: int, factors: Term) -> str:
-        return self.cell_labels([cell], factors)[0]
-
     def level_values(self, coefficients: Tensor, term: str) -> pd.Series:
         """What a purely categorical term adds to the index in each of its cells that has rows.
 

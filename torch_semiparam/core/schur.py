@@ -1,0 +1,215 @@
+"""Solving a system whose largest block is diagonal, by its Schur complement.
+
+With workers and firms, eliminating the workers leaves the Laplacian of the graph of moves between
+firms. That is small and sparse where movers are few, which is where alternating projections crawl.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torch_semiparam.core.linalg import inverse_of
+from torch_semiparam.core.sparse import Operator, Sparse, conjugate_gradients, times
+
+# Added to the diagonal, as a share of it, so that redundant levels need not be known.
+RIDGE = 1e-11
+_MOST_FILL = 6  # products for each entry, up to which forming the complement beats applying it
+_CHEAP_FACTOR = 3e7  # operations: about as long as a hundred iterations take
+_PATIENCE = 300  # iterations; a graph that needs more has narrow cuts, and so a sparse factor
+_MOST_ITERATIONS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The upper blocks of a symmetric matrix over the *first* set, the *rest* and the *border*.
+
+    ``first`` is the diagonal of its block; ``first_rest`` and ``rest`` are sparse.
+    """
+
+    first: Tensor
+    first_rest: Sparse
+    first_border: Tensor
+    rest: Sparse
+    rest_border: Tensor
+    border: Tensor
+
+    def split(self, vectors: Tensor) -> tuple[Tensor, ...]:
+        return vectors.split([len(self.first), len(self.rest_border), len(self.border)])
+
+    def diagonal(self) -> Tensor:
+        rest = torch.from_numpy(self.rest.diagonal())
+        return torch.cat([self.first, rest, self.border.diagonal()])
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        first, rest, border = self.split(vectors)
+        on_first = torch.addmm(self.first[:, None] * first, self.first_border, border)
+        on_border = self.first_border.T @ first + self.rest_border.T @ rest + self.border @ border
+        on_rest = self.rest_border @ border
+        if len(rest):
+            on_first += times(self.first_rest, rest)
+            on_rest += times(self.first_rest.T, first) + times(self.rest, rest)
+        return torch.cat([on_first, on_rest, on_border])
+
+    def sparse(self) -> Sparse:
+        first, rest = self.first_border.numpy(), self.rest_border.numpy()
+        blocks = [
+            [sparse.diags_array(self.first.numpy()), self.first_rest, first],
+            [self.first_rest.T, self.rest, rest],
+            [first.T, rest.T, self.border.numpy()],
+        ]
+        return sparse.block_array([list(map(sparse.coo_array, row)) for row in blocks]).tocsr()
+
+
+class Schur:
+    """What is left of ``blocks`` once the first set is eliminated, and solves through it.
+
+    A column that is zero in every row gets the coefficient 0.
+
+    Attributes:
+        border: the complement's block of the border; ``rest_border`` likewise.
+    """
+
+    def __init__(self, blocks: Blocks, ridge: float = RIDGE) -> None:
+        self.blocks, self.ridge = blocks, ridge
+        self._inverse = _reciprocal(blocks.first * (1 + ridge))[:, None]
+        scaled = blocks.first_border * self._inverse
+        self.border = blocks.border - blocks.first_border.T @ scaled
+        self.border.diagonal().add_(blocks.border.diagonal(), alpha=ridge)
+        self.rest_border = blocks.rest_border
+        if len(self.rest_border):
+            self.rest_border = self.rest_border - times(blocks.first_rest.T, scaled)
+        self._factorise = False
+
+    def solve(self, right: Tensor, tolerance: float) -> Tensor:
+        """The solution of the whole system, for ``right`` of shape ``(size, q)``."""
+        blocks = self.blocks
+        first, rest, border = blocks.split(right)
+        first = first * self._inverse
+        border = border - blocks.first_border.T @ first
+        if len(rest):
+            rest = rest - times(blocks.first_rest.T, first)
+            rest, border = self._solve_complement(rest, border, tolerance)
+            first.addcmul_(times(blocks.first_rest, rest), self._inverse, value=-1)
+        else:
+            border = self.border_inverse @ border
+        first.addcmul_(blocks.first_border @ border, self._inverse, value=-1)
+        return torch.cat([first, rest, border])
+
+    def solve_rest(self, right: Tensor, tolerance: float) -> Tensor:
+        """The solution against the complement's block of the rest alone."""
+        solved = self._iterate(self.apply_rest, lambda v: v * self._jacobi, right, tolerance)
+        return self._factor(right) if solved is None else solved
+
+    def _solve_complement(
+        self, rest: Tensor, border: Tensor, tolerance: float
+    ) -> tuple[Tensor, ...]:
+        sizes = [len(rest), len(border)]
+
+        def apply(vectors: Tensor) -> Tensor:
+            rest, border = vectors.split(sizes)
+            on_rest = self.apply_rest(rest).addmm_(self.rest_border, border)
+            return torch.cat([on_rest, (self.border @ border).addmm_(self.rest_border.T, rest)])
+
+        def precondition(vectors: Tensor) -> Tensor:
+            rest, border = vectors.split(sizes)
+            return torch.cat([rest * self._jacobi, self.border_inverse @ border])
+
+        solved = self._iterate(apply, precondition, torch.cat([rest, border]), tolerance)
+        if solved is not None:
+            return solved.split(sizes)
+        projection, inverse = self._eliminated
+        border = inverse @ (border - projection.T @ rest)
+        return self._factor(rest) - projection @ border, border
+
+    def _iterate(
+        self, apply: Operator, precondition: Operator, right: Tensor, tolerance: float
+    ) -> Tensor | None:
+        """By conjugate gradients; None if a factorisation is the better way."""
+        if self._factorise or self._is_cheap_to_factorise:
+            return None
+        most = _MOST_ITERATIONS if self._rest is None else _PATIENCE
+        solved, converged = conjugate_gradients(apply, precondition, right, tolerance, most)
+        if converged.all():
+            return solved
+        if self._rest is None or not bool(right.isfinite().all()):
+            raise ArithmeticError("the fixed effects are too weakly connected to be solved for")
+        self._factorise = True
+        return None
+
+    @cached_property
+    def border_inverse(self) -> Tensor:
+        return self._inverted(self.border)
+
+    def _inverted(self, border: Tensor) -> Tensor:
+        diagonal = self.blocks.border.diagonal()
+        # Rounding can take more than the ridge from a column that the levels span.
+        floor = (self.ridge * diagonal - border.diagonal()).clamp(min=0)
+        inverse = inverse_of(border + (floor + (diagonal <= 0)).diag())
+        return inverse.masked_fill_(diagonal <= 0, 0)
+
+    def apply_rest(self, vectors: Tensor) -> Tensor:
+        if self._rest is not None:
+            return times(self._rest, vectors)
+        crossed = self.blocks.first_rest
+        through = times(crossed.T, times(crossed, vectors).mul_(self._inverse))
+        return times(self._own_rest, vectors).sub_(through)
+
+    @cached_property
+    def _own_rest(self) -> Sparse:
+        diagonal = self.blocks.rest.diagonal()
+        return self.blocks.rest + sparse.diags_array(self.ridge * diagonal + (diagonal <= 0))
+
+    @cached_property
+    def _rest(self) -> Sparse | None:
+        """The complement's block of the rest, unless it would be much fuller than its parts."""
+        crossed = self.blocks.first_rest
+        products = np.square(np.diff(crossed.indptr), dtype=float).sum()
+        if products > max(_MOST_FILL * crossed.nnz, 1e5):
+            return None
+        scaled = sparse.diags_array(self._inverse[:, 0].numpy()) @ crossed
+        return (self._own_rest - crossed.T.tocsr() @ scaled).tocsr()
+
+    @cached_property
+    def _jacobi(self) -> Tensor:
+        own, crossed = self._own_rest.diagonal(), self.blocks.first_rest
+        squares = sparse.csr_array(
+            (crossed.data**2, crossed.indices, crossed.indptr), crossed.shape
+        )
+        left = own - squares.T @ self._inverse[:, 0].numpy()
+        return torch.from_numpy(1 / np.maximum(left, self.ridge * own))[:, None]
+
+    @cached_property
+    def _is_cheap_to_factorise(self) -> bool:
+        """By the envelope in Cuthill and McKee's order, which bounds a factor's fill."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        if (matrix := self._rest) is None:
+            return False
+        place = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
+        earliest = np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
+        return bool(np.square(place - earliest, dtype=float).sum() <= _CHEAP_FACTOR)
+
+    @cached_property
+    def _factor(self) -> Operator:
+        from scipy.sparse.linalg import splu
+
+        assert self._rest is not None
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
+        factor = splu(self._rest.tocsc(), **options, options={"SymmetricMode": True})
+        return lambda right: torch.from_numpy(factor.solve(right.numpy()))
+
+    @cached_property
+    def _eliminated(self) -> tuple[Tensor, Tensor]:
+        """The border's projection on the rest, and the inverse of what that leaves of it."""
+        projection = self._factor(self.rest_border)
+        return projection, self._inverted(self.border - self.rest_border.T @ projection)
+
+
+def _reciprocal(values: Tensor) -> Tensor:
+    return torch.where(values > 0, 1 / values, 0.0)

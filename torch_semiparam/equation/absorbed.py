@@ -1,0 +1,199 @@
+"""The curvature ``Λ = Σ w G' x̃ x̃'`` of a model with many levels, never formed as a matrix.
+
+``x̃ = x − Ê[x | z]`` is close to the residual of x on a few hat functions of the index. So Λ is
+close to a Schur complement in the cross-products of ``[X, hats]``, which are as sparse as a
+logit's. Steps use that; the covariance solves against Λ itself, with it as the preconditioner.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from scipy import sparse
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.gram import MOST_COLUMNS, AbsorbedGram, AbsorbedSum, Uncached
+from torch_semiparam.core.linalg import inverse_of
+from torch_semiparam.core.sparse import (
+    Sparse,
+    SparseSum,
+    conjugate_gradients,
+    entries,
+    sparse_rows,
+    summed_by,
+    times,
+)
+from torch_semiparam.equation.score import LinkEstimate
+from torch_semiparam.smoothing.smoother import KernelSmoother, Smoother
+
+STRIDE = 4  # every fourth node serves for Ê[x | z], as for any wide table
+_HATS = 9  # enough for Ê[x | z] to within what a few quasi-Newton steps make up
+_TOLERANCE = 1e-5  # of a solve against Λ, and so about the relative error of a variance
+_INNER_TOLERANCE = 1e-2
+_MOST_ITERATIONS = 300
+
+
+def hat_gram(estimate: LinkEstimate, slope: Tensor) -> tuple[AbsorbedGram, Tensor]:
+    """The cross-products of ``[X, hats]`` under ``w G'``, with zeros for the normalised column.
+
+    Also the sums of ``r²`` in each level's rows, and last in all rows. One pass.
+    """
+    curve, points = estimate.weight * slope, estimate.nodes.points(slope)
+    knots = _knots(points, curve * estimate.mass)
+    segments = torch.bucketize(points, knots[1:-1])
+    # Beyond the outer knots the hats go on straight, so that they span the index itself.
+    starts, rates = knots[segments], 1 / knots.diff()[segments]
+    lines = torch.stack([(points - starts) * rates, pad(points.diff(), (0, 1)) * rates])
+    curves, centre = curve[::STRIDE] if estimate.scaled_grid else curve, estimate.equation.centre
+    gram = AbsorbedSum(estimate.rows, len(knots))
+    squares = slope.new_zeros(estimate.rows.probe.x.levels + 1)
+    for block, location in estimate.located():
+        cell, x = location.cell, block.x.shifted(centre)
+        x.dense[:, 0] = 0
+        weight = block.weighted(curves[location.nearest(STRIDE) if estimate.scaled_grid else cell])
+        square = estimate.residual(block, location).square_()
+        if (inside := estimate.equation.inside(block.x)) is not None:
+            weight, square = weight * inside, square * inside
+        lower = segments.index_select(0, cell)
+        rise = torch.addcmul(lines[0][cell], lines[1][cell], location.fraction)
+        hats = [(lower, 1 - rise), (lower + 1, rise)]
+        gram.add(x, weight, Design.of_terms(x.dense[:, :0], hats, len(knots)))
+        values = None if x.values is None else x.values.square()
+        squares[:-1] += Design(x.dense[:, :0], x.codes, values, x.levels).rmatvec(square)
+        squares[-1] += square.sum()
+    return gram.total(estimate.rows.group), estimate.rows.group.total(squares).cpu()
+
+
+def _knots(points: Tensor, mass: Tensor) -> Tensor:
+    """Quantiles of the index under ``mass``, from the 1st percentile to the 99th."""
+    points, order = points.sort()
+    below = mass[order].cumsum(0)
+    shares = torch.linspace(0.01, 0.99, _HATS).to(mass)
+    knots = points[torch.searchsorted(below, shares * below[-1]).clamp_(max=len(mass) - 1)].unique()
+    return knots if len(knots) > 1 else points[[0, -1]]
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbedCurvature(Uncached):
+    """``Λ = XᵀCX − SᵀQS``, from sums over the rows, with c the weight ``w G'`` at a node.
+
+    Attributes:
+        gram: holds ``XᵀCX``, and is the preconditioner.
+        sums: S, sparse ``(nodes, width)``: the sums of x by node.
+        smoother: K, sparse ``(nodes, nodes)``, so that ``Ê[x | z] = KS``.
+        curve: c; ``mass`` is the rows' weight by node. ``Q = cK + Kᵀc − Kᵀ (mass c) K``.
+    """
+
+    gram: AbsorbedGram
+    sums: Sparse
+    smoother: Sparse
+    curve: Tensor
+    mass: Tensor
+
+    @classmethod
+    def of(cls, estimate: LinkEstimate, slope: Tensor, gram: AbsorbedGram) -> AbsorbedCurvature:
+        """One pass. ``gram`` is the `hat_gram` under the same ``slope``."""
+        nodes, group = estimate.nodes.thinned(STRIDE), estimate.rows.group
+        sums, mass = SparseSum(), slope.new_zeros(nodes.size)
+        for block, location in estimate.located():
+            node, weight = location.nearest(STRIDE), block.row_weights()
+            mass.scatter_add_(0, node, weight)
+            if (inside := estimate.equation.inside(block.x)) is not None:
+                weight = weight * inside
+            rows = sparse_rows([(block.x.shifted(estimate.equation.centre), weight)])
+            sums.add(summed_by(node, nodes.size, rows))
+        mass = group.total(mass)
+        smoother = estimate.equation.smoother(nodes, mass / estimate.total_weight, estimate.scale)
+        matrix = _as_matrix(smoother) / estimate.total_weight
+        curve = (estimate.weight * slope)[::STRIDE]
+        return cls(gram, sums.total(group), matrix, curve.cpu().clone(), mass.cpu())
+
+    @property
+    def width(self) -> int:
+        return self.sums.shape[1]
+
+    def means(self, vectors: Tensor) -> Tensor:
+        """``Ê[x | z]' vectors`` at the nodes."""
+        return times(self.smoother, times(self.sums, vectors))
+
+    def _explained(self, sums: Tensor) -> Tensor:
+        """``Q sums``."""
+        means, curve = times(self.smoother, sums), self.curve[:, None]
+        return curve * means + times(self.smoother.T, curve * (sums - self.mass[:, None] * means))
+
+    @cached_property
+    def unidentified(self) -> Tensor:
+        """The columns that do not vary, given the index, among the rows that count."""
+        diagonal = self.gram.diagonal()[: self.width]
+        unidentified = diagonal <= 0
+        # The index can stand in for a dummy only if that fills the nodes that it is on.
+        shares = sparse.diags_array((self.curve / self.mass.clamp(min=1e-300)).numpy()) @ self.sums
+        filled = torch.from_numpy(shares.multiply(self.sums).sum(0)) > 0.9 * diagonal
+        suspects = (filled & ~unidentified).nonzero()[:, 0]
+        for columns in suspects.split(256) if len(suspects) else ():
+            sums = torch.from_numpy(self.sums[:, columns.numpy()].toarray())
+            left = diagonal[columns] - (sums * self._explained(sums)).sum(0)
+            unidentified[columns] = left <= 1e-9 * diagonal[columns]
+        unidentified[0] = False
+        return unidentified
+
+    @cached_property
+    def _held(self) -> Tensor:
+        return pad(self.unidentified[1:], (1, 0), value=True).nonzero()[:, 0]
+
+    def solve(self, right: Tensor) -> Tensor:
+        """``Λ⁻¹ right`` in the free coefficients; NaN for a function that the rows leave open."""
+        if self.width <= MOST_COLUMNS and right.shape[1] > max(256, self.width // 8):
+            return self._inverse @ right
+        width, held, extra = self.width, self._held, (0, 0, 0, self.gram.extra)
+
+        def apply(vectors: Tensor) -> Tensor:
+            explained = times(self.sums.T, self._explained(times(self.sums, vectors)))
+            return (
+                self.gram.apply(pad(vectors, extra))[:width].sub_(explained).index_fill_(0, held, 0)
+            )
+
+        def precondition(vectors: Tensor) -> Tensor:
+            solved = self.gram.solve(pad(vectors, extra), _INNER_TOLERANCE)
+            return solved[:width].index_fill_(0, held, 0)
+
+        right = right.index_fill(0, held, 0)
+        solved, found = conjugate_gradients(
+            apply, precondition, right, _TOLERANCE, _MOST_ITERATIONS
+        )
+        return solved.masked_fill_(~found, torch.nan)
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        matrix = self.gram.matrix()[: self.width, : self.width]
+        matrix -= times(self.sums.T, self._explained(torch.from_numpy(self.sums.toarray())))
+        matrix.index_fill_(0, self._held, 0).index_fill_(1, self._held, 0)
+        matrix.diagonal()[self._held] = 1
+        return inverse_of(matrix).index_fill_(0, self._held, 0)
+
+
+def _as_matrix(smoother: Smoother) -> Sparse:
+    """The matrix of ``smoother.fit``, between the nodes that have rows.
+
+    Nodes further apart than the kernel is wide cannot be confused, so one call finds many columns.
+    """
+    mass = smoother.mass
+    size = period = len(mass)
+    if isinstance(smoother, KernelSmoother):
+        impulse = torch.zeros_like(mass)
+        impulse[size // 2] = 1
+        reached = smoother.kernel_sums(impulse).nonzero()[:, 0]
+        if 1 < reached[0] <= reached[-1] < size - 2:
+            period = int(reached[-1] - reached[0]) + 5
+    used = (mass > 0).nonzero()[:, 0]
+    combs = mass.new_zeros(period, size)
+    combs[used % period, used] = 1
+    fits = smoother.fit(combs)[:, used]
+    comb = torch.arange(period, device=mass.device)[:, None].expand_as(fits)
+    source = comb if period == size else used + (comb - used + period // 2) % period - period // 2
+    kept = (fits != 0) & (source >= 0) & (source < size)
+    return entries(used.expand_as(fits)[kept], source[kept], fits[kept], (size, size))
