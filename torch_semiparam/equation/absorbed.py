@@ -27,8 +27,9 @@ from torch_semiparam.core.sparse import (
     summed_by,
     times,
 )
-from torch_semiparam.equation.score import LinkEstimate
-from torch_semiparam.smoothing.smoother import KernelSmoother, Smoother
+from torch_semiparam.equation.pilot import LeaningSmoother
+from torch_semiparam.equation.score import LinkEstimate, Smoother
+from torch_semiparam.smoothing.smoother import KernelSmoother, SieveSmoother
 
 STRIDE = 4  # every fourth node serves for Ê[x | z], as for any wide table
 _HATS = 9  # enough for Ê[x | z] to within what a few quasi-Newton steps make up
@@ -78,19 +79,48 @@ def _knots(points: Tensor, mass: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
+class SmootherMatrix:
+    """A smoother's ``fit`` as ``band + outwardᵀ inward``, which needs no kernel layer to apply."""
+
+    band: Sparse
+    inward: Tensor
+    outward: Tensor
+
+    @classmethod
+    def of(cls, smoother: Smoother, total_weight: float) -> SmootherMatrix:
+        """For sums, where ``smoother`` takes shares of the ``total_weight``."""
+        if isinstance(smoother, SieveSmoother):
+            band = sparse.csr_array((smoother.nodes.size,) * 2)
+            inward = outward = smoother.basis
+        elif isinstance(smoother, LeaningSmoother):
+            band = sparse.diags_array(smoother.trust.cpu().numpy()) @ _banded(smoother.kernel)
+            inward, outward = smoother.through_line()
+        else:
+            band, inward = _banded(smoother), smoother.mass.new_zeros(0, smoother.nodes.size)
+            outward = inward
+        return cls(band / total_weight, inward.cpu() / total_weight, outward.cpu())
+
+    def apply(self, sums: Tensor) -> Tensor:
+        return times(self.band, sums).addmm_(self.outward.T, self.inward @ sums)
+
+    def transposed(self, sums: Tensor) -> Tensor:
+        return times(self.band.T, sums).addmm_(self.inward.T, self.outward @ sums)
+
+
+@dataclass(frozen=True, eq=False)
 class AbsorbedCurvature(Uncached):
     """``Λ = XᵀCX − SᵀQS``, from sums over the rows, with c the weight ``w G'`` at a node.
 
     Attributes:
         gram: holds ``XᵀCX``, and is the preconditioner.
         sums: S, sparse ``(nodes, width)``: the sums of x by node.
-        smoother: K, sparse ``(nodes, nodes)``, so that ``Ê[x | z] = KS``.
+        smoother: K, so that ``Ê[x | z] = KS``.
         curve: c; ``mass`` is the rows' weight by node. ``Q = cK + Kᵀc − Kᵀ (mass c) K``.
     """
 
     gram: AbsorbedGram
     sums: Sparse
-    smoother: Sparse
+    smoother: SmootherMatrix
     curve: Tensor
     mass: Tensor
 
@@ -107,8 +137,8 @@ class AbsorbedCurvature(Uncached):
             rows = sparse_rows([(block.x.shifted(estimate.equation.centre), weight)])
             sums.add(summed_by(node, nodes.size, rows))
         mass = group.total(mass)
-        smoother = estimate.equation.smoother(nodes, mass / estimate.total_weight, estimate.scale)
-        matrix = _as_matrix(smoother) / estimate.total_weight
+        smoother = estimate.smoother.on(nodes, mass / estimate.total_weight)
+        matrix = SmootherMatrix.of(smoother, estimate.total_weight)
         curve = (estimate.weight * slope)[::STRIDE]
         return cls(gram, sums.total(group), matrix, curve.cpu().clone(), mass.cpu())
 
@@ -118,12 +148,12 @@ class AbsorbedCurvature(Uncached):
 
     def means(self, vectors: Tensor) -> Tensor:
         """``Ê[x | z]' vectors`` at the nodes."""
-        return times(self.smoother, times(self.sums, vectors))
+        return self.smoother.apply(times(self.sums, vectors))
 
     def _explained(self, sums: Tensor) -> Tensor:
         """``Q sums``."""
-        means, curve = times(self.smoother, sums), self.curve[:, None]
-        return curve * means + times(self.smoother.T, curve * (sums - self.mass[:, None] * means))
+        means, curve = self.smoother.apply(sums), self.curve[:, None]
+        return curve * means + self.smoother.transposed(curve * (sums - self.mass[:, None] * means))
 
     @cached_property
     def unidentified(self) -> Tensor:
@@ -176,23 +206,22 @@ class AbsorbedCurvature(Uncached):
         return inverse_of(matrix).index_fill_(0, self._held, 0)
 
 
-def _as_matrix(smoother: Smoother) -> Sparse:
-    """The matrix of ``smoother.fit``, between the nodes that have rows.
+def _banded(kernel: KernelSmoother) -> Sparse:
+    """The matrix of ``kernel.fit``, between the nodes that have rows.
 
     Nodes further apart than the kernel is wide cannot be confused, so one call finds many columns.
     """
-    mass = smoother.mass
+    mass = kernel.mass
     size = period = len(mass)
-    if isinstance(smoother, KernelSmoother):
-        impulse = torch.zeros_like(mass)
-        impulse[size // 2] = 1
-        reached = smoother.kernel_sums(impulse).nonzero()[:, 0]
-        if 1 < reached[0] <= reached[-1] < size - 2:
-            period = int(reached[-1] - reached[0]) + 5
+    impulse = torch.zeros_like(mass)
+    impulse[size // 2] = 1
+    reached = kernel.kernel_sums(impulse).nonzero()[:, 0]
+    if 2 < reached[0] <= reached[-1] < size - 3:
+        period = int(reached[-1] - reached[0]) + 5
     used = (mass > 0).nonzero()[:, 0]
     combs = mass.new_zeros(period, size)
     combs[used % period, used] = 1
-    fits = smoother.fit(combs)[:, used]
+    fits = kernel.fit(combs)[:, used]
     comb = torch.arange(period, device=mass.device)[:, None].expand_as(fits)
     source = comb if period == size else used + (comb - used + period // 2) % period - period // 2
     kept = (fits != 0) & (source >= 0) & (source < size)

@@ -116,6 +116,11 @@ class LeaningSmoother:
         line = sums @ self._projection.T @ self._line
         return torch.addcmul(line, self.trust, self.kernel.fit(sums - self.kernel.mass * line))
 
+    def through_line(self) -> tuple[Tensor, Tensor]:
+        """A and B, each ``(2, nodes)``, with ``fit(s) = trust · kernel.fit(s) + s AᵀB``."""
+        kept = self._line - self.trust * self.kernel.fit(self.kernel.mass * self._line)
+        return self._projection, kept
+
     def transposed(self, sums: Tensor) -> Tensor:
         """The t for which ``Σ_j t(z_j) x_j = Σ_nodes sums · Ê[x | z]``, whatever x is."""
         local = self.kernel.kernel_sums(sums * (self.kernel.density > 0) / self._denominator)

@@ -21,7 +21,7 @@ from torch_semiparam.core.gram import GRAM_KINDS, MOST_COLUMNS, AbsorbedGram, Un
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows, cluster_counts
 from torch_semiparam.core.sparse import Sparse, SparseSum, sparse_rows, summed_by, times
-from torch_semiparam.equation.absorbed import AbsorbedCurvature
+from torch_semiparam.equation.absorbed import AbsorbedCurvature, SmootherMatrix
 from torch_semiparam.equation.joint import JointCovariance, PartialCovariance
 
 # A block of rows with its scores: designs side by side, each times a factor for each row.
@@ -223,6 +223,7 @@ class ParametricSandwich(Sandwich):
 COVARIANCE_KINDS = {  # for `pack`
     **GRAM_KINDS,
     "curvature": AbsorbedCurvature,
+    "smoother": SmootherMatrix,
     "meat": Meat,
     "index": IndexSandwich,
     "parametric": ParametricSandwich,

@@ -24,15 +24,17 @@ def absorbed_covariance(estimate: LinkEstimate, spline: Spline) -> tuple[IndexSa
     rising = rising_slope(estimate, slope)
     preconditioner = AbsorbedPreconditioner.under(estimate, rising)
     curvature = AbsorbedCurvature.of(estimate, rising, preconditioner.gram)
-    correction = rows.count / max(rows.count - curvature.width - len(spline.basis), 1)
+    correction = rows.count / max(rows.count - curvature.width - spline.freedom, 1)
     meat = Meat.of(rows, row_scores(estimate, spline), correction=correction)
 
     offset = estimate.equation.offset(estimate.coefficients)
     points = estimate.nodes.thinned(STRIDE).points(slope) + offset
-    link = spline.basis.T @ spline.inverse.T
-    response = -link[nearest_knot(points, binned.location, binned.scale)] * slope[::STRIDE, None]
-    typical = times(curvature.sums.T, curvature.curve) / (curvature.mass @ curvature.curve)
+    moved = spline.basis[:, nearest_knot(points, binned.location, binned.scale)] * slope[::STRIDE]
+    telling = (slope.clamp(min=0) * estimate.smoother.weight)[::STRIDE]
+    telling /= (curvature.mass.to(telling) @ telling).clamp(min=1e-300)
+    typical = times(curvature.sums.T, telling.cpu())
     typical[: len(estimate.equation.centre)] = 0
+    response, link = spline.response(moved, telling).T, (spline.inverse @ spline.basis).T
     sandwich = IndexSandwich(curvature, meat, response.cpu(), link.cpu(), typical)
     return sandwich, preconditioner.distance(estimate.score())
 
@@ -55,11 +57,12 @@ def row_scores(estimate: LinkEstimate, spline: Spline) -> Iterator[Scores]:
         yield block, parts
 
 
-def normaliser_strength(estimate: LinkEstimate, sandwich: IndexSandwich) -> float:
+def normaliser_strength(estimate: LinkEstimate, spline: Spline, sandwich: IndexSandwich) -> float:
     """The t statistic of x0's coefficient in the index rescaled to unit variance."""
     if normaliser_vanished(estimate):
         return 0.0
-    curvature, weight = sandwich.curvature, estimate.smoother.weight[::STRIDE].cpu()
+    weight = estimate.smoother.weight * rising_slope(estimate, link_slope(estimate, spline))
+    curvature, weight = sandwich.curvature, weight[::STRIDE].cpu()
     mass, points = weight * curvature.mass, estimate.nodes.thinned(STRIDE).points(weight)
     centred = points - mass @ points / mass.sum()
     with_index: Tensor = times(curvature.sums.T, weight * centred)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
+from torch_semiparam.core.gram import MOST_COLUMNS
 from torch_semiparam.core.linalg import solver_of
+from torch_semiparam.core.sparse import sparse_rows
 from torch_semiparam.equation.spline import link_basis, spline_basis
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.link import Link
@@ -15,6 +19,8 @@ from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.smoothing.table import KNOTS, interpolate, knot_points, nearest_knot
 
 _BLOCK = 1 << 15
+_MOST_CELLS = 1 << 22  # rows × columns that are solved for at a time
+_FEW_ROWS = 256
 
 
 def link_points(link: Link) -> Tensor:
@@ -29,11 +35,10 @@ class Linearised:
         rise: G' of the link that predicts.
         slope: G' before the link is made monotone, which the covariances describe; ``bend`` is G''.
         basis: ``∂G/∂γ``, of shape ``(K, KNOTS)``; ``slope_basis`` is ``∂G'/∂γ``.
-        joint: the covariance of all coefficients and γ, with zeros for the fixed and the ``lost``
-            (unidentified) coefficients; None if it was not estimated.
     """
 
     def __init__(self, head: MonotoneIndex) -> None:
+        self.head = head
         self.link = link = head.link
         self.coefficients, self.centre = head.coefficients.detach(), head.centre
         self.points = link_points(link)
@@ -48,14 +53,6 @@ class Linearised:
             self.basis = torch.stack([density, density * standardised])
             self.slope_basis = torch.stack([change, change * standardised]) * rate
             self.slope_basis[1] += density / link.scale
-
-        self.joint: Tensor | None = None
-        self.lost = torch.zeros_like(self.coefficients, dtype=torch.bool)
-        if link.covariance.numel():
-            self.lost[1:] = head.covariance.diagonal().isnan()
-            top = torch.cat([head.covariance, link.cross_covariance.T], 1)
-            joint = torch.cat([top, torch.cat([link.cross_covariance, link.covariance], 1)])
-            self.joint = pad(joint.nan_to_num(0.0), (1, 0, 1, 0))
 
     def _differentiate_spline(self) -> None:
         link = self.link
@@ -96,37 +93,58 @@ class Bands:
     """
 
     def __init__(self, model: Linearised) -> None:
-        assert model.joint is not None
-        self.model, self.link, width = model, model.link, len(model.coefficients)
-        self.of_beta, cross = model.joint[:width, :width], model.joint[:width, width:]
+        joint = model.head.joint_covariance()
+        assert joint is not None
+        self.model, self.link, self.joint = model, model.link, joint
         # The dummies at which the link is best known: about their shares among the rows.
-        self.typical = torch.zeros_like(model.coefficients)
-        if width > len(model.centre):
-            weight, dummies = self.link.mass * model.slope, slice(len(model.centre), width)
-            shift = model.basis @ weight / (model.slope @ weight).clamp(min=1e-300)
-            solve = solver_of(self.of_beta[dummies, dummies])
-            self.typical[dummies] = -solve(cross[dummies] @ shift)
-        self.cross = torch.cat([cross, (self.of_beta @ self.typical)[:, None]], 1)
-        border = self.typical @ self.cross
-        self.of_link = pad(self.link.covariance, (0, 1, 0, 1))
-        self.of_link[-1] = self.of_link[:, -1] = border
+        self.typical = self._best_known() if joint.typical is None else joint.typical
         if self.link.family == "spline":
             weighted = model.basis * self.link.mass
             nearest = solver_of(weighted @ model.basis.T)(weighted @ model.slope) @ model.basis
             self.basis = torch.cat([model.basis, (nearest - model.slope)[None]]).T
 
+    @cached_property
+    def _full(self) -> tuple[Tensor, Tensor]:
+        """The covariance of all coefficients, and theirs with γ; zeros for constants."""
+        of_beta, cross = self.model.head.covariance, self.link.cross_covariance.T
+        return pad(of_beta.nan_to_num(0.0), (1, 0, 1, 0)), pad(cross.nan_to_num(0.0), (0, 0, 1, 0))
+
+    def _best_known(self) -> Tensor:
+        model, (of_beta, cross) = self.model, self._full
+        typical, dummies = torch.zeros_like(model.coefficients), slice(len(model.centre), None)
+        if len(typical[dummies]):
+            weight = self.link.mass * model.slope
+            shift = model.basis @ weight / (model.slope @ weight).clamp(min=1e-300)
+            typical[dummies] = -solver_of(of_beta[dummies, dummies])(cross[dummies] @ shift)
+        return typical
+
+    @cached_property
+    def _of_link(self) -> Tensor:
+        """The covariance of γ and the typical row's index."""
+        size = self.joint.link_size
+        in_gamma = torch.eye(size + 1, size, dtype=torch.float64)
+        return self.joint.of_functions(pad(self.typical[None], (0, 0, size, 0)), in_gamma)
+
     def of_predictions(self, x: Design, critical: float) -> tuple[Tensor, Tensor]:
         """The ends of each row's interval for ``E[y | x]``; NaN where it needs a lost column."""
         model = self.model
-        of_beta, cross = pad(self.of_beta, (0, 1, 0, 1)), pad(self.cross, (0, 0, 0, 1))
-        index = x.matvec(model.coefficients)
-        variance = torch.empty_like(index)
-        for start in range(0, len(x), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            products = row_products(x[rows].shifted(model.centre), of_beta, cross)
-            variance[rows] = self._variance(index[rows], *products)
-        if model.lost.any():
-            variance[x.shifted(model.centre).matvec(model.lost.double()) != 0] = torch.nan
+        index, variance = x.matvec(model.coefficients), x.dense.new_empty(len(x))
+        # With absorbed levels a row takes a solve, and the full matrix one for each column.
+        by_row = model.head.absorbed is not None and (x.width > MOST_COLUMNS or len(x) < _FEW_ROWS)
+        if not by_row:
+            of_beta, cross = self._full
+            cross = torch.cat([cross, (of_beta @ self.typical)[:, None]], 1)
+            of_beta, cross = pad(of_beta, (0, 1, 0, 1)), pad(cross, (0, 0, 0, 1))
+        size = max(1, _MOST_CELLS // x.width) if by_row else _BLOCK
+        for start in range(0, len(x), size):
+            rows = slice(start, start + size)
+            own = x[rows].shifted(model.centre)
+            if by_row:
+                variance[rows] = self._solved_variance(index[rows], own)
+            else:
+                variance[rows] = self._variance(index[rows], *row_products(own, of_beta, cross))
+        if (lost := self.joint.unidentified).any():
+            variance[x.shifted(model.centre).matvec(lost.double()) != 0] = torch.nan
         return self._ends(index, variance, critical)
 
     def of_the_link(self, index: Tensor, critical: float, typical: bool) -> tuple[Tensor, Tensor]:
@@ -136,22 +154,28 @@ class Bands:
             typical: give the dummies their typical values. With all of them at 0 the band would
                 mostly show how little is known of the baseline levels.
         """
-        row = self.typical * typical
-        variance = self._variance(index, row @ self.of_beta @ row, row @ self.cross)
-        return self._ends(index, variance, critical)
+        with_link = self._of_link[-1] * typical
+        return self._ends(index, self._variance(index, with_link[-1], with_link), critical)
 
-    def _variance(self, index: Tensor, spread: Tensor, with_link: Tensor) -> Tensor:
-        """Of a spline link, or of the argument of a logit or probit."""
+    def _derivatives(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """In the index, and in γ and the typical index: of a spline, or of a family's argument."""
         link = self.link
         if link.family == "spline":
             knot = self.model.knot(index)
-            slope, basis = self.model.slope[knot], self.basis[knot]
-        else:
-            ones = torch.ones_like(index)
-            slope = ones * link.gamma[1] / link.scale
-            basis = torch.stack([ones, link.standardise(index), 0 * ones], 1)
-        through_link = basis @ self.of_link + 2 * slope[:, None] * with_link
+            return self.model.slope[knot], self.basis[knot]
+        ones = torch.ones_like(index)
+        basis = torch.stack([ones, link.standardise(index), 0 * ones], 1)
+        return ones * link.gamma[1] / link.scale, basis
+
+    def _variance(self, index: Tensor, spread: Tensor, with_link: Tensor) -> Tensor:
+        slope, basis = self._derivatives(index)
+        through_link = basis @ self._of_link + 2 * slope[:, None] * with_link
         return slope.square() * spread + (through_link * basis).sum(1)
+
+    def _solved_variance(self, index: Tensor, x: Design) -> Tensor:
+        slope, basis = self._derivatives(index)
+        in_beta = torch.from_numpy(sparse_rows([(x, slope)]).toarray())
+        return self.joint.variances(in_beta.addr_(basis[:, -1], self.typical), basis[:, :-1])
 
     def _ends(self, index: Tensor, variance: Tensor, critical: float) -> tuple[Tensor, Tensor]:
         link, half = self.link, critical * variance.clamp(min=0).sqrt()

@@ -169,4 +169,4 @@ def _absorbed(
         if sandwich.of_columns(dense).diagonal()[~sandwich.unidentified[dense]].isnan().any():
             raise ArithmeticError("its curvature is singular")
         head.link.absorb(sandwich)
-    return distance, normaliser_strength(estimate, sandwich), sandwich.unidentified[1:]
+    return distance, normaliser_strength(estimate, spline, sandwich), sandwich.unidentified[1:]
