@@ -27,10 +27,13 @@ def _ridged_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def solver_of(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     """``v ↦ matrix⁻¹ v`` for a positive semi-definite matrix, with the least ridge that works."""
     factor, scales = _ridged_factor(matrix)
-    scales = scales[:, None]
-    return lambda right: (
-        torch.cholesky_solve(right.reshape(len(scales), -1) * scales, factor) * scales
-    ).reshape(right.shape)
+
+    def solve(right: Tensor) -> Tensor:
+        if right.dim() == 1:
+            return solve(right[:, None])[:, 0]
+        return torch.cholesky_solve(right * scales[:, None], factor) * scales[:, None]
+
+    return solve
 
 
 def inverse_of(matrix: Tensor) -> Tensor:
