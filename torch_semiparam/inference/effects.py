@@ -78,13 +78,16 @@ class Curve:
         return self._summed(self.model.slope_basis, index, weight)
 
     def _summed(self, tables: Tensor, index: Tensor, weight: Tensor) -> Tensor:
-        """Each weight is shared between the knots either side, as reading a table would."""
         knots = tables.shape[1]
-        position = self.model.read(torch.arange(knots).to(index), index)
-        below = position.long().clamp_(0, knots - 2)
-        upper = (position - below) * weight
-        sums = index.new_zeros(*index.shape[:-1], knots).scatter_add_(-1, below, weight - upper)
-        return sums.scatter_add_(-1, below + 1, upper) @ tables.T.nan_to_num(0.0, 0.0, 0.0)
+        sums = index.new_zeros(*index.shape[:-1], knots)
+        if self.exact:  # Each weight is shared between the knots on either side.
+            position = self.model.read(torch.arange(knots).to(index), index)
+            below = position.long().clamp_(0, knots - 2)
+            upper = (position - below) * weight
+            sums.scatter_add_(-1, below, weight - upper).scatter_add_(-1, below + 1, upper)
+        else:
+            sums.scatter_add_(-1, self.model.knot(index), weight.expand_as(index))
+        return sums @ tables.T
 
 
 class LogCurve(Curve):
@@ -196,7 +199,8 @@ class Slopes:
     def finish(self) -> Effects:
         unit, own = self._mean_slope(), self.curve.model.coefficients[self.columns]
         in_beta = own[:, None] * unit.in_beta
-        in_beta[range(len(own)), self.columns] += unit.value
+        slope = self.curve.slope(self.rows.positions) @ self.rows.share
+        in_beta[range(len(own)), self.columns] += unit.value if self.curve.exact else slope
         variance = own.square() * unit.averaging
         return Effects(own * unit.value, variance, in_beta, own[:, None] * unit.in_gamma)
 

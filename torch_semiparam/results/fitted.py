@@ -88,8 +88,9 @@ class Fitted:
 
     @property
     def separated(self) -> bool:
-        """Whether the fit dropped groups of rows in which the outcome never varies."""
-        return bool(self.report and self.report.dropped_levels) or bool(self.layout.excluded)
+        """Whether the fit dropped rows whose outcome it could predict perfectly."""
+        reasons = self.report.dropped_rows if self.report else {}
+        return any(why.startswith("outcome ") for why in reasons)
 
     @cached_property
     def rows_a_level(self) -> float:
