@@ -19,6 +19,7 @@ solver:
   precondition: true
   anchor_every: 4 # steps between passes over all rows; null for none
   efficient: false
+  online: false # one pass, as method="akmbgd"
 stopping:
   tolerance: null # 0.02 standard errors; with a window, 0.001 in the coefficients' units
   window: null # the paper's T; null stops by the anchors, or takes 10,000 without them

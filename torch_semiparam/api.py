@@ -7,6 +7,7 @@ import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, Literal, get_args
 
 import torch
@@ -34,7 +35,7 @@ from torch_semiparam.training.launch import PathLike, launch
 from torch_semiparam.training.model import MonotoneIndexModel
 from torch_semiparam.training.record import Record
 
-Method = Literal["kmbgd", "kbgd", "sbgd", "logit", "probit", "poisson", "ols"]
+Method = Literal["kmbgd", "akmbgd", "kbgd", "sbgd", "logit", "probit", "poisson", "ols"]
 
 
 def fit(
@@ -64,9 +65,10 @@ def fit(
             or a list of these.
         normalize: the continuous covariate whose coefficient is fixed at 1, or at −1 if its effect
             is negative. By default the strongest; the summary says which.
-        method: ``"kmbgd"``; ``"kbgd"``, the same on all rows at each step; ``"sbgd"``, with
-            polynomials for the kernel; or ``"logit"``, ``"probit"``, ``"poisson"`` or ``"ols"`` on
-            the same scale. These run no Trainer, so they write no log or checkpoint.
+        method: ``"kmbgd"``; ``"akmbgd"``, the mean of the iterates of one pass over the rows;
+            ``"kbgd"``, all rows at each step; ``"sbgd"``, the same with polynomials for the kernel;
+            or ``"logit"``, ``"probit"``, ``"poisson"`` or ``"ols"`` on the same scale. These last
+            run no Trainer, so they write no log or checkpoint.
         efficient: weight the score as Klein and Spady do.
         weights: sampling weights, as a column's name or an array.
         cluster: clusters for the standard errors: a column's name, an array, or a list of two.
@@ -76,7 +78,7 @@ def fit(
         progress: show a progress bar.
         log_dir: write a TensorBoard log under this folder.
         checkpoint_dir: keep ``last.ckpt`` in this folder, and resume from it if it is there.
-        config: the path of a YAML file such as ``configs/paper.yaml``, or a dict of that shape.
+        config: ``"paper"`` for the paper's own algorithm, the path of a YAML file, or a dict.
         smoother: the kernel layer, such as ``NadarayaWatson(kernel="gaussian")``.
         trainer: arguments of Lightning's ``Trainer``, such as ``{"devices": 2}``.
 
@@ -105,7 +107,9 @@ def fit(
         **sides,
     )
     head, record = _run(table, method, settings, smoother, progress, log_dir, checkpoint_dir)
-    return Result(head, record, context, TrainingData(data, None, **sides))
+    announce(record.failure, record.warnings, stacklevel=3)
+    refit = partial(_refit, method, settings, smoother, seed, context)
+    return Result(head, record, context, TrainingData(data, None, **sides, refit=refit))
 
 
 def fit_arrays(
@@ -143,6 +147,7 @@ def fit_arrays(
         x, y, names=names, normalize=normalize, batch_size=settings.batch_size, seed=seed, **sides
     )
     head, record = _run(table, method, settings, smoother, progress, log_dir, checkpoint_dir)
+    announce(record.failure, record.warnings, stacklevel=3)
     if isinstance(x, torch.Tensor):
         head.to(x.device)
     return Result(head, record, None, TrainingData(x, y, **sides))
@@ -160,6 +165,13 @@ def _resolve(
         raise DataError(f"efficient=True is for an unknown link; {method} has a known one")
     if efficient:
         config = replace(config, solver=replace(config.solver, efficient=True))
+    if method == "akmbgd":
+        if not config.solver.precondition:
+            raise DataError(
+                "method='akmbgd' needs the preconditioner, which this config turns off; the "
+                "paper's config averages its iterates with the default method"
+            )
+        config = replace(config, solver=replace(config.solver, online=True))
     if method in ("kbgd", "sbgd"):
         config = replace(config, batch_size="all")
     if method == "sbgd" and config.smoothing.sieve is None:
@@ -190,19 +202,38 @@ def _run(
             *([Progress()] if progress else []),
             SubsampleCovariance(**asdict(config.covariance)),
         ]
-        anchored = config.solver.anchor_every is not None
+        steps, every = (1000, every) if (every := config.solver.anchor_every) else (100_000, 1000)
+        if config.solver.online:
+            steps, every = -1, 16
         launch(
             model,
             table,
             callbacks,
-            {"max_steps": 1000 if anchored else 100_000, **config.trainer},
+            {"max_steps": steps, **config.trainer},
             log_dir=log_dir,
             checkpoint_dir=checkpoint_dir,
-            checkpoint_every=config.solver.anchor_every or 1000,
+            checkpoint_every=every,
         )
         head, record = model.head, model.record
-    announce(record.failure, record.warnings, stacklevel=4)
     return head, record
+
+
+def _refit(
+    method: str,
+    config: Config,
+    smoother: NadarayaWatson | None,
+    seed: int,
+    context: Mapping[str, Any],
+    formula: str,
+    given: TrainingData,
+    normalize: str,
+) -> tuple[MonotoneIndex, Record]:
+    """A result's own settings on other rows or another formula: silently, and writing no file."""
+    sides = {name: getattr(given, name) for name in ("weights", "cluster", "positive", "read")}
+    options = {"batch_size": config.batch_size, "seed": seed, "context": context, **sides}
+    table = TabularDataModule(formula, given.data, normalize=normalize, **options)
+    trainer = {k: v for k, v in config.trainer.items() if k not in ("callbacks", "logger")}
+    return _run(table, method, replace(config, trainer=trainer), smoother, False, None, None)
 
 
 def _run_baseline(
@@ -215,6 +246,7 @@ def _run_baseline(
         head.to(table.start.centre.device)
         robust = config.covariance.robust
         diagnosis = fit_baseline(head, table.rows, family, table.start, robust=robust)
+        robust |= table.rows.probe.weight is not None or table.rows.probe.cluster is not None
         variance = Variance().described(table.rows) if robust else "from the information matrix"
     finally:
         table.teardown("fit")

@@ -9,10 +9,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 from torch_semiparam.errors import DataError
+from torch_semiparam.formats import plain
 from torch_semiparam.formats.config import FORMAT
 from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.smoothing.settings import Smoothing
+
+_PACKAGED = ("paper",)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,12 +56,14 @@ ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str] | None
 
 
 def read_config(source: ConfigLike) -> Config:
-    """Parse and check; a mistyped key or a wrong type is an error."""
+    """Parse and check a dict, a file, or ``"paper"``; a mistyped key or wrong type is an error."""
     if source is None or isinstance(source, Config):
         return source or Config()
     import jsonargparse
     import yaml
 
+    if isinstance(source, str) and source in _PACKAGED:
+        source = Path(__file__).with_name("configs") / f"{source}.yaml"
     where = "the config" if isinstance(source, Mapping) else str(source)
     try:
         given = source if isinstance(source, Mapping) else yaml.safe_load(Path(source).read_bytes())
@@ -69,6 +74,6 @@ def read_config(source: ConfigLike) -> Config:
             raise ValueError(f"it has format {given['format']}, and this version reads {FORMAT}")
         parser = jsonargparse.ArgumentParser(exit_on_error=False)
         parser.add_class_arguments(Config, "config")
-        return parser.instantiate(parser.parse_object({"config": dict(given)})).config
+        return parser.instantiate(parser.parse_object({"config": plain(given)})).config
     except (OSError, ValueError, TypeError, yaml.YAMLError, jsonargparse.ArgumentError) as error:
         raise DataError(f"{where} cannot be used: {error}") from None

@@ -1,6 +1,8 @@
 """A user's own tensors as rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,6 +25,8 @@ def as_rows(data: Data, width: int | None = None, group: Group = ALONE) -> Rows:
 def as_batch(data: Sequence[Tensor | None], width: int | None = None) -> Batch:
     if not isinstance(data, list | tuple) or len(data) not in (2, 3):
         raise DataError(f"a batch must be (x, y) or (x, y, weights), not {type(data).__name__}")
+    if isinstance(data[0], Design):  # a table's own minibatch, taken apart by a hook
+        return replace(as_batch((data[0].dense, *data[1:])), x=data[0])
     x, y = (torch.as_tensor(part).detach() for part in data[:2])
     weight = None if len(data) == 2 or data[2] is None else torch.as_tensor(data[2]).detach()
     y = y.squeeze(1) if y.dim() == 2 else y
@@ -40,3 +44,17 @@ def as_batch(data: Sequence[Tensor | None], width: int | None = None) -> Batch:
             row = int((~part.isfinite()).nonzero()[0, 0])
             raise DataError(f"{name} has NaN or infinite values (first at row {row}); drop them")
     return Batch(Design(x), y, weight)
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """A copy of the batches' rows, one after another, on the device of the last."""
+    last = batches[-1]
+
+    def join(parts: Sequence[Tensor | None]) -> Any:
+        present = [part.to(last.y.device) for part in parts if part is not None]
+        return torch.cat(present) if present else None
+
+    x = [join([getattr(b.x, name) for b in batches]) for name in ("dense", "codes", "values")]
+    weighted = any(batch.weight is not None for batch in batches)
+    weight = join([batch.row_weights() for batch in batches]) if weighted else None
+    return Batch(Design(x[0], x[1], x[2], last.x.levels), join([b.y for b in batches]), weight)

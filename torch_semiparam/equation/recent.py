@@ -7,10 +7,8 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Protocol
 
-import torch
-
-from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch
+from torch_semiparam.core.tensors import joined
 from torch_semiparam.equation.score import Equation
 
 _ROWS = 8192  # enough for a link, and few enough to keep up with an encoder
@@ -51,7 +49,7 @@ class Recent:
 
     def add(self, batch: Batch) -> None:
         # A copy, because the caller may fill the same tensors with the next batch.
-        batch = _joined([batch])
+        batch = joined([batch])
         self.batches.append(batch)
         rows = sum(map(len, self.batches))
         while rows - len(self.batches[0]) >= _ROWS:
@@ -71,12 +69,12 @@ class Recent:
         self.stale = True
 
     def all(self) -> Batch:
-        return _joined(self.batches)
+        return joined(self.batches)
 
     def since_last_step(self) -> Batch | None:
         """The rows added since the last call: several batches, under gradient accumulation."""
         unused, self._unused, self._unused_cells = self._unused, [], 0
-        return _joined(unused) if unused else None
+        return joined(unused) if unused else None
 
     def clear(self) -> None:
         self.batches, self._unused, self._unused_cells, self.stale = [], [], 0, False
@@ -84,12 +82,3 @@ class Recent:
     def __reduce__(self) -> tuple[Any, ...]:
         # A saved or copied model must hold no training rows.
         return Recent, ()
-
-
-def _joined(batches: list[Batch]) -> Batch:
-    device = batches[-1].y.device
-    weight = None
-    if any(batch.weight is not None for batch in batches):
-        weight = torch.cat([b.row_weights().to(device) for b in batches])
-    x = torch.cat([batch.x.dense.to(device) for batch in batches])
-    return Batch(Design(x), torch.cat([batch.y.to(device) for batch in batches]), weight)

@@ -74,13 +74,17 @@ class Spline:
         own = {"table": self.table, "gamma": self.gamma, "spline_knots": self.knots}
         return {"family": "spline", "pilot": self.family.name, **own, **self.binned.describing()}
 
+    @property
+    def slope(self) -> Tensor:
+        """G' at the link's knots."""
+        return torch.gradient(self.fit, spacing=(knot_points(self.fit) * self.binned.scale,))[0]
+
     def response(self, moved: Tensor, typical: Tensor) -> Tensor:
         """``dγ/dβ``, from ``moved = Σ s basis(z) G'(z) x'`` and a ``typical`` row x.
 
         What shifts every row's index alike shifts the knots too, so the penalty does not resist it.
         """
-        weight, points = self.binned.weight, knot_points(self.fit) * self.binned.scale
-        slope = torch.gradient(self.fit, spacing=(points,))[0]
+        weight, slope = self.binned.weight, self.slope
         in_gamma = self.basis * self.family.mean(self.gamma @ self.basis)[1]
         shift = solver_of((in_gamma * weight) @ in_gamma.T)(in_gamma @ (weight * slope))
         resisted = shift - self.inverse @ (self.basis @ (weight * slope))

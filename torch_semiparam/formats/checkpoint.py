@@ -1,10 +1,16 @@
 """The optimizer's part of a checkpoint, which is also ``KMBGD.state_dict()["kmbgd"]``.
 
 format, steps, failure
+minibatches, minibatch_rows, table_steps: what the steps read; 0 where a file lacks them
 update: None before the first step, or
     kind, bandwidth, steps
     equation: the fields in EQUATION
     state: the fields in UPDATES[kind]; an anchor has those in ANCHOR
+
+Since format 2, `MonotoneIndexModel` adds two entries beside Lightning's own:
+
+kernel: the layer's fit to a few fixed rows; without it, that of the one that ``smoothing`` names
+positions: in one pass, where each process is in its loader
 """
 
 from typing import Any
@@ -13,11 +19,16 @@ from torch_semiparam.formats import require_readable
 
 FORMAT = 2
 
+TALLIES = ("minibatches", "minibatch_rows", "table_steps")
 EQUATION = ("count", "centre", "box", "efficiency", "stretch", "heaped", "family")
 UPDATES = {
     "plain": ("curvature", "steps"),
     "sphere": ("curvature", "agreement", "steps"),
     "anchored": ("anchor", "since_anchor", "pilot_size"),
+    "online": (
+        *("pool", "pool_rows", "pool_weight", "seen", "due", "mean", "settled", "inverse"),
+        *("sums", "mixing", "drift", "replays", "repeats", "last_weight", "trouble"),
+    ),
 }
 ANCHOR = (
     *("point", "score", "damping", "moves", "changes", "grid", "preconditioner", "renewed_at"),
@@ -28,7 +39,7 @@ ANCHOR = (
 def upgrade_optimizer(stored: dict[str, Any]) -> dict[str, Any]:
     version = stored.get("format", 1)
     require_readable(version, FORMAT, "this optimizer's state")
-    return stored if version == FORMAT else _from_format_1(stored)
+    return dict.fromkeys(TALLIES, 0) | (stored if version == FORMAT else _from_format_1(stored))
 
 
 def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:

@@ -20,6 +20,7 @@ KEYS = {
     "solver.precondition": 1,
     "solver.anchor_every": 1,
     "solver.efficient": 1,
+    "solver.online": 2,
     "stopping.tolerance": 1,
     "stopping.window": 1,
     "stopping.gap": 1,

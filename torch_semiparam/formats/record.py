@@ -25,7 +25,12 @@ REQUIRED = (
     "paths",
 )
 # Since format 2, each with what it is for an older file.
-ADDED: dict[str, Any] = {}
+ADDED: dict[str, Any] = {
+    "minibatches": 0,
+    "batch_size": 0,
+    "passes": 0.0,
+    "averaged": 0,
+}
 
 
 def upgrade(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.preconditioner import DensePreconditioner, rising_slope
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
-from torch_semiparam.smoothing.table import interpolate, knot_points, nearest_knot
+from torch_semiparam.smoothing.table import interpolate, nearest_knot
 
 # The normalised column's spread, in scales of the index, below which the other coefficients have
 # run away and the covariance is rounding error.
@@ -25,8 +25,7 @@ def link_slope(estimate: LinkEstimate, spline: Spline) -> Tensor:
 
     The kernel's own slope is so noisy where the index is heaped that Λ can turn singular.
     """
-    binned = spline.binned
-    slopes = torch.gradient(spline.fit, spacing=(knot_points(spline.fit) * binned.scale,))[0]
+    binned, slopes = spline.binned, spline.slope
     index = estimate.nodes.points(slopes) + estimate.equation.offset(estimate.coefficients)
     return interpolate(slopes, (index - binned.location) / binned.scale)
 

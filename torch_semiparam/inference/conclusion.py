@@ -114,19 +114,35 @@ def _conclude(
         else _in_full(head, estimate, spline, equation, variance)
     )
 
+    beyond = float(estimate.mass[0] + estimate.mass[-1])
+    failure, notes = judged(names, lost, beyond, spline.monotone, strength)
+    if failure is None and not distance <= tolerance:
+        failure = f"ended {distance:.2g} standard errors from the full-sample root"
+    return Diagnosis(failure, distance, estimate.smoother.bandwidth, notes)
+
+
+def judged(
+    names: Sequence[str], unidentified: Tensor, beyond: float, monotone: bool, strength: float
+) -> tuple[str | None, list[str]]:
+    """Why the coefficients mean nothing, if so, and the warnings.
+
+    Args:
+        beyond: the share of the rows that lie off the grid.
+        strength: the t statistic of the normalised covariate.
+    """
     notes = []
-    if lost.any():
-        unidentified = listing([names[j + 1] for j in lost.nonzero()[:, 0].tolist()])
+    if unidentified.any():
+        which = listing([names[j + 1] for j in unidentified.nonzero()[:, 0].tolist()])
         notes.append(
-            f"{unidentified}: not identified, because no rows with other values lie near on "
+            f"{which}: not identified, because no rows with other values lie near on "
             "the index. Ignore these coefficients; their standard errors are NaN"
         )
-    if (beyond := float(estimate.mass[0] + estimate.mass[-1])) > 0.01:
+    if beyond > 0.01:
         notes.append(
             f"{beyond:.0%} of the rows lie so far from the rest on the index that they say nothing "
             "about the coefficients; look for codes such as 99999, or take logs of skewed columns"
         )
-    if not spline.monotone:
+    if not monotone:
         notes.append(
             "the outcome is plainly not monotone in the index, so the model does not fit; look at "
             "plot_link(), and add the squares or interactions that are missing"
@@ -137,9 +153,7 @@ def _conclude(
             f"ended where {names[0]!r} hardly moves the index (t = {strength:.1f}), so that ratios "
             "to its coefficient mean nothing; normalise a stronger covariate"
         )
-    elif not distance <= tolerance:
-        failure = f"ended {distance:.2g} standard errors from the full-sample root"
-    return Diagnosis(failure, distance, estimate.smoother.bandwidth, notes)
+    return failure, notes
 
 
 def _in_full(

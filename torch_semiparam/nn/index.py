@@ -25,7 +25,6 @@ from torch_semiparam.nn.scaler import Scaler
 from torch_semiparam.parametric.start import family_of
 from torch_semiparam.smoothing.scale import Collapsed
 from torch_semiparam.smoothing.settings import Smoothing
-from torch_semiparam.smoothing.table import knot_points
 
 # On a few hundred rows a higher-order kernel is all noise, and the bias it removes does no harm.
 # Quartiles would shrink the bandwidth to nothing where a ReLU leaves most rows nearly tied.
@@ -91,14 +90,15 @@ class MonotoneIndex(Resizing):
         self.register_buffer("centre", torch.zeros(0, device=device, dtype=dtype))
         self.register_buffer("covariance", torch.zeros(0, 0, device=device, dtype=dtype))
         self.register_buffer("index_covariance", torch.zeros(0, device=device, dtype=dtype))
-        self.register_buffer("converged", torch.tensor(False, device=device))
+        # Saved with the buffers but not one of them, since torch cannot average a flag.
+        self.converged = torch.tensor(False, device="cpu")
         self.register_buffer("format_version", torch.tensor(state_dict.FORMAT, device=device))
         self.smoother = smoother or NadarayaWatson(self.smoothing.order, exact=self.smoothing.exact)
         self.link = Link(device, dtype)
         self.scaler = Scaler(n_features, device, dtype) if learned_features else None
         self.recent = Recent()
         if learned_features:  # a network is often validated once before it is trained
-            self.link.store("spline", scale=1.0, table=knot_points(self.link.table).sigmoid())
+            self.link.store_placeholder()
 
     def extra_repr(self) -> str:
         learned = ", learned_features=True" if self.learned_features else ""
@@ -112,14 +112,16 @@ class MonotoneIndex(Resizing):
         self._update_link()
         return super().__getstate__()
 
-    def _save_to_state_dict(self, *args: Any) -> None:
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         self._update_link()
-        super()._save_to_state_dict(*args)
+        super()._save_to_state_dict(state, prefix, *args)
+        state[prefix + "converged"] = self.converged
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         state_dict.upgrade(state, prefix)
         self.recent.clear()
         self.link.absorb(None)
+        self.converged = torch.tensor(bool(state.pop(prefix + "converged", False)), device="cpu")
         super()._load_from_state_dict(state, prefix, *args)
 
     @property

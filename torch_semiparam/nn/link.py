@@ -14,7 +14,7 @@ from torch_semiparam.equation.joint import JointCovariance
 from torch_semiparam.equation.sandwich import COVARIANCE_KINDS
 from torch_semiparam.formats.state_dict import FAMILIES
 from torch_semiparam.nn.lookup import BlockedLookup, worth_blocking
-from torch_semiparam.smoothing.table import BEND, KNOTS, interpolate
+from torch_semiparam.smoothing.table import BEND, KNOTS, interpolate, knot_points
 
 
 class Resizing(nn.Module):
@@ -128,6 +128,10 @@ class Link(Resizing):
         self.family_code.fill_(FAMILIES.index(family))
         self.pilot_code.fill_(FAMILIES.index(pilot) if pilot else 0)
 
+    def store_placeholder(self) -> None:
+        """Become the logistic function, for a model that is validated before it is trained."""
+        self.store("spline", scale=1.0, table=knot_points(self.table).sigmoid())
+
     def standardise(self, index: Tensor) -> Tensor:
         return (index - self.location.to(index.dtype)) / self.scale.to(index.dtype)
 
@@ -158,4 +162,5 @@ class Link(Resizing):
 
         if worth_blocking(index):
             return BlockedLookup.apply(index, table, float(location), BEND * float(scale), plain)
-        return plain(index)
+        # A tensor of no dimensions would index the table as a number, which vmap cannot follow.
+        return plain(index) if index.dim() else plain(index[None])[0]

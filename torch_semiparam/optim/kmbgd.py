@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -11,15 +12,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.group import current_group
+from torch_semiparam.core.group import Group, current_group
 from torch_semiparam.core.rows import MemoryRows, Rows
 from torch_semiparam.core.tensors import Data, as_rows
+from torch_semiparam.equation.preconditioner import DensePreconditioner
 from torch_semiparam.equation.score import Equation, LinkEstimate
-from torch_semiparam.errors import ConvergenceWarning
-from torch_semiparam.formats import checkpoint
+from torch_semiparam.errors import ConvergenceWarning, DataError
+from torch_semiparam.formats import checkpoint, plain
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.scaler import standardised_batch
 from torch_semiparam.optim.anchored import CLOSE_ENOUGH, AnchoredUpdate
+from torch_semiparam.optim.online import MOST_COLUMNS, OnlineUpdate, Root
 from torch_semiparam.optim.plain import PlainUpdate
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.optim.sphere import LEARNED_LR, SphereUpdate
@@ -27,6 +30,8 @@ from torch_semiparam.optim.update import FEWEST_ROWS, Update
 from torch_semiparam.parametric.start import Start, family_of, find_start, trimming_box, typical_row
 
 _TOLERANCE = 0.02  # standard errors: under the last digit that anyone reports
+_MOST_STEPS = 200  # to the root of a stream's first rows
+_MOST_PLAIN_COLUMNS = 8000  # without anchors every step builds a matrix of this order
 
 
 class KMBGD(torch.optim.Optimizer):
@@ -35,7 +40,8 @@ class KMBGD(torch.optim.Optimizer):
     g is the score ``mean_i w_i (Ĝ(z_i) − y_i) x̃_i`` of a minibatch, whose own rows give Ĝ through
     ``head.smoother``, and P is the preconditioner. Given the whole table as ``data``, g is
     corrected by a control variate, and the iterates converge to the full-sample root. Without it
-    they wander around the root, and should be averaged.
+    they wander around the root, and should be averaged. With ``Solver(online=True)`` each row is
+    used once, and the iterates' mean is the estimate.
 
     Args:
         head: the model. Its ``smoothing`` and ``smoother`` define the score.
@@ -82,14 +88,30 @@ class KMBGD(torch.optim.Optimizer):
         self.rows: Rows | None = None
         self.origin: Tensor | None = None
         self.failure: str | None = None
-        self.steps = 0
+        self.steps = self.minibatches = self.minibatch_rows = self.table_steps = 0
+        self._handed: Data | None = None
         self._start: Start | None = None
         self._update: Update | None = None
         self._loaded: dict[str, Any] | None = None
         self._tolerance = _TOLERANCE
+        if self.solver.online and (head.learned_features or data is not None):
+            raise ValueError("online=True takes fixed columns, a minibatch at a time, and no data=")
         if data is not None:
             self.attach(data)
         head.recent.serve(self)
+
+    def __init_subclass__(cls) -> None:
+        """Let ``batch=`` through a wrapper whose ``step`` takes only a closure: Fabric's."""
+        wrapped = cls.step
+        if wrapped.__code__.co_flags & inspect.CO_VARKEYWORDS:
+            return
+        if "batch" not in inspect.signature(wrapped).parameters:
+
+            def step(self: Any, closure: Any = None, *, batch: Data | None = None) -> Any:
+                getattr(self, "optimizer", self)._handed = batch
+                return wrapped(self, closure)
+
+            cls.step = step  # type: ignore[method-assign]
 
     def attach(self, data: Data, start: Start | None = None) -> None:
         """Take all training rows, and what is already known of them, before the next step."""
@@ -99,6 +121,10 @@ class KMBGD(torch.optim.Optimizer):
             self._loaded, self._update = self._update_state(), None
         self.rows, self._start = as_rows(data, self.head.n_features, self.group), start
         self.group = self.rows.group
+
+    def join(self, group: Group) -> None:
+        """Pool minibatches with these processes, rather than with torch's default group."""
+        self.group = group if self.rows is None else self.rows.group
 
     def stop_within(self, tolerance: float) -> None:
         """Set the distance from the root, in standard errors, that counts as converged."""
@@ -124,6 +150,29 @@ class KMBGD(torch.optim.Optimizer):
     @property
     def _anchored(self) -> AnchoredUpdate | None:
         return update if isinstance(update := self.update, AnchoredUpdate) else None
+
+    @property
+    def online(self) -> OnlineUpdate | None:
+        """The one-pass update, under ``Solver(online=True)``."""
+        if self.solver.online and self.update is None:
+            head, centre = self.head, self.head.beta.new_zeros(0, dtype=torch.float64)
+            equation = Equation(head.smoothing, head.smoother, self.n_rows or 1, centre)
+            self._update = self._new_update(equation)
+        return update if isinstance(update := self.update, OnlineUpdate) else None
+
+    @property
+    def average(self) -> Tensor | None:
+        """Under ``Solver(online=True)``, the mean of the free coefficients' iterates so far."""
+        return None if self.online is None or self.online.mean is None else self.online.mean[1:]
+
+    @property
+    def std_errors(self) -> Tensor | None:
+        """A running guess at those of the free coefficients, where the update has one."""
+        if self.online and (sums := self.online.sums):
+            return sums.covariance(sums.weight).diagonal().clamp(min=0).sqrt()
+        anchor = self._anchored and self._anchored.anchor
+        known = anchor and anchor.preconditioner
+        return known.variances.sqrt() if isinstance(known, DensePreconditioner) else None
 
     @property
     def anchored(self) -> bool:
@@ -161,7 +210,9 @@ class KMBGD(torch.optim.Optimizer):
     @property
     def on_final_equation(self) -> bool:
         """False until the efficient weights, if they were asked for, are in the score."""
-        return self._anchored.on_final_equation if self._anchored else not self.solver.efficient
+        if self._anchored:
+            return self._anchored.on_final_equation
+        return self.solver.online or not self.solver.efficient
 
     @property
     def reads_all_rows(self) -> bool:
@@ -188,17 +239,27 @@ class KMBGD(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        batch, self._handed = self._handed if batch is None else batch, None
         rows = self._rows_for(batch)
-        if not (self.steps or self.anchored) and rows.count < FEWEST_ROWS:
+        if not (self.steps or self.anchored or self.solver.online) and rows.count < FEWEST_ROWS:
             message = f"KMBGD skips batches of under {FEWEST_ROWS} rows; use a few hundred"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        if self.failure is None:
-            with torch.no_grad(), torch.autocast(self.head.beta.device.type, enabled=False):
-                self._advance(rows)
-            # A rough equation can stall so near the root that it makes no difference.
-            if self.failure and not self.distance < CLOSE_ENOUGH:
-                warnings.warn(f"KMBGD {self.failure}", ConvergenceWarning, stacklevel=3)
+        self._guarded(lambda: self._advance(rows))
         return loss
+
+    def flush(self) -> None:
+        """Under ``Solver(online=True)``, step on the rows still waiting at the stream's end."""
+        if (online := self.online) and online.pool:
+            self._guarded(lambda: self._move(lambda: online.flush(self.head.coefficients.double())))
+
+    def _guarded(self, act: Callable[[], None]) -> None:
+        if self.failure is not None:
+            return
+        with torch.no_grad(), torch.autocast(self.head.beta.device.type, enabled=False):
+            act()
+        # A rough equation can stall so near the root that it makes no difference.
+        if self.failure and not self.distance < CLOSE_ENOUGH:
+            warnings.warn(f"KMBGD {self.failure}", ConvergenceWarning, stacklevel=4)
 
     def _rows_for(self, batch: Data | None) -> Rows:
         head, seen = self.head, self.head.recent.since_last_step()
@@ -216,21 +277,57 @@ class KMBGD(torch.optim.Optimizer):
 
     def _advance(self, batch: Rows) -> None:
         head = self.head
-        head.forget_inference()
-        try:
-            update = self.update or self._begin(batch if self.rows is None else self.rows)
+
+        def step() -> Tensor:
+            table = batch if self.rows is None else self.rows
+            update = self.online or self.update or self._begin(table)
             if update.equation.layer is not head.smoother:
                 update.equation = replace(update.equation, layer=head.smoother)
-            lr = float(self.param_groups[0]["lr"])
-            coefficients = update.step(head.coefficients.double(), batch, lr)
+            before = self.online.seen if self.online else 0
+            moved = update.step(
+                head.coefficients.double(), batch, float(self.param_groups[0]["lr"])
+            )
+            if self.just_anchored or batch is self.rows:
+                self.table_steps += 1
+            elif rows := self.online.seen - before if self.online else batch.count:
+                self.minibatches += 1
+                self.minibatch_rows += rows
+            return moved
+
+        self._move(step)
+
+    def _move(self, step: Callable[[], Tensor]) -> None:
+        head = self.head
+        head.forget_inference()
+        try:
+            coefficients = step()
             if not bool(coefficients.to(head.beta.dtype).isfinite().all()):
                 raise ArithmeticError("the coefficients are no longer finite")
             head.sign.copy_(coefficients[:1])
             head.beta.copy_(coefficients[1:])
-            self.failure = update.failure
+            self.failure = self.update and self.update.failure
         except ArithmeticError as error:
             self.failure = f"diverged at step {self.steps + 1}: {error}"
         self.steps += 1
+
+    def _root_of(self, rows: Rows) -> Root:
+        """The default solver's end on some rows, which leaves this head as it is."""
+        head, like = self.head, {"device": self.head.beta.device, "dtype": torch.float64}
+        scratch = MonotoneIndex(
+            head.n_features, smoothing=head.smoothing, smoother=head.smoother, **like
+        )
+        scratch.sign.copy_(head.sign)
+        scratch.beta.copy_(head.beta)
+        solver = KMBGD(
+            scratch, data=rows, solver=replace(self.solver, online=False, anchor_every=1)
+        )
+        while not (solver.converged or solver.failure or solver.steps >= _MOST_STEPS):
+            solver._advance(rows)
+        if solver.equation is None:
+            raise ArithmeticError(solver.failure)
+        # Within a standard error, a rough equation's stall is as good a place to go on from.
+        failure = None if solver.distance < 1 else solver.failure or "the solver did not settle"
+        return Root(solver.equation, scratch.coefficients, failure)
 
     def _begin(self, rows: Rows) -> Update:
         head, smoothing = self.head, self.head.smoothing
@@ -260,6 +357,16 @@ class KMBGD(torch.optim.Optimizer):
     def _new_update(self, equation: Equation) -> Update:
         if self.head.learned_features:
             return SphereUpdate(equation, self.solver)
+        width, most = self.head.n_features, _MOST_PLAIN_COLUMNS
+        most = MOST_COLUMNS if self.solver.online else most
+        if width > most and not self.anchored:
+            mode = "online=True (akmbgd)" if self.solver.online else "anchor_every=None"
+            raise DataError(
+                f"{mode} takes up to {most:,} columns, levels included, and this model has "
+                f"{width:,}; use the default method, which absorbs them"
+            )
+        if self.solver.online:
+            return OnlineUpdate(equation, self.solver, self._root_of)
         if self.rows is None or not self.anchored:
             return PlainUpdate(equation, self.solver)
         pilot_size = self._start.pilot_size if self._start else self.rows.count
@@ -278,13 +385,16 @@ class KMBGD(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """The usual entries and ``"kmbgd"``, which holds tensors and builtins only."""
         own = {"steps": self.steps, "failure": self.failure, "update": self._update_state()}
+        own |= {name: getattr(self, name) for name in checkpoint.TALLIES}
         own = _copied(own, self.head.beta.device)
-        return {**super().state_dict(), "kmbgd": {"format": checkpoint.FORMAT, **own}}
+        return plain({**super().state_dict(), "kmbgd": {"format": checkpoint.FORMAT, **own}})
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict({key: state_dict[key] for key in ("state", "param_groups")})
         stored = checkpoint.upgrade_optimizer(_copied(state_dict["kmbgd"], self.head.beta.device))
         self.steps, self.failure = stored["steps"], stored["failure"]
+        for name in checkpoint.TALLIES:
+            setattr(self, name, stored[name])
         self._loaded, self._update = stored["update"], None
         self.head.recent.serve(self)
 

@@ -12,26 +12,32 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from torch_semiparam.core.group import current_group
 from torch_semiparam.errors import DataError
+from torch_semiparam.training.parts import group_of
 
 
 def save_last(trainer: Trainer, ended: bool = False) -> None:
-    """Write ``last.ckpt`` now, where checkpointing is on."""
+    """Bring up to date the checkpoints that are meant to hold the run's last state.
+
+    No file is written that a `ModelCheckpoint` was not asked for.
+    """
     for callback in trainer.checkpoint_callbacks:
-        if isinstance(callback, ModelCheckpoint) and callback.dirpath:
-            name = callback.CHECKPOINT_NAME_LAST + callback.FILE_EXTENSION
-            callback.last_model_path = callback.last_model_path or f"{callback.dirpath}/{name}"
-            trainer.save_checkpoint(callback.last_model_path, weights_only=False)
-            # With nothing monitored, "best" means latest, and is what most people load.
-            if (
-                ended
-                and callback.monitor is None
-                and callback.save_top_k == 1
-                and callback.best_model_path
-            ):
-                trainer.save_checkpoint(callback.best_model_path, weights_only=False)
-            return
+        if not isinstance(callback, ModelCheckpoint) or not callback.dirpath:
+            continue
+        # With nothing monitored, "best" means latest, and is what most people load.
+        latest = callback.monitor is None and callback.save_top_k == 1
+        if ended and callback.best_model_path and (latest or _saved_now(trainer, callback)):
+            callback._save_checkpoint(trainer, callback.best_model_path)
+        if callback.save_last:
+            callback._save_last_checkpoint(trainer, callback._monitor_candidates(trainer))
+        elif not ended and latest:
+            callback._save_topk_checkpoint(trainer, callback._monitor_candidates(trainer))
+
+
+def _saved_now(trainer: Trainer, callback: ModelCheckpoint) -> bool:
+    """Whether the best checkpoint is of the last step, and so lacks only the conclusion."""
+    newest = callback._last_checkpoint_saved == callback.best_model_path
+    return newest and callback._last_global_step_saved == trainer.global_step
 
 
 def check_checkpoint(path: Path) -> None:
@@ -70,8 +76,10 @@ class Interrupts(Callback):
 
     def between_steps(self, trainer: Trainer) -> None:
         """Save and leave if any process has been signalled."""
-        signals = torch.tensor([trainer.received_sigterm, self.pressed], dtype=torch.float64)
-        terminated, pressed = current_group().total(signals).tolist()
+        terminated, pressed = trainer.received_sigterm, self.pressed
+        if trainer.world_size > 1:
+            signals = torch.tensor([terminated, pressed], dtype=torch.float64)
+            terminated, pressed = group_of(trainer).total(signals).tolist()
         if terminated or pressed:
             self._restore()
             save_last(trainer)

@@ -7,19 +7,22 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, SupportsIndex
 
-import torch
 from lightning.pytorch import LightningDataModule
 
 from torch_semiparam.core.group import current_group
-from torch_semiparam.core.rows import Batch, Rows, on_device
+from torch_semiparam.core.rows import Rows, on_device
 from torch_semiparam.data.arrays import prepare_arrays
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.data.prepare import Spec, prepare
+from torch_semiparam.errors import DataError
+from torch_semiparam.formats import plain
 from torch_semiparam.inference.normaliser import choose, judge
 from torch_semiparam.parametric.start import Start, find_start
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.training.loader import Minibatches
+from torch_semiparam.training.one_pass import Interleaved
+from torch_semiparam.training.parts import group_of
 from torch_semiparam.training.record import Record
 
 BatchSize = int | Literal["auto", "paper", "all"]
@@ -28,6 +31,7 @@ BatchSize = int | Literal["auto", "paper", "all"]
 class TabularDataModule(LightningDataModule):
     """Reads and checks a table, and draws minibatches from all of it, with replacement.
 
+    For ``Solver(online=True)`` it gives each row once instead, in minibatches that mix the table.
     Under DDP each process keeps only its share of the rows. The other arguments are those of `fit`.
 
     Args:
@@ -54,6 +58,7 @@ class TabularDataModule(LightningDataModule):
         context: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
+        batch_size = plain(batch_size)
         if batch_size not in ("auto", "paper", "all") and not (
             isinstance(batch_size, int) and batch_size > 1
         ):
@@ -97,7 +102,9 @@ class TabularDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         if self.table is not None:
             return
-        self.table = self._prepare(group=current_group())
+        self.table = self._prepare(
+            group=group_of(self.trainer) if self.trainer else current_group()
+        )
         try:
             self._examine(self.table)
         except BaseException:
@@ -130,8 +137,23 @@ class TabularDataModule(LightningDataModule):
             device = self.trainer.strategy.root_device
             self.rows, self.start = on_device(self.rows, device), start.to(device)
 
-    def train_dataloader(self) -> Minibatches:
-        return Minibatches(self.rows, self._rows_a_step(), self.seed)
+    @property
+    def _online(self) -> bool:
+        if self.trainer is None:
+            return False
+        owners = [self.trainer.lightning_module, *self.trainer.optimizers]
+        return any(getattr(getattr(owner, "solver", None), "online", False) for owner in owners)
+
+    def train_dataloader(self) -> Minibatches | Interleaved:
+        if not self._online:
+            return Minibatches(self.rows, self._rows_a_step(), self.seed)
+        if self.rows.probe.cluster is not None:
+            raise DataError(
+                "one pass (akmbgd) gives no clustered errors, as a cluster's rows are scattered "
+                "over it; use the default method"
+            )
+        size = None if self.batch_size == "auto" else self._rows_a_step() or self.rows.count
+        return Interleaved(self.rows, size, self.seed)
 
     def _rows_a_step(self) -> int | None:
         count, start = self.rows.count, self.start
@@ -151,15 +173,3 @@ class TabularDataModule(LightningDataModule):
 
     def on_exception(self, exception: BaseException) -> None:
         self.teardown("fit")
-
-
-def fingerprint(rows: Rows) -> list[float]:
-    """Sums that change with any row's content, but not with the rows' order or sharding."""
-
-    def sums(block: Batch) -> torch.Tensor:
-        mixed = block.x.matvec(torch.arange(1, block.x.width + 1).to(block.y).sqrt()).abs_()
-        return torch.stack(
-            [block.weighted(v).sum() for v in (mixed, block.y.abs(), mixed * block.y.abs())]
-        )
-
-    return [rows.count, *rows.total(sums).tolist()]

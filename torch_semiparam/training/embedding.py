@@ -13,7 +13,7 @@ from torch_semiparam.core.rows import Rows, on_device
 from torch_semiparam.core.tensors import as_batch
 from torch_semiparam.errors import DataError
 from torch_semiparam.optim.kmbgd import KMBGD
-from torch_semiparam.training.loader import Minibatch, rows_of_loader
+from torch_semiparam.training.loader import TableBatch, rows_of_loader
 
 NO_ERRORS = (
     "there are no standard errors, because they are not valid for features learned on the same "
@@ -39,7 +39,7 @@ def check_batch(module: LightningModule, optimizer: KMBGD, batch: Any) -> None:
     if optimizer.rows is not None:
         return
     converts = hasattr(module, "head_batch")
-    if isinstance(batch, Minibatch) and not converts:
+    if isinstance(batch, TableBatch) and not converts:
         return
     try:
         with _evaluating(module):
@@ -54,17 +54,9 @@ def training_rows(trainer: Trainer, module: LightningModule, optimizer: KMBGD) -
     if optimizer.rows is not None:
         return optimizer.rows
 
-    def convert(batch: Any) -> Any:
-        batch = module.on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), 0)
-        return module.head_batch(trainer.strategy.batch_to_device(batch))  # type: ignore[operator]
-
     with _evaluating(module):
-        rows = rows_of_loader(
-            trainer.train_dataloader,
-            optimizer.group,
-            optimizer.head.n_features,
-            convert if hasattr(module, "head_batch") else None,
-        )
+        convert = getattr(module, "head_batch", None)
+        rows = rows_of_loader(trainer, optimizer.group, optimizer.head.n_features, convert)
     return on_device(rows, optimizer.head.beta.device)
 
 

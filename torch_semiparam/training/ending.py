@@ -1,73 +1,90 @@
-"""What happens when training ends, whichever callback or module gets there."""
+"""Putting the estimate, the link and the errors in the head: during a run, and at its end."""
 
 from __future__ import annotations
 
 import math
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.errors import ConvergenceWarning, DataWarning
 from torch_semiparam.inference.conclusion import Diagnosis, conclude
+from torch_semiparam.inference.running import conclude_stream, with_stream_checks
 from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.optim.anchored import CLOSE_ENOUGH
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.smoothing.scale import Collapsed
 from torch_semiparam.training.callbacks.averaging import PolyakAveraging
+from torch_semiparam.training.callbacks.base import StepCallback
 from torch_semiparam.training.callbacks.burn_in import BurnIn
 from torch_semiparam.training.callbacks.stopping import StableMeanStopping
 from torch_semiparam.training.callbacks.trace import CoefficientTrace
 from torch_semiparam.training.checkpoints import save_last
 from torch_semiparam.training.embedding import NO_ERRORS, training_rows
+from torch_semiparam.training.live import running_link
 from torch_semiparam.training.parts import find_callback, find_optimizer, learns_features
 from torch_semiparam.training.record import Record
 
+_UNEVALUATED = "ended where the model cannot be evaluated"
 
-def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None) -> None:
-    """Average, conclude, warn, log, and write the last checkpoint."""
-    optimizer = find_optimizer(trainer)
+
+def end_run(
+    trainer: Trainer, module: LightningModule, variance: Variance | None, mixed: bool = False
+) -> None:
+    """Average, conclude, warn, log, and write the last checkpoint.
+
+    Args:
+        mixed: in one pass, the rows are one table's, which was put in random order here.
+    """
+    optimizer, trace = find_optimizer(trainer), find_callback(trainer, CoefficientTrace)
+    optimizer.flush()
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(callback, StepCallback):
+            callback.catch_up(trainer)
     if averaging := find_callback(trainer, PolyakAveraging):
-        averaging.on_train_end(trainer, module)
-    trace, burn_in = find_callback(trainer, CoefficientTrace), find_callback(trainer, BurnIn)
-    names = (trace or CoefficientTrace()).column_names(module, optimizer.head.n_features)
-
-    rows, learned = training_rows(trainer, module, optimizer), learns_features(trainer)
+        averaging.put_in_head(trainer)
+    names = _names(trainer, module)
     optimizer.head.recent.clear()  # or the running link would replace the final one
     optimizer.head.forget_inference()
-    diagnosis = Diagnosis(optimizer.failure or "took no step")
-    if optimizer.equation is not None and learned:
-        diagnosis, variance = _link_alone(optimizer, rows), None
-    elif optimizer.equation is not None:
-        # Without the control variate, minibatches leave a bias of up to about a standard error.
-        tolerance = CLOSE_ENOUGH if optimizer.anchored else 1.0
-        equation = optimizer.equation.on(rows)
-        diagnosis = conclude(
-            optimizer.head,
-            rows,
-            equation,
-            variance,
-            tolerance=tolerance,
-            names=names,
-            known=optimizer.survey,
-        )
+    if optimizer.online:
+        diagnosis = _end_of_stream(trainer, names, variance, mixed)
+        count, described = _rows_averaged(trainer), variance and "robust, from running sums"
+    else:
+        rows = training_rows(trainer, module, optimizer)
+        variance = None if learns_features(trainer) and optimizer.equation else variance
+        diagnosis = _end_of_table(trainer, rows, names, variance)
+        count, described = rows.count, variance and variance.described(rows)
     failure = _failure(trainer, optimizer, diagnosis)
-    optimizer.head.converged.fill_(failure is None and not learned)
+    optimizer.head.converged.fill_(failure is None and not learns_features(trainer))
 
-    record = getattr(module, "record", None)
-    if isinstance(record, Record):
-        record.failure, record.fit_warnings = failure, diagnosis.warnings
-        record.names, record.nobs, record.steps = names, rows.count, optimizer.steps
-        record.distance = diagnosis.distance if math.isfinite(diagnosis.distance) else None
-        record.bandwidth = diagnosis.bandwidth if math.isfinite(diagnosis.bandwidth) else None
-        record.burn_in = burn_in.ended_at if burn_in else None
-        record.variance = variance.described(rows) if variance else None
-        record.paths = trace.paths() if trace else {}
+    _write_record(trainer, module, replace(diagnosis, failure=failure), count, described or None)
     if trace:
-        trace.log_table(trainer, optimizer, failure)
+        trace.log_end(trainer, optimizer, failure)
     save_last(trainer, ended=True)
     if trainer.is_global_zero:
         announce(failure, diagnosis.warnings)
+
+
+def refresh(trainer: Trainer, module: LightningModule, variance: Variance | None) -> None:
+    """Make the head predict, in the middle of a run; in one pass, give it its errors too."""
+    optimizer = find_optimizer(trainer)
+    head, online = optimizer.head, optimizer.online
+    if online and (averaging := find_callback(trainer, PolyakAveraging)):
+        averaging.put_in_head(trainer)
+    with suppress(ArithmeticError, torch.linalg.LinAlgError):
+        if online and online.sums:
+            diagnosis = _of_stream(trainer, _names(trainer, module), variance)
+            diagnosis = replace(diagnosis, failure=Record.failure)
+            described = variance and "robust, from running sums"
+            _write_record(trainer, module, diagnosis, _rows_averaged(trainer), described or None)
+        elif link := running_link(optimizer, head.coefficients.detach().double()):
+            # Without the spline, whose size changes, so that the buffers keep their shapes.
+            empty = dict.fromkeys(("gamma", "spline_knots", "extremes"), head.sign[:0])
+            head.link.store(**link.buffers() | empty)
 
 
 def announce(failure: str | None, problems: list[str], stacklevel: int = 2) -> None:
@@ -78,8 +95,80 @@ def announce(failure: str | None, problems: list[str], stacklevel: int = 2) -> N
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
+def _names(trainer: Trainer, module: LightningModule) -> list[str]:
+    trace = find_callback(trainer, CoefficientTrace) or CoefficientTrace()
+    return trace.column_names(module, find_optimizer(trainer).head.n_features)
+
+
+def _end_of_table(
+    trainer: Trainer, rows: Rows, names: list[str], variance: Variance | None
+) -> Diagnosis:
+    optimizer = find_optimizer(trainer)
+    if optimizer.equation is None:
+        return Diagnosis(optimizer.failure or "took no step")
+    if learns_features(trainer):  # its features move the root, so no distance is judged
+        try:
+            optimizer.head._fit_link(rows)
+        except Collapsed as error:
+            return Diagnosis(f"{_UNEVALUATED}: {error}")
+        return Diagnosis(None, warnings=[NO_ERRORS])
+    # Without the control variate, minibatches leave a bias of up to about a standard error.
+    tolerance = CLOSE_ENOUGH if optimizer.anchored else 1.0
+    return conclude(
+        optimizer.head,
+        rows,
+        optimizer.equation.on(rows),
+        variance,
+        tolerance=tolerance,
+        names=names,
+        known=optimizer.survey,
+    )
+
+
+def _of_stream(trainer: Trainer, names: list[str], variance: Variance | None) -> Diagnosis:
+    optimizer, averaging = find_optimizer(trainer), find_callback(trainer, PolyakAveraging)
+    online = optimizer.online
+    assert online is not None
+    weight = (averaging and averaging.total_weight) or online.last_weight
+    return conclude_stream(optimizer.head, online, weight if variance else None, names)
+
+
+def _end_of_stream(
+    trainer: Trainer, names: list[str], variance: Variance | None, mixed: bool
+) -> Diagnosis:
+    optimizer, averaging = find_optimizer(trainer), find_callback(trainer, PolyakAveraging)
+    online = optimizer.online
+    assert online is not None
+    if online.sums is None:
+        return Diagnosis(optimizer.failure or "took no step")
+    try:
+        diagnosis = _of_stream(trainer, names, variance)
+    except (ArithmeticError, torch.linalg.LinAlgError) as error:
+        diagnosis = Diagnosis(f"{_UNEVALUATED}: {error}")
+    if not (averaging and averaging.count):
+        remedy = "shorten BurnIn" if averaging else "add PolyakAveraging to the callbacks"
+        failure = f"ended on its last iterate, which rests on the last few rows alone; {remedy}"
+        diagnosis = replace(diagnosis, failure=failure)
+    diagnosis = with_stream_checks(diagnosis, online, names, mixed)
+    stopping = find_callback(trainer, StableMeanStopping)
+    if stopping and stopping.tolerance and not stopping.satisfied:
+        diagnosis.warnings.append(
+            f"the rows ended while the largest standard error was {stopping.distance:.2g}, above "
+            f"the tolerance of {stopping.tolerance:g}"
+        )
+    return diagnosis
+
+
+def _rows_averaged(trainer: Trainer) -> int:
+    averaging, online = find_callback(trainer, PolyakAveraging), find_optimizer(trainer).online
+    assert online is not None
+    return (averaging and averaging.total_rows) or online.seen
+
+
 def _failure(trainer: Trainer, optimizer: KMBGD, diagnosis: Diagnosis) -> str | None:
     stopping = find_callback(trainer, StableMeanStopping)
+    if optimizer.online:  # it may stop anywhere: the estimate is that of the rows so far
+        return optimizer.failure or diagnosis.failure
     if optimizer.failure is not None:
         # A rough equation can stall the search at a point that the final check finds close enough.
         if not (optimizer.stalled and optimizer.on_final_equation):
@@ -92,10 +181,27 @@ def _failure(trainer: Trainer, optimizer: KMBGD, diagnosis: Diagnosis) -> str | 
     return diagnosis.failure
 
 
-def _link_alone(optimizer: KMBGD, rows: Rows) -> Diagnosis:
-    """The ending under an encoder: its features move the root, so no distance is judged."""
-    try:
-        optimizer.head._fit_link(rows)
-    except Collapsed as error:
-        return Diagnosis(f"ended where the model cannot be evaluated: {error}")
-    return Diagnosis(None, warnings=[NO_ERRORS])
+def _write_record(
+    trainer: Trainer, module: LightningModule, diagnosis: Diagnosis, rows: int, variance: str | None
+) -> None:
+    record, optimizer = getattr(module, "record", None), find_optimizer(trainer)
+    if not isinstance(record, Record):
+        return
+    trace, burn_in = find_callback(trainer, CoefficientTrace), find_callback(trainer, BurnIn)
+    averaging = find_callback(trainer, PolyakAveraging)
+    record.failure, record.fit_warnings = diagnosis.failure, diagnosis.warnings
+    record.names, record.nobs, record.steps = _names(trainer, module), rows, optimizer.steps
+    record.distance = diagnosis.distance if math.isfinite(diagnosis.distance) else None
+    record.bandwidth = diagnosis.bandwidth if math.isfinite(diagnosis.bandwidth) else None
+    record.burn_in = burn_in.ended_at if burn_in else None
+    record.variance = variance
+    record.paths = trace.paths() if trace else {}
+    record.minibatches, read = optimizer.minibatches, optimizer.minibatch_rows
+    record.batch_size = round(read / max(optimizer.minibatches, 1))
+    record.averaged = averaging.count if averaging else 0
+    if optimizer.online:
+        rows = max(read, record.report["nobs"] if record.report else 0)
+    record.passes = optimizer.table_steps + read / max(rows, 1)
+    if optimizer.online and record.report:  # a run may stop early, or go on with a second table
+        dropped = sum(record.report["dropped_rows"].values())
+        record.report = {**record.report, "rows_read": rows + dropped}

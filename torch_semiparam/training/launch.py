@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import inspect
-import logging
 import os
 import signal
 import threading
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -21,11 +19,11 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.multiprocessing import ProcessRaisedException
 
-from torch_semiparam.errors import ConvergenceWarning, DataError, DataWarning
+from torch_semiparam.errors import DataError
 from torch_semiparam.training.checkpoints import check_checkpoint
+from torch_semiparam.training.quiet import quiet
 
 PathLike = str | os.PathLike[str]
-_LOGGERS = ("lightning", "lightning.pytorch", "lightning.fabric")
 _TRAINER_KEYS = tuple(inspect.signature(Trainer).parameters)
 
 
@@ -77,27 +75,10 @@ def launch(
         # One process inside a cluster job is not a rank of that job.
         settings["plugins"] = [LightningEnvironment()]
     # Lightning switches gradients on and leaves them so.
-    with _quiet(), torch.enable_grad():
+    with quiet(), torch.enable_grad():
         trainer = Trainer(**{**settings, **arguments, "callbacks": callbacks})
         with _own_errors():
             trainer.fit(model, datamodule=datamodule, ckpt_path=resume, weights_only=True)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Silence Lightning, and our own warnings, which the caller repeats from the record."""
-    levels = {name: logging.getLogger(name).level for name in _LOGGERS}
-    try:
-        for name in _LOGGERS:
-            logging.getLogger(name).setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            for category in (ConvergenceWarning, DataWarning):
-                warnings.simplefilter("ignore", category)
-            yield
-    finally:
-        for name, level in levels.items():
-            logging.getLogger(name).setLevel(level)
 
 
 @contextmanager

@@ -5,29 +5,46 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.draws import positions
 from torch_semiparam.core.group import Group
 from torch_semiparam.core.rows import Batch, MemoryRows, Rows
-from torch_semiparam.core.tensors import as_batch
+from torch_semiparam.core.tensors import as_batch, joined
 from torch_semiparam.errors import DataError
+from torch_semiparam.optim.stream import Replays
+from torch_semiparam.training import samplers
 
 MINIBATCH_STREAM = 0
+READ_TWICE = "a stream that cannot be read twice needs Solver(online=True)"
 _SHORTEST_EPOCH = 100  # steps; an epoch's end costs about as much as a step
 
 
-class Minibatch(MemoryRows):
-    """Rows drawn with replacement. They are read on first use: a step at an anchor reads none.
+class TableBatch(MemoryRows):
+    """Some of a table's rows, as its loader gives them.
 
     It unpacks as ``(x, y)``, or ``(x, y, weights)``; x is a `Design` if it has category codes.
     """
+
+    def __iter__(self) -> Iterator[Tensor | Design]:
+        batch = self.batch
+        yield batch.x.dense if batch.x.codes is None else batch.x
+        yield batch.y
+        if batch.weight is not None:
+            yield batch.weight
+
+
+class Minibatch(TableBatch):
+    """Rows drawn with replacement. They are read on first use: a step at an anchor reads none."""
 
     def __init__(self, table: Rows, size: int | None, key: tuple[int, ...]) -> None:
         self.table, self.size, self.key, self.group = table, size, key, table.group
@@ -37,13 +54,6 @@ class Minibatch(MemoryRows):
         if self.size is None:
             return self.table.take_all()
         return self.table.take(positions(self.table, self.size, self.key))
-
-    def __iter__(self) -> Iterator[Tensor | Design]:
-        batch = self.batch
-        yield batch.x.dense if batch.x.codes is None else batch.x
-        yield batch.y
-        if batch.weight is not None:
-            yield batch.weight
 
 
 class Minibatches:
@@ -72,32 +82,86 @@ class Minibatches:
 
 
 def rows_of_loader(
-    loader: Any, group: Group, width: int, convert: Callable[[Any], Any] | None = None
+    trainer: Trainer, group: Group, width: int, convert: Callable[[Any], Any] | None = None
 ) -> Rows:
-    """Every row that ``loader`` can give, once, in memory.
+    """Every row that ``training_step`` would see, once, in memory.
 
     Args:
         convert: turns one of its batches into ``(x, y)`` or ``(x, y, weights)``.
     """
-    if isinstance(loader, Minibatches) and convert is None:
+    loader, module = trainer.train_dataloader, trainer.lightning_module
+    untouched = convert is None and not changes_batches(trainer)
+    if isinstance(loader, Minibatches) and untouched:
         return loader.rows
-    batches, size, most = [], 0, _most_bytes()
-    # An encoder may have no room for more rows at a time than it was trained on.
-    for given in _each_once(loader, group, least=1 if convert else 256):
-        batches.append(as_batch(tuple(_parts(convert(given) if convert else given)), width))
-        size += batches[-1].x.dense.nbytes
+    limited = trainer.limit_train_batches != 1.0 or isinstance(trainer.limit_train_batches, int)
+    limit = int(trainer.num_training_batches) if limited else None
+    if isinstance(loader, Minibatches):
+        source: Any = [Minibatch(loader.rows, None, ())]
+    elif indexed := samplers.is_indexed(loader):
+        # An encoder may have no room for more rows at a time than it was trained on.
+        source = samplers.each_once(loader, group, limit, least=256 if untouched else 1)
+    else:
+        source = islice(loader, limit)  # type: ignore[arg-type]
+    streamed = not (isinstance(loader, Minibatches) or indexed)
+
+    batches, size, most, replays = [], 0, _most_bytes(), Replays()
+    for given in source:
+        given = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(given))
+        given = trainer.strategy.batch_to_device(given)
+        batch = as_batch(tuple(_parts(convert(given) if convert else given)), width)
+        size += batch.x.dense.nbytes
+        # Workers that share a stream each give every minibatch.
+        if not streamed or len(batch := replays.unseen(batch.to())):
+            batches.append(joined([batch]))  # a copy, which frees the loader's buffers
         if size > most:
             raise DataError(
                 f"the training loader's rows are read into memory once, and exceed {most / 1e9:.2g}"
-                " GB, a third of it. If the loader never ends, limit it; otherwise write the rows "
+                " GB, a third of it. Use Solver(online=True), which keeps no rows, or write them "
                 "to Parquet files and use TabularDataModule, which keeps them on disk"
             )
     if not batches:
-        raise DataError("the training loader has no rows")
-    x = Design(torch.cat([batch.x.dense for batch in batches]))
-    weights = [batch.weight for batch in batches if batch.weight is not None]
-    y = torch.cat([batch.y for batch in batches])
-    return MemoryRows(Batch(x, y, torch.cat(weights) if weights else None), group)
+        raise DataError(f"the training loader has no rows; {READ_TWICE}")
+    rows = joined(batches)
+    if isinstance(loader, Minibatches):
+        if len(rows) == len(loader.rows):
+            rows = replace(rows, cluster=loader.rows.take_all().cluster)
+        elif loader.rows.probe.cluster is not None:
+            raise DataError("a hook drops rows, so they cannot be matched to their clusters")
+    if streamed and group.size > 1:
+        first, *others = group.gather(fingerprint(MemoryRows(rows)))
+        if all(same_rows(first, other) for other in others):  # the stream is not sharded
+            # In an order that all processes agree on, even if each shuffled the stream.
+            order = _mixed(rows.to()).argsort(stable=True)
+            rows = rows[order[group.rank :: group.size]]
+    return MemoryRows(rows, group)
+
+
+def changes_batches(trainer: Trainer) -> bool:
+    """Whether a hook may change the rows on their way from the loader to ``training_step``."""
+    hooks = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+    owners = [trainer.lightning_module, trainer.datamodule]  # type: ignore[attr-defined]
+    return any(is_overridden(hook, owner) for hook in hooks for owner in owners)
+
+
+def _mixed(block: Batch) -> Tensor:
+    return block.x.matvec(torch.arange(1, block.x.width + 1).to(block.y).sqrt()).abs_()
+
+
+def fingerprint(rows: Rows) -> list[float]:
+    """Sums that change with any row's content, but not with the rows' order or sharding."""
+
+    def sums(block: Batch) -> Tensor:
+        mixed = _mixed(block)
+        return torch.stack(
+            [block.weighted(v).sum() for v in (mixed, block.y.abs(), mixed * block.y.abs())]
+        )
+
+    return [rows.count, *rows.total(sums).tolist()]
+
+
+def same_rows(then: list[float], now: list[float]) -> bool:
+    """By two fingerprints. One that was never taken agrees with any."""
+    return all(math.isclose(a, b, rel_tol=1e-10) for a, b in zip(then, now, strict=False))
 
 
 def _most_bytes() -> float:
@@ -109,33 +173,6 @@ def _most_bytes() -> float:
 
 
 def _parts(batch: Any) -> Any:
-    if not isinstance(batch, list | tuple | Minibatch):
+    if not isinstance(batch, list | tuple | TableBatch):
         raise DataError(f"a batch must be (x, y) or (x, y, weights), not {type(batch).__name__}")
     return batch
-
-
-def _each_once(loader: Any, group: Group, least: int) -> Any:
-    """A loader over the same rows that neither repeats, pads nor drops any."""
-    if isinstance(loader, Minibatches):
-        return [Minibatch(loader.rows, None, ())]
-    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
-        return loader
-    if loader.batch_size is None:
-        return loader
-    sampler = loader.sampler
-    if isinstance(sampler, torch.utils.data.RandomSampler | torch.utils.data.WeightedRandomSampler):
-        chosen = list(range(len(loader.dataset)))  # type: ignore[arg-type]
-    elif type(sampler) is DistributedSampler:
-        chosen = list(range(group.rank, len(loader.dataset), group.size))  # type: ignore[arg-type]
-    else:
-        chosen = sorted({int(position) for position in sampler})
-    return DataLoader(
-        loader.dataset,
-        batch_size=max(loader.batch_size, least),
-        sampler=chosen,
-        collate_fn=loader.collate_fn,
-        num_workers=loader.num_workers,
-        worker_init_fn=loader.worker_init_fn,
-        multiprocessing_context=loader.multiprocessing_context,
-        generator=torch.Generator(),  # or iterating would draw from the caller's random state
-    )

@@ -2,40 +2,63 @@
 
 from __future__ import annotations
 
-import json
 import math
+from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Self
 
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.rows import on_device
+from torch_semiparam.core.rows import MemoryRows, on_device
+from torch_semiparam.core.tensors import as_rows
 from torch_semiparam.errors import DataError
-from torch_semiparam.formats import checkpoint as checkpoint_format
-from torch_semiparam.formats import record as record_format
-from torch_semiparam.formats import require_readable
+from torch_semiparam.formats import plain
+from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.smoothing.settings import Smoothing
+from torch_semiparam.training import resuming
 from torch_semiparam.training.callbacks.covariance import SubsampleCovariance
+from torch_semiparam.training.callbacks.trace import CoefficientTrace, run_scalars
 from torch_semiparam.training.checkpoints import Interrupts
-from torch_semiparam.training.datamodule import TabularDataModule, fingerprint
-from torch_semiparam.training.ending import announce, end_run
-from torch_semiparam.training.loader import Minibatch, rows_of_loader
-from torch_semiparam.training.parts import find_callback, find_optimizer
-from torch_semiparam.training.record import Record
+from torch_semiparam.training.datamodule import TabularDataModule
+from torch_semiparam.training.ending import announce, end_run, refresh
+from torch_semiparam.training.loader import (
+    READ_TWICE,
+    Minibatch,
+    changes_batches,
+    fingerprint,
+    rows_of_loader,
+)
+from torch_semiparam.training.one_pass import Interleaved, OnePass
+from torch_semiparam.training.parts import (
+    begin_run,
+    end_pass,
+    find_callback,
+    find_optimizer,
+    group_of,
+)
+from torch_semiparam.training.record import Record, read_record
+
+_HALVES = (torch.float16, torch.bfloat16)
 
 
 class MonotoneIndexModel(LightningModule):
     """A `MonotoneIndex` that `KMBGD` trains, one update for each minibatch.
 
     When training ends it fits the link and checks the coefficients against all rows; a run that
-    fails the check warns. `Result.from_model` gives the tables and plots.
+    fails the check warns. `Result.from_model` gives the tables and plots. With
+    ``Solver(online=True)`` it reads each minibatch once, and nothing else.
+
+    It logs the ``run/`` metrics of `CoefficientTrace` through ``self.log``, and the mean squared
+    error of its predictions as ``val_loss`` and ``test_loss``.
 
     Args:
         n_features: the number of columns; a `TabularDataModule` supplies it.
@@ -66,7 +89,10 @@ class MonotoneIndexModel(LightningModule):
         self.solver = Solver(**solver) if isinstance(solver, dict) else solver or Solver()
         self.record = Record()
         self.head = self._new_head(n_features or 1, smoother)
-        self._interrupts = Interrupts()
+        self._interrupts, self._upkeep = Interrupts(), _Upkeep()
+        self._pass: OnePass | None = None
+        self._resumed: resuming.Resumed | None = None
+        self._running = False
 
     def _new_head(self, width: int, smoother: NadarayaWatson | None) -> MonotoneIndex:
         return MonotoneIndex(
@@ -75,22 +101,53 @@ class MonotoneIndexModel(LightningModule):
 
     @property
     def _settings(self) -> dict[str, Any]:
-        return {"lr": self.lr, "smoothing": asdict(self.smoothing), "solver": asdict(self.solver)}
+        settings = {"smoothing": asdict(self.smoothing), "solver": asdict(self.solver)}
+        return plain({"n_features": self.head.n_features, "lr": self.lr, **settings})
 
     @property
     def _table(self) -> TabularDataModule | None:
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
         return datamodule if isinstance(datamodule, TabularDataModule) else None
 
+    @property
+    def _variance(self) -> Variance | None:
+        covariance = find_callback(self.trainer, SubsampleCovariance)
+        return covariance.variance if covariance else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_pass": None}  # it holds the caller's loader
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def never_halved(tensor: Tensor) -> Tensor:
+            # Three digits cannot hold a coefficient to within its standard error.
+            moved = fn(tensor)
+            return tensor.to(moved.device) if moved.dtype in _HALVES else moved
+
+        return super()._apply(never_halved, recurse)
+
     def forward(self, x: Tensor | Design) -> Tensor:
         return self.head(x)
 
-    def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        return self(batch[0] if isinstance(batch, list | tuple) else batch)
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        return self(next(iter(batch)) if isinstance(batch, list | tuple | MemoryRows) else batch)
+
+    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._log_error("val_loss", batch)
+
+    def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._log_error("test_loss", batch)
+
+    def _log_error(self, name: str, batch: Any) -> None:
+        rows = as_rows(batch, self.head.n_features).take_all()
+        if (weight := float(rows.row_weights().sum())) > 0:
+            error = rows.weighted((self(rows.x) - rows.y).square()).sum() / weight
+            # Lightning weights the batches' means by what it is told is their size.
+            self.log(name, error, batch_size=weight, sync_dist=self.trainer.world_size > 1)  # type: ignore[arg-type]
 
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
+        self._pass, self._resumed, self.record = None, None, Record()
         if table := self._table:
             width = len(table.record.names)
             if self.n_features not in (None, width):
@@ -106,73 +163,122 @@ class MonotoneIndexModel(LightningModule):
             raise ValueError("with your own DataLoader, give MonotoneIndexModel its n_features")
         whole = table is not None and table.batch_size == "all"
         self.record.method = "kbgd" if whole else "kmbgd"
-        if self.smoothing.sieve is not None:
+        if self.solver.online:
+            self.record.method = "akmbgd"
+        elif self.smoothing.sieve is not None:
             self.record.method = "sbgd"
         self.record.efficient = self.solver.efficient
 
     def configure_optimizers(self) -> KMBGD:
         table = self._table
-        optimizer = KMBGD(self.head, self.lr, solver=self.solver)
-        if table:
+        rows = table.record.nobs if table and self.solver.online else None
+        optimizer = KMBGD(self.head, self.lr, n_rows=rows, solver=self.solver)
+        if table and not self.solver.online and not changes_batches(self.trainer):
             optimizer.attach(table.rows, table.start)
         return optimizer
 
     def configure_callbacks(self) -> list[Callback]:
-        return [self._interrupts]
+        # Lightning warns of a validation_step without a loader, which is the usual case here.
+        if vars(self).get("validation_step", True) is None:
+            del self.validation_step
+        unused = not self.trainer.fit_loop.epoch_loop.val_loop._data_source.is_defined()
+        inherited = type(self).validation_step is MonotoneIndexModel.validation_step
+        if unused and inherited and self.trainer.state.fn == "fit":
+            vars(self).setdefault("validation_step", None)
+        return [self._interrupts, self._upkeep]
 
-    def on_train_start(self) -> None:
-        optimizer = find_optimizer(self.trainer)
-        if optimizer.rows is None:
-            loader, width = self.trainer.train_dataloader, self.head.n_features
-            optimizer.attach(on_device(rows_of_loader(loader, optimizer.group, width), self.device))
-        self.record.failure = "has not finished"
-        self.trainer.should_stop |= optimizer.failure is not None
+    def _begin_fit(self) -> None:
+        self._running = True
+        # Lightning validates once before any step.
+        if self.head.link.family == "unfitted" and self.trainer.enable_validation:
+            self.head.link.store_placeholder()
+        if not self.solver.online:
+            return
+        trainer, resumed = self.trainer, self._resumed
+        source, limit = trainer.fit_loop._data_source, trainer.limit_train_batches
+        if isinstance(loader := source.dataloader(), list | tuple | dict | CombinedLoader):
+            raise DataError("Solver(online=True) takes one training loader; chain their datasets")
+        source.instance = self._pass = OnePass(  # type: ignore[assignment]
+            loader,
+            group_of(trainer),
+            split=trainer._accelerator_connector.use_distributed_sampler,
+            limit=limit if isinstance(limit, int) else None,
+            state=resumed and resumed.positions,
+            known=resumed and resumed.same_table,
+        )
+
+    def _begin_training(self) -> None:
+        trainer, optimizer = self.trainer, find_optimizer(self.trainer)
+        begin_run(trainer)
+        if optimizer.rows is None and not self.solver.online:
+            rows = rows_of_loader(trainer, optimizer.group, self.head.n_features)
+            optimizer.attach(on_device(rows, self.device))
+            if not self._table:
+                now = fingerprint(rows)
+                resuming.require_same_rows(self.record.fingerprint, now)
+                self.record.fingerprint = now
+        self.record.failure = Record.failure
+        trainer.should_stop |= optimizer.failure is not None
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        whole = isinstance(batch, Minibatch) and batch.size is None
-        self.optimizers().step(batch=None if whole else batch)  # type: ignore[union-attr]
-        for scheduler in self.trainer.lr_scheduler_configs:
-            scheduler.scheduler.step()  # type: ignore[call-arg]
-        self.trainer.should_stop |= find_optimizer(self.trainer).failure is not None
+        trainer, optimizer = self.trainer, find_optimizer(self.trainer)
+        if isinstance(batch, Minibatch) and batch.size is None:
+            batch = None
+        elif self._pass is not None and not self._pass.is_real:
+            batch = MemoryRows(as_rows(batch).take_all()[:0], optimizer.group)
+        if getattr(trainer.precision_plugin, "scaler", None) is not None:
+            self.manual_backward(0 * self.head.beta.sum())  # it skips a step that has no gradient
+        self.optimizers().step(batch=batch)  # type: ignore[union-attr]
+        metrics = {k: v for k, v in run_scalars(trainer, optimizer).items() if math.isfinite(v)}
+        for config in trainer.lr_scheduler_configs:
+            if not isinstance(config.scheduler, ReduceLROnPlateau):
+                config.scheduler.step()
+            elif "run/distance" in metrics:
+                config.scheduler.step(metrics["run/distance"])
+        if not trainer.barebones:
+            # CoefficientTrace writes these itself, at the same steps as the paths.
+            logger = bool(trainer.loggers) and not find_callback(trainer, CoefficientTrace)
+            for name, value in metrics.items():
+                self.log(name, value, logger=logger, batch_size=1)
+        trainer.should_stop |= optimizer.failure is not None
+
+    def _refresh(self) -> None:
+        if self._running and self.trainer.optimizers:
+            refresh(self.trainer, self, self._variance)
+
+    def _end_training(self) -> None:
+        if not self._running:
+            return
+        self._running = False
+        table = isinstance(self._pass and self._pass.source, Interleaved)
+        mixed = table and not (self._resumed and not self._resumed.same_table)
+        end_run(self.trainer, self, self._variance, mixed)
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         self._interrupts.between_steps(self.trainer)
 
-    def on_train_end(self) -> None:
-        if find_callback(self.trainer, SubsampleCovariance) is None:
-            end_run(self.trainer, self, None)
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._running:
+            self._refresh()
+            checkpoint["state_dict"] = self.state_dict()
         # As builtins, which is all that a checkpoint may hold to be loaded without running code.
-        settings = {"n_features": self.head.n_features, **self._settings}
-        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = settings
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = self._settings
+        checkpoint["kernel"] = resuming.kernel_signature(self.head.smoother)
+        if self._pass is not None:
+            checkpoint["positions"] = plain(self._pass.group.gather(self._pass.position()))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self._trainer is None or self.trainer.state.fn != "fit":
-            return
-        stored = _read_record(checkpoint["state_dict"]["_extra_state"])
-        sums = zip(stored.fingerprint, self.record.fingerprint, strict=False)
-        same_rows = all(math.isclose(then, now, rel_tol=1e-10) for then, now in sums)
-        if not same_rows or (self._table and _roles(stored) != _roles(self.record)):
-            raise DataError(
-                "the checkpoint comes from other rows, another formula or other clusters; delete "
-                "it, or use another folder"
-            )
-        settings = checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]
-        if (Smoothing(**settings["smoothing"]), Solver(**settings["solver"])) != (
-            self.smoothing,
-            self.solver,
-        ):
-            raise DataError(
-                "the checkpoint comes from other settings of smoothing or solver; delete it, or "
-                "use another folder"
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            record = self.record if self._table else None
+            self._resumed = resuming.resume(
+                self.trainer, checkpoint, self.head, self.solver, record
             )
 
     def get_extra_state(self) -> str:
-        return json.dumps({"format": checkpoint_format.FORMAT, **vars(self.record)})
+        return self.record.to_json()
 
     def set_extra_state(self, state: str) -> None:
-        self.record = _read_record(state)
+        self.record = read_record(state)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         # The width comes from the table, which under ddp_spawn only the workers have seen.
@@ -182,11 +288,40 @@ class MonotoneIndexModel(LightningModule):
         super()._load_from_state_dict(state, prefix, *args)
 
 
-def _roles(record: Record) -> tuple[list[str], Any]:
-    return record.names, (record.report or {}).get("clusters")
+class _Upkeep(Callback):
+    """Runs the model's own hooks, so that a subclass may override Lightning's freely."""
 
+    def on_fit_start(self, trainer: Trainer, model: Any) -> None:
+        model._begin_fit()
 
-def _read_record(text: str) -> Record:
-    stored = json.loads(text)
-    require_readable(stored["format"], checkpoint_format.FORMAT, "this checkpoint")
-    return Record(**record_format.upgrade(stored))
+    def on_train_start(self, trainer: Trainer, model: Any) -> None:
+        model._begin_training()
+
+    def on_train_epoch_start(self, trainer: Trainer, model: Any) -> None:
+        self.began = trainer.global_step
+
+    def on_train_batch_start(self, trainer: Trainer, model: Any, *_: Any) -> None:
+        if model._pass is not None:
+            model._pass.advance()
+
+    def on_validation_start(self, trainer: Trainer, model: Any) -> None:
+        if trainer.state.fn == "fit":
+            model._refresh()
+
+    def on_train_epoch_end(self, trainer: Trainer, model: Any) -> None:
+        end_pass(trainer)
+        began, self.began = getattr(self, "began", None), None  # type: ignore[assignment]
+        if began == trainer.global_step and not trainer.should_stop and trainer.current_epoch:
+            raise DataError(f"the training loader gave no rows in a second epoch; {READ_TWICE}")
+
+    def on_train_end(self, trainer: Trainer, model: Any) -> None:
+        model._end_training()
+
+    def on_fit_end(self, trainer: Trainer, model: Any) -> None:
+        # Lightning skips a run that has no rows left, though its checkpoint may be unconcluded.
+        if model.solver.online and model.record.failure == Record.failure:
+            model._end_training()
+        model._running = False
+
+    def on_exception(self, trainer: Trainer, model: Any, error: BaseException) -> None:
+        model._running = False

@@ -5,6 +5,7 @@ from typing import TypeVar
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
+from torch_semiparam.core.group import ALONE, Group, current_group
 from torch_semiparam.optim.kmbgd import KMBGD
 
 C = TypeVar("C", bound=Callback)
@@ -35,3 +36,24 @@ def find_callback(trainer: Trainer, kind: type[C]) -> C | None:
 def iterate(optimizer: KMBGD) -> Tensor:
     """A copy of the free coefficients, as float64 on the CPU."""
     return optimizer.head.beta.detach().cpu().double().clone()
+
+
+def group_of(trainer: Trainer | None) -> Group:
+    """The Trainer's own processes. One device inside a distributed job is not a rank of it."""
+    return current_group() if trainer is not None and trainer.world_size > 1 else ALONE
+
+
+def begin_run(trainer: Trainer) -> None:
+    """Tell the optimizer whom it works with and, in one pass, that new rows are coming."""
+    optimizer = find_optimizer(trainer)
+    optimizer.join(group_of(trainer))
+    if optimizer.online:
+        optimizer.online.begin_pass()
+
+
+def end_pass(trainer: Trainer) -> None:
+    """In one pass, end the run with its first epoch: a row counts once."""
+    optimizer = find_optimizer(trainer)
+    if optimizer.online:
+        optimizer.flush()
+        optimizer.online.paused = trainer.should_stop = True

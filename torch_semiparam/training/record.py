@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass, field
 from typing import Any
+
+from torch_semiparam.formats import checkpoint, record, require_readable
 
 
 @dataclass
@@ -15,6 +18,9 @@ class Record:
         fingerprint: sums over the table, which a resumed run must find again.
         failure: why the coefficients are not the estimate, or None if they are.
         distance: from them to the full-sample root, in standard errors, if known.
+        minibatches: the steps that were taken on a minibatch, and ``batch_size`` their mean rows.
+        passes: the rows that all steps read, over ``nobs``.
+        averaged: the iterates whose mean is the estimate.
         variance: how the standard errors were estimated, in words.
         paths: ``steps``, and for each the free ``coefficients`` and their running ``averages``.
     """
@@ -31,6 +37,10 @@ class Record:
     bandwidth: float | None = None
     steps: int = 0
     burn_in: int | None = None
+    minibatches: int = 0
+    batch_size: int = 0
+    passes: float = 0.0
+    averaged: int = 0
     variance: str | None = None
     notes: list[str] = field(default_factory=list)
     data_warnings: list[str] = field(default_factory=list)
@@ -40,3 +50,14 @@ class Record:
     @property
     def warnings(self) -> list[str]:
         return self.data_warnings + self.fit_warnings
+
+    def to_json(self) -> str:
+        fields = {"format": checkpoint.FORMAT, **vars(self)}
+        return json.dumps(fields, default=lambda number: number.item())  # NumPy's
+
+
+def read_record(text: str) -> Record:
+    """From a checkpoint's JSON."""
+    stored = json.loads(text)
+    require_readable(stored["format"], checkpoint.FORMAT, "this checkpoint")
+    return Record(**record.upgrade(stored))

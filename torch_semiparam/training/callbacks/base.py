@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from torch_semiparam.formats import plain
 from torch_semiparam.optim.kmbgd import KMBGD
-from torch_semiparam.training.parts import find_optimizer
+from torch_semiparam.training.parts import begin_run, end_pass, find_optimizer
 
 
 class StepCallback(Callback):
@@ -24,12 +25,20 @@ class StepCallback(Callback):
             self._reset()
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("seen", *self.INITIAL)}
+        return plain({name: getattr(self, name) for name in ("seen", *self.INITIAL)})
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.seen: int
         for name, value in state_dict.items():
             setattr(self, name, value)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        begin_run(trainer)
+        self.before_updates(trainer, find_optimizer(trainer))
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        end_pass(trainer)
+        self.catch_up(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         self.catch_up(trainer)
@@ -40,6 +49,9 @@ class StepCallback(Callback):
         if optimizer.steps > self.seen:
             self.seen = optimizer.steps
             self.after_update(trainer, optimizer)
+
+    def before_updates(self, trainer: Trainer, optimizer: KMBGD) -> None:
+        """Called when a run starts or resumes."""
 
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
         raise NotImplementedError

@@ -15,7 +15,8 @@ class BurnIn(StepCallback):
     Args:
         steps: the length of burn-in. By default it lasts until an anchor lies within one standard
             error of the root; with no anchors, 100 steps, or the paper's 2,000 if there is no
-            preconditioner either.
+            preconditioner either. In one pass it lasts until the first pool of rows has been
+            solved, and those rows count; the rows of a longer burn-in are lost to the estimate.
 
     Attributes:
         ended_at: the number of updates in burn-in, or None while it lasts.
@@ -36,6 +37,9 @@ class BurnIn(StepCallback):
         if self.steps is None and optimizer.anchored:
             # The update just taken started from that anchor, so it already counts.
             self.ended_at = optimizer.steps - 1 if optimizer.distance <= 1 else None
+            return
+        if self.steps is None and optimizer.online:
+            self.ended_at = optimizer.steps - 1 if optimizer.online.sums else None
             return
         usual = 100 if optimizer.solver.precondition else 2000
         length = usual if self.steps is None else self.steps

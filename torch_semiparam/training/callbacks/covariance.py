@@ -4,16 +4,18 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from torch_semiparam.errors import DataError
 from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.training.embedding import check_batch, require_head_batch
 from torch_semiparam.training.ending import end_run
-from torch_semiparam.training.parts import find_optimizer
+from torch_semiparam.training.parts import begin_run, find_optimizer
 
 
 class SubsampleCovariance(Callback):
     """Estimates ``Λ⁻¹ Σ Λ⁻ᵀ / n`` when training ends, and stores it in ``head.covariance``.
 
-    It also fits the link, and checks that the coefficients solve the full-sample equation.
+    It also fits the link, and checks that the coefficients solve the full-sample equation. In
+    one pass it reads no rows: Λ, Σ and the link come from the sums that the updates have kept.
 
     Where the loader's batches are not the head's own inputs, the LightningModule needs a method
     ``head_batch(batch)`` that returns ``(features, y)`` or ``(features, y, weights)``. If an
@@ -47,7 +49,16 @@ class SubsampleCovariance(Callback):
         )
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._checked, optimizer = False, find_optimizer(trainer)
+        begin_run(trainer)
+        optimizer = find_optimizer(trainer)
+        self._checked = optimizer.solver.online
+        if optimizer.online:
+            if self.variance.subsamples is not None or not self.variance.robust:
+                raise DataError(
+                    "in one pass the minibatches are the subsamples, and the errors are robust; "
+                    "leave subsamples and robust at their defaults"
+                )
+            return
         require_head_batch(pl_module, optimizer)
         if optimizer.rows is not None:  # now, rather than after thousands of steps
             self.variance.check(optimizer.rows)
@@ -60,4 +71,7 @@ class SubsampleCovariance(Callback):
             check_batch(pl_module, find_optimizer(trainer), batch)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        end_run(trainer, pl_module, self.variance)
+        if hasattr(pl_module, "_end_training"):  # a MonotoneIndexModel knows more of its rows
+            pl_module._end_training()  # type: ignore[operator]
+        else:
+            end_run(trainer, pl_module, self.variance)

@@ -20,8 +20,10 @@ class Progress(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self.bar is not None:
-            distance = find_optimizer(trainer).distance
-            if math.isfinite(distance):
+            optimizer = find_optimizer(trainer)
+            if optimizer.online:
+                self.bar.set_postfix_str(f"{optimizer.online.seen:,} rows", refresh=False)
+            elif math.isfinite(distance := optimizer.distance):
                 self.bar.set_postfix_str(f"{distance:.2g} standard errors to go", refresh=False)
             self.bar.update()
 

@@ -3,14 +3,15 @@
 import math
 from typing import Any, ClassVar
 
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import Trainer
 from torch import Tensor
 
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.training.callbacks import window
+from torch_semiparam.training.callbacks.averaging import PolyakAveraging
 from torch_semiparam.training.callbacks.base import StepCallback
 from torch_semiparam.training.callbacks.burn_in import is_burnt_in
-from torch_semiparam.training.parts import find_optimizer, iterate
+from torch_semiparam.training.parts import find_callback, iterate
 
 
 class StableMeanStopping(StepCallback):
@@ -20,6 +21,9 @@ class StableMeanStopping(StepCallback):
     of the root (0.02 by default). Otherwise it is the paper's rule: the means of two windows of
     iterates after burn-in, ``gap`` steps apart, differ by less than ``tolerance`` in every
     coefficient, in the user's units (by default 0.001, with windows of 10,000).
+
+    In one pass it is when every standard error is under ``tolerance``, in the user's units. With no
+    tolerance the whole stream is read.
 
     Attributes:
         distance: what was last compared with the tolerance.
@@ -47,8 +51,11 @@ class StableMeanStopping(StepCallback):
             raise ValueError("tolerance must be positive, and window and gap at least 1")
         self.tolerance, self.window, self.gap = tolerance, window, gap
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        optimizer = find_optimizer(trainer)
+    def before_updates(self, trainer: Trainer, optimizer: KMBGD) -> None:
+        if optimizer.online:
+            if self.window is not None:
+                raise ValueError("in one pass, stop by a tolerance alone; leave out the window")
+            self.satisfied = self.distance < (self.tolerance or 0)
         if self.window is None and optimizer.anchored:
             optimizer.stop_within(self.tolerance or optimizer.tolerance)
             self.satisfied &= optimizer.converged  # a resumed run may ask for more
@@ -56,7 +63,9 @@ class StableMeanStopping(StepCallback):
 
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
         burnt_in = is_burnt_in(trainer, optimizer)
-        if optimizer.anchored and self.window is None:
+        if optimizer.online:
+            self._judge_precision(trainer, optimizer, burnt_in)
+        elif optimizer.anchored and self.window is None:
             self.distance = optimizer.distance
             self.satisfied = burnt_in and optimizer.converged
         elif burnt_in:
@@ -71,3 +80,14 @@ class StableMeanStopping(StepCallback):
                 self.distance = max((recent - earlier).abs().tolist(), default=0.0)
                 self.satisfied = self.distance < (self.tolerance or 0.001)
         trainer.should_stop |= self.satisfied or optimizer.failure is not None
+
+    def _judge_precision(self, trainer: Trainer, optimizer: KMBGD, burnt_in: bool) -> None:
+        online, averaging = optimizer.online, find_callback(trainer, PolyakAveraging)
+        if burnt_in and online and online.sums and online.last and online.last.closes:
+            errors, share = optimizer.std_errors, 1.0
+            assert errors is not None
+            if averaging:
+                averaging.catch_up(trainer)
+                share = (averaging.total_weight or online.last_weight) / online.sums.weight
+            self.distance = max(errors.tolist(), default=0.0) / math.sqrt(share)
+            self.satisfied = self.distance < (self.tolerance or 0)

@@ -1,43 +1,47 @@
 """The coefficients' paths, for TensorBoard and for plots."""
 
 import math
-import re
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from torch_semiparam.optim.kmbgd import KMBGD
+from torch_semiparam.training import board
 from torch_semiparam.training.callbacks.averaging import PolyakAveraging
 from torch_semiparam.training.callbacks.base import StepCallback
-from torch_semiparam.training.callbacks.burn_in import BurnIn
+from torch_semiparam.training.callbacks.burn_in import BurnIn, is_burnt_in
 from torch_semiparam.training.callbacks.stopping import StableMeanStopping
 from torch_semiparam.training.embedding import NO_ERRORS
+from torch_semiparam.training.live import running_link
 from torch_semiparam.training.parts import find_callback, iterate, learns_features
 from torch_semiparam.training.record import Record
 
 _GROWTH = 1.03  # of the step number from one logged point to the next
 _MOST_KEPT = 512  # points of each path, evenly spaced
 _MOST_KEPT_PATHS = 32
+_PICTURES = 4  # growth of the step number from one picture of the link, at 50 ms, to the next
+_NORMAL_95 = 1.959964
 
 
 class CoefficientTrace(StepCallback):
     """Logs each coefficient's path and running average, by name and in the user's units.
 
-    Tags: ``coefficients/<name>``, ``averages/<name>``, ``run/bandwidth``, ``run/distance`` (what
-    the stopping rule sees), ``run/burnt_in`` (0, then 1), and the text ``estimates``. Points thin
-    out as a run goes on: half a million steps leave under 400. The first 32 paths are also kept for
-    ``result.plot_paths()``.
+    Scalars: ``coefficients/<name>``, ``averages/<name>`` and the ends of its 95% band,
+    ``lower/<name>`` and ``upper/<name>``, which the Custom Scalars tab draws in one chart;
+    ``run/bandwidth``, ``run/distance`` (what the stopping rule sees) and ``run/burnt_in`` (0, then
+    1). Also the pictures ``link``, and the text ``estimates``. Points thin out as a run goes on:
+    half a million steps leave under 400. The first 32 paths are kept for ``result.plot_paths()``.
 
     Args:
         names: of all columns, the normalised one first; by default the data module's.
         max_coefficients: log only the first so many. Dense columns come before dummies.
     """
 
-    INITIAL: ClassVar[dict[str, Any]] = {"due": 0, "stride": 1, "kept": ()}
+    INITIAL: ClassVar[dict[str, Any]] = {"due": 0, "drawn": 0, "stride": 1, "kept": ()}
     due: int
+    drawn: int
     stride: int
     kept: tuple[tuple[int, Tensor, Tensor | None], ...]
 
@@ -53,18 +57,28 @@ class CoefficientTrace(StepCallback):
             raise ValueError(f"names has {len(names)} entries, but the head has {width} columns")
         return names
 
+    def before_updates(self, trainer: Trainer, optimizer: KMBGD) -> None:
+        for writer in board.boards(trainer):
+            names = self.column_names(trainer.lightning_module, optimizer.head.n_features)
+            board.lay_out_charts(writer, names[1 : self.max_coefficients + 1])
+
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
-        if optimizer.steps == 1 and optimizer.origin is not None:
+        step, online = optimizer.steps, optimizer.online
+        if step == 1 and optimizer.origin is not None:
             self._take(trainer, optimizer, 0, optimizer.origin.cpu(), None, force=True)
         for kind in (BurnIn, PolyakAveraging, StableMeanStopping):
             if sibling := find_callback(trainer, kind):
                 sibling.catch_up(trainer)
+        if online and online.mean is None:  # too few rows yet for any coefficients
+            return
         averaging, burn_in = find_callback(trainer, PolyakAveraging), find_callback(trainer, BurnIn)
-        turning = burn_in is not None and burn_in.ended_at in (optimizer.steps, optimizer.steps - 1)
+        turning = burn_in is not None and burn_in.ended_at in (step, step - 1)
         force = turning or trainer.should_stop or trainer.global_step == trainer.max_steps
-        if force or optimizer.steps % self.stride == 0 or optimizer.steps >= self.due:
+        if force or step % self.stride == 0 or step >= self.due:
             average = averaging.average if averaging else None
-            self._take(trainer, optimizer, optimizer.steps, iterate(optimizer), average, force)
+            self._take(trainer, optimizer, step, iterate(optimizer), average, force)
+        if step >= _PICTURES * self.drawn and any(map(board.is_board, trainer.loggers)):
+            self._draw_link(trainer, optimizer)
 
     def _take(
         self,
@@ -86,13 +100,26 @@ class CoefficientTrace(StepCallback):
         self.due = int(step * _GROWTH) + 1
         if not trainer.loggers or not trainer.is_global_zero:
             return
-        names = self.column_names(trainer.lightning_module, len(beta) + 1)[1:]
-        scalars = _run_scalars(trainer, optimizer) if step else {}
-        for group, values in (("coefficients", beta), ("averages", average)):
-            if values is not None:
-                pairs = zip(names, values[: self.max_coefficients].tolist(), strict=False)
-                scalars |= {f"{group}/{name}": value for name, value in pairs}
-        _log(trainer, {tag: v for tag, v in scalars.items() if math.isfinite(v)}, step)
+        names = self.column_names(trainer.lightning_module, len(beta) + 1)
+        scalars = run_scalars(trainer, optimizer) if step else {}
+        if average is None:  # burn-in; a short run's charts would otherwise be single points
+            average = beta if optimizer.average is None else optimizer.average.cpu()
+        lines = {"coefficients": beta, "averages": average}
+        if (errors := optimizer.std_errors) is not None:
+            half = _NORMAL_95 * errors.cpu()
+            lines |= {"lower": average - half, "upper": average + half}
+        for group, values in lines.items():
+            shown = values[: self.max_coefficients]
+            for name, value in zip(names[1 : len(shown) + 1], shown.tolist(), strict=True):
+                scalars[f"{group}/{name}"] = value
+        board.log_scalars(trainer, {tag: v for tag, v in scalars.items() if math.isfinite(v)}, step)
+
+    def _draw_link(self, trainer: Trainer, optimizer: KMBGD) -> None:
+        self.drawn, online = optimizer.steps, optimizer.online
+        coefficients = online.mean if online else optimizer.head.coefficients.detach().double()
+        if coefficients is not None and (link := running_link(optimizer, coefficients)):
+            for writer in board.boards(trainer):
+                board.draw_link(writer, link.buffers(), optimizer.steps)
 
     def paths(self) -> dict[str, list[Any]]:
         return {
@@ -101,51 +128,44 @@ class CoefficientTrace(StepCallback):
             "averages": [None if mean is None else mean.tolist() for _, _, mean in self.kept],
         }
 
-    def log_table(self, trainer: Trainer, optimizer: KMBGD, failure: str | None) -> None:
-        """Write the final table as TensorBoard text."""
-        boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
-        if not boards or not trainer.is_global_zero:
+    def log_end(self, trainer: Trainer, optimizer: KMBGD, failure: str | None) -> None:
+        """Write the final link, and the table as text."""
+        if not (writers := board.boards(trainer)):
             return
         head = optimizer.head
         names = self.column_names(trainer.lightning_module, head.n_features)
-        errors = ["fixed", *(f"{e:.4g}" for e in head.covariance.diagonal().sqrt().tolist())]
-        errors += ["not estimated"] * (len(names) - len(errors))
-        status = "Converged." if failure is None else f"NOT CONVERGED: the run {_text(failure)}."
+        shown = min(head.n_features, self.max_coefficients + 1)
+        names, errors = names[:shown], ["fixed"] + ["not estimated"] * (shown - 1)
+        if (joint := head.joint_covariance()) is not None:
+            variances = joint.of_columns(list(range(1, shown))).diagonal()
+            errors[1:] = (f"{error:.4g}" for error in variances.sqrt().tolist())
+        status = (
+            "Converged." if failure is None else f"NOT CONVERGED: the run {board.escaped(failure)}."
+        )
         if learns_features(trainer):
             errors = ["not valid"] * len(names)
             status = "Trained with an encoder." if failure is None else status
-            status += f" Note that {_text(NO_ERRORS)}."
+            status += f" Note that {board.escaped(NO_ERRORS)}."
         lines = [status, "", "| term | estimate | std. error |", "|---|---:|---:|"]
-        for name, value, error in zip(names, head.coefficients.tolist(), errors, strict=True):
-            lines.append(f"| {_text(name)} | {value:.6g} | {error} |")
-        for board in boards:
-            board.experiment.add_text("estimates", "\n".join(lines), optimizer.steps)
+        for name, value, error in zip(
+            names, head.coefficients[:shown].tolist(), errors, strict=True
+        ):
+            lines.append(f"| {board.escaped(name)} | {value:.6g} | {error} |")
+        for writer in writers:
+            writer.add_text("estimates", "\n".join(lines), optimizer.steps)
+            if head.link.mass.any():
+                board.draw_link(writer, dict(head.link.named_buffers()), optimizer.steps)
 
 
-def _run_scalars(trainer: Trainer, optimizer: KMBGD) -> dict[str, float]:
+def run_scalars(trainer: Trainer, optimizer: KMBGD) -> dict[str, float]:
+    """The ``run/`` metrics after the last update; those not yet known are not finite."""
     stopping, burn_in = find_callback(trainer, StableMeanStopping), find_callback(trainer, BurnIn)
-    scalars = {
-        "run/bandwidth": optimizer.bandwidth,
-        "run/distance": stopping.distance if stopping else optimizer.distance,
-    }
+    scalars = {"run/bandwidth": optimizer.bandwidth, "run/distance": optimizer.distance}
+    if stopping:
+        stopping.catch_up(trainer)
+        scalars["run/distance"] = stopping.distance
     if burn_in:
-        ended = burn_in.ended_at is not None and optimizer.steps > burn_in.ended_at
-        scalars["run/burnt_in"] = float(ended)
+        scalars["run/burnt_in"] = float(is_burnt_in(trainer, optimizer))
+    if optimizer.online:
+        scalars["run/rows"] = float(optimizer.online.seen)
     return scalars
-
-
-def _log(trainer: Trainer, scalars: dict[str, float], step: int) -> None:
-    for logger in trainer.loggers:
-        if isinstance(logger, TensorBoardLogger):
-            from tensorboard.compat.proto.summary_pb2 import Summary
-
-            # One event for all tags, which keeps hundreds of coefficients cheap.
-            values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
-            logger.experiment._get_file_writer().add_summary(Summary(value=values), step)
-        else:
-            logger.log_metrics(scalars, step)
-
-
-def _text(name: str) -> str:
-    """``name`` with nothing left in it that Markdown or HTML would act on."""
-    return re.sub(r"[^\w .,:=()-]|_", lambda found: f"&#{ord(found.group())};", name)

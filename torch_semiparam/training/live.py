@@ -1,0 +1,30 @@
+"""The link in the middle of a run, for validation, checkpoints and pictures."""
+
+from torch import Tensor
+
+from torch_semiparam.core.rows import MemoryRows
+from torch_semiparam.core.tensors import joined
+from torch_semiparam.equation.spline import Spline, bin_rows, fit_spline
+from torch_semiparam.optim.kmbgd import KMBGD
+from torch_semiparam.smoothing.scale import Collapsed
+
+_ROWS = 1 << 16  # of a table: their link's noise adds under 0.1% to a validation loss
+
+
+def running_link(optimizer: KMBGD, coefficients: Tensor) -> Spline | None:
+    """From a sample of the table, or a stream's sums; None while there is neither.
+
+    Under DDP every process must call it.
+    """
+    online, rows = optimizer.online, optimizer.rows
+    if online and online.sums:
+        return online.sums.link(online.equation, coefficients)
+    if online and online.pool:
+        rows = MemoryRows(joined(online.pool))
+    if rows is None:
+        return None
+    try:
+        binned = bin_rows(rows.sample(_ROWS), coefficients)
+    except Collapsed:
+        return None
+    return fit_spline(binned, optimizer.equation and optimizer.equation.family)
