@@ -77,7 +77,10 @@ class RunningSums:
             [torch.stack([binned.rows, binned.weight, binned.outcome]), binned.squares]
         )
         self.by_knot.index_add_(1, self._knot(location + binned.scale * knot_points(sums)), sums)
-        self.extremes = min(self.extremes[0], *binned.extremes), max(self.extremes[1], *binned.extremes)
+        self.extremes = (
+            min(self.extremes[0], *binned.extremes),
+            max(self.extremes[1], *binned.extremes),
+        )
         self.points += estimate.total_weight * coefficients
         self.rows += estimate.rows.count
         self.weight += estimate.total_weight
@@ -137,7 +140,9 @@ class RunningSums:
         index = self.location + self.scale * knot_points(moves) + moves[cell]
         moved = torch.zeros_like(self.by_knot).index_add_(1, self._knot(index), self.by_knot)
         location = self.location + float(equation.offset(coefficients))
-        binned = Binned(location, self.scale, moved[0], moved[1], moved[2], moved[3:], self.extremes)
+        binned = Binned(
+            location, self.scale, moved[0], moved[1], moved[2], moved[3:], self.extremes
+        )
         # The first pool chose the family, and later outcomes may lie beyond its bounds.
         low, high = FAMILIES[equation.family].bounds if equation.family else (0, 0)
         within = low <= self.extremes[0] and self.extremes[1] <= high

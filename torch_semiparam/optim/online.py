@@ -69,7 +69,6 @@ class OnlineUpdate(Update):
         sums: over the closed pools; None during burn-in.
         last: the rows behind the last step's iterate, or None if it made none.
         last_weight: the weight of the last pool.
-        paused: the pass is over, and later minibatches are not used.
     """
 
     KIND = "online"
@@ -87,19 +86,14 @@ class OnlineUpdate(Update):
         self.drift, self.replays, self.repeats = Drift(), Replays(), Repeats()
         self.last_weight, self.trouble = 0.0, ""
         self.last: Iterate | None = None
-        self.paused = False
 
     @property
     def failure(self) -> str | None:
         return self.trouble or None
 
-    def begin_pass(self) -> None:
-        self.paused = False
-        self.replays.begin_pass()
-
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
         self.last = None
-        if self.paused or (rows := self._unseen(batch)) is None:
+        if (rows := self._unseen(batch)) is None:
             return coefficients
         weight = len(rows) if rows.weight is None else float(rows.weight.sum())
         self.seen += len(rows)

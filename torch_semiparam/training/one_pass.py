@@ -90,6 +90,9 @@ class OnePass:
         self._keys = samplers.one_pass(self.source, self.group, shared, self._seen)
         self.loader = samplers.reloaded(self.source, self._keys)
 
+    def __bool__(self) -> bool:
+        return True
+
     def __len__(self) -> int:
         if self._length is None:
             raise TypeError("the stream has no known length")

@@ -48,7 +48,7 @@ def begin_run(trainer: Trainer) -> None:
     optimizer = find_optimizer(trainer)
     optimizer.join(group_of(trainer))
     if optimizer.online:
-        optimizer.online.begin_pass()
+        optimizer.online.replays.begin_pass()
 
 
 def end_pass(trainer: Trainer) -> None:
@@ -56,4 +56,5 @@ def end_pass(trainer: Trainer) -> None:
     optimizer = find_optimizer(trainer)
     if optimizer.online:
         optimizer.flush()
-        optimizer.online.paused = trainer.should_stop = True
+        trainer.should_stop = True
+        trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None
