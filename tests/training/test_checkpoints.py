@@ -62,7 +62,8 @@ def test_a_run_that_stopped_short_continues_and_a_finished_one_takes_no_step(tmp
 def test_the_last_checkpoint_holds_the_estimate_link_and_covariance(tmp_path):
     x, y = small(2000)
     model = tsp.MonotoneIndexModel()
-    saving = {"enable_checkpointing": True, "callbacks": [ModelCheckpoint(tmp_path), *callbacks()]}
+    saving = {"enable_checkpointing": True, "callbacks": callbacks()}
+    saving["callbacks"].append(ModelCheckpoint(tmp_path, save_last=True))
     trainer(**saving).fit(model, tsp.TabularDataModule.from_arrays(x, y))
     for pattern in ("last.ckpt", "epoch=*.ckpt"):
         (path,) = tmp_path.glob(pattern)

@@ -100,7 +100,12 @@ def with_stream_checks(
     moved = listing([watched[shift.position] for shift in shifts], 4)
     drifting = update.drift.shifts(update.sums.covariance(update.sums.weight).diagonal())
     remedy = "shuffle the rows, or use the default method, to which their order does not matter"
-    if shifts and shifts[0].size > _SORTED:
+    if shifts and update.drift.pools == 1:
+        warnings.append(
+            f"the stream is sorted or drifts, in {moved}. Its rows were few enough to be solved "
+            "at once, so the estimate holds; a longer one would have to be shuffled"
+        )
+    elif shifts and shifts[0].size > _SORTED:
         failure = f"read a stream that is sorted or drifts, in {moved}; {remedy}"
     elif drifting:
         which = listing([names[shift.position + 1] for shift in drifting], 4)

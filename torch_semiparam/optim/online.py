@@ -26,6 +26,7 @@ MOST_COLUMNS = 2000  # each pool adds up and inverts a matrix of this order
 _POOL, _ROOTS = 4096, 8
 _FIRST_POOL, _ROWS_A_COLUMN = 16_384, 2048  # enough for Newton steps from its root to be exact
 _FIRST_TRY, _GROWTH = 256, 4  # rows at which burn-in solves what it holds, and again
+_FIRST_PARTS = 8
 _MOST_CELLS = 1 << 23  # of a pool: 64 MB
 
 
@@ -152,7 +153,10 @@ class OnlineUpdate(Update):
             self.last = Iterate(len(pool), 0.0, True)
         if self.last is not None:
             assert self.mixing is not None
-            self.mixing.add(pool.probe)
+            # The first pool may be the whole stream, so its parts are compared too.
+            size = len(pool) if self.drift.pools > 1 else math.ceil(len(pool) / _FIRST_PARTS)
+            for start in range(0, len(pool), size):
+                self.mixing.add(pool.probe if size == len(pool) else whole[start : start + size])
             self.repeats.add(whole)
             self.last_weight = self.last.weight or self.last_weight
         self.settled, self.pool, self.pool_rows, self.pool_weight = self.mean, [], 0, 0.0
