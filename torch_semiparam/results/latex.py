@@ -11,7 +11,7 @@ from collections.abc import Sequence
 Rows = Sequence[Sequence[str]]
 
 # For each size, the em in a line and the rows on a page: the least of `article` at 10 to 12 pt.
-_SIZES = {"": (32.5, 33), r"\small": (35.0, 35), r"\footnotesize": (38.0, 40)}
+_SIZES = {"": (32.5, 35), r"\small": (35.0, 37), r"\footnotesize": (38.0, 42)}
 _GAP, _LETTER = 0.9, 0.5  # in em: between columns, and an average character
 _NARROWEST = 8.0  # em, below which the first column is not squeezed
 _GREEK = "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho"
@@ -67,22 +67,24 @@ def tabular(
         count += 1
 
     tables, width = [], room
+    below = int(sum(1 + _width(note) // room for note in [*alerts, *notes]))
     for panel in _cut(columns, count):
         numbers = sum(widths[column] for column in panel)
         first = max(min(max(names, 0.7 * room - numbers), room - numbers), _NARROWEST / 2)
         width = first + numbers
-        for page in _pages(sections, first, length):
-            lines = [rf"\begin{{tabular}}{{@{{}}p{{{first:.1f}em}}{'r' * len(panel)}@{{}}}}"]
-            lines += [_across(rf"\textbf{{{escape(text)}}}", panel, width) for text in alerts]
-            lines += [r"\hline\hline", _line(header, panel, len(header), first, width)]
+        for page in _pages(sections, first, max(length - below, length // 2)):
+            lines = [rf"\begin{{tabular}}{{@{{}}l{'r' * len(panel)}@{{}}}}"]
+            lines += [_across(rf"\textbf{{{escape(alert)}}}", panel, width) for alert in alerts]
+            lines += [r"\hline\hline", rf"\hspace*{{{first:.1f}em}}"]
+            lines[-1] += _line(header, panel, len(header), first, width)
             for group in page:
                 lines += [r"\hline", *(_line(r, panel, len(header), first, width) for r in group)]
             tables.append("\n".join([*lines, r"\hline\hline", r"\end{tabular}"]))
-    below = "\\par\n".join(_breakable(note, width) for note in notes)
-    below = rf"\noindent\parbox{{{width:.1f}em}}{{\raggedright\footnotesize {below}}}\par"
+    text = "\\par\n".join(_breakable(note, width) for note in notes)
+    text = rf"\noindent\parbox{{{width:.1f}em}}{{\raggedright\footnotesize {text}}}\par"
     opening = rf"{{{size}\setlength{{\tabcolsep}}{{{_GAP / 2:g}em}}\noindent"
     body = "\n\n\\medskip\\noindent".join(tables) + "\n\\par\\nopagebreak\\smallskip\n"
-    return opening + body + below * bool(notes) + "}\n"
+    return opening + body + text * bool(notes) + "}\n"
 
 
 def _cut(columns: list[int], count: int) -> list[list[int]]:
@@ -100,7 +102,9 @@ def _width(text: str) -> float:
     """In em, with room for capitals and for a minus sign, which are wider than digits."""
     if re.fullmatch(_NUMBER + " *", text):
         return 0.5 * len(text) - 0.2 * text.count(".") + 0.3 * text.count("-") + 1.5 * ("e" in text)
-    wide = sum(0.25 * mark.isupper() + 3.5 * (ord(mark) > 0x3FF) for mark in text)
+    wide = sum(
+        0.25 * (mark.isupper() + (mark in "mwMW")) + 3.5 * (ord(mark) > 0x3FF) for mark in text
+    )
     return _LETTER * len(text) + wide
 
 
