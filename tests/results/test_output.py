@@ -160,3 +160,14 @@ def test_paths_end_at_the_estimate(fit):
     assert "end of burn-in" in lines
     with pytest.raises(tsp.DataError, match="kept no paths"):
         fit("y ~ x + w", method="logit").plot_paths()
+
+
+def test_the_summary_says_what_ran(fit):
+    frame = tsp.simulate(40_000)
+    online = tsp.fit_arrays(frame.drop(columns="y"), frame["y"], method="akmbgd", progress=False)
+    found = re.search(
+        r"Run (\d+) minibatches of ([\d,]+) rows; 1 pass over the table; \d+ iterates averaged",
+        " ".join(repr(online).split()),
+    )
+    assert int(found[1]) * int(found[2].replace(",", "")) == pytest.approx(40_000, rel=0.01)
+    assert "minibatch" not in repr(fit("y ~ x + w", method="logit"))

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_semiparam.results.estimates import with_intervals
+from torch_semiparam.results.estimates import tested
 from torch_semiparam.results.fitted import Fitted, critical_value
 from torch_semiparam.results.samples import Part
 
@@ -27,9 +27,10 @@ def coefficient_table(fit: Fitted, columns: np.ndarray, alpha: float) -> pd.Data
 def _table(
     fit: Fitted, columns: np.ndarray, values: np.ndarray, errors: np.ndarray, alpha: float
 ) -> pd.DataFrame:
-    table = pd.DataFrame({"coef": values, "std_error": errors}, pd.Index(fit.names(columns)))
-    table["z"] = table["coef"] / table["std_error"]
-    return with_intervals(table, "coef", critical_value(alpha))
+    with np.errstate(all="ignore"):
+        tests = tested(values, errors, critical_value(alpha))
+        table = np.stack([values, errors, values / errors, *tests.values()], 1)
+    return pd.DataFrame(table, fit.names(columns), ["coef", "std_error", "z", *tests], copy=False)
 
 
 @torch.no_grad()

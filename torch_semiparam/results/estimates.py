@@ -39,21 +39,21 @@ class Caption:
     notes: Sequence[str] = ()
 
 
+def tested(value: Any, error: Any, critical: float) -> dict[str, Any]:
+    pvalue = 2 * special.ndtr(-abs(value / error))
+    return {"pvalue": pvalue, "lower": value - critical * error, "upper": value + critical * error}
+
+
 def with_intervals(table: pd.DataFrame, estimate: str, critical: float) -> pd.DataFrame:
-    value, error = table[estimate], table["std_error"]
-    return table.assign(
-        pvalue=2 * special.ndtr(-(value / error).abs()),
-        lower=value - critical * error,
-        upper=value + critical * error,
-    )
+    return table.assign(**tested(table[estimate], table["std_error"], critical))
 
 
 def cells(table: pd.DataFrame, alpha: float) -> tuple[list[str], list[list[str]]]:
     """The headings and the rows of ``table`` as text, without its index."""
     formats = [_FORMATS[column] for column in table.columns]
     header = [title.format(lower=alpha / 2, upper=1 - alpha / 2) for title, _ in formats]
-    columns = [map(form, table.iloc[:, j].tolist()) for j, (_, form) in enumerate(formats)]
-    return header, [list(row) for row in zip(*columns, strict=True)]
+    rows = table.to_numpy().tolist()
+    return header, [[form(v) for (_, form), v in zip(formats, row, strict=True)] for row in rows]
 
 
 class Estimates(pd.DataFrame):

@@ -171,10 +171,11 @@ class Sample:
     ) -> tuple[Source, list[pd.Series], pd.Series | None]:
         """The table, the ``sides`` as columns, and the outcome if it is there and is needed."""
         encoding = self.fit.encoding
-        if encoding.formula is None:
-            source = open_source(_named_matrix(encoding.columns, given.data, self._own))
-        else:
-            source = open_source(given.data, given.read)
+        data, self._matrix = given.data, None
+        if encoding.formula is None and (self._own or _is_matrix(encoding.columns, data)):
+            self._matrix = _matrix(encoding.columns, data)
+            data = pd.DataFrame(self._matrix.numpy(), columns=encoding.columns, copy=False)
+        source = open_source(data, given.read)
         outcome = _outcome_factor(self.fit, source) if self._own or self.fit.separated else None
         named = [side for side in sides if isinstance(side, str)]
         named += outcome.columns if outcome else []
@@ -202,7 +203,8 @@ class Sample:
             self.length = stop
             if self._usable is not None and not (usable := self._usable[rows]).all():
                 rows, frame = start + np.flatnonzero(usable), frame[usable]
-            encoded = fit.encoding.encode(frame, quiet=self._own or fit.separated)
+            given = frame if self._matrix is None else self._matrix[rows]
+            encoded = fit.encoding.encode(given, quiet=self._own or fit.separated)
             x, settled = encoded.x.to("cpu"), encoded.lost & fit.separated
             if not (kept := encoded.valid | settled).all():
                 x, settled = x[kept], settled[kept]
@@ -249,20 +251,20 @@ def _same(label: Any, event: str) -> bool:
         return str(label).strip().casefold() == event.casefold()
 
 
-def _named_matrix(names: list[str], data: Any, own: bool) -> Any:
-    """The rows of a fit to arrays as a table. Columns are matched as `Encoding.encode` does."""
-    if isinstance(data, pd.DataFrame):
-        unnamed = names == [f"x{j}" for j in range(len(names))]
-        numbered = not any(isinstance(label, str) for label in data.columns)
-        if not own and (set(names) <= set(data.columns) or not (unnamed or numbered)):
-            return data
-    elif not own and not isinstance(data, np.ndarray | Tensor | pd.Series | list | tuple):
-        return data
+def _is_matrix(names: list[str], data: Any) -> bool:
+    """Whether, after a fit to arrays, columns go by position, as in `Encoding.encode`."""
+    if not isinstance(data, pd.DataFrame):
+        return isinstance(data, np.ndarray | Tensor | pd.Series | list | tuple)
+    unnamed = names == [f"x{j}" for j in range(len(names))]
+    numbered = not any(isinstance(label, str) for label in data.columns)
+    return not set(names) <= set(data.columns) and (unnamed or numbered)
+
+
+def _matrix(names: list[str], data: Any) -> Tensor:
     matrix = as_matrix(data).cpu()
     if matrix.shape[1] != len(names):
         raise DataError(f"x has {matrix.shape[1]} columns, but the model has {len(names)}")
-    matrix = matrix if matrix.dtype in (torch.float32, torch.float64) else matrix.float()
-    return pd.DataFrame(matrix.numpy(), columns=names, copy=False)
+    return matrix if matrix.dtype in (torch.float32, torch.float64) else matrix.float()
 
 
 def _outcome_factor(fit: Fitted, source: Source) -> Factor | None:

@@ -17,6 +17,7 @@ from torch_semiparam.results.estimates import Caption, cells
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import for_print, level_text, tidy
 from torch_semiparam.results.table import Table, number
+from torch_semiparam.training.record import Record
 
 _INFORMATION = "from the information matrix"
 # Fieller's interval disagrees with the usual one if an end moves by this share of the width,
@@ -152,7 +153,20 @@ def _facts(fit: Fitted, folded: Sequence[str]) -> list[tuple[str, str]]:
     if record.failure is None:
         steps = record.steps and record.method != "akmbgd"
         facts.append(("Converged", f"in {counted(record.steps, 'step')}" if steps else "yes"))
-    return facts
+    return facts + [("Run", run) for run in [_run(record)] if run]
+
+
+def _run(record: Record) -> str:
+    parts = []
+    if record.minibatches:
+        batches = f"{record.minibatches:,} minibatch" + "es" * (record.minibatches > 1)
+        parts.append(f"{batches} of {round(record.batch_size):,} rows")
+    if record.passes:
+        passes = f"{record.passes:,.1f}".removesuffix(".0") if record.passes >= 0.1 else "under 0.1"
+        parts.append(f"{passes} pass{'es' * (passes != '1')} over the table")
+    if record.averaged:
+        parts.append(f"{counted(record.averaged, 'iterate')} averaged")
+    return "; ".join(parts)
 
 
 def _notes(fit: Fitted) -> list[str]:
@@ -189,17 +203,19 @@ def _disagreement(fit: Fitted, columns: np.ndarray, table: pd.DataFrame, alpha: 
         if not (covariance := shown) @ fit.coefficients > 0:
             return []
     standardized = Standardized.of(fit, columns, covariance)
-    other, ends = standardized.table(alpha), standardized.fieller(alpha)
-    growth = np.abs(np.log((other["z"] / table["z"]).abs()))
-    tests = ((other["pvalue"] < alpha) != (table["pvalue"] < alpha)) & (growth > np.log(_CHANGED))
-    moved = (ends - table[["lower", "upper"]]).abs().max(axis=1)
-    intervals = moved > _MOVED * (table["upper"] - table["lower"])
+    _, _, z, pvalue, lower, upper = table.to_numpy().T
+    _, _, other_z, other_pvalue, _, _ = standardized.table(alpha).to_numpy().T
+    low, high = standardized.fieller(alpha).to_numpy().T
+    with np.errstate(all="ignore"):
+        grew = np.abs(np.log(np.abs(other_z / z))) > np.log(_CHANGED)
+    tests = grew & ((other_pvalue < alpha) != (pvalue < alpha))
+    intervals = np.maximum(abs(low - lower), abs(high - upper)) > _MOVED * (upper - lower)
     if not (tests | intervals).any():
         return []
     found = [f"the test of no effect for {listing(table.index[tests], 4)}"] * bool(tests.any())
     found += [f"the interval of {listing(table.index[intervals], 4)}"] * bool(intervals.any())
     return [
         f"Note: each coefficient is a ratio to that of {fit.record.names[0]!r}, whose own z is "
-        f"{abs(other['z'].iloc[0]):.1f}, and allowing for this changes {' and '.join(found)}; see "
+        f"{abs(other_z[0]):.1f}, and allowing for this changes {' and '.join(found)}; see "
         "standardized() for tests and conf_int(method='fieller') for intervals"
     ]
