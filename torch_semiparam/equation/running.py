@@ -18,9 +18,10 @@ from torch_semiparam.smoothing.scale import sample_spread
 from torch_semiparam.smoothing.table import KNOTS, interpolate, knot_points, nearest_knot
 
 STRIDE = 8  # of the link's knots to a cell in which columns are summed: 64 cells to a scale
-# Λ and Σ cost as much as the rest of a step, and this many rows give them to a fraction of a
-# percent. From there on, one row in so many serves: the paper's subsamples.
-_ENOUGH, _ONE_IN = 1 << 20, 8
+# Λ and Σ cost more than the rest of a step. Once they rest on this many rows, and doubling those
+# has moved no standard error by this share, one row in so many serves: the paper's subsamples.
+_ENOUGH, _STEADY, _ONE_IN = 1 << 18, 0.02, 32
+_REFIT = 3  # growth of the rows from one fit of the slope to the next
 
 
 @dataclass
@@ -34,6 +35,8 @@ class RunningSums:
         points: the sum of the pools' coefficients, each times its weight.
         slope: G' at the knots, from the link of the first ``slope_rows`` rows. The kernel's own is
             so noisy where rows are sparse that a rare level's error can come out twice too large.
+        errors: the standard errors for one row, when ``errors_rows`` had been sampled.
+        steady_from: the rows that were sampled before those held steady, or 0.
         beyond: the weight of the rows that lay off the grid.
         sampled: the rows behind the three sums below, and ``sampled_weight`` their weight.
         curvature: ``Σ w Ĝ' x̃ x̃'`` for the free coefficients.
@@ -53,6 +56,9 @@ class RunningSums:
     extremes: tuple[float, float] = (math.inf, -math.inf)
     slope: Tensor | None = None
     slope_rows: int = 0
+    errors: Tensor | None = None
+    errors_rows: int = 0
+    steady_from: int = 0
     rows: int = 0
     weight: float = 0.0
     beyond: float = 0.0
@@ -85,11 +91,11 @@ class RunningSums:
         self.rows += estimate.rows.count
         self.weight += estimate.total_weight
         self.beyond += estimate.total_weight * float(estimate.mass[0] + estimate.mass[-1])
-        if self.sampled < _ENOUGH + max(0, self.rows - _ENOUGH) / _ONE_IN:
+        if not self.steady_from or self.sampled < self.steady_from + self.rows / _ONE_IN:
             self._add_moments(estimate)
 
     def _add_moments(self, estimate: LinkEstimate) -> None:
-        if self.slope is None or self.rows >= 2 * self.slope_rows:
+        if self.slope is None or self.rows >= _REFIT * self.slope_rows:
             spline = self.link(estimate.equation, estimate.coefficients)
             self.slope, self.slope_rows = spline.slope, self.rows
         index = estimate.nodes.points(self.slope)
@@ -111,6 +117,11 @@ class RunningSums:
         self.by_cell[1, :-1].index_add_(1, cell, squares, alpha=weight)
         self.sampled += estimate.rows.count
         self.sampled_weight += weight
+        if not self.steady_from and self.sampled >= 2 * self.errors_rows:
+            before, self.errors = self.errors, self.covariance(1).diagonal().sqrt()
+            self.errors_rows = self.sampled
+            steady = before is not None and ((self.errors - before).abs() < _STEADY * before).all()
+            self.steady_from = self.sampled if steady and self.sampled >= _ENOUGH else 0
 
     @staticmethod
     def _curvature(moments: Moments) -> tuple[Tensor, Tensor]:

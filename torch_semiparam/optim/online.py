@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
@@ -154,9 +155,10 @@ class OnlineUpdate(Update):
         if self.last is not None:
             assert self.mixing is not None
             # The first pool may be the whole stream, so its parts are compared too.
-            size = len(pool) if self.drift.pools > 1 else math.ceil(len(pool) / _FIRST_PARTS)
-            for start in range(0, len(pool), size):
-                self.mixing.add(pool.probe if size == len(pool) else whole[start : start + size])
+            sample = pool.probe
+            size = len(sample) if self.drift.pools > 1 else math.ceil(len(sample) / _FIRST_PARTS)
+            for start in range(0, len(sample), size):
+                self.mixing.add(sample[start : start + size])
             self.repeats.add(whole)
             self.last_weight = self.last.weight or self.last_weight
         self.settled, self.pool, self.pool_rows, self.pool_weight = self.mean, [], 0, 0.0
@@ -185,9 +187,9 @@ class OnlineUpdate(Update):
         enough = min(most, max(_FIRST_POOL, _ROWS_A_COLUMN * width))
         self.due = min(_GROWTH * len(pool), enough if len(pool) < enough else most)
         try:
-            if not pool.batch.y.std() > 0:
+            if not pool.batch.y.max() > pool.batch.y.min():
                 raise DataError("the outcome never varies")
-            root = self._solve(pool)
+            root, sampled = self._root(pool, enough)
             count = max(self.equation.count, len(pool))
             # A bandwidth that had to be widened for these few rows would bias the many.
             stretch = root.equation.stretch if last else min(root.equation.stretch, 1.0)
@@ -196,6 +198,8 @@ class OnlineUpdate(Update):
             sums = RunningSums.around(estimate)
             sums.add(estimate)
             self.mean, self.inverse, problem = root.coefficients, sums.inverse(), root.failure
+            if sampled:
+                self.mean = self._newton(estimate, 1.0)
         except (DataError, ArithmeticError) as error:
             problem = str(error)
         if problem and final:
@@ -203,11 +207,20 @@ class OnlineUpdate(Update):
             self.trouble += "" if last else "; if they are sorted, shuffle the stream"
         if problem or not (final or len(pool) >= enough):
             return False
+        assert self.mean is not None
         self.sums = sums
         middle = float(pool.batch.y.mean())
         self.mixing = Mixing(root.coefficients, self.equation.centre, middle, estimate.scale)
-        self.drift.add(estimate.total_weight, estimate.total_weight * root.coefficients[1:])
+        self.drift.add(estimate.total_weight, estimate.total_weight * self.mean[1:])
         return True
+
+    def _root(self, pool: Rows, enough: int) -> tuple[Root, bool]:
+        """Of the pool; or of a sample of a very large one, from which one step will reach it."""
+        if len(pool) > _GROWTH * enough:
+            with suppress(DataError, ArithmeticError):
+                if not (root := self._solve(pool.sample(2 * enough))).failure:
+                    return root, True
+        return self._solve(pool), False
 
     def state_dict(self) -> dict[str, Any]:
         held = None

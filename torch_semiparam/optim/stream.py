@@ -42,14 +42,14 @@ class Replays:
         self.recent, self.current, self.ahead = [], None, 0
 
     def unseen(self, batch: Batch) -> Batch:
-        digest = _digest(batch)
-        if digest is not None and digest in self.recent:
+        digest, telling = _digest(batch)
+        # A stream's short last minibatch is a repeat only if those before it were.
+        if digest in (self.recent if telling else self.recent[-1:] if self.skipped else ()):
             self.skipped += len(batch)
             return batch[:0]
-        if digest is not None:
-            self.recent = [*self.recent[1 - _RECENT :], digest]
-            if not self.ahead and (self.current is None or digest in self.passes):
-                self.current, self.ahead = digest, self.passes.setdefault(digest, 0)
+        self.recent = [*self.recent[1 - _RECENT :], digest]
+        if telling and not self.ahead and (self.current is None or digest in self.passes):
+            self.current, self.ahead = digest, self.passes.setdefault(digest, 0)
         old = min(self.ahead, len(batch))
         self.ahead, self.skipped = self.ahead - old, self.skipped + old
         if self.current is not None:
@@ -57,22 +57,22 @@ class Replays:
         return batch[old:] if old else batch
 
 
-def _digest(batch: Batch) -> int | None:
+def _digest(batch: Batch) -> tuple[int, bool]:
+    """A number for the rows, and whether other rows could not have it by chance."""
     top = batch[:32]
-    if len(set(top.x.dense[:, 0].tolist())) < _FEWEST_VALUES:
-        return None
+    telling = len(set(top.x.dense[:, 0].tolist())) >= _FEWEST_VALUES
     sums = torch.stack([batch.y.sum(), batch.x.dense[:, 0].sum()]).float()
     parts = [p for p in (top.x.dense, top.x.codes, top.y, sums) if p is not None]
     content = b"".join(part.cpu().numpy().tobytes() for part in parts)
-    return int.from_bytes(hashlib.blake2b(content, digest_size=7).digest())
+    return int.from_bytes(hashlib.blake2b(content, digest_size=7).digest()), telling
 
 
 @dataclass
 class Repeats:
     """Counts single rows that come again, on a sample that takes every copy of a row or none.
 
-    The sample is the rows whose normalised covariate hashes under ``bound``, which falls as they
-    gather: Wegman's adaptive sampling (Flajolet, 1990).
+    The sample is the rows whose normalised covariate hashes into the lowest ``share_kept``, which
+    falls as they gather: Wegman's adaptive sampling (Flajolet, 1990).
 
     Attributes:
         rows: ``(2, m)``, the hashes of each distinct row's normalised covariate and of all of it.
@@ -80,12 +80,16 @@ class Repeats:
 
     rows: Tensor = field(default_factory=lambda: torch.zeros(2, 0, dtype=torch.int64))
     counts: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.int64))
-    bound: int = 1 << 31
+    share_kept: float = 1.0
+
+    def _kept(self, keys: Tensor) -> Tensor:
+        return keys <= int(self.share_kept * 2**64) - 2**63 - 1
 
     def add(self, batch: Batch) -> None:
-        bits = batch.x.dense[:, 0].contiguous().view(torch.int64)
-        keys = (bits ^ (bits >> 32)).mul_(_GOLDEN).bitwise_right_shift_(33).bitwise_and_(2**31 - 1)
-        chosen = (keys < self.bound).nonzero()[:, 0]
+        keys = batch.x.dense[:, 0].view(torch.int64) * _GOLDEN
+        while len(batch) * self.share_kept > 4 * _SKETCH:
+            self.share_kept /= 2
+        chosen = self._kept(keys).nonzero()[:, 0]
         taken = batch[chosen]
         cells = torch.cat([taken.x.dense, taken.y[:, None]], 1).contiguous().view(torch.int64)
         cells = cells if taken.x.codes is None else torch.cat([cells, taken.x.codes], 1)
@@ -96,8 +100,8 @@ class Repeats:
         distinct, which = rows[1].unique(return_inverse=True)
         rows = torch.stack([torch.zeros_like(distinct).scatter_(0, which, rows[0]), distinct])
         counts = torch.zeros_like(distinct).index_add_(0, which, counts)
-        while int((kept := rows[0] < self.bound).sum()) > _SKETCH:
-            self.bound //= 2
+        while int((kept := self._kept(rows[0])).sum()) > _SKETCH:
+            self.share_kept /= 2
         self.rows, self.counts = rows[:, kept], counts[kept]
 
     def share(self) -> float:

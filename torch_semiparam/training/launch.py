@@ -9,6 +9,8 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
+from functools import cache
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.trainer.connectors import callback_connector
 from torch.multiprocessing import ProcessRaisedException
 
 from torch_semiparam.errors import DataError
@@ -24,6 +27,8 @@ from torch_semiparam.training.checkpoints import check_checkpoint
 from torch_semiparam.training.quiet import quiet
 
 PathLike = str | os.PathLike[str]
+_LIMITS = {"max_steps", "max_epochs"}
+_SCANNING = threading.Lock()
 _TRAINER_KEYS = tuple(inspect.signature(Trainer).parameters)
 
 
@@ -74,11 +79,32 @@ def launch(
     if not arguments.keys() & {"devices", "num_nodes", "strategy", "plugins"}:
         # One process inside a cluster job is not a rank of that job.
         settings["plugins"] = [LightningEnvironment()]
+    if log_dir is None and checkpoint_dir is None and arguments.keys() <= _LIMITS:
+        settings["barebones"] = True  # nothing could read what self.log is given
     # Lightning switches gradients on and leaves them so.
     with quiet(), torch.enable_grad():
-        trainer = Trainer(**{**settings, **arguments, "callbacks": callbacks})
+        with _plugins_known():
+            trainer = Trainer(**{**settings, **arguments, "callbacks": callbacks})
         with _own_errors():
             trainer.fit(model, datamodule=datamodule, ckpt_path=resume, weights_only=True)
+
+
+@cache
+def _has_plugins() -> bool:
+    return bool(entry_points(group="lightning.pytorch.callbacks_factory"))
+
+
+@contextmanager
+def _plugins_known() -> Iterator[None]:
+    """Spare a new Trainer its search of all installed packages, which can outlast a small fit."""
+    with _SCANNING:
+        search = callback_connector._load_external_callbacks
+        if not _has_plugins():
+            callback_connector._load_external_callbacks = lambda group: []
+        try:
+            yield
+        finally:
+            callback_connector._load_external_callbacks = search
 
 
 @contextmanager

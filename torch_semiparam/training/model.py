@@ -235,7 +235,10 @@ class MonotoneIndexModel(LightningModule):
                 config.scheduler.step()
             elif "run/distance" in metrics:
                 config.scheduler.step(metrics["run/distance"])
-        if not trainer.barebones:
+        # A call of self.log can cost as much as a small step, so only news is logged.
+        made = optimizer.online and optimizer.online.last
+        news = optimizer.just_anchored or (made and made.closes) or trainer.global_step == 1
+        if not trainer.barebones and (news or trainer._logger_connector.should_update_logs):
             # CoefficientTrace writes these itself, at the same steps as the paths.
             logger = bool(trainer.loggers) and not find_callback(trainer, CoefficientTrace)
             for name, value in metrics.items():
