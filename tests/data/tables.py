@@ -86,5 +86,6 @@ def on_ranks(size, work):
     slots, barrier = [None] * size, threading.Barrier(size, timeout=10)
     # Python 3.11 computes a cached property under one lock for all instances.
     unlocked = mock.patch.object(Rows.count, "lock", nullcontext(), create=True)
-    with unlocked, ThreadPoolExecutor(size) as pool:
+    probe = mock.patch.object(Rows.probe, "lock", nullcontext(), create=True)
+    with unlocked, probe, ThreadPoolExecutor(size) as pool:
         return [pool.submit(work, ThreadGroup(rank, slots, barrier)) for rank in range(size)]

@@ -105,7 +105,7 @@ def with_cell(name, value):
         ("y ~ x + I(h == 4)", {"h": with_cell("h", "oops")}, {}, "'h' is numeric but for"),
         ("y ~ x", {"y": with_cell("y", "oops")}, {}, "'y' is numeric but for 'oops'"),
         ("y ~ x + t", {"t": [[1]] * 600}, {}, "'t' holds lists"),
-        ("y ~ x + t", {"t": pd.Timestamp("2020")}, {}, "'t' holds datetime"),
+        ("y ~ x + t", {"t": pd.Timedelta(1)}, {}, "'t' holds timedelta.*days"),
         ("y ~ x", {"w": with_cell("w", -1.0)}, {"weights": "w"}, "1 negative value.*row 17"),
         ("y ~ x", {}, {"weights": np.ones(5)}, "5 values but the data has 600"),
         ("y ~ x", {}, {"weights": "ww"}, "did you mean 'w'"),
@@ -139,8 +139,8 @@ def test_few_distinct_values_suggests_a_better_column():
 def test_few_distinct_values_is_said_of_the_column_that_is_chosen():
     table = make("y ~ x + h", people())
     table.put_first(1)
-    (warning,) = table.report.warnings
-    assert "'h' has only 4 distinct values" in warning
+    assert not table.report.warnings
+    assert "'h' has only 4 distinct values" in table.report.notes[0]
 
 
 @pytest.mark.parametrize(("formula", "normalize"), [("y ~ d", None), ("y ~ x + d", "d")])

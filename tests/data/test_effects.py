@@ -46,7 +46,7 @@ def test_a_caret_after_the_bar_is_an_interaction():
     layout = make("y ~ x + g + C(d) | h ^ d + firm", data).encoding.layout
     assert set(layout.after_bar) == set(layout.absorbed) == {"C(h):C(d)", "C(firm)"}
     assert layout.names_at(layout.covariates) == ["x", "g[T.b]", "g[T.c]", "C(d)[T.1]"]
-    assert make("y ~ x | (g + h)^2", data).encoding.layout.after_bar[-1] == "C(g):C(h)"
+    assert "C(g):C(h)" in make("y ~ x | (g + h)^2", data).encoding.layout.after_bar
 
 
 def test_wide_effects_have_one_dummy_for_each_cell_with_rows(full_rank):

@@ -29,7 +29,7 @@ def test_rows_with_gaps_keep_their_place():
     ("change", "message"),
     [
         (lambda d: d.assign(g="new"), "'g' has 1 level not seen in fitting: 'new'"),
-        (lambda d: d.rename(columns={"x": "X"}), "no column 'x'; did you mean 'X'"),
+        (lambda d: d.rename(columns={"x": "xx"}), "no column 'x'; did you mean 'xx'"),
         (lambda d: d.assign(x=np.inf), "infinite"),
         (lambda d: d.assign(x="word"), "'x' was numeric in fitting"),
         (lambda d: d[["x"]].to_numpy(), "needs a table"),

@@ -125,7 +125,7 @@ def test_normalize_comes_first(wanted):
     ("formula", "normalize", "message"),
     [
         ("y ~ x + incc", None, "no column 'incc'; did you mean 'inc'"),
-        ("y ~ x + np.log(Inc)", None, "did you mean 'inc'"),
+        ("y ~ x + np.log(Incc)", None, "did you mean 'inc'"),
         ("x + z", None, "must look like"),
         ("y ~ x +* z", None, "cannot be parsed"),
         ("y + d ~ x", None, "one outcome"),

@@ -23,13 +23,14 @@ class Batch:
     """Some rows: covariates, outcome ``(n,)``, sampling weights ``(n,)``, clusters ``(n, ways)``.
 
     Clusters are numbered from 0, alike on every rank. Two-way clustering has three columns: the
-    two ways and their intersection.
+    two ways and their intersection. ``instruments``, of shape ``(n, m)``, are the excluded ones.
     """
 
     x: Design
     y: Tensor
     weight: Tensor | None = None
     cluster: Tensor | None = None
+    instruments: Tensor | None = None
 
     def __len__(self) -> int:
         return self.y.shape[0]
@@ -40,6 +41,7 @@ class Batch:
             select_rows(self.y, rows),
             None if self.weight is None else select_rows(self.weight, rows),
             None if self.cluster is None else select_rows(self.cluster, rows),
+            None if self.instruments is None else select_rows(self.instruments, rows),
         )
 
     def to(self, device: torch.device | str | None = None) -> Batch:
@@ -49,6 +51,7 @@ class Batch:
             self.y.to(device, torch.float64),
             None if self.weight is None else self.weight.to(device, torch.float64),
             None if self.cluster is None else self.cluster.to(device, torch.int64),
+            None if self.instruments is None else self.instruments.to(device, torch.float64),
         )
 
     def row_weights(self) -> Tensor:

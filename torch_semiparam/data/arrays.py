@@ -12,9 +12,10 @@ from torch_semiparam.core.design import Design, select_rows
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.checks.pipeline import check
+from torch_semiparam.data.columns.align import align, pandas_index
 from torch_semiparam.data.columns.gaps import Gaps
 from torch_semiparam.data.columns.matrix import as_matrix, mark_matrix
-from torch_semiparam.data.columns.roles import Roles, require_length, side_columns
+from torch_semiparam.data.columns.roles import Roles, declare, require_length, wrong_length
 from torch_semiparam.data.columns.types import as_series
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.formula.encoding import Encoding
@@ -33,6 +34,7 @@ def prepare_arrays(
     weights: Any = None,
     cluster: Any = None,
     positive: Any = None,
+    exposure: Any = None,
     names: Sequence[str] | None = None,
     normalize: int | str | None = 0,
     group: Group = ALONE,
@@ -40,29 +42,32 @@ def prepare_arrays(
 ) -> Dataset:
     """Check ``x`` of shape ``(n, d)``, whose column ``normalize`` is put first, and ``y``.
 
-    Rows are matched by position. Each rank takes its share, unless ``sharded`` says that it has.
+    Series are matched by their index, and arrays by position. Each rank takes its share, unless
+    ``sharded`` says that it has.
     """
     with together(group):
         dense, outcome = as_matrix(x), as_series(y, "y")
         columns = _names(x, names, dense.shape[1])
         first = _position(normalize, columns)
         label = outcome.name if isinstance(outcome.name, str) else "y"
-        weighted, clusters = side_columns(weights, cluster)
-        for name, side in [(label, outcome), *weighted.items(), *clusters.items()]:
-            if isinstance(side, str):
-                raise DataError(f"without a formula, pass the values of {side!r}, not its name")
-            require_length(name, side, len(dense))
+        index, alerts = pandas_index(x, y), list[str]()
+        if isinstance(y, pd.Series | pd.DataFrame):
+            outcome = align(outcome, index, label, alerts)
+        if len(outcome) != len(dense):
+            raise wrong_length(label, len(outcome), len(dense))
+        declared = declare(weights, exposure, cluster, index, alerts)
+        for side in declared:
+            if side.values is None:
+                raise DataError(
+                    f"without a formula, pass the values of {side.name!r}, not its name"
+                )
+        require_length(declared, len(dense))
         own = share(len(dense), ALONE if sharded else group)
         dense = dense[own]
         gaps = Gaps(len(dense), own.start)
         mark_matrix(dense, columns, gaps)
-        roles = Roles(label, next(iter(weighted), None), list(clusters))
-        kept, sides = roles.add(
-            gaps,
-            outcome.iloc[own],
-            next((side.iloc[own] for side in weighted.values()), None),
-            [side.iloc[own] for side in clusters.values()],
-        )
+        roles = Roles(label, declared)
+        kept, sides = roles.add(gaps, outcome.iloc[own], [s.column({}, own) for s in declared])
         roles.require_rows()
     if any(other != columns for other in group.gather(columns)):
         raise DataError("the processes were given different columns; give each the same ones")
@@ -73,10 +78,12 @@ def prepare_arrays(
     rows = HeldRows(batch, group, owned=kept is not None)
     layout = Layout([Product(name, (Part(name),)) for name in columns], list(range(len(columns))))
     found = roles.findings(group)
+    found.warnings[:0] = alerts
     checked = check(rows, layout, roles, found, positive=positive, normalized=first)
     factors = {name: Factor(name, True, [name], {}) for name in columns}
     values = {columns[j]: sorted(t) for j, t in checked.profile.tallies.items() if len(t) == 2}
-    return Dataset(rows, Encoding(None, factors, checked.layout, values), checked)
+    headers = list(map(str, x.columns)) if isinstance(x, pd.DataFrame) else []
+    return Dataset(rows, Encoding(None, factors, checked.layout, values, headers=headers), checked)
 
 
 def _position(column: int | str | None, columns: list[str]) -> int | None:

@@ -5,20 +5,24 @@ from __future__ import annotations
 from dataclasses import replace
 
 from torch_semiparam.core.rows import Rows
-from torch_semiparam.data.checks.normalize import advise
+from torch_semiparam.data.checks.normalize import FEW_VALUES
 from torch_semiparam.data.checks.pipeline import Checked
 from torch_semiparam.data.formula.encoding import Encoding
 from torch_semiparam.data.rows.editable import EditableRows
+from torch_semiparam.data.stream import Stream
 
 
 class Dataset:
     """The ``rows``, the ``encoding`` that makes more like them, and the ``report`` on both.
 
     ``distinct`` maps each dense column that is not a dummy to its number of distinct values in a
-    sample, capped at 1,000.
+    sample, capped at 1,000. Where there is a ``stream``, the rows are only a sample of it.
     """
 
-    def __init__(self, rows: EditableRows, encoding: Encoding, checked: Checked) -> None:
+    def __init__(
+        self, rows: EditableRows, encoding: Encoding, checked: Checked, stream: Stream | None = None
+    ) -> None:
+        self.stream = stream
         self._rows = rows
         self.encoding = encoding
         self.report = checked.report
@@ -34,15 +38,38 @@ class Dataset:
         """The dense columns that can be normalised."""
         return sorted(self.distinct)
 
+    @property
+    def plain(self) -> set[int]:
+        """The `candidates` that are no power, spline term or interaction, whatever their name."""
+        layout, factors = self.encoding.layout, self.encoding.factors
+        parts = {j: layout.dense[layout.order[j]].parts for j in self.distinct}
+        squares = {layout.order.index(j) for j in self._profile.squares if j in layout.order}
+        single = {j: own[0] for j, own in parts.items() if len(own) == 1 and j not in squares}
+        return {
+            j for j, part in single.items() if not (part.suffix or factors[part.factor].is_power)
+        }
+
+    @property
+    def alone(self) -> set[int]:
+        """The `candidates` whose variables enter no other column."""
+        order, variables = self.encoding.layout.order, self.encoding.variables.values()
+        shared = {j for v in variables if len(v.columns) > 1 for j in v.columns[: len(order)]}
+        pairs = [pair for pair in self._profile.squares.items() if set(pair) <= set(order)]
+        return set(self.distinct) - shared - {order.index(j) for pair in pairs for j in pair}
+
     def put_first(self, column: int) -> None:
-        """Normalise a dense column: make it column 0, the others keeping their order.
+        """Normalise a dense column that was chosen for the user: make it column 0.
 
         Rows in memory are moved in place, so blocks taken earlier must not be used again.
         """
         layout = self.encoding.layout
-        if not 0 <= column < len(layout.order):
-            raise IndexError(f"column must be one of the {len(layout.order)} dense columns")
-        self.report.warnings.extend(advise(layout, self._profile, layout.order[column]))
+        if not 0 <= column < (own := len(layout.order) - len(layout.residuals)):
+            raise IndexError(f"column must be one of the {own} dense columns")
+        if (count := self._profile.distinct[layout.order[column]]) < FEW_VALUES:
+            self.report.notes.append(
+                f"{layout.names_at([column])[0]!r} has only {count} distinct values, which "
+                "identifies the other coefficients poorly."
+            )
         if column == 0:
             return
         moved = [column, *(j for j in range(len(layout.order)) if j != column)]

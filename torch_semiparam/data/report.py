@@ -21,6 +21,11 @@ class Report:
         dropped_columns: why each was dropped, as in ``"collinear with 'x1'"``.
         clusters: the number of clusters of each way.
         warnings: the texts to warn the user with.
+        exposure: its name. The rows then hold ``y / exposure``, and weigh that much more.
+        first_stage: for each endogenous column, its name as ``endogenous`` and that of its
+            ``residual``; the ``instruments`` with their ``coefficients`` and robust or clustered
+            ``std_errors``; the classical ``f`` with its ``degrees_of_freedom``; the ``robust_f``,
+            or None with too few clusters; and the ``conditional_f``, given the other ones.
     """
 
     outcome: str
@@ -35,6 +40,8 @@ class Report:
     clusters: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    exposure: str | None = None
+    first_stage: list[dict[str, Any]] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         # `asdict` would visit each of what may be a million dropped levels.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from torch_semiparam.data.checks.profile import ColumnProfile
+from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.columns.types import unknown_column
 from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.formula.layout import Layout
@@ -13,16 +14,17 @@ from torch_semiparam.errors import DataError, listing
 
 FEW_VALUES = 10
 _WHY = (
-    "with an unknown link, the coefficients are identified only relative to a continuous "
-    "covariate, which moves the index smoothly"
+    "the coefficients are identified only relative to a continuous covariate when the link is "
+    "unknown, and every method here reports them on that scale"
 )
 
 
 def find_normalized(wanted: str, layout: Layout, factors: Mapping[str, Factor]) -> int:
     """The dense column named ``wanted``, or the only one in which that variable appears."""
-    if not isinstance(wanted, str):
-        raise DataError(f"normalize must be the name of a covariate, but is {wanted!r}")
     names = [product.name for product in layout.dense]
+    if not isinstance(wanted, str) and str(wanted) not in names:
+        raise DataError(f"normalize must be the name of a covariate, but is {wanted!r}")
+    wanted = str(wanted)
 
     def uses(product: Product) -> bool:
         parts = [factors[part.factor] for part in product.parts]
@@ -32,6 +34,12 @@ def find_normalized(wanted: str, layout: Layout, factors: Mapping[str, Factor]) 
         [j for j, name in enumerate(names) if name == wanted]
         or [j for j, name in enumerate(names) if _squeeze(name) == _squeeze(wanted)]
         or [j for j, product in enumerate(layout.dense) if uses(product)]
+        or [j for j, name in enumerate(names) if _loosely(name) == _loosely(wanted)]
+        or [
+            j
+            for j, product in enumerate(layout.dense)
+            if any(wanted in Headers(factors[part.factor].columns) for part in product.parts)
+        ]
     )
     if len(matches) == 1:
         return matches[0]
@@ -50,8 +58,8 @@ def find_normalized(wanted: str, layout: Layout, factors: Mapping[str, Factor]) 
 
 def no_continuous(detail: str = "") -> DataError:
     return DataError(
-        f"the model has no continuous covariate{detail}: {_WHY}. Add one; a model of dummies "
-        "alone needs a known link, such as an ordinary logit"
+        f"the model has no continuous covariate{detail}: {_WHY}. Add one, or fit a model of "
+        "dummies alone with a package for known links, such as statsmodels"
     )
 
 
@@ -91,7 +99,12 @@ def advise(layout: Layout, seen: ColumnProfile, column: int) -> list[str]:
 
 
 def _most_varied(layout: Layout, seen: ColumnProfile) -> int | None:
-    return max(layout.order, key=seen.distinct.__getitem__, default=None)
+    own = (column for column in layout.order if column < len(layout.own_dense))
+    return max(own, key=seen.distinct.__getitem__, default=None)
+
+
+def _loosely(name: str) -> str:
+    return _squeeze(name).casefold().replace("^", "**")
 
 
 def _squeeze(name: str) -> str:

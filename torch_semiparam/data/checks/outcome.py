@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
 import torch
 
 from torch_semiparam.data.columns.roles import Roles
-from torch_semiparam.data.columns.types import scalar
-from torch_semiparam.data.report import Kind
+from torch_semiparam.data.columns.types import counted, scalar
+from torch_semiparam.data.report import Findings, Kind
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
 
 # Pairs whose second member is the event without being asked.
 _WORDS = [("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t")]
 _NUMBERS = [(0.0, 1.0), (1.0, 2.0), (-1.0, 1.0)]
+_MOST_CODES = 5
+_GLANCE = 4096  # rows, in which most counts show more values than that
 
 
-def code_outcome(rows: EditableRows, roles: Roles, positive: Any) -> tuple[Kind, str | None]:
+def code_outcome(
+    rows: EditableRows, roles: Roles, positive: Any, found: Findings
+) -> tuple[Kind, str | None]:
     """Recode the outcome where it is binary; returns its kind and the label of the event."""
     flags = rows.group.gather((roles.labelled, roles.boolean))
     if len({labelled for labelled, _ in flags}) > 1:
@@ -26,9 +32,20 @@ def code_outcome(rows: EditableRows, roles: Roles, positive: Any) -> tuple[Kind,
     if roles.labelled:
         return "binary", _code_labels(rows, roles, positive)
     values, whole = _profile(rows)
+    if roles.exposure is not None:
+        if positive is not None:
+            raise DataError(
+                "with an exposure the outcome is a count, so positive= does not apply; write the "
+                f"outcome as I({roles.outcome} == {positive!r})"
+            )
+        if len(values) == 1:
+            raise _constant(f"{roles.outcome} / {roles.exposure}", values[0])
+        return "count" if all(rows.group.gather(roles.whole)) else "continuous", None
     if len(values) > 2:
         if positive is not None:
             raise _not_binary(roles.outcome, "more than two values", positive)
+        if whole:
+            found.warnings += _stray_codes(rows, roles.outcome)
         return "count" if whole and values[0] >= 0 else "continuous", None
     boolean = all(boolean for _, boolean in flags)
     labels = [bool(v) if boolean else int(v) if v.is_integer() else v for v in values]
@@ -60,6 +77,31 @@ def _profile(rows: EditableRows) -> tuple[list[float], bool]:
             break
     gathered = rows.group.gather((values, whole))
     return sorted(set().union(*(v for v, _ in gathered))), all(w for _, w in gathered)
+
+
+def _stray_codes(rows: EditableRows, name: str) -> list[str]:
+    """A warning if the outcome is binary but for a survey's codes, such as 9 for "don't know"."""
+    counts: Counter[float] = Counter()
+    for block in rows.blocks():
+        y = block.y.cpu().numpy()
+        own = pd.unique(y[:_GLANCE])
+        own = own if len(own) > 2 + _MOST_CODES else pd.unique(y)
+        counts.update({v: int((y == v).sum()) for v in own[: 3 + _MOST_CODES].tolist()})
+        if len(counts) > 2 + _MOST_CODES:
+            break
+    counts = sum(rows.group.gather(counts), Counter())
+    low, high = sorted(value for value, _ in counts.most_common(2))
+    strays = sorted(set(counts) - {low, high})
+    rest = sum(counts[value] for value in strays)
+    # The tail of a count goes on from its common values; codes stand apart, or below 0.
+    apart = all(value < 0 or value > high + 3 for value in strays)
+    if (low, high) not in _NUMBERS or not apart or len(strays) > _MOST_CODES:
+        return []
+    return [
+        f"the outcome {name!r} is {low:g} or {high:g} but for {counted(rest, 'row')} with "
+        f"{listing(map(int, strays))}, so it is fitted as a number; if these are codes for a "
+        "missing answer, set them to missing"
+    ]
 
 
 def _code_labels(rows: EditableRows, roles: Roles, positive: Any) -> str:

@@ -42,12 +42,14 @@ def check(
     *,
     positive: Any,
     normalized: int | None,
+    whole: bool = True,
 ) -> Checked:
     """Turn ``rows``, whose codes are level numbers, into a design of full rank.
 
-    ``normalized`` is the dense column that must be kept and come first.
+    ``normalized`` is the dense column that must be kept and come first. Unless the rows are the
+    ``whole`` table, none is dropped for predicting the outcome perfectly.
     """
-    kind, event = code_outcome(rows, roles, positive)
+    kind, event = code_outcome(rows, roles, positive, found)
     require_within_limit(layout.numeric_widths())
     cells = count_cells(rows, layout)
     layout = with_empty_cells(layout, cells)
@@ -55,7 +57,8 @@ def check(
     _require_enough_rows(rows.count, layout, found)
     seen = profile(rows, normalized)
     require_continuous(layout, seen, normalized)
-    layout, seen = drop_separated(rows, layout, cells, seen, kind, found)
+    if whole:
+        layout, seen = drop_separated(rows, layout, cells, seen, kind, found)
 
     order = sorted(set(layout.order) - set(layout.excluded), key=lambda j: (j != normalized, j))
     layout = _arrange(rows, layout, order)
@@ -82,6 +85,7 @@ def check(
         clusters=clusters,
         notes=found.notes,
         warnings=found.warnings,
+        exposure=roles.exposure,
     )
     return Checked(layout, report, seen)
 

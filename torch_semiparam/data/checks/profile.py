@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from torch_semiparam.core.rows import Rows
 
 SAMPLE_ROWS = 4096
 DISTINCT_CAP = 1000
+# The search for squares compares every pair of these columns.
+_SEARCHED_COLUMNS, _SEARCHED_ROWS = 200, 256
 
 # For each value of a column, its number of rows and the sum of their outcomes.
 Tally = dict[float, tuple[int, float]]
@@ -20,7 +22,8 @@ class ColumnProfile:
     """For each dense column: its ``distinct`` values (capped), ``centre`` and robust ``scale``.
 
     ``tallies`` has the columns of one or two values. A tally is of all rows unless the outcome
-    varies at both values in the sample and the column need not fix the scale.
+    varies at both values in the sample and the column need not fix the scale. ``squares``
+    maps a column that is a multiple of another's square to that other.
     """
 
     distinct: list[int]
@@ -28,6 +31,7 @@ class ColumnProfile:
     scale: np.ndarray
     tallies: dict[int, Tally]
     normalized: int | None
+    squares: dict[int, int] = field(default_factory=dict)
 
 
 def profile(rows: Rows, normalized: int | None) -> ColumnProfile:
@@ -60,7 +64,18 @@ def profile(rows: Rows, normalized: int | None) -> ColumnProfile:
     for j, tally in tallies.items():
         distinct[j] = min(len(tally), DISTINCT_CAP)
     few = {j: tally for j, tally in tallies.items() if len(tally) <= 2}
-    return ColumnProfile(distinct, centre, np.where(scale > 0, scale, np.inf), few, normalized)
+    scale = np.where(scale > 0, scale, np.inf)
+    return ColumnProfile(distinct, centre, scale, few, normalized, _squares(x, distinct))
+
+
+def _squares(x: np.ndarray, distinct: list[int]) -> dict[int, int]:
+    columns = np.flatnonzero(np.array(distinct) > 2)[:_SEARCHED_COLUMNS]
+    with np.errstate(all="ignore"):
+        own = x[columns, :: max(1, x.shape[1] // _SEARCHED_ROWS)]
+        own, squared = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (own, own * own))
+        # The cosine of a square that was rounded to seven digits is within 1e-14 of 1.
+        pairs = np.argwhere(np.abs(own @ squared.T) > 1 - 1e-12)
+    return {int(columns[j]): int(columns[i]) for j, i in pairs if i != j}
 
 
 def _tally(x: np.ndarray, y: np.ndarray) -> Tally:

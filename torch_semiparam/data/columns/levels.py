@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,8 @@ from torch import Tensor
 from torch_semiparam.core.group import Group
 from torch_semiparam.data.columns.types import scalar
 from torch_semiparam.errors import DataError
+
+_MIDNIGHT = " 00:00:00"
 
 
 @dataclass(frozen=True)
@@ -100,13 +103,15 @@ class Codebook:
             except TypeError:
                 mixed = sorted(labels, key=lambda label: (isinstance(label, str), str(label)))
                 labels = pd.Index(mixed, dtype=object, tupleize_cols=False)
-        if _kind(labels):
-            return Levels(labels.tolist())
-        return Levels(dict.fromkeys(map(scalar, labels)))
+        return Levels.of(labels) if _kind(labels) else Levels(dict.fromkeys(Levels.of(labels)))
 
 
 class Levels(list[Any]):
     """A factor's labels as JSON holds them, in the order of their numbers. Never edited."""
+
+    @classmethod
+    def of(cls, labels: pd.Index) -> Levels:
+        return cls(labels.tolist() if _kind(labels) else map(scalar, labels))
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -115,8 +120,16 @@ class Levels(list[Any]):
     def positions(self, labels: pd.Index) -> np.ndarray:
         """The place of each of ``labels``, or -1."""
         if _kind(labels) and _kind(labels) == _kind(self.labels):
-            return self.labels.get_indexer(labels).astype(np.int64)
-        return np.array([self._places.get(scalar(label), -1) for label in labels], dtype=np.int64)
+            places = self.labels.get_indexer(labels).astype(np.int64)
+        else:
+            places = np.array([self._places.get(scalar(x), -1) for x in labels], dtype=np.int64)
+        if (unknown := places < 0).any() and is_date(self[0] if self else None):
+            # A day is the same level as text, as a date and as a timestamp.
+            days = {str(label).removesuffix(_MIDNIGHT): place for place, label in enumerate(self)}
+            places[unknown] = [
+                days.get(str(x).removesuffix(_MIDNIGHT), -1) for x in labels[unknown]
+            ]
+        return places
 
     def texts(self, numbers: np.ndarray) -> np.ndarray:
         """The labels at ``numbers`` as an array of Python strings."""
@@ -125,6 +138,10 @@ class Levels(list[Any]):
     @cached_property
     def _places(self) -> dict[Any, int]:
         return dict(zip(self, range(len(self)), strict=True))
+
+
+def is_date(level: Any) -> bool:
+    return isinstance(level, str) and bool(re.match(r"\d{4}-\d\d-\d\d($|[ T]\d)", level))
 
 
 def _kind(labels: pd.Index) -> str | None:

@@ -11,7 +11,14 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.data.columns.gaps import Gaps, stack
-from torch_semiparam.data.columns.types import as_tensor, is_number, is_text, numbers, typed
+from torch_semiparam.data.columns.types import (
+    as_tensor,
+    is_number,
+    is_text,
+    numbers,
+    typed,
+    unmasked,
+)
 from torch_semiparam.data.files import check_text_column
 from torch_semiparam.errors import DataError
 
@@ -24,7 +31,7 @@ def as_matrix(x: Any) -> Tensor:
         x = _from_frame(x)
     if not isinstance(x, Tensor):
         try:
-            x = np.asarray(x)
+            x = unmasked(x) if isinstance(x, np.ma.MaskedArray) else np.asarray(x)
             if x.dtype.kind == "c":
                 raise TypeError("it holds complex numbers")
             x = as_tensor(x if x.dtype in (np.float32, np.float64) else x.astype(np.float64))

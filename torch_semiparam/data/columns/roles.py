@@ -1,10 +1,12 @@
-"""The columns beside the covariates (outcome, weights, clusters) and the count of rows lost."""
+"""The columns beside the covariates (outcome, weights, exposure, clusters), and the rows lost."""
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,9 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.group import Group
+from torch_semiparam.data.columns.align import align
 from torch_semiparam.data.columns.gaps import Gaps, pick, stack
+from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.columns.levels import Codebook, Coded
 from torch_semiparam.data.columns.types import (
     as_series,
@@ -26,39 +30,88 @@ from torch_semiparam.data.files import check_text_column
 from torch_semiparam.data.report import Findings
 from torch_semiparam.errors import DataError
 
+Role = Literal["weights", "exposure", "cluster"]
+# The outcome, weights and clusters of a `Batch`.
 Sides = tuple[Tensor, Tensor | None, Tensor | None]
 
 
-class Roles:
-    """Takes in chunks. Labels of the outcome and of clusters are numbered as they come."""
+@dataclass(frozen=True)
+class Side:
+    """A column with a role: the table's own of that ``name``, or ``values`` in the rows' order."""
 
-    def __init__(self, outcome: str, weights: str | None, clusters: Sequence[str]) -> None:
-        self.outcome, self.weights = outcome, weights
-        self.clusters = {name: Codebook() for name in clusters}
+    role: Role
+    name: str
+    values: pd.Series | None = None
+
+    def column(self, frame: Mapping[str, pd.Series], rows: slice) -> pd.Series:
+        """Its part for a chunk, which is these ``rows`` of the table."""
+        return frame[self.name] if self.values is None else self.values.iloc[rows]
+
+
+@dataclass(frozen=True)
+class Beside:
+    """The checked values of the sides, for every row of a chunk."""
+
+    weight: np.ndarray | None
+    exposure: np.ndarray | None
+    clusters: list[Coded]
+
+
+class Roles:
+    """Takes in chunks. Labels of the outcome and of clusters are numbered as they come.
+
+    ``E[y | x] = exposure · G(z)`` is fitted as ``E[y / exposure | x] = G(z)``, with each row's
+    weight multiplied by its exposure, which gives the same score.
+    """
+
+    def __init__(self, outcome: str, sides: Sequence[Side]) -> None:
+        self.outcome, self._sides = outcome, sides
+        names = {side.role: side.name for side in sides}
+        self.weights, self.exposure = names.get("weights"), names.get("exposure")
+        self.clusters = {side.name: Codebook() for side in sides if side.role == "cluster"}
+        # Whether the outcome was whole numbers, before it was divided by the exposure.
+        self.whole = True
         self.labels = Codebook()
         self.labelled: bool | None = None
         self.boolean = False
         # The numbers that a Stata or SPSS file keeps behind the outcome's labels.
         self.codes: dict[str, float] = {}
+        self.restart()
+
+    def restart(self) -> None:
+        """Count the rows afresh."""
         self.rows_read = self.rows_kept = 0
         self._dropped: Counter[str] = Counter()
         self._missing: Counter[str] = Counter()
         self._undefined: Counter[str] = Counter()
 
+    def mark(self, gaps: Gaps, columns: Sequence[pd.Series]) -> Beside:
+        """Check a column for each side, and add the rows that they rule out to ``gaps``."""
+        amounts, clusters = {}, []
+        for side, column in zip(self._sides, columns, strict=True):
+            if side.role == "cluster":
+                clusters.append(Coded.of(column))
+                gaps.scan(side.name, clusters[-1])
+            else:
+                amounts[side.role] = _amounts(side, column, gaps)
+        self._dropped["missing values"] += (missing := gaps.count)
+        weight, exposure = amounts.get("weights"), amounts.get("exposure")
+        if weight is not None and not weight.all():
+            gaps.drop(weight == 0)
+            self._dropped["zero weight"] += gaps.count - missing
+        if exposure is not None:
+            rule = "an exposure must be above 0, so drop those rows"
+            _refuse(exposure <= 0, gaps, f"the exposure {self.exposure!r} is 0 or less", rule)
+        return Beside(weight, exposure, clusters)
+
     def add(
-        self, gaps: Gaps, outcome: pd.Series, weights: pd.Series | None, ways: list[pd.Series]
+        self, gaps: Gaps, outcome: pd.Series, columns: Sequence[pd.Series]
     ) -> tuple[np.ndarray | None, Sides]:
         """The positions of the rows to keep, and their outcome, weights and clusters."""
         y = self._outcome(outcome)
         gaps.scan(self.outcome, y)
-        clusters = [Coded.of(way) for way in ways]
-        for name, way in zip(self.clusters, clusters, strict=True):
-            gaps.scan(name, way)
-        weight = None if weights is None else self._weights(weights, gaps)
-        self._dropped["missing values"] += (missing := gaps.count)
-        if weight is not None and not weight.all():
-            gaps.drop(weight == 0)
-            self._dropped["zero weight"] += gaps.count - missing
+        beside = self.mark(gaps, columns)
+        weight, clusters = beside.weight, beside.clusters
         kept = gaps.kept()
         self.rows_read += gaps.rows
         self.rows_kept += gaps.rows - gaps.count
@@ -69,6 +122,10 @@ class Roles:
                 raise self.mixed_outcome()
             self.labelled = isinstance(y, Coded)
             self.boolean = outcome.dtype.kind == "b"
+        if beside.exposure is not None:
+            exposure = beside.exposure.astype(np.float64, copy=False)
+            y = self._rate(y, exposure, gaps, kept)
+            weight = exposure if weight is None else weight * exposure
         values = self.labels.number(y) if isinstance(y, Coded) else y
         codes = [b.number(way) for b, way in zip(self.clusters.values(), clusters, strict=True)]
         return kept, (
@@ -126,25 +183,94 @@ class Roles:
             check_text_column(self.outcome, column)
         return coded
 
-    def _weights(self, column: pd.Series, gaps: Gaps) -> np.ndarray:
-        name = str(self.weights)
-        if not is_number(column):
-            if is_text(column):
-                check_text_column(name, column)
-            raise DataError(f"the weights {name!r} must be numbers, but are {column.dtype}")
-        values = numbers(column)
-        gaps.scan(name, values)
-        if len(negative := np.flatnonzero(values < 0)):
+    def _rate(
+        self, y: np.ndarray | Coded, exposure: np.ndarray, gaps: Gaps, kept: np.ndarray | None
+    ) -> np.ndarray:
+        rule = "with an exposure it must be a count or an amount, 0 or more"
+        if isinstance(y, Coded):
             raise DataError(
-                f"the weights {name!r} have {counted(len(negative), 'negative value')} (first at "
-                f"row {gaps.offset + negative[0]}, counting from 0); weights must be 0 or more"
+                f"the outcome {self.outcome!r} holds labels, but {rule}; to count one of them, "
+                f"write I({self.outcome} == {y.labels[0]!r})"
             )
-        return values
+        _refuse(y < 0, gaps, f"the outcome {self.outcome!r} is negative", rule)
+        self.whole = self.whole and (y.dtype.kind != "f" or not (pick(y, kept) % 1).any())
+        with np.errstate(all="ignore"):
+            return y / exposure
+
+
+def declare(
+    weights: Any,
+    exposure: Any,
+    cluster: Any,
+    index: pd.Index | None,
+    warnings: list[str],
+    headers: Headers | None = None,
+) -> list[Side]:
+    """The sides that these options ask for. Series are put in the order of ``index``."""
+
+    def side(role: Role, option: Any, default: str) -> Side:
+        if _is_label(option, headers):
+            return Side(role, _column_name(role, str(option), headers))
+        column = as_series(option, default)
+        name = column.name if isinstance(column.name, str) else default
+        labelled = isinstance(option, pd.Series | pd.DataFrame)
+        return Side(role, name, align(column, index, name, warnings) if labelled else column)
+
+    amounts: dict[Role, Any] = {"weights": weights, "exposure": exposure}
+    sides = [side(role, option, role) for role, option in amounts.items() if option is not None]
+    ways = [cluster] if _is_label(cluster, headers) else _ways(cluster)
+    defaults = ["cluster"] if len(ways) == 1 else ["cluster 1", "cluster 2"]
+    clusters: dict[str, Side] = {}
+    for way, default in zip(ways, defaults, strict=False):
+        own = side("cluster", way, default)
+        name = default if own.name in clusters and own.values is not None else own.name
+        clusters[name] = Side("cluster", name, own.values)
+    return sides + list(clusters.values())
 
 
 def side_columns(weights: Any, cluster: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The ``weights`` and ``cluster`` options by name, each a column's name or a Series."""
-    if isinstance(cluster, pd.DataFrame):
+    found: tuple[dict[str, Any], dict[str, Any]] = {}, {}
+    for side in declare(weights, None, cluster, None, []):
+        found[side.role == "cluster"][side.name] = side.name if side.values is None else side.values
+    return found
+
+
+def require_length(sides: Sequence[Side], rows: int) -> None:
+    for side in sides:
+        if side.values is not None and len(side.values) != rows:
+            raise wrong_length(side.name, len(side.values), rows)
+
+
+def wrong_length(name: str, values: int, rows: int) -> DataError:
+    return DataError(
+        f"{name!r} has {counted(values, 'value')} but the data has {counted(rows, 'row')}; give "
+        "one for each row, or the name of a column"
+    )
+
+
+def _is_label(option: Any, headers: Headers | None) -> bool:
+    """Whether an option names a column, whose label may be a number or a tuple too."""
+    other = np.isscalar(option) or (isinstance(option, tuple) and len(option) <= 5)
+    return isinstance(option, str) or (other and headers is not None and str(option) in headers)
+
+
+def _column_name(role: Role, name: str, headers: Headers | None) -> str:
+    if headers is None or name in headers:
+        return name
+    parts = re.split(r"\s*[+,&^:]\s*|\s+", name.strip("~ "))
+    if all(part in headers for part in parts):
+        hint = f"write {role}={parts if len(parts) > 1 else parts[0]!r}"
+        if len(parts) > 1 and (role != "cluster" or re.search("[:^]", name)):
+            hint = "compute it as a column, and pass that"
+        raise DataError(f"{role}={name!r} is not a column's name, and is no formula; {hint}")
+    return headers.require(name)
+
+
+def _ways(cluster: Any) -> list[Any]:
+    if isinstance(cluster, pd.MultiIndex):
+        ways: list[Any] = [cluster.get_level_values(level) for level in range(cluster.nlevels)]
+    elif isinstance(cluster, pd.DataFrame):
         ways = [column for _, column in cluster.items()]
     elif getattr(cluster, "ndim", 1) == 2:
         ways = list(cluster.T)
@@ -155,27 +281,30 @@ def side_columns(weights: Any, cluster: Any) -> tuple[dict[str, Any], dict[str, 
         ways = [] if cluster is None else [cluster]
     if len(ways) > 2:
         raise DataError(f"cluster takes one or two columns, but was given {len(ways)}")
-    defaults = ["cluster"] if len(ways) == 1 else ["cluster 1", "cluster 2"]
-    clusters: dict[str, Any] = {}
-    for way, default in zip(ways, defaults, strict=False):
-        name, column = _named(way, default)
-        clusters[default if name in clusters and not isinstance(way, str) else name] = column
-    return {} if weights is None else dict([_named(weights, "weights")]), clusters
+    return ways
 
 
-def require_length(name: str, column: pd.Series, rows: int) -> None:
-    if len(column) != rows:
+def _amounts(side: Side, column: pd.Series, gaps: Gaps) -> np.ndarray:
+    if not is_number(column):
+        if is_text(column):
+            check_text_column(side.name, column)
+        raise DataError(f"the {side.role} {side.name!r} must be numbers, not {column.dtype}")
+    values = numbers(column)
+    gaps.scan(side.name, values)
+    if side.role == "weights" and len(negative := np.flatnonzero(values < 0)):
         raise DataError(
-            f"{name!r} has {counted(len(column), 'value')} but the data has "
-            f"{counted(rows, 'row')}; give one for each row, or the name of a column"
+            f"the weights {side.name!r} have {counted(len(negative), 'negative value')} (first at "
+            f"row {gaps.offset + negative[0]}, counting from 0); weights must be 0 or more"
         )
+    return values
 
 
-def _named(option: Any, default: str) -> tuple[str, Any]:
-    if isinstance(option, str):
-        return option, option
-    column = as_series(option, default)
-    return column.name if isinstance(column.name, str) else default, column
+def _refuse(wrong: np.ndarray, gaps: Gaps, what: str, rule: str) -> None:
+    if len(rows := np.flatnonzero(wrong if gaps.mask is None else wrong & ~gaps.mask)):
+        raise DataError(
+            f"{what} in {counted(len(rows), 'row')} (first at row {gaps.offset + rows[0]}, "
+            f"counting from 0); {rule}"
+        )
 
 
 def _floats(values: np.ndarray, kept: np.ndarray | None) -> Tensor:

@@ -20,6 +20,8 @@ _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 def typed(column: pd.Series) -> pd.Series:
     """``column``, with Python objects that are all numbers or all booleans given that type."""
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
     if column.dtype == object:
         inferred = types.infer_dtype(column, skipna=True)
         if inferred == "boolean":
@@ -64,13 +66,25 @@ def as_series(values: Any, what: str) -> pd.Series:
     if isinstance(values, Tensor):
         values = values.detach().cpu()
         values = (values.double() if values.is_floating_point() else values).numpy()
-    if not isinstance(values, pd.Series | pd.Categorical | pd.Index | list):
+    if isinstance(values, pd.MultiIndex):
+        raise DataError(f"{what} must hold one value a row, but is a MultiIndex; pass one level")
+    if isinstance(values, np.ma.MaskedArray):
+        values = unmasked(values)
+    if not isinstance(values, pd.Series | pd.api.extensions.ExtensionArray | pd.Index | list):
         values = np.asarray(values)
         if values.ndim == 2 and values.shape[1] == 1:
             values = values[:, 0]
         if values.ndim != 1:
             raise DataError(f"{what} must hold one value a row, but has shape {values.shape}")
     return typed(values if isinstance(values, pd.Series) else pd.Series(values, copy=False))
+
+
+def unmasked(values: np.ma.MaskedArray) -> np.ndarray:
+    """A masked array with its masked cells missing."""
+    if not np.ma.is_masked(values):
+        return values.data
+    numeric = values.dtype.kind in "biuf"
+    return np.where(values.mask, np.nan if numeric else None, values.data)  # type: ignore[arg-type]
 
 
 def as_tensor(values: np.ndarray) -> Tensor:

@@ -2,38 +2,70 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.data.columns.gaps import Gaps, stack
 from torch_semiparam.data.columns.levels import Coded
 from torch_semiparam.data.columns.types import all_finite, is_number, is_text, numbers, typed
 from torch_semiparam.data.files import check_text_column
-from torch_semiparam.data.formula.factor import Columns, Factor, Fields, Labels
+from torch_semiparam.data.formula.factor import Columns, Factor, Fields
+from torch_semiparam.data.formula.hints import shortened
 from torch_semiparam.data.formula.terms import Product
+from torch_semiparam.data.formula.transforms import Labels
 from torch_semiparam.errors import DataError
 
 
 def typed_frame(chunk: pd.DataFrame, columns: Iterable[str]) -> dict[str, pd.Series]:
-    frame = {}
-    for name in columns:
-        column = chunk[name]
-        if isinstance(column, pd.DataFrame):
-            raise DataError(f"the data has {column.shape[1]} columns named {name!r}; rename them")
-        frame[name] = typed(column)
-    return frame
+    return {name: typed(chunk[name]) for name in columns}
+
+
+def evaluate_all(
+    factors: Collection[Factor],
+    frame: Columns,
+    gaps: Gaps,
+    categorical: Container[str] | None = None,
+) -> dict[str, Labels | Fields]:
+    """Each factor's values, by its text; the rows that lack any are added to ``gaps``.
+
+    ``categorical`` has the factors that were so in fitting, for rows that are new.
+    """
+    mark_inputs(factors, frame, gaps)
+    results = {}
+    # Bare columns go first, so that an expression is not blamed for their gaps.
+    for factor in sorted(factors, key=lambda factor: factor.source is None):
+        result = evaluate(factor, frame)
+        if categorical is not None and factor.text in categorical:
+            result = result if isinstance(result, Labels) else Labels(pd.Series(result[""]))
+        elif categorical is not None and isinstance(result, Labels):
+            result = {"": _parse_numbers(factor.text, result.values)}
+        mark_result(factor, result.coded if isinstance(result, Labels) else result, gaps)
+        results[factor.text] = result
+    return results
+
+
+def _parse_numbers(name: str, column: pd.Series) -> np.ndarray:
+    if is_text(column):
+        check_text_column(name, column)
+    try:
+        return pd.to_numeric(column.astype(object)).to_numpy(np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        cause = shortened(str(error))
+        raise DataError(f"{name!r} was numeric in fitting, but holds text here: {cause}") from None
 
 
 def evaluate(factor: Factor, frame: Columns) -> Labels | Fields:
     """``factor`` on ``frame``, once no text column that it computes with is numbers gone astray."""
     if factor.source is None and not factor.expects_text:
         for name in factor.columns:
-            if is_text(frame[name]):
+            if is_text(frame[name]) and name not in factor.units.values():
                 check_text_column(name, frame[name])
     return factor.evaluate(frame)
 
@@ -54,10 +86,19 @@ def mark_result(factor: Factor, result: Coded | Fields, gaps: Gaps) -> None:
         gaps.scan(factor.source or factor.text, values, derived=factor.source is None)
 
 
+def as_columns(x: Design) -> Tensor:
+    """A design of few columns as a matrix, with its dummies written out."""
+    if x.codes is None:
+        return x.dense
+    values = torch.ones_like(x.codes, dtype=x.dense.dtype) if x.values is None else x.values
+    dummies = x.dense.new_zeros(len(x), x.levels + 1).scatter_add_(1, x.codes, values)
+    return torch.cat([x.dense, dummies[:, :-1]], dim=1)
+
+
 def assemble(
     dense: Sequence[Product],
     coded: Sequence[Product],
-    fields: dict[str, Fields],
+    fields: Mapping[str, Any],
     codes: list[np.ndarray],
     rows: int,
     kept: np.ndarray | None,

@@ -10,10 +10,11 @@ import pandas as pd
 
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.data.formula.layout import Layout
-from torch_semiparam.data.formula.parsing import Parsed, Term
+from torch_semiparam.data.formula.parsing import Parsed
 from torch_semiparam.data.formula.terms import (
     MANY_LEVELS,
     MAX_LEVELS,
+    Term,
     expand_effects,
     too_many_levels,
 )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import PurePath
 from typing import Any
@@ -16,22 +16,22 @@ from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.data.columns.gaps import Gaps
+from torch_semiparam.data.columns.kinds import Kind, as_codes
 from torch_semiparam.data.columns.levels import Coded
 from torch_semiparam.data.columns.matrix import as_matrix, mark_matrix
-from torch_semiparam.data.columns.types import counted, is_text, scalar, unknown_column
-from torch_semiparam.data.files import ReadOptions, check_text_column, open_source
+from torch_semiparam.data.columns.types import counted, scalar
+from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.data.formula import serialization
-from torch_semiparam.data.formula.assemble import (
-    assemble,
-    evaluate,
-    mark_inputs,
-    mark_result,
-    typed_frame,
-)
-from torch_semiparam.data.formula.factor import Columns, Factor, Fields, Labels
+from torch_semiparam.data.formula.assemble import as_columns, assemble, evaluate_all
+from torch_semiparam.data.formula.factor import Columns, Factor
+from torch_semiparam.data.formula.instruments import is_derived
 from torch_semiparam.data.formula.layout import Layout
 from torch_semiparam.data.formula.rowwise import not_rowwise
+from torch_semiparam.data.formula.terms import MAX_COLUMNS
+from torch_semiparam.data.formula.transforms import known_units
+from torch_semiparam.data.formula.uses import expect_text, group_columns
 from torch_semiparam.data.formula.variables import Variable, describe
+from torch_semiparam.data.table import Frame, Table, length
 from torch_semiparam.errors import DataError, DataWarning, listing
 
 
@@ -52,13 +52,24 @@ class Encoded:
 class Encoding:
     """The factors with their learnt state, and the columns made of them. It holds no rows.
 
-    ``formula`` is None for a fit to arrays. ``values`` has those of the discrete data columns.
+    Attributes:
+        formula: None for a fit to arrays.
+        values: those of the discrete data columns.
+        kinds: how the columns that have one are to be read.
+        headers: the column labels of the frame, if any, in a fit to arrays.
+        instruments: makes the matrix of excluded instruments.
+        first_stage: for each residual, its coefficients on all of ``layout.dense``, the dummies,
+            the instruments and a constant.
     """
 
     formula: str | None
     factors: dict[str, Factor]
     layout: Layout
     values: dict[str, list[Any]]
+    kinds: dict[str, Kind] = field(default_factory=dict)
+    headers: list[str] = field(default_factory=list)
+    instruments: Encoding | None = None
+    first_stage: list[list[float]] = field(default_factory=list)
 
     @cached_property
     def names(self) -> list[str]:
@@ -83,76 +94,182 @@ class Encoding:
         """The data columns on which some column of the design depends."""
         return describe(self.factors, self.layout, self.values)
 
+    @property
+    def released(self) -> bool:
+        """Whether version 0.1 stored it, so that its formula has that version's meaning."""
+        return any(factor.released for factor in self.factors.values())
+
+    @property
+    def exogenous(self) -> list[int]:
+        """The positions of the dense columns that a first stage regresses on."""
+        layout = self.layout
+        own = [[self.factors[part.factor] for part in p.parts] for p in layout.own_dense]
+        endogenous = [own[column] for column in layout.residuals]
+        return [
+            position
+            for position, column in enumerate(layout.order)
+            if column < len(own) and not is_derived(own[column], endogenous)
+        ]
+
     def encode(
-        self, data: Any, options: ReadOptions | None = None, *, quiet: bool = False
+        self,
+        data: Any,
+        options: ReadOptions | None = None,
+        *,
+        quiet: bool = False,
+        residuals: bool = False,
     ) -> Encoded:
-        """The design for ``data``: a table or a path, or a matrix if the fit was to one.
+        """The design for ``data``: a table, a path or one row, or a matrix if the fit was to one.
 
-        Unless ``quiet``, rows that are `Encoded.lost` bring a warning.
+        Unless ``quiet``, rows that are `Encoded.lost` bring a warning. First-stage residuals are 0,
+        unless ``residuals`` asks for them, which needs the instruments' columns.
         """
-        is_matrix = isinstance(data, np.ndarray | Tensor | pd.Series) or (
-            isinstance(data, list | tuple) and not any(isinstance(d, str | PurePath) for d in data)
-        )
-        if self.formula is None:
-            unnamed = self.columns == [f"x{j}" for j in range(len(self.columns))]
-            if isinstance(data, pd.DataFrame) and not set(self.columns) <= set(data.columns):
-                is_matrix = unnamed or not any(isinstance(c, str) for c in data.columns)
-            if is_matrix:
-                return self._encode_matrix(data, quiet)
-        elif isinstance(data, np.ndarray | Tensor):
-            raise DataError(
-                "the model was fitted with a formula, so it needs a table with the columns "
-                + listing(self.columns, 12)
-            )
-        source = open_source(data, options)
-        for name in self.columns:
-            if name not in source.columns:
-                raise unknown_column(name, source.columns)
-        table = source.numbered(source.read(self.columns))
-        x, gaps = self._encode_frame(typed_frame(table, self.columns), len(table))
-        return self._finish(x, gaps, data.index if isinstance(data, pd.DataFrame) else None, quiet)
+        if self._is_matrix(data):
+            dense = self._matrix(data)
+            gaps = Gaps(len(dense))
+            mark_matrix(dense, self.columns, gaps)
+            gaps.kept()
+            return self._finish(Design(dense).to(), gaps, _index(data, len(dense)), quiet)
+        table = self.table(data, options)
+        stage = self.instruments if residuals else None
+        frame = table.read(dict.fromkeys(self.columns + (stage.columns if stage else [])))
+        gaps, own = Gaps(length(frame)), self._views(table, frame)
+        if stage is not None:
+            q = stage.layout.dummies(stage._design(stage._views(table, frame), gaps))
+        encoded = self._finish(self._design(own, gaps), gaps, table.index, quiet)
+        if not quiet and (new := self.new_units(own)):
+            warnings.warn(f"{new}; their means are those of the rows given", DataWarning, 3)
+        if stage is not None:
+            self._fill_residuals(encoded, as_columns(q))
+        return encoded
 
-    def _encode_matrix(self, data: Any, quiet: bool) -> Encoded:
+    def holding_residuals(self, x: Design, of: Design) -> Design:
+        """``x`` with the residuals of ``of``, which is the same rows before they were changed."""
+        if not (count := len(self.layout.residuals)):
+            return x
+        return replace(x, dense=torch.cat([x.dense.T[:-count], of.dense.T[-count:]]).T)
+
+    def table(self, data: Any, options: ReadOptions | None = None) -> Table:
+        """``data`` opened so that its columns are read as they were in the fit."""
+        if self._is_matrix(data):
+            matrix = self._matrix(data).cpu()
+            matrix = matrix if matrix.dtype == torch.float64 else matrix.float()
+            return Table(pd.DataFrame(matrix.numpy(), None, self.columns, copy=False))
+        table = Table(data, options)
+        for encoding in (self.instruments, self) if table.index is None else ():
+            if encoding is not None and all(name in table.headers for name in encoding.columns):
+                encoding._announce(table)
+        return table
+
+    def as_fitted(self, table: Table, frame: Frame) -> pd.DataFrame:
+        """Columns of ``table`` in the types that they had in the fit; `encode` takes the result."""
+        own = self._views(table, frame)
+        if self.instruments is not None:
+            theirs = self.instruments._views(table, frame)
+            own |= {name: theirs[name] for name in self.instruments.kinds}
+        return pd.DataFrame({name: own[name].array for name in frame}, own[self.columns[0]].index)
+
+    def new_units(self, frame: Columns) -> str | None:
+        """A sentence on the units of a `unit_mean` that the fit did not see, if there are any."""
+        for factor in self.factors.values():
+            for call, name in factor.units.items():
+                labels = Coded.of(frame[name]).labels.dropna()
+                if new := labels[known_units(factor.state[call]).positions(labels) < 0].tolist():
+                    return (
+                        f"{name!r} has {counted(len(new), 'unit')} not in the fit ({listing(new)})"
+                    )
+        return None
+
+    def _is_matrix(self, data: Any) -> bool:
+        arrays = isinstance(data, np.ndarray | Tensor) and not getattr(data.dtype, "names", None)
+        if self.formula is not None:
+            if arrays:
+                raise DataError(
+                    "the model was fitted with a formula, so it needs a table with the columns "
+                    + listing(self.columns, 12)
+                )
+            return False
+        if isinstance(data, pd.DataFrame | pd.Series):
+            labels = data.columns if isinstance(data, pd.DataFrame) else data.index
+            if len(labels) <= 2 * MAX_COLUMNS and set(self.columns) <= set(map(str, labels)):
+                return False
+            unnamed = self.columns == [f"x{j}" for j in range(len(self.columns))]
+            return unnamed or data.ndim == 1 or not any(isinstance(c, str) for c in labels)
+        tables = str | PurePath | Mapping
+        return arrays or (
+            isinstance(data, list | tuple) and not any(isinstance(d, tables) for d in data)
+        )
+
+    def _matrix(self, data: Any) -> Tensor:
+        """A matrix with the columns of the fit, which a frame's labels may put in order."""
+        if isinstance(data, pd.Series) and len(data) == len(self.columns) > 1:
+            data = data.to_frame().T
+        labels = list(map(str, data.columns)) if isinstance(data, pd.DataFrame) else []
+        if labels != self.headers and sorted(set(labels)) == sorted(self.headers) != []:
+            data = data.iloc[:, [labels.index(header) for header in self.headers]]
         dense = as_matrix(data)
         if dense.shape[1] != len(self.columns):
             raise DataError(
                 f"x has {counted(dense.shape[1], 'column')}, but the model was fitted to "
                 f"{len(self.columns)}; pass a matrix of shape (rows, {len(self.columns)})"
             )
-        gaps = Gaps(len(dense))
-        mark_matrix(dense, self.columns, gaps)
-        gaps.kept()
-        index = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
-        return self._finish(Design(dense).to(), gaps, index, quiet)
+        return dense
 
-    def _encode_frame(self, frame: Columns, rows: int) -> tuple[Design, Gaps]:
-        layout, gaps = self.layout, Gaps(rows)
-        mark_inputs(self.factors.values(), frame, gaps)
-        fields: dict[str, Fields] = {}
-        coded: dict[str, Coded] = {}
-        for text, factor in self.factors.items():
+    def _announce(self, table: Table) -> None:
+        factors, levels = self.factors.values(), self.layout.levels
+        known = {self.factors[text].source: labels for text, labels in levels.items()}
+        known |= {n: known_units(f.state[call]) for f in factors for call, n in f.units.items()}
+        for name in group_columns(factors, levels) - set(self.kinds):
+            table.expect_labels(name, known[name])
+        expect_text(table, factors)
+
+    def _views(self, table: Table, frame: Frame) -> Frame:
+        frame = dict(frame)
+        for name in self.columns:
+            codes = table.codes(name)
+            if name in self.kinds:
+                frame |= self.kinds[name].views(name, frame[name], codes)
+            elif codes and not self._held_text(name):
+                frame[name] = as_codes(name, frame[name], codes)
+        return frame
+
+    def _held_text(self, name: str) -> bool:
+        """Whether value labels, and not the numbers behind them, are what the fit would know."""
+        known = [self.values.get(name, [])[:1]]
+        known += [
+            own[:1] for text, own in self.layout.levels.items() if self.factors[text].source == name
+        ]
+        return self.released or any(isinstance(label, str) for own in known for label in own)
+
+    def _design(self, frame: Columns, gaps: Gaps) -> Design:
+        """The rows with level numbers, and with every dense column of the formula."""
+        layout, rows = self.layout, gaps.rows
+        for factor in self.factors.values():
             if not factor.rowwise:
                 raise not_rowwise(factor, "on new rows")
-            if not rows:
-                continue
-            result = evaluate(factor, frame)
-            if text in layout.levels:
-                labels = result.values if isinstance(result, Labels) else pd.Series(result[""])
-                coded[text] = Coded.of(labels)
-            elif isinstance(result, Labels):
-                fields[text] = {"": _parse_numbers(text, result.values)}
-            else:
-                fields[text] = result
-            mark_result(factor, coded[text] if text in coded else fields[text], gaps)
-        if not rows:
-            empty = np.empty(0)
-            for part in (part for p in layout.dense + layout.coded for part in p.parts):
-                fields.setdefault(part.factor, {})[part.suffix or ""] = empty
-            codes = [empty for _ in layout.levels]
+        fields: dict[str, Any] = {}
+        if rows:
+            fields |= evaluate_all(self.factors.values(), frame, gaps, layout.levels)
+            codes = [self._level_numbers(text, fields[text].coded, gaps) for text in layout.levels]
         else:
-            codes = [self._level_numbers(text, coded[text], gaps) for text in layout.levels]
+            for part in (part for p in layout.dense + layout.coded for part in p.parts):
+                fields.setdefault(part.factor, {})[part.suffix or ""] = np.empty(0)
+            codes = [np.empty(0) for _ in layout.levels]
+        fields |= {layout.dense[j].name: {"": np.zeros(rows)} for j in layout.residuals.values()}
         gaps.kept()
-        return assemble(layout.dense, layout.coded, fields, codes, rows, None), gaps
+        return assemble(layout.dense, layout.coded, fields, codes, rows, None)
+
+    def _fill_residuals(self, encoded: Encoded, instruments: Tensor) -> None:
+        layout, x = self.layout, encoded.x
+        sizes = [len(layout.dense), x.levels, instruments.shape[1], 1]
+        for column, own in zip(layout.residual_columns.values(), self._first_stage, strict=True):
+            dense, dummies, slopes, constant = own.split(sizes)
+            values = x.matvec(torch.cat([dense[layout.order], dummies])) + instruments @ slopes
+            x.dense[:, column] = torch.where(encoded.valid, values + constant, 0.0)
+
+    @cached_property
+    def _first_stage(self) -> Tensor:
+        return torch.tensor(self.first_stage, dtype=torch.float64)
 
     def _level_numbers(self, text: str, coded: Coded, gaps: Gaps) -> np.ndarray:
         levels = self.layout.levels[text]
@@ -203,6 +320,8 @@ class Encoding:
         """Raise `DataError` unless `from_dict` can rebuild this without being ``trusted``."""
         for factor in self.factors.values():
             serialization.require_storable(factor)
+        if self.instruments is not None:
+            self.instruments.check_storable()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON. The caller's functions are left out; `from_dict` takes them again."""
@@ -211,6 +330,10 @@ class Encoding:
             "factors": [serialization.dump_factor(factor) for factor in self.factors.values()],
             "layout": serialization.dump_layout(self.layout),
             "values": self.values,
+            "kinds": {name: serialization.dump_kind(kind) for name, kind in self.kinds.items()},
+            "headers": self.headers,
+            "instruments": self.instruments and self.instruments.to_dict(),
+            "first_stage": self.first_stage,
         }
 
     @classmethod
@@ -227,7 +350,17 @@ class Encoding:
             ]
             layout = serialization.load_layout(saved["layout"])
             by_text = {factor.text: factor for factor in factors}
-            encoding = cls(saved["formula"], by_text, layout, dict(saved["values"]))
+            instruments = saved.get("instruments")
+            encoding = cls(
+                saved["formula"],
+                by_text,
+                layout,
+                dict(saved["values"]),
+                {name: serialization.load_kind(k) for name, k in saved.get("kinds", {}).items()},
+                list(saved.get("headers", ())),
+                instruments and cls.from_dict(instruments, trusted, context),
+                list(saved.get("first_stage", ())),
+            )
             _ = encoding.variables
         except DataError:
             raise
@@ -236,13 +369,8 @@ class Encoding:
         return encoding
 
 
-def _parse_numbers(name: str, column: pd.Series) -> np.ndarray:
-    if is_text(column):
-        check_text_column(name, column)
-    try:
-        return pd.to_numeric(column.astype(object)).to_numpy(np.float64, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{name!r} was numeric in fitting, but holds text here: {error}") from None
+def _index(data: Any, rows: int) -> pd.Index | None:
+    return data.index if isinstance(data, pd.Series | pd.DataFrame) and len(data) == rows else None
 
 
 def _warn_lost(lost: Tensor, where: str) -> None:

@@ -3,44 +3,35 @@
 from __future__ import annotations
 
 import ast
+import copy
 import importlib
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.transforms.contrasts import TreatmentContrasts
-from formulaic.utils.sentinels import UNSET
 
-from torch_semiparam.data.columns.types import (
-    all_finite,
-    is_number,
-    is_text,
-    numbers,
-    scalar,
-    typed,
-    unknown_column,
-)
-from torch_semiparam.data.formula import whitelist
+from torch_semiparam.data.columns.headers import Headers
+from torch_semiparam.data.columns.kinds import as_dates, codes_of, labels_of
+from torch_semiparam.data.columns.levels import is_date
+from torch_semiparam.data.columns.types import all_finite, is_number, is_text, numbers, typed
+from torch_semiparam.data.files.source import DATA_ROW
+from torch_semiparam.data.formula import hints, whitelist
+from torch_semiparam.data.formula.operands import Operands, Runtime, numeric_alias
 from torch_semiparam.data.formula.syntax import Syntax
+from torch_semiparam.data.formula.transforms import (
+    RELEASED,
+    TRANSFORMS,
+    Labels,
+    categories,
+    unit_mean,
+)
 from torch_semiparam.errors import DataError
 
 Columns = Mapping[str, pd.Series]
 _FILLS_GAPS = {"isnan", "isna", "isnull", "notna", "notnull", "fillna", "nan_to_num", "isfinite"}
-
-
-@dataclass(frozen=True)
-class Labels:
-    """The values of a categorical factor. ``declared`` says that ``C(...)`` asked for it."""
-
-    values: pd.Series
-    declared: bool = False
-    base: Any = None
-    levels: list[Any] | None = None
 
 
 # A numeric factor's columns, by what follows its name: "" for a single one, else "[1]", "[2]".
@@ -48,16 +39,33 @@ Fields = dict[str, np.ndarray]
 
 
 class Factor:
-    """An expression, with what its stateful transforms have learnt from the first rows seen."""
+    """An expression, with what its stateful transforms have learnt from the first rows seen.
+
+    A ``released`` one means what it did in version 0.1, where a sum of booleans was their OR and
+    a column with value labels was its labels alone.
+    """
 
     def __init__(
-        self, text: str, lookup: bool, columns: Sequence[str], context: Mapping[str, Any]
+        self,
+        text: str,
+        lookup: bool,
+        columns: Headers | Iterable[str],
+        context: Mapping[str, Any],
+        released: bool = False,
     ) -> None:
-        self.text, self.lookup = text, lookup
+        self.text, self.lookup, self.released = text, lookup, released
+        self.warnings: list[str] = []
+        # The columns that the expression uses as numbers, and those that it uses in any other way.
+        self.as_numbers: set[str] = set()
+        self.as_labels: set[str] = set()
+        # Those that it matches with text, which a file must not turn into numbers or dates.
+        self.as_text: set[str] = set()
+        # By position in `state`, the column that names the units of a `unit_mean`.
+        self.units: dict[int, str] = {}
         self.state: dict[int, dict[str, Any]] = {}
         self.context: dict[str, Any] = {}
         self.columns = [text]
-        self.stateful = self.fills_gaps = self.expects_text = False
+        self.stateful = self.fills_gaps = self.expects_text = self.is_power = False
         # The first part of the expression that is not on the list for stored formulas.
         self.objection: str | None = None
         self.rowwise = True
@@ -65,9 +73,11 @@ class Factor:
         # The column whose values are the factor's own, as in `x` and `C(x)`.
         self.source: str | None = text
         if not lookup:
-            self._compile(Syntax(text, columns, context))
-        elif text not in columns:
-            raise unknown_column(text, columns)
+            self._compile(Syntax(text, Headers.of(columns), context, released))
+        elif text in context and text not in Headers.of(columns):
+            raise DataError(f"{text!r} is a variable of yours, not a column; add it to the data")
+        else:
+            hints.require_column(text, Headers.of(columns))
 
     def _compile(self, syntax: Syntax) -> None:
         self._aliases, self.context = syntax.aliases, syntax.context
@@ -88,10 +98,23 @@ class Factor:
         )
         methods = self.words & {"str", "astype", "map", "isin", "isna", "notna"}
         self.expects_text = quotes or bool(methods or self.context)
+        dated = any(isinstance(n, ast.Constant) and is_date(n.value) for n in nodes)
+        dated = dated and not self.released and not self.words & {"str", "isin", "map", "replace"}
+        self._on_dates = dated or "dt" in self.words
         # Products and powers of integers overflow without a word.
         grows = any(isinstance(n, ast.Pow | ast.Mult) for n in nodes)
         grows = grows or bool(self.words & {"poly", "power", "square"})
+        self.is_power = bool(self.words & {"power", "square"}) or any(map(_is_power, nodes))
         self._integers = np.float64 if grows and not declared else np.int64
+        self._labelled = any(isinstance(v, pd.Series | pd.DataFrame) for v in self.context.values())
+        column = {alias: name for name, alias in self._aliases.items()}
+        operands = Operands(self.text, self._aliases, self.context)
+        operands.visit(copy.deepcopy(syntax.tree) if self.released else syntax.tree)
+        self.warnings += operands.warnings
+        self.as_text = {column[alias] for alias in operands.texts}
+        used = {node.id for node in ast.walk(syntax.tree) if isinstance(node, ast.Name)}
+        self.as_labels = {column[alias] for alias in column if alias in used}
+        self.as_numbers = {column[alias] for alias in column if numeric_alias(alias) in used}
         self._transforms: dict[str, Any] = {}
         for position, call in enumerate(calls):
             name = ast.unparse(call.func)
@@ -99,6 +122,8 @@ class Factor:
             if getattr(function, "__is_stateful_transform__", False):
                 self._transforms[f"_call{position}"] = partial(self._apply, position, function)
                 call.func = ast.Name(f"_call{position}", ast.Load())
+            if function is unit_mean:
+                self.units[position] = column[ast.unparse(call.args[1])]
         self.stateful = bool(self._transforms)
         self._code = compile(ast.fix_missing_locations(syntax.tree), "<formula>", "eval")
 
@@ -114,40 +139,69 @@ class Factor:
         modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
         rest = {k: v for k, v in self.context.items() if k not in modules}
         learnt = {"state": self.state, "rowwise": self.rowwise}
-        return _rebuild, (self.text, self.lookup, self.columns, rest, modules), learnt
+        return (
+            _rebuild,
+            (self.text, self.lookup, self.columns, rest, modules, self.released),
+            learnt,
+        )
 
     def evaluate(self, frame: Columns) -> Labels | Fields:
         rows = len(frame[self.columns[0]])
         if self.lookup:
             return self._classify(frame[self.text], rows)
-        names = {**TRANSFORMS, "C": _declare, **self.context, **self._transforms}
+        # The caller's Series are matched by the table's labels, which a file's rows do not have.
+        index = frame[self.columns[0]].index
+        if self.released or not self._labelled or index.name == DATA_ROW:
+            index = pd.RangeIndex(rows)
+        names = {**(RELEASED if self.released else TRANSFORMS), **self.context, **self._transforms}
+        names |= Runtime(self.text, index, self.warnings).names
         for column, alias in self._aliases.items():
-            names[alias] = frame[column] if self.source else self._operand(frame[column])
+            if column in self.as_labels:
+                values = frame.get(labels_of(column), frame[column])
+                names[alias] = values if self.source else self._operand(values, index)
+            if column in self.as_numbers:
+                values = frame.get(codes_of(column), frame[column])
+                names[numeric_alias(alias)] = self._operand(values, index)
         try:
             with np.errstate(all="ignore"):
                 return self._classify(eval(self._code, names), rows)
         except DataError as error:
             raise DataError(f"in {self.text!r}: {error}") from None
         except Exception as error:
+            cause = f"{type(error).__name__}: {hints.shortened(str(error))}"
             raise DataError(
-                f"{self.text!r} cannot be evaluated: {type(error).__name__}: {error}"
+                f"{self.text!r} cannot be evaluated: {cause}{hints.for_failure(error)}"
             ) from error
 
-    def _operand(self, column: pd.Series) -> pd.Series:
+    @property
+    def variables(self) -> list[str]:
+        """Its columns, but for those that only name the units of a mean."""
+        return [n for n in self.columns if n not in self.units.values() or n in self.as_numbers]
+
+    def inputs(self, frame: Columns) -> dict[str, pd.Series]:
+        """What it reads of ``frame``."""
+        keys = (key for name in self.columns for key in (name, codes_of(name), labels_of(name)))
+        return {key: frame[key] for key in keys if key in frame}
+
+    def _operand(self, column: pd.Series, index: pd.Index) -> pd.Series:
         if not is_number(column):
-            return column.reset_index(drop=True)
+            if self._on_dates and is_text(column) and (dates := as_dates(column)) is not None:
+                column = dates
+            return column.set_axis(index)
         if column.dtype.kind == "b" and not self.fills_gaps:
             column = column.fillna(False)  # Those rows are dropped, and `~` needs booleans.
         values = numbers(column)
         if values.dtype != bool:
             wide = np.float64 if values.dtype.kind == "f" else self._integers
             values = values.astype(wide, copy=False)
-        return pd.Series(values, copy=False)
+        return pd.Series(values, index, copy=False)
 
     def _apply(self, call: int, function: Callable[..., Any], data: Any, *a: Any, **k: Any) -> Any:
         """Call a stateful transform, keeping missing and infinite values out of its state."""
         run = partial(function, _state=self.state.setdefault(call, {}))
-        if not isinstance(data, pd.Series | np.ndarray) or data.ndim != 1 or "lag" in self.words:
+        if call in self.units or "lag" in self.words:
+            return run(data, *a, **k)
+        if not isinstance(data, pd.Series | np.ndarray) or data.ndim != 1:
             return run(data, *a, **k)
         if data.dtype.kind != "f" or all_finite(values := np.asarray(data)):
             return run(data, *a, **k)
@@ -167,7 +221,7 @@ class Factor:
     def _classify(self, result: Any, rows: int) -> Labels | Fields:
         kind = getattr(getattr(result, "__formulaic_metadata__", None), "kind", None)
         if getattr(kind, "value", None) == "categorical":
-            result = _declare(result.__wrapped__)
+            result = categories(result.__wrapped__)
         parts = {None: result.values} if isinstance(result, Labels) else _split(result)
         if any(np.shape(part) != (rows,) for part in parts.values()):
             raise DataError(f"it must give one value for each of the {rows:,} rows")
@@ -178,12 +232,13 @@ class Factor:
             column = part if self.lookup else typed(pd.Series(part, copy=False))
             if is_number(column):
                 fields["" if name is None else f"[{name}]"] = numbers(column)
-            elif name is None and (is_text(column) or column.dtype == "category"):
+            elif name is None and (is_text(column) or _names_groups(column)):
                 return Labels(column)
             else:
                 raise DataError(
                     f"{self.text!r} holds {column.dtype} values, which are neither numbers nor "
-                    "labels; convert them to numbers, or wrap them in C(...) for categories"
+                    "labels; convert them to numbers (a duration with days(...)), or wrap them "
+                    "in C(...) for categories"
                 )
         return fields
 
@@ -206,24 +261,27 @@ def _split(result: Any) -> dict[Any, Any]:
     return {None: result}
 
 
-def _declare(data: Any, contrasts: Any = None, *, levels: Any = None) -> Labels:
-    if contrasts is None or contrasts is TreatmentContrasts:
-        contrasts = TreatmentContrasts()
-    if type(contrasts) is not TreatmentContrasts:
-        raise DataError(
-            "only treatment contrasts are supported, since categories are kept as codes; write "
-            "C(g), or C(g, contr.treatment(base=...)) to choose the baseline"
-        )
-    return Labels(
-        typed(pd.Series(data, copy=False)),
-        declared=True,
-        base=None if contrasts.base is UNSET else scalar(contrasts.base),
-        levels=None if levels is None else list(dict.fromkeys(map(scalar, levels))),
+def _is_power(node: ast.AST) -> bool:
+    """Whether it is a power, or a product of columns."""
+    if not isinstance(node, ast.BinOp) or not isinstance(node.op, ast.Pow | ast.Mult):
+        return False
+    return isinstance(node.op, ast.Pow) or all(
+        "_column" in ast.unparse(side) for side in (node.left, node.right)
     )
 
 
+def _names_groups(column: pd.Series) -> bool:
+    groups = pd.CategoricalDtype | pd.PeriodDtype
+    return isinstance(column.dtype, groups) or column.dtype.kind == "M"
+
+
 def _rebuild(
-    text: str, lookup: bool, columns: list[str], context: dict[str, Any], modules: dict[str, str]
+    text: str,
+    lookup: bool,
+    columns: list[str],
+    context: dict[str, Any],
+    modules: dict[str, str],
+    released: bool = True,
 ) -> Factor:
     imported = {name: importlib.import_module(module) for name, module in modules.items()}
-    return Factor(text, lookup, columns, context | imported)
+    return Factor(text, lookup, columns, context | imported, released)

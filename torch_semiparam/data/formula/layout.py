@@ -20,8 +20,7 @@ from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.data.columns.levels import Levels
-from torch_semiparam.data.formula.parsing import Term
-from torch_semiparam.data.formula.terms import MAX_COLUMNS, Part, Product
+from torch_semiparam.data.formula.terms import MAX_COLUMNS, Part, Product, Term
 
 __all__ = ["MAX_COLUMNS", "Layout", "Part", "Product"]
 
@@ -44,6 +43,7 @@ class Layout:
         observed: for an interaction that is coded by cell, the ascending `keys` that were read.
         after_bar: the terms written after ``|``.
         absorbed: the fixed effects: those terms, and other purely categorical ones of many levels.
+        residuals: for each endogenous one of ``dense``, the one that holds its residual.
     """
 
     dense: list[Product]
@@ -57,12 +57,23 @@ class Layout:
     observed: dict[Term, pd.Index] = field(default_factory=dict)
     after_bar: tuple[str, ...] = ()
     absorbed: tuple[str, ...] = ()
+    residuals: dict[int, int] = field(default_factory=dict)
 
     @property
     def effects(self) -> list[Term]:
         """The sets of factors whose every cell has a level of the index to itself."""
         sets = {frozenset(p.categories): p.categories for p in self.coded if not p.slope}
         return list(sets.values())
+
+    @property
+    def own_dense(self) -> list[Product]:
+        """Those of ``dense`` that are made of the data's columns: all but the residuals."""
+        return self.dense[: len(self.dense) - len(self.residuals)]
+
+    @property
+    def residual_columns(self) -> dict[int, int]:
+        """`residuals` by position in the design."""
+        return {self.order.index(e): self.order.index(v) for e, v in self.residuals.items()}
 
     @property
     def width(self) -> int:

@@ -1,124 +1,162 @@
-"""From the text of a formula to its outcome and terms."""
+"""From the text of a formula to its outcome, terms, fixed effects and instruments."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from itertools import pairwise
-from keyword import iskeyword
 from typing import Any
 
-import pandas as pd
-from formulaic import Formula, model_matrix
-from formulaic.errors import FormulaicError
-from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Token
-
+from torch_semiparam.data.columns.headers import Headers
+from torch_semiparam.data.formula import hints
+from torch_semiparam.data.formula.algebra import Algebra, by_factors
+from torch_semiparam.data.formula.syntax import Syntax, masked
+from torch_semiparam.data.formula.terms import Term
 from torch_semiparam.errors import DataError
-
-Term = tuple[str, ...]
-# The factors of one product, each with whether its baseline is left out.
-Scope = tuple[tuple[str, bool], ...]
 
 
 @dataclass(frozen=True)
 class Parsed:
-    """A formula without its intercept. ``lookups`` are the factors that are bare names."""
+    """A formula without its intercept.
+
+    Attributes:
+        terms: all but the instruments, by degree; ``after_bar`` and ``endogenous`` are among them.
+        lookups: the factors that are bare names.
+        warnings: see `Algebra`; ``ratios`` likewise.
+    """
 
     outcome: str
     terms: tuple[Term, ...]
     lookups: frozenset[str]
-    after_bar: tuple[Term, ...] = ()
+    after_bar: tuple[Term, ...]
+    endogenous: tuple[Term, ...]
+    instruments: tuple[Term, ...]
+    warnings: tuple[str, ...]
+    ratios: tuple[tuple[Term, str], ...]
 
     @property
     def factors(self) -> list[str]:
-        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+        return factors_of(self.terms)
 
 
-def parse(formula: str, columns: Sequence[str]) -> Parsed:
-    """Parse ``formula``, in which ``.`` stands for the rest of ``columns``."""
+def factors_of(terms: Iterable[Term]) -> list[str]:
+    return list(dict.fromkeys(factor for term in terms for factor in term))
+
+
+def parse(
+    formula: str,
+    columns: Headers | Iterable[str],
+    context: Mapping[str, Any] | None = None,
+    *,
+    spare: Callable[[set[str]], Iterable[str]] = lambda named: (),
+    released: bool = False,
+) -> Parsed:
+    """Parse ``formula``.
+
+    Args:
+        columns: ``.`` stands for those that the formula gives no other role.
+        spare: gives more to leave out of ``.``, from those that the formula names.
+        released: read it as version 0.1 did.
+    """
     if not isinstance(formula, str) or "~" not in formula.lstrip(" ~"):
         raise DataError(f"the formula must look like 'y ~ x1 + x2', but is {formula!r}")
-    return _parse(formula, tuple(columns))
+    headers, others = Headers.of(columns), list[str]()
 
+    def dot() -> list[str]:
+        taken = set()
+        for text in others:
+            own = (
+                [text] if text in algebra.lookups else Syntax(text, headers, context or {}).aliases
+            )
+            taken |= set(map(headers.find, own))
+        spelt = {header: name for name in algebra.names if (header := headers.find(name))}
+        taken.update(spare(set(spelt)))
+        return [spelt.get(header, header) for header in headers.columns if header not in taken]
 
-@lru_cache(maxsize=32)
-def _parse(formula: str, columns: tuple[str, ...]) -> Parsed:
-    try:
-        text = _join_effects(formula)
-        parsed: Any = Formula(text, _context={"__formulaic_variables_available__": columns})
-        left, right = parsed.lhs, parsed.rhs
-    except (FormulaicError, SyntaxError, AttributeError, ValueError, IndexError) as error:
-        cause = str(error).partition("\n")[0].rstrip(".")
-        raise DataError(
-            f"the formula {formula!r} cannot be parsed ({cause}); write it as 'y ~ x1 + C(group)', "
-            "and a name that holds spaces or is a Python keyword as Q('name')"
-        ) from None
-    parts = right if isinstance(right, tuple) else (right,)
-    if isinstance(left, tuple) or len(left) != 1 or len(left[0].factors) != 1:
-        raise DataError(f"the formula {formula!r} must have one outcome to the left of '~'")
-    if len(parts) > 2:
-        raise DataError(f"the formula {formula!r} has more than one '|'; write y ~ x | a + b")
-    lookups = {f.expr for f in left[0].factors if f.eval_method.value == "lookup"}
-    terms: dict[frozenset[str], Term] = {}
-    after_bar = []
-    for absorbed, part in enumerate(parts):
-        for term in part:
-            if str(term) == "1":
-                continue
-            factors = [_factor(factor, bool(absorbed), lookups) for factor in term.factors]
-            known = terms.setdefault(frozenset(factors), tuple(factors))
-            after_bar += [known] * absorbed
+    algebra = Algebra(formula, headers, dot, released)
+    left, right, effects, stages = _sections(formula)
+    trees = [algebra.parse(text) for text in (left, right, effects)]
+    stage_trees = [[algebra.parse(text) for text in stage] for stage in stages]
+    outcome = _outcome(formula, algebra.expand(trees[0]))
+    others.append(outcome)
+    endogenous, instruments = (
+        _distinct(term for stage in stage_trees for term in algebra.expand(stage[side]))
+        for side in (0, 1)
+    )
+    after_bar = algebra.expand(trees[2], after_bar=True)
+    others += factors_of(endogenous + instruments)
+    others += [f for f in factors_of(after_bar) if re.fullmatch(r"C\((\w+|`[^`]*`)\)", f)]
+    terms = _distinct([*algebra.expand(trees[1]), *endogenous, *after_bar])
     if not terms:
         raise DataError(f"the formula {formula!r} has no covariate to the right of '~'")
-    outcome = left[0].factors[0].expr
-    if any(outcome in term for term in terms):
+    if outcome in factors_of(terms + instruments):
         raise DataError(f"the outcome {outcome!r} is also a covariate; remove it from the right")
-    ordered = tuple(sorted(terms.values(), key=len))
-    return Parsed(outcome, ordered, frozenset(lookups), tuple(dict.fromkeys(after_bar)))
-
-
-def _join_effects(formula: str) -> str:
-    """After the bar, fixest's ``a^b`` is ``a:b``; ``(a + b)^2`` stays a power."""
-    text, after_bar = list(formula), False
-    for token, following in pairwise(tokenize(formula)):
-        if token.kind is Token.Kind.OPERATOR:
-            after_bar = after_bar or "|" in token.token
-            if after_bar and token.token == "^" and following.kind is not Token.Kind.VALUE:
-                text[token.source_start or 0] = ":"
-    return "".join(text)
-
-
-def _factor(factor: Any, absorbed: bool, lookups: set[str]) -> str:
-    text, method = factor.expr, factor.eval_method.value
-    if method == "literal":
-        raise DataError(f"the constant {text} cannot be part of a term; write I({text} * x)")
-    if absorbed and not text.startswith("C("):
-        quoted = method == "lookup" and (iskeyword(text) or not text.isidentifier())
-        return f"C(`{text}`)" if quoted else f"C({text})"
-    if method == "lookup":
-        lookups.add(text)
-    return text
-
-
-@lru_cache(maxsize=32)
-def scopes(terms: tuple[Term, ...], categorical: frozenset[str]) -> list[tuple[Term, Scope]]:
-    """The products that formulaic builds for ``terms`` beside an intercept, with their terms."""
-    if not any(len(term) > 1 and categorical.intersection(term) for term in terms):
-        return [(term, tuple((f, f in categorical) for f in term)) for term in terms]
-    # Rank reduction depends only on which factors are categorical, so two made-up rows show it.
-    alias = {f: f"f{i}" for i, f in enumerate(dict.fromkeys(f for term in terms for f in term))}
-    factor = {name: f for f, name in alias.items()}
-    rows = {alias[f]: pd.Categorical([0, 1]) if f in categorical else [0.0, 1.0] for f in alias}
-    text = " + ".join(":".join(alias[f] for f in term) for term in terms)
-    matrix: Any = model_matrix(text, pd.DataFrame(rows), output="numpy", context={})
-    return [
-        (
-            tuple(factor[f.expr] for f in entry.term.factors),
-            tuple((factor[f.factor.expr], f.reduced) for f in scoped.factors),
+    if stages and not (endogenous and instruments):
+        raise DataError(
+            f"the formula {formula!r} needs a regressor and an instrument, as in y ~ x + [e ~ q]"
         )
-        for entry in matrix.model_spec.structure
-        for scoped in entry.scoped_terms
-        if scoped.factors
-    ]
+    spelling = by_factors(terms)
+    return Parsed(
+        outcome,
+        tuple(sorted(terms, key=len)),
+        frozenset(algebra.lookups),
+        tuple(spelling[frozenset(term)] for term in after_bar),
+        tuple(spelling[frozenset(term)] for term in endogenous),
+        tuple(sorted(instruments, key=len)),
+        tuple(dict.fromkeys(algebra.warnings)),
+        tuple(algebra.ratios),
+    )
+
+
+def parse_outcome(formula: str, released: bool) -> tuple[str, bool]:
+    """The outcome alone, and whether it is a bare name."""
+    algebra = Algebra(formula, Headers(()), list, released)
+    outcome = _outcome(formula, algebra.expand(algebra.parse(_sections(formula)[0])))
+    return outcome, outcome in algebra.lookups
+
+
+def _outcome(formula: str, terms: list[Term]) -> str:
+    if len(terms) != 1 or len(terms[0]) != 1:
+        raise DataError(
+            f"the formula {hints.shortened(formula)!r} must have one outcome to the left of '~'; "
+            "put arithmetic inside I(...), as in I(y / n)"
+        )
+    return terms[0][0]
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    return list(by_factors(terms).values())
+
+
+def _sections(formula: str) -> tuple[str, str, str, list[list[str]]]:
+    """The text of the outcome, the covariates, the fixed effects, and each ``e ~ q``."""
+    left, *rest = _split(formula, "~")
+    parts = _split("~".join(rest), "|")
+    stages = [parts.pop()] if len(parts) > 1 and len(_split(parts[-1], "~")) > 1 else []
+    for place, part in enumerate(parts):
+        sums = _split(part, "+")
+        for position, text in enumerate(sums):
+            bracket = re.match(r"\s*[\[(](.*)[\])]\s*(-\s*1\s*)?$", masked(text), re.DOTALL)
+            if bracket and len(_split(inner := text[slice(*bracket.span(1))], "~")) > 1:
+                stages.append(inner)
+                sums[position] = "1"
+        parts[place] = "+".join(sums)
+    if len(parts) > 2:
+        raise DataError(
+            f"the formula {hints.shortened(formula)!r} has more than one '|'; write y ~ x | a + b, "
+            "or y ~ x | a + b | e ~ q with instruments, and pass clusters as cluster="
+        )
+    pairs = [_split(stage, "~") for stage in stages]
+    if not rest or any(len(pair) != 2 for pair in pairs) or len(_split("+".join(parts), "~")) > 1:
+        raise hints.unparsed(formula, "=", "a ~ is out of place")
+    return left, parts[0], parts[1] if len(parts) > 1 else "1", pairs
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """``text`` cut at each ``separator`` outside quotes and brackets."""
+    cuts, depth = [-1], 0
+    for mark in re.finditer(rf"[(\[{{}}\])]|{re.escape(separator)}", masked(text)):
+        depth += (mark[0] in "([{") - (mark[0] in ")]}")
+        if mark[0] == separator and not depth:
+            cuts.append(mark.start())
+    return [text[start + 1 : stop] for start, stop in zip(cuts, [*cuts[1:], None], strict=True)]

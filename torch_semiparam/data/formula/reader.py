@@ -4,25 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.checks.normalize import no_continuous
 from torch_semiparam.data.columns.gaps import Gaps, pick
-from torch_semiparam.data.columns.levels import Codebook, Coded, Levels
+from torch_semiparam.data.columns.headers import Headers
+from torch_semiparam.data.columns.kinds import Kind
+from torch_semiparam.data.columns.levels import Codebook, Levels, is_date
 from torch_semiparam.data.columns.roles import Roles
 from torch_semiparam.data.columns.types import is_number, is_text, numbers, scalar
 from torch_semiparam.data.files import check_text_column
-from torch_semiparam.data.formula.assemble import assemble, evaluate, mark_inputs, mark_result
+from torch_semiparam.data.formula.assemble import assemble, evaluate, evaluate_all, mark_inputs
 from torch_semiparam.data.formula.effects import add_effects
-from torch_semiparam.data.formula.factor import Columns, Factor, Fields, Labels
+from torch_semiparam.data.formula.encoding import Encoding
+from torch_semiparam.data.formula.factor import Columns, Factor, Fields
+from torch_semiparam.data.formula.instruments import Instruments
 from torch_semiparam.data.formula.layout import Layout
-from torch_semiparam.data.formula.parsing import Parsed
+from torch_semiparam.data.formula.parsing import Parsed, factors_of
 from torch_semiparam.data.formula.rowwise import is_rowwise, not_rowwise
 from torch_semiparam.data.formula.terms import (
     MAX_COLUMNS,
@@ -30,102 +36,109 @@ from torch_semiparam.data.formula.terms import (
     expand_numeric,
     too_many_levels,
 )
+from torch_semiparam.data.formula.transforms import Labels
 from torch_semiparam.data.report import Findings
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
 
 
 class Reader:
-    """``split`` says that the table comes in parts, so each row must stand on its own."""
+    """``split`` says that the table comes in parts, so each row must stand on its own.
+
+    Attributes:
+        factors: those of the design; ``all_factors`` adds the outcome and the instruments.
+    """
 
     def __init__(
         self,
         parsed: Parsed,
-        columns: Sequence[str],
+        headers: Headers,
         context: Mapping[str, Any],
         roles: Roles,
-        *,
         split: bool,
+        released: bool,
     ) -> None:
         def factor(text: str) -> Factor:
-            return Factor(text, text in parsed.lookups, columns, context)
+            return Factor(text, text in parsed.lookups, headers, context, released)
 
         self.outcome = factor(parsed.outcome)
-        self.factors = {text: factor(text) for text in parsed.factors}
-        self.all_factors = [self.outcome, *self.factors.values()]
-        self._parsed, self._intake, self._split = parsed, roles, split
+        self._right = {text: factor(text) for text in factors_of(parsed.terms + parsed.instruments)}
+        self.factors = {text: self._right[text] for text in parsed.factors}
+        self.all_factors = [self.outcome, *self._right.values()]
+        self._parsed, self._roles, self._split = parsed, roles, split
         self._suffixes: dict[str, list[str]] | None = None
+        self._instruments: Instruments | None = None
         self._books: dict[str, Codebook] = {}
         self._options: dict[str, Labels] = {}
         # The values of each column in use, until a numeric one has shown more than two.
         self._values: dict[str, dict[Any, None] | None] = {}
 
-    def read(
-        self, frame: Columns, weights: pd.Series | None, ways: list[pd.Series]
-    ) -> Batch | None:
+    @property
+    def categorical(self) -> list[str]:
+        """The factors whose level numbers are the columns of a chunk's ``codes``."""
+        return [text for text in self.factors if text in self._books]
+
+    def read(self, frame: Columns, sides: Sequence[pd.Series]) -> Batch | None:
         """The usable rows of a chunk, or None if it has none."""
         rows = len(frame[self.outcome.columns[0]])
         if not rows:
             return None
-        gaps = Gaps(rows, self._intake.rows_read)
-        mark_inputs(self.all_factors, frame, gaps)
-        fields: dict[str, Fields] = {}
-        codes: dict[str, np.ndarray] = {}
-        # Bare columns go first, so that an expression is not blamed for their gaps.
-        for factor in sorted(self.factors.values(), key=lambda factor: factor.source is None):
-            result = self._evaluate(factor, frame)
-            if isinstance(result, Labels):
-                coded = self._code(factor, result)
-                mark_result(factor, coded, gaps)
-                codes[factor.text] = self._books[factor.text].number(coded)
-                if len(self._books[factor.text].labels) > MAX_LEVELS:
-                    raise too_many_levels(factor.text, len(self._books[factor.text].labels))
-            else:
-                mark_result(factor, result, gaps)
-                fields[factor.text] = result
-        kept, sides = self._intake.add(gaps, self._outcome(frame), weights, ways)
+        gaps = Gaps(rows, self._roles.rows_read)
+        results = evaluate_all(self._right.values(), frame, gaps)
+        mark_inputs([self.outcome], frame, gaps)
+        outcome = evaluate(self.outcome, frame)
+        for factor in self.all_factors:
+            self._check_rowwise(factor, frame, results.get(factor.text, outcome))
+        codes = {t: self._number(t, r) for t, r in results.items() if isinstance(r, Labels)}
+        fields = {text: own for text, own in results.items() if not isinstance(own, Labels)}
+        kept, beside = self._roles.add(gaps, outcome_of(self.outcome, frame, outcome), sides)
         if kept is not None and not len(kept):
             return None
         self._fix_structure({text: list(field) for text, field in fields.items()})
         self._watch(frame, kept)
-        ordered = [codes[text] for text in self.factors if text in codes]
-        return Batch(assemble(self._dense, self._coded, fields, ordered, rows, kept), *sides)
+        ordered = [codes[text] for text in self.categorical]
+        x = assemble(self._dense, self._coded, fields, ordered, rows, kept)
+        q = self._instruments.read(fields, codes, rows, kept) if self._instruments else None
+        return Batch(x, *beside, q)
 
-    def _evaluate(self, factor: Factor, frame: Columns) -> Labels | Fields:
-        result = evaluate(factor, frame)
+    def level_numbers(self, frame: Columns) -> list[np.ndarray]:
+        """Those of the `categorical` factors alone, with -1 in their gaps."""
+        factors = [self.factors[text] for text in self.categorical]
+        gaps = Gaps(len(frame[factors[0].columns[0]]))
+        results: Any = evaluate_all(factors, frame, gaps, self.categorical)
+        codes = [self._number(text, results[text]).astype(np.int64) for text in self.categorical]
+        return codes if gaps.mask is None else [np.where(gaps.mask, -1, own) for own in codes]
+
+    def label(self, text: str, number: int) -> Any:
+        return self._books[text].labels[number]
+
+    def _check_rowwise(self, factor: Factor, frame: Columns, result: Labels | Fields) -> None:
         if not is_rowwise(factor, frame, result):
             if self._split:
                 raise not_rowwise(factor, "on a table read in parts or by several processes")
             factor.rowwise = False
-        return result
 
-    def _outcome(self, frame: Columns) -> pd.Series:
-        result = self._evaluate(self.outcome, frame)
-        if isinstance(result, Labels):
-            return result.values
-        if len(result) != 1:
-            raise DataError(f"the outcome {self.outcome.text!r} must be a single column")
-        if self.outcome.source:
-            return frame[self.outcome.source]
-        return pd.Series(next(iter(result.values())), copy=False)
-
-    def _code(self, factor: Factor, labels: Labels) -> Coded:
-        coded = Coded.of(labels.values)
+    def _number(self, text: str, labels: Labels) -> np.ndarray:
         # Searching a column for numbers costs a second pass, which labels without digits spare.
-        if not labels.declared and is_text(labels.values) and coded.has_digits():
-            check_text_column(factor.source or factor.text, labels.values)
-        self._books.setdefault(factor.text, Codebook())
-        self._options[factor.text] = replace(labels, values=labels.values.iloc[:0].copy())
-        return coded
+        if not labels.declared and is_text(labels.values) and labels.coded.has_digits():
+            check_text_column(self._right[text].source or text, labels.values)
+        self._options[text] = replace(labels, values=labels.values.iloc[:0].copy())
+        book = self._books.setdefault(text, Codebook())
+        codes = book.number(labels.coded)
+        if len(book.labels) > MAX_LEVELS:
+            raise too_many_levels(text, len(book.labels))
+        return codes
 
     def _fix_structure(self, suffixes: dict[str, list[str]]) -> None:
         if self._suffixes is None:
             self._suffixes = suffixes
             sizes = {text: len(book.labels) for text, book in self._books.items()}
+            if self._parsed.instruments:
+                self._instruments = Instruments(self._parsed, self._right, suffixes, sizes)
             self._dense, self._coded = expand_numeric(self._parsed.terms, suffixes, sizes)
             if not self._dense:
                 raise no_continuous()
-        for text in self.factors:
+        for text in self._right:
             if suffixes.get(text) != self._suffixes.get(text):
                 raise DataError(
                     f"{text!r} is numbers in some parts of the data and text in others; correct "
@@ -134,7 +147,7 @@ class Reader:
 
     def _watch(self, frame: Columns, kept: np.ndarray | None) -> None:
         own = {f.source for f in self.factors.values() if f.text in self._books}
-        for name in dict.fromkeys(n for f in self.factors.values() for n in f.columns):
+        for name in dict.fromkeys(n for f in self.factors.values() for n in f.variables):
             seen = self._values.setdefault(name, {})
             if seen is None or name in own:
                 continue
@@ -154,35 +167,83 @@ class Reader:
             if len(seen) > most:
                 self._values[name] = None
 
-    def finish(self, rows: EditableRows, found: Findings) -> tuple[Layout, dict[str, list[Any]]]:
-        """Number levels alike on all ranks; returns the layout and discrete columns' values."""
+    def finish(
+        self, formula: str, rows: EditableRows, kinds: dict[str, Kind], found: Findings
+    ) -> Encoding:
+        """Number levels alike on all ranks. The layout is that of the rows before any check."""
         for suffixes in rows.group.gather(self._suffixes):
             self._fix_structure(suffixes or {})
-        levels, bases, lookups = {}, {}, []
-        for text in (text for text in self.factors if text not in (self._suffixes or {})):
-            book, options = self._books[text], self._options[text]
+        levels, bases, lookups = {}, {}, {}
+        for text in (text for text in self._right if text in self._books):
+            book = self._books[text]
+            options = _with_labels(self._options[text], kinds.get(self._right[text].source or ""))
             levels[text] = _levels(text, book.pooled(rows.group)[0].sorted(), options)
-            lookups.append(torch.from_numpy(levels[text].positions(book.labels)))
+            lookups[text] = torch.from_numpy(levels[text].positions(book.labels))
             if options.base is not None:
                 bases[text] = options.base
+        layout = Layout(self._dense, list(range(len(self._dense))), self._coded, levels, bases)
+        self._note(layout, rows, found)
 
-        def renumber(x: Design) -> Design:
-            assert x.codes is not None
-            codes = x.codes.new_empty(len(lookups), len(x))
-            for out, lookup, old in zip(codes, lookups, x.codes.T, strict=True):
-                torch.index_select(lookup, 0, old, out=out)
-            return replace(x, codes=codes.T)
+        def encoding(texts: list[str], layout: Layout, values: dict[str, list[Any]]) -> Encoding:
+            factors = {text: self._right[text] for text in texts}
+            columns = {name for factor in factors.values() for name in factor.columns}
+            own = {name: kind for name, kind in kinds.items() if name in columns}
+            return Encoding(formula, factors, layout, values, own)
 
-        if levels:
-            rows.map_design(renumber)
+        instruments = None
+        if self._instruments is not None:
+            own = self._instruments.finish(rows, layout, lookups)
+            instruments = encoding(factors_of(self._parsed.instruments), own, {})
+        if self.categorical:
+            rows.map_design(partial(_renumber, [lookups[text] for text in self.categorical]))
+        layout = replace(layout, levels={text: levels[text] for text in self.categorical})
+        layout = add_effects(rows, layout, self._parsed)
+        values = _pool_values(rows.group.gather(self._values), kinds)
+        return replace(encoding(list(self.factors), layout, values), instruments=instruments)
+
+    def _note(self, layout: Layout, rows: EditableRows, found: Findings) -> None:
         found.notes += [
             f"{factor.text} depends on other rows, so the model cannot predict or be saved."
             for factor in self.factors.values()
             if not factor.rowwise
         ]
-        layout = Layout(self._dense, list(range(len(self._dense))), self._coded, levels, bases)
-        layout = add_effects(rows, layout, self._parsed)
-        return layout, _pool_values(rows.group.gather(self._values))
+        own = [warning for factor in self.all_factors for warning in factor.warnings]
+        ratios = [w for term, w in self._parsed.ratios if not set(term) & set(layout.levels)]
+        dates = [
+            f"{text!r} holds dates, and enters as a dummy for each; write C({text}) if that is "
+            f"meant, days({text}) for a trend, or C({text}.dt.year) for years"
+            for text, levels in layout.levels.items()
+            if not self._options[text].declared and is_date(levels[0]) and is_date(levels[-1])
+        ]
+        own = [warning for gathered in rows.group.gather(own) for warning in gathered]
+        found.warnings[:0] = dict.fromkeys([*self._parsed.warnings, *ratios, *own, *dates])
+
+
+def outcome_of(factor: Factor, frame: Columns, result: Labels | Fields) -> pd.Series:
+    if isinstance(result, Labels):
+        return result.values
+    if len(result) != 1:
+        raise DataError(f"the outcome {factor.text!r} must be a single column")
+    if factor.source:
+        return frame[factor.source]
+    return pd.Series(next(iter(result.values())), copy=False)
+
+
+def _renumber(lookups: list[Tensor], x: Design) -> Design:
+    assert x.codes is not None
+    codes = x.codes.new_empty(len(lookups), len(x))
+    for out, lookup, old in zip(codes, lookups, x.codes.T, strict=True):
+        torch.index_select(lookup, 0, old, out=out)
+    return replace(x, codes=codes.T)
+
+
+def _with_labels(options: Labels, kind: Kind | None) -> Labels:
+    """The baseline and levels of a column with value labels may be given by their codes."""
+    if kind is None or not kind.codes:
+        return options
+    label: dict[Any, Any] = dict(zip(kind.codes, kind.labels, strict=True))
+    levels = options.levels and [label.get(level, level) for level in options.levels]
+    return replace(options, base=label.get(options.base, options.base), levels=levels)
 
 
 def _few_values(values: np.ndarray) -> set[Any]:
@@ -194,13 +255,18 @@ def _few_values(values: np.ndarray) -> set[Any]:
     return {low.item(), high.item(), values[between.argmax()].item()}
 
 
-def _pool_values(parts: list[dict[str, dict[Any, None] | None]]) -> dict[str, list[Any]]:
+def _pool_values(
+    parts: list[dict[str, dict[Any, None] | None]], kinds: dict[str, Kind]
+) -> dict[str, list[Any]]:
     pooled = {}
     for name in parts[0]:
         if all(part[name] for part in parts):
             values = {value for part in parts for value in part[name] or ()}
             text = any(isinstance(value, str) for value in values)
-            if text or len(values) == 2:
+            if name in kinds and kinds[name].ordered and values <= set(kinds[name].labels):
+                if text or len(values) == 2:
+                    pooled[name] = [label for label in kinds[name].labels if label in values]
+            elif text or len(values) == 2:
                 pooled[name] = sorted(values, key=str if text else float)
     return pooled
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from torch_semiparam.core.group import Group
 from torch_semiparam.data.columns.types import is_number, numbers, typed
-from torch_semiparam.data.formula.factor import Columns, Factor, Fields, Labels
+from torch_semiparam.data.formula.factor import Columns, Factor, Fields
+from torch_semiparam.data.formula.transforms import Labels, Tally, pool, settle_means
 from torch_semiparam.data.rows.ranks import together
 from torch_semiparam.errors import DataError
 
@@ -21,12 +22,23 @@ _ACROSS_ROWS = frozenset(
 )
 
 
-def learn(factors: Sequence[Factor], chunks: Iterable[pd.DataFrame], group: Group) -> None:
-    """Fit stateful transforms to the rows of all chunks and ranks, or to an even sample."""
+def learn(factors: Sequence[Factor], frames: Iterable[Columns], group: Group) -> None:
+    """Fit stateful transforms to the rows of all chunks and ranks, or to an even sample.
+
+    Unit means are always those of all rows.
+    """
+    means = [(factor, call) for factor in factors for call in factor.units]
+    tallies: list[list[Tally]] = [[] for _ in means]
     parts: list[pd.DataFrame] = []
     edges, stride, seen = [], 1, 0
     with together(group):
-        for chunk in chunks:
+        for frame in frames:
+            for (factor, call), own in zip(means, tallies, strict=True):
+                factor.state = {other: {"tallies": []} for other in factor.units}
+                factor.state[call]["tallies"] = own
+                factor.evaluate(frame)
+                own[:] = [pool(own)]
+            chunk = pd.DataFrame({key: column.array for key, column in frame.items()}, copy=False)
             chunk = chunk.set_axis(pd.RangeIndex(seen, seen + len(chunk)))
             seen += len(chunk)
             while seen > LEARNING_ROWS * stride:
@@ -34,6 +46,11 @@ def learn(factors: Sequence[Factor], chunks: Iterable[pd.DataFrame], group: Grou
                 parts = [_thin(part, stride) for part in parts]
             parts.append(_thin(chunk, stride))
             edges.append(chunk.iloc[_extremes(_frame(chunk))])
+    for factor, _ in means:
+        factor.state = {}
+    for (factor, call), own in zip(means, tallies, strict=True):
+        pooled = [tally for gathered in group.gather(own) for tally in gathered]
+        settle_means(factor.state.setdefault(call, {}), pooled)
     total = sum(group.gather(seen))
     while total > LEARNING_ROWS * stride:
         stride *= 2
@@ -51,11 +68,12 @@ def learn(factors: Sequence[Factor], chunks: Iterable[pd.DataFrame], group: Grou
 
 def is_rowwise(factor: Factor, frame: Columns, whole: Labels | Fields) -> bool:
     """Whether rows on their own get the values that they have in ``whole``, the full result."""
-    if factor.objection is None and not factor.words & {"isin", "digitize"}:
+    arrays = any(isinstance(v, list | tuple | np.ndarray) for v in factor.context.values())
+    if factor.objection is None and not arrays and not factor.words & {"isin", "digitize"}:
         return True
     if factor.words & _ACROSS_ROWS:
         return False
-    inputs = {name: frame[name] for name in factor.columns}
+    inputs = factor.inputs(frame)
     rows = len(inputs[factor.columns[0]])
     spread = np.linspace(0, rows - 1, min(rows, 7)).astype(int).tolist()
     probes = [[row] for row in {*spread, *_extremes(inputs)}]

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torch_semiparam.data.columns.kinds import Kind
 from torch_semiparam.data.columns.levels import Levels
 from torch_semiparam.data.formula import whitelist
 from torch_semiparam.data.formula.factor import Factor, is_constant
@@ -36,6 +38,7 @@ def dump_factor(factor: Factor) -> dict[str, Any]:
         "lookup": factor.lookup,
         "columns": factor.columns,
         "rowwise": factor.rowwise,
+        "released": factor.released,
         "state": _dump(factor.state),
         "constants": {k: _dump(v) for k, v in factor.context.items() if is_constant(v)},
         "needs": [name for name, value in factor.context.items() if not is_constant(value)],
@@ -54,11 +57,20 @@ def load_factor(
             )
         names[name] = (context or {})[name]
     # Building a factor parses and compiles its text, but evaluates none of it.
-    factor = Factor(entry["text"], bool(entry["lookup"]), list(entry["columns"]), names)
+    released = bool(entry.get("released", True))
+    factor = Factor(entry["text"], bool(entry["lookup"]), list(entry["columns"]), names, released)
     factor.state, factor.rowwise = _load(entry["state"]), bool(entry["rowwise"])
     if not trusted:
         require_storable(factor)
     return factor
+
+
+def dump_kind(kind: Kind) -> dict[str, Any]:
+    return {name: _dump(value) for name, value in vars(kind).items()}
+
+
+def load_kind(entry: Mapping[str, Any]) -> Kind:
+    return Kind(**{f.name: _load(entry[f.name]) for f in fields(Kind) if f.name in entry})
 
 
 def dump_layout(layout: Layout) -> dict[str, Any]:
@@ -78,6 +90,7 @@ def dump_layout(layout: Layout) -> dict[str, Any]:
         "observed": [[list(factors), keys.tolist()] for factors, keys in layout.observed.items()],
         "after_bar": list(layout.after_bar),
         "absorbed": list(layout.absorbed),
+        "residuals": [list(pair) for pair in layout.residuals.items()],
     }
 
 
@@ -97,6 +110,7 @@ def load_layout(entry: Mapping[str, Any]) -> Layout:
         {tuple(f): pd.Index(keys, dtype=np.int64) for f, keys in entry.get("observed", ())},
         tuple(entry.get("after_bar", ())),
         tuple(entry.get("absorbed", ())),
+        dict(entry.get("residuals", ())),
     )
     sets = [*layout.empty, *(product.categories for product in layout.coded)]
     if max(map(layout.size, sets), default=0) > MAX_LEVELS or (

@@ -5,15 +5,26 @@ from __future__ import annotations
 import ast
 import builtins
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+import sys
+import sysconfig
+from collections.abc import Mapping
+from typing import Any, TypeGuard
 
-from formulaic.transforms import TRANSFORMS
+import numpy as np
 
-from torch_semiparam.data.columns.types import unknown_column
+from torch_semiparam.data.columns.headers import Headers
+from torch_semiparam.data.formula import hints
+from torch_semiparam.data.formula.terms import MAX_COLUMNS
+from torch_semiparam.data.formula.transforms import TRANSFORMS
 from torch_semiparam.errors import DataError
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_BASES = {"poly", "bs", "cr", "cs", "cc"}
+
+
+def masked(text: str) -> str:
+    """``text`` with whatever stands in quotes or backticks blanked out, at the same length."""
+    return _QUOTED.sub(lambda match: match[0][0] + "_" * (len(match[0]) - 2) + match[0][0], text)
 
 
 class Syntax(ast.NodeTransformer):
@@ -22,10 +33,12 @@ class Syntax(ast.NodeTransformer):
     ``aliases`` maps the columns to these, and ``context`` holds the caller's objects in use.
     """
 
-    def __init__(self, text: str, columns: Sequence[str], context: Mapping[str, Any]) -> None:
+    def __init__(
+        self, text: str, headers: Headers, context: Mapping[str, Any], released: bool = False
+    ) -> None:
         self.aliases: dict[str, str] = {}
         self.context: dict[str, Any] = {}
-        self._columns, self._offered = columns, context
+        self._text, self._headers, self._offered, self._released = text, headers, context, released
         source = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
         try:
             tree = ast.parse(source.strip(), mode="eval")
@@ -38,50 +51,123 @@ class Syntax(ast.NodeTransformer):
         self.tree: ast.Expression = ast.fix_missing_locations(self.visit(tree))
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
-        name = node.func.id
+        name = ast.unparse(node.func)
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
         # A column or a variable called `scale` must not hide the transform.
-        if callable(self._offered.get(name)):
+        if not isinstance(node.func, ast.Name):
+            if hints.for_call(name):
+                raise self._unknown_call(name)
+            node.func = self.visit(node.func)
+        elif callable(self._offered.get(name)):
             self._borrow(name)
         elif not self._is_provided(name):
-            raise DataError(
-                f"the formula calls {name!r}, which is not known; use a NumPy function such as "
-                "np.log, or a transform such as C, I, scale, poly or bs"
-            )
+            raise self._unknown_call(name)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        if name not in self.context and not self._released:
+            self._check_arguments(ast.unparse(node.func), node)
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         dotted = ast.unparse(node)
-        if dotted in self._columns:
+        if dotted in self._headers:
             return self._column(dotted)
-        if isinstance(node.value, ast.Name) and node.value.id in ("np", "contr"):
-            return node
+        if isinstance(node.value, ast.Name):
+            root = node.value.id
+            if root in ("np", "contr"):
+                return node
+            if self._offered.get(root, np if root == "numpy" else None) is np:
+                return ast.Attribute(ast.Name("np", ast.Load()), node.attr, ast.Load())
+            if not (root in self._headers or root in self._offered or self._is_provided(root)):
+                hints.require_column(dotted if node.attr in self._headers else root, self._headers)
+        return self.generic_visit(node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        names = [ast.unparse(node.value), ast.unparse(node.slice).strip("[]()").split(",")[0]]
+        if not self._released and all(self._means_column(name) for name in names):
+            group, slope = names
+            raise DataError(
+                f"{group}[{slope}] would pick rows of {group!r} by the values of {slope!r}; for a "
+                f"slope by group, write it after the bar, or as C({group}) + C({group}):{slope}"
+            )
         return self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if node.id in self._bound:
             return node
-        if node.id in self._columns:
+        if self._means_column(node.id):
             return self._column(node.id)
         if node.id in self._offered:
             self._borrow(node.id)
         elif not self._is_provided(node.id):
-            raise unknown_column(node.id, self._columns)
+            hints.require_column(node.id, self._headers)
         return node
+
+    def _means_column(self, name: str) -> bool:
+        """Columns win over all else, but not those that match only in another letter case."""
+        other = name in self._offered and not callable(self._offered[name])
+        other = other or name in ("Treatment", "np", "contr")
+        return name in self._headers.exact or (name in self._headers and not other)
 
     def _is_provided(self, name: str) -> bool:
         return name in TRANSFORMS or name in self._bound or hasattr(builtins, name)
 
     def _borrow(self, name: str) -> None:
-        if name not in TRANSFORMS or self._offered[name] is not TRANSFORMS[name]:
-            self.context[name] = self._offered[name]
+        value = self._offered[name]
+        documented = name in TRANSFORMS or name == "abs"
+        if documented and callable(value) and not self._released and _is_imported(value):
+            return
+        if value is not TRANSFORMS.get(name, self):
+            masked_array = isinstance(value, np.ma.MaskedArray)
+            self.context[name] = value.astype(float).filled(np.nan) if masked_array else value
 
     def _column(self, name: str) -> ast.Name:
-        if name not in self._columns:
-            raise unknown_column(name, self._columns)
+        hints.require_column(name, self._headers)
         return ast.Name(self.aliases.setdefault(name, f"_column{len(self.aliases)}"), ast.Load())
+
+    def _unknown_call(self, name: str) -> DataError:
+        hint = hints.for_call(name) or (
+            f"write np.{name}"
+            if hasattr(np, name)
+            else "use a NumPy function such as np.log, or a transform such as C, I, scale or bs"
+        )
+        return DataError(f"the formula calls {name!r}, which is not known; {hint}")
+
+    def _check_arguments(self, name: str, node: ast.Call) -> None:
+        function = getattr(np, name[3:], None) if name.startswith("np.") else TRANSFORMS.get(name)
+        # NumPy would write the result into a further argument.
+        if isinstance(function, np.ufunc) and len(node.args) > function.nin:
+            raise DataError(
+                f"in {self._text!r}, {name} takes only {function.nin} of its {len(node.args)} "
+                "arguments; nest the calls, or write np.log(x) / np.log(base) for another base"
+            )
+        if name in _BASES:
+            sizes = node.args[1:2] + [k.value for k in node.keywords if k.arg in ("df", "degree")]
+            for size in (n.value for n in sizes if isinstance(n, ast.Constant)):
+                if isinstance(size, int | float) and size > MAX_COLUMNS:
+                    raise DataError(
+                        f"{self._text!r} makes at least {size:,} columns, and the limit for the "
+                        f"whole model is {MAX_COLUMNS:,}"
+                    )
+        if name == "unit_mean":
+            inner = {ast.unparse(n.func) for n in ast.walk(node) if _is_call(n) and n is not node}
+            units = [n.id for n in node.args[1:] if isinstance(n, ast.Name)]
+            if len(node.args) != 2 or not units or units[0] not in self.aliases.values():
+                raise DataError(f"write {self._text!r} as unit_mean(x, id), with id a column")
+            if inner & (_BASES | {"center", "scale", "standardize", "unit_mean"}):
+                raise DataError(f"in {self._text!r}, put the transform outside unit_mean(...)")
+
+
+def _is_call(node: ast.AST) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call)
+
+
+def _is_imported(value: Any) -> bool:
+    """Whether a function is a library's, such as patsy's ``center``, and not the caller's own."""
+    name = getattr(value, "__module__", None) or type(value).__module__
+    if name.partition(".")[0] in sys.stdlib_module_names - {"functools"}:
+        return True
+    path = getattr(sys.modules.get(name), "__file__", None) or ""
+    folders = (sysconfig.get_path("purelib"), sysconfig.get_path("platlib"))
+    return name != "__main__" and (path.startswith(folders) or "-packages" in path)

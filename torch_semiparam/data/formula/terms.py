@@ -6,14 +6,25 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
-from torch_semiparam.data.formula.parsing import Term, scopes
+import pandas as pd
+from formulaic import model_matrix
+
 from torch_semiparam.errors import DataError
+
+Term = tuple[str, ...]
+# The factors of one product, each with whether its baseline is left out.
+Scope = tuple[tuple[str, bool], ...]
 
 # A covariance matrix of this size takes 0.5 GB.
 MAX_COLUMNS = 8_000
 # The labels and names of this many levels take about 3 GB.
 MAX_LEVELS = 20_000_000
+# Each takes 8 bytes a row.
+MAX_EFFECTS = 100
+MAX_INSTRUMENTS = 500
 # A categorical term with more levels than anyone reads is a fixed effect, wherever it is written.
 MANY_LEVELS = 100
 # formulaic's search for a coding of full rank takes three times longer with each further category.
@@ -50,6 +61,28 @@ class Product:
         return any(part.suffix is not None for part in self.parts)
 
 
+@lru_cache(maxsize=32)
+def scopes(terms: tuple[Term, ...], categorical: frozenset[str]) -> list[tuple[Term, Scope]]:
+    """The products that formulaic builds for ``terms`` beside an intercept, with their terms."""
+    if not any(len(term) > 1 and categorical.intersection(term) for term in terms):
+        return [(term, tuple((f, f in categorical) for f in term)) for term in terms]
+    # Rank reduction depends only on which factors are categorical, so two made-up rows show it.
+    alias = {f: f"f{i}" for i, f in enumerate(dict.fromkeys(f for term in terms for f in term))}
+    factor = {name: f for f, name in alias.items()}
+    rows = {alias[f]: pd.Categorical([0, 1]) if f in categorical else [0.0, 1.0] for f in alias}
+    text = " + ".join(":".join(alias[f] for f in term) for term in terms)
+    matrix: Any = model_matrix(text, pd.DataFrame(rows), output="numpy", context={})
+    return [
+        (
+            tuple(factor[f.expr] for f in entry.term.factors),
+            tuple((factor[f.factor.expr], f.reduced) for f in scoped.factors),
+        )
+        for entry in matrix.model_spec.structure
+        for scoped in entry.scoped_terms
+        if scoped.factors
+    ]
+
+
 def expand(
     terms: Iterable[Term], suffixes: Mapping[str, Sequence[str]]
 ) -> tuple[list[Product], list[Product]]:
@@ -77,18 +110,24 @@ def expand_numeric(
     ``sizes`` has the number of levels seen so far of each categorical factor.
     """
     numeric = [term for term in terms if any(f in suffixes for f in term)]
+    require_expandable(numeric, suffixes, sizes)
+    return expand(numeric, suffixes)
+
+
+def require_expandable(
+    terms: Sequence[Term], suffixes: Mapping[str, Sequence[str]], sizes: Mapping[str, int]
+) -> None:
     least = {
         ":".join(term): math.prod(len(suffixes[f]) if f in suffixes else sizes[f] - 1 for f in term)
-        for term in numeric
+        for term in terms
     }
     require_within_limit(least)
-    for term in numeric:
+    for term in terms:
         if (count := sum(f not in suffixes for f in term)) > MAX_CATEGORIES:
             raise DataError(
-                f"{':'.join(term)!r} gives a slope to each combination of {count} categories, and "
-                f"the limit is {MAX_CATEGORIES}; join them into one column"
+                f"{':'.join(term)!r} crosses {count} categories, and the limit is "
+                f"{MAX_CATEGORIES}, fixed effects apart; join them into one column"
             )
-    return expand(numeric, suffixes)
 
 
 def expand_effects(
@@ -99,13 +138,20 @@ def expand_effects(
     A model that can list its columns (``others`` come from its other terms) has formulaic's
     coding. In a wider one, each ``absorbed`` interaction has a dummy for each cell with rows.
     """
+    if len(absorbed) > MAX_EFFECTS:
+        raise DataError(
+            f"the model has {len(absorbed):,} fixed effects, up to {':'.join(absorbed[-1])!r}, and "
+            f"the limit is {MAX_EFFECTS}; an interaction a:b already holds the effects of a and b"
+        )
+    require_expandable([term for term in terms if term not in absorbed], {}, sizes)
     by_cell = [term for term in terms if len(term) > MAX_CATEGORIES]
     if not by_cell and others + _most_columns(terms, sizes) <= MAX_COLUMNS:
         return expand(terms, {})[1], []
     by_cell = [term for term in terms if term in by_cell or (len(term) > 1 and term in absorbed)]
     nested = {term for term in absorbed if any(set(term) < set(outer) for outer in by_cell)}
     by_cell = [term for term in by_cell if term not in nested]
-    products = expand((term for term in terms if term not in {*nested, *by_cell}), {})[1]
+    apart = {*nested, *by_cell}
+    products = expand((term for term in terms if term not in apart), {})[1]
     products += [Product(":".join(t), tuple(Part(f, None) for f in t)) for t in by_cell]
     return products, by_cell
 
@@ -121,7 +167,7 @@ def _most_columns(terms: Sequence[Term], sizes: Mapping[str, int]) -> int:
 
 
 def require_within_limit(widths: Mapping[str, int]) -> None:
-    """``widths`` has the number of columns of each term that has a numeric factor."""
+    """``widths`` has the number of columns of each term that is no fixed effect."""
     if (total := sum(widths.values())) <= MAX_COLUMNS:
         return
     widest = max(widths, key=widths.__getitem__)

@@ -34,12 +34,13 @@ def describe(
 ) -> dict[str, Variable]:
     """The columns on which the design depends; ``values`` has those of the discrete ones."""
     dense = [(layout.dense[j], range(i, i + 1)) for i, j in enumerate(layout.order)]
+    dense = dense[: len(dense) - len(layout.residuals)]
     uses: dict[str, list[tuple[bool, range, str]]] = {
         name: [] for f in factors.values() for name in f.columns
     }
     for product, span in dense + layout.spans:
         parts = [factors[part.factor] for part in product.parts]
-        for name in {name for factor in parts for name in factor.columns}:
+        for name in {name for factor in parts for name in factor.variables}:
             uses[name].append(([factor.source for factor in parts] == [name], span, product.term))
     categories = {factors[text].source: text for text in layout.levels}
     variables = {}

@@ -5,7 +5,7 @@ from collections.abc import Container
 
 TRANSFORMS = frozenset(
     {"C", "I", "Treatment", "abs", "bs", "cc", "center", "cr", "cs", "exp", "exp2", "log"}
-    | {"log10", "log2", "poly", "scale", "standardize"}
+    | {"log10", "log2", "poly", "scale", "standardize", "days", "unit_mean"}
 )
 NUMPY = frozenset(
     {"abs", "absolute", "arccos", "arcsin", "arcsinh", "arctan", "arctanh", "cbrt", "ceil"}
@@ -14,6 +14,7 @@ NUMPY = frozenset(
     | {"maximum", "minimum", "nan_to_num", "power", "round", "sign", "sin", "sinh", "sqrt"}
     | {"square", "tan", "tanh", "where", "e", "inf", "nan", "pi"}
 )
+DATE_PARTS = frozenset({"year", "quarter", "month", "day", "dayofweek", "dayofyear", "hour"})
 _ATTRIBUTES = {"np": NUMPY, "contr": frozenset({"treatment"})}
 _CONTAINERS = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple)
 _LEAVES = (ast.Constant, ast.Load, ast.operator, ast.unaryop, ast.cmpop)
@@ -24,6 +25,10 @@ def objection(node: ast.AST, values: Container[str]) -> str | None:
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Name):
         allowed = "__" not in node.id and (node.id in values or node.id in TRANSFORMS)
+    elif isinstance(node, ast.Attribute) and ast.unparse(node).count(".") == 2:
+        root, accessor, part = ast.unparse(node).split(".")
+        allowed = root.startswith("_column") and root in values
+        allowed, children = allowed and accessor == "dt" and part in DATE_PARTS, []
     elif isinstance(node, ast.Attribute):
         root = node.value.id if isinstance(node.value, ast.Name) else ""
         allowed = root not in values and node.attr in _ATTRIBUTES.get(root, ())

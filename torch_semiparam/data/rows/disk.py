@@ -48,6 +48,7 @@ class DiskRows(EditableRows):
         x = batch.x
         weight = None if batch.weight is None else batch.weight[:, None]
         parts = [x.dense, x.codes, x.values, batch.y[:, None], weight, batch.cluster]
+        parts.append(batch.instruments)
         self._widths = [0 if part is None else part.shape[1] for part in parts]
         buffer = self._buffer()
         for start in range(0, len(batch), len(buffer)):
@@ -111,12 +112,13 @@ class DiskRows(EditableRows):
                 view = view[self._file.write(view) :]
 
     def _batch(self, block: Tensor) -> Batch:
-        dense, codes, values, y, weight, cluster = block.split(self._widths, dim=1)
+        dense, codes, values, y, weight, cluster, instruments = block.split(self._widths, dim=1)
         batch = Batch(
             Design(dense, _integers(codes), values if values.shape[1] else None),
             y[:, 0].contiguous(),
             weight[:, 0].contiguous() if weight.shape[1] else None,
             _integers(cluster),
+            instruments if instruments.shape[1] else None,
         )
         for change in self._changes:
             batch = change(batch)

@@ -1,0 +1,287 @@
+"""The first stage of a control function (Rivers and Vuong, 1988).
+
+Each endogenous column e is fitted by weighted least squares as ``e = w'a + q'π + c + v``, with w
+the exogenous columns and q the excluded instruments, and v joins the design. By the theorem of
+Frisch, Waugh and Lovell, π and its errors come from ẽ and q̃, what w and a constant leave of e and
+q, so no covariance of the fixed effects is needed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.data.checks.pipeline import Checked
+from torch_semiparam.data.columns.types import counted
+from torch_semiparam.data.formula.encoding import Encoding
+from torch_semiparam.data.formula.instruments import not_continuous
+from torch_semiparam.data.formula.terms import Part, Product
+from torch_semiparam.data.report import Report
+from torch_semiparam.data.rows.editable import EditableRows
+from torch_semiparam.errors import DataError, listing
+from torch_semiparam.parametric.glm import fit_parametric
+
+# The rule of thumb of Staiger and Stock (1997).
+WEAK_F = 10.0
+# The share of a column's sum of squares that must be its own. Looser than among the regressors,
+# since fixed effects may have been taken out by iteration.
+_OWN_SHARE = 1e-9
+# In standard errors; tight, as the residuals are data to the second stage.
+_TOLERANCE = 1e-8
+
+
+def add_residuals(
+    rows: EditableRows, encoding: Encoding, checked: Checked, terms: list[str]
+) -> tuple[Encoding, Report]:
+    """Give the rows and the encoding a residual for each column of the endogenous ``terms``."""
+    assert encoding.instruments is not None
+    layout, report = encoding.layout, checked.report
+    endogenous = [j for j, product in enumerate(layout.dense) if product.term in terms]
+    names = [layout.dense[j].name for j in endogenous]
+    for j, name in zip(endogenous, names, strict=True):
+        if checked.profile.distinct[j] == 2:
+            raise not_continuous(name, "binary")
+        if j not in layout.order:
+            why = report.dropped_columns[name]
+            raise DataError(f"the endogenous regressor {name!r} is {why}; leave it out")
+    residuals = [Product(f"residual({name})", (Part(f"residual({name})"),)) for name in names]
+    places = list(range(len(layout.dense), len(layout.dense) + len(names)))
+    layout = replace(
+        layout,
+        dense=layout.dense + residuals,
+        order=layout.order + places,
+        residuals=dict(zip(endogenous, places, strict=True)),
+    )
+    encoding = replace(encoding, layout=layout)
+
+    partial = _Partialled.of(rows, encoding)
+    gram = rows.total(lambda block: (left := partial(block)).T * block.row_weights() @ left)
+    instruments = encoding.instruments.names
+    kept = _usable(gram, partial.squares, names, instruments, report)
+    k, chosen = len(names), [len(names) + j for j in kept]
+    slopes = torch.linalg.solve(gram[chosen][:, chosen], gram[chosen][:, :k])
+    # What turns [ẽ, q̃] into the residuals.
+    mix = gram.new_zeros(len(gram), k)
+    mix[:k], mix[chosen] = torch.eye(k).to(gram), -slopes
+    spare = (
+        rows.count - (layout.width - len(layout.order)) - len(encoding.exogenous) - len(kept) - 1
+    )
+    if spare < 1:
+        raise DataError(
+            f"{counted(len(kept), 'instrument')} leave the first stage no rows to spare"
+        )
+    stage = _Stage(rows, partial, gram, mix, chosen, spare, list(report.clusters.values()))
+    facts = [stage.facts(e, name, [instruments[j] for j in kept]) for e, name in enumerate(names)]
+    report.warnings.extend(warning for own in facts for warning in _weak(own))
+
+    encoding = replace(encoding, first_stage=partial.coefficients(mix, encoding))
+
+    def extend(batch: Batch) -> Batch:
+        assert batch.instruments is not None
+        dense = torch.cat([batch.x.dense.T, (partial(batch) @ mix).T]).T
+        return replace(
+            batch, x=replace(batch.x, dense=dense), instruments=batch.instruments[:, kept]
+        )
+
+    rows.map(extend)
+    return encoding, replace(report, first_stage=facts)
+
+
+class _Regression(Rows):
+    """``rows`` with only the exogenous columns, and one of the ``[e, q]`` as their outcome."""
+
+    def __init__(self, rows: Rows, partial: _Partialled, target: int, mean: Tensor) -> None:
+        self._rows, self._partial, self._target, self._mean = rows, partial, target, mean
+        self.group = rows.group
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def blocks(self) -> Iterator[Batch]:
+        return map(self._view, self._rows.blocks())
+
+    def take(self, positions: Tensor) -> Batch:
+        return self._view(self._rows.take(positions))
+
+    def _view(self, block: Batch) -> Batch:
+        y = self._partial.targets(block)[:, self._target] - self._mean
+        return Batch(self._partial.regressors(block), y, block.weight)
+
+
+@dataclass
+class _Partialled:
+    """Gives ``[ẽ, q̃]`` for some rows, of shape ``(n, k + m)``.
+
+    Attributes:
+        fits: for each of ``[e, q]``, its coefficients on w, and the constant last.
+        squares: their weighted sums of squares about their means.
+    """
+
+    endogenous: list[int]
+    exogenous: list[int]
+    fits: Tensor
+    squares: Tensor
+
+    @classmethod
+    def of(cls, rows: Rows, encoding: Encoding) -> _Partialled:
+        nothing = torch.empty(0)
+        self = cls(list(encoding.layout.residual_columns), encoding.exogenous, nothing, nothing)
+        weight = rows.total(lambda block: block.row_weights().sum())
+        means = rows.total(lambda block: block.row_weights() @ self.targets(block)) / weight
+        centre = rows.total(lambda b: b.row_weights() @ self.regressors(b).dense) / weight
+        self.squares = rows.total(lambda b: b.row_weights() @ (self.targets(b) - means).square())
+        fits = []
+        for target, mean in enumerate(means):
+            own = _Regression(rows, self, target, mean)
+            if own.probe.x.width:
+                fit = fit_parametric(own, "ols", centre, tolerance=_TOLERANCE).coefficients
+            else:
+                fit = centre.new_zeros(1)
+            fits.append(torch.cat([fit[:-1], fit[-1:] + mean - centre @ fit[: len(centre)]]))
+        self.fits = torch.stack(fits)
+        return self
+
+    def targets(self, block: Batch) -> Tensor:
+        assert block.instruments is not None
+        return torch.cat([block.x.dense.T[self.endogenous], block.instruments.T]).T
+
+    def regressors(self, block: Batch) -> Design:
+        return replace(block.x, dense=block.x.dense.T[self.exogenous].T)
+
+    def __call__(self, block: Batch) -> Tensor:
+        x = self.regressors(block)
+        fitted = torch.stack([x.matvec(fit[:-1]) + fit[-1] for fit in self.fits])
+        return self.targets(block) - fitted.T
+
+    def coefficients(self, mix: Tensor, encoding: Encoding) -> list[list[float]]:
+        """The residuals ``[ẽ, q̃] @ mix`` in the form of `Encoding.first_stage`."""
+        layout, k = encoding.layout, len(self.endogenous)
+        on_w = -mix.T @ self.fits
+        dense = mix.new_zeros(k, len(layout.dense))
+        dense[:, [layout.order[j] for j in self.exogenous]] = on_w[:, : len(self.exogenous)]
+        dense[:, list(layout.residuals)] = mix[:k].T
+        rest = [on_w[:, len(self.exogenous) : -1], mix[k:].T, on_w[:, -1:]]
+        return torch.cat([dense, *rest], dim=1).tolist()
+
+
+def _usable(
+    gram: Tensor, squares: Tensor, names: list[str], instruments: list[str], report: Report
+) -> list[int]:
+    """The instruments that add to the regressors and to those before them."""
+    k, left, kept = len(names), gram.clone(), []
+    for j in range(k, len(gram)):
+        if left[j, j] > _OWN_SHARE * squares[j] > 0:
+            left -= torch.outer(left[j], left[j]) / left[j, j]
+            kept.append(j - k)
+    lost = [name for j, name in enumerate(instruments) if j not in kept]
+    why = "constant, or collinear with the regressors, the fixed effects or other instruments"
+    if len(kept) < k:
+        raise DataError(
+            f"there {'is' if k == 1 else 'are'} {counted(k, 'endogenous column')} "
+            f"({listing(names)}) but {counted(len(kept), 'usable instrument')}; each needs an "
+            "instrument of its own"
+            + (f", and {listing(lost)} adds nothing, being {why}" * bool(lost))
+        )
+    if lost:
+        report.warnings.append(
+            f"dropped {counted(len(lost), 'instrument')} ({listing(lost)}): {why}"
+        )
+    for j, name in enumerate(names):
+        if left[j, j] <= _OWN_SHARE * squares[j]:
+            raise DataError(
+                f"the first stage fits {name!r} exactly, so it leaves no residual to control for; "
+                "an instrument must not be the regressor under another name"
+            )
+        left -= torch.outer(left[j], left[j]) / left[j, j]
+    return kept
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """The fitted first stage. ``gram`` is that of ``[ẽ, q̃]``, where ``chosen`` are in use."""
+
+    rows: Rows
+    partial: _Partialled
+    gram: Tensor
+    mix: Tensor
+    chosen: list[int]
+    spare: int
+    clusters: list[int]
+
+    def facts(self, e: int, name: str, instruments: list[str]) -> dict[str, Any]:
+        slopes, m = -self.mix[self.chosen, e], len(self.chosen)
+        inner = self.gram[self.chosen][:, self.chosen]
+        bread = torch.linalg.inv(inner)
+        covariance = bread @ self._meat(e) @ bread
+        errors = covariance.diagonal().clamp(min=0).sqrt()
+        scaled = covariance / torch.outer(errors, errors)
+        robust = None
+        if errors.all() and torch.linalg.eigvalsh(scaled)[0] > _OWN_SHARE:
+            robust = float(slopes / errors @ torch.linalg.solve(scaled, slopes / errors)) / m
+        return {
+            "endogenous": name,
+            "residual": f"residual({name})",
+            "instruments": instruments,
+            "coefficients": slopes.tolist(),
+            "std_errors": errors.tolist(),
+            "f": self._f(pad(slopes.new_ones(1), (e, self.mix.shape[1] - e - 1))) / m,
+            "robust_f": robust,
+            "conditional_f": self._conditional(e),
+            "degrees_of_freedom": [m, self.spare],
+        }
+
+    def _f(self, combination: Tensor) -> float:
+        """What the instruments explain of a combination of the ẽ, over the variance left."""
+        k, residual = len(combination), self.mix @ combination
+        left = residual @ self.gram @ residual
+        return float((combination @ self.gram[:k, :k] @ combination - left) / left * self.spare)
+
+    def _conditional(self, e: int) -> float:
+        """The F of Sanderson and Windmeijer (2016): of ẽ less its 2SLS fit on the other ẽ."""
+        k = self.mix.shape[1]
+        explained = self.gram[:k, :k] - self.mix.T @ self.gram @ self.mix
+        others, combination = [j for j in range(k) if j != e], self.gram.new_ones(k)
+        inverse = torch.linalg.pinv(explained[others][:, others], hermitian=True)
+        combination[others] = -inverse @ explained[others, e]
+        return self._f(combination) / (len(self.chosen) - k + 1)
+
+    def _meat(self, e: int) -> Tensor:
+        """``Σ s s'`` of ``s = weight · q̃ v`` by row (HC1) or by cluster, in one way or two."""
+
+        def scores(block: Batch) -> Tensor:
+            left = self.partial(block)
+            return left[:, self.chosen] * block.weighted(left @ self.mix[:, e])[:, None]
+
+        rows, m = self.rows, len(self.chosen)
+        if not self.clusters:
+            return rows.total(lambda block: (s := scores(block)).T @ s) * rows.count / self.spare
+        ways = [(block.cluster.amax(0) + 1).tolist() for block in rows.blocks()]  # type: ignore[union-attr]
+        sizes = torch.tensor([w for own in rows.group.gather(ways) for w in own]).amax(0).tolist()
+        sums = [self.gram.new_zeros(size, m) for size in sizes]
+        for block in rows.blocks():
+            assert block.cluster is not None
+            own = scores(block)
+            for total, cluster in zip(sums, block.cluster.T, strict=True):
+                total.index_add_(0, cluster, own)
+        meat = self.gram.new_zeros(m, m)
+        for total, sign in zip(map(rows.group.total, sums), (1, 1, -1), strict=False):
+            meat += sign * total.T @ total * len(total) / (len(total) - 1)
+        # Fixed effects are not counted, as they are mostly nested in the clusters.
+        return meat * (rows.count - 1) / (rows.count - len(self.partial.exogenous) - m - 1)
+
+
+def _weak(facts: dict[str, Any]) -> list[str]:
+    least = min(facts[key] for key in ("robust_f", "conditional_f") if facts[key] is not None)
+    if least >= WEAK_F:
+        return []
+    return [
+        f"the instruments are weak for {facts['endogenous']!r}: the first-stage F is {least:.1f}, "
+        f"below {WEAK_F:g}, so the estimates may be biased and their intervals too narrow"
+    ]

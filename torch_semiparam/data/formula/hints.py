@@ -1,0 +1,91 @@
+"""The right spelling for what users of Stata, R, patsy and fixest write by habit."""
+
+from __future__ import annotations
+
+import re
+
+from torch_semiparam.data.columns.headers import Headers
+from torch_semiparam.errors import DataError
+
+_SPLINE = "write a spline as bs(x, df=4) or cr(x, df=4)"
+_LAG = "add the lag as a column, as with data.groupby('id')['x'].shift()"
+_CALLS = {
+    **dict.fromkeys(["factor", "as.factor", "ordered", "as.character"], "write a category as C(g)"),
+    **dict.fromkeys(["ns", "s", "splines.ns", "rcs"], _SPLINE),
+    **dict.fromkeys(["l", "L", "f", "d"], _LAG),
+    **dict.fromkeys(["ifelse", "cond"], "write np.where(condition, a, b)"),
+    **dict.fromkeys(["as.numeric", "as.integer"], "write I(x * 1), or convert the column first"),
+    **dict.fromkeys(["sw", "sw0", "csw", "csw0"], "fit each of the models on its own"),
+    **dict.fromkeys(["year", "month"], "write C(date.dt.year) or C(date.dt.month)"),
+    "i": "write i(g) as C(g), i(g, x) as C(g):x, and i(g, ref='b') as C(g, Treatment('b'))",
+    "relevel": "choose the baseline with C(g, Treatment('b'))",
+    "interaction": "write C(a):C(b)",
+    "offset": "for offset(log(t)), take it out of the formula and pass exposure='t'",
+    "exposure": "take it out of the formula and pass exposure='t'",
+    "cluster": "take it out of the formula and pass cluster='g'",
+    "cbind": "write the outcome as I(successes / trials), and pass weights='trials'",
+    "c": "write a list as [1, 2]",
+    "cut": "write C(np.digitize(x, [30, 50]))",
+    "is.na": "write np.isnan(x)",
+    "ln": "write np.log(x)",
+    "asinh": "write np.arcsinh(x)",
+    "pmin": "write np.minimum(a, b)",
+    "pmax": "write np.maximum(a, b)",
+}
+_PREFIXES = [
+    (r"i\.(.+)", r"write a category as C(\1)"),
+    (r"i?b(\d+)\.(.+)", r"write a category with a baseline as C(\2, Treatment(\1))"),
+    (r"c\.(.+)", r"write a number as plain \1"),
+    (r"(\d+)\.([^\W\d].*)", r"write the dummy as I(\2 == \1)"),
+    (r"(?i)[ldf]\d*\.(.+)", _LAG),
+    (r"TRUE|FALSE|T|F", "write True or False"),
+    (r"EntityEffects|TimeEffects", "write fixed effects after a bar, as in y ~ x | firm + year"),
+]
+_SYNTAX = [
+    (r"#", "write i.a#i.b as C(a):C(b), ## as *, and c.x#c.x as I(x**2)"),
+    (r"\([^()|]*\|", "there are no random effects; write fixed ones as y ~ x | g"),
+    (r"&&|\|\|", "write 'and' as & and 'or' as |, with each comparison in parentheses"),
+    (r"%in%", "write I(np.isin(g, ['a', 'b']))"),
+    (r"\$", "name the column alone, without its table"),
+    (r"!(?!=)", "write 'not' as a comparison, as in I(d == 0)"),
+    (r"[<>]|[=!]=", "put a comparison inside I(...), as in I(x > 0)"),
+    (r"=", "write instruments as y ~ x + [e ~ q]"),
+    (r"\w\s+[^\W\d]|,", "join terms with +; write a name with spaces as Q('net income')"),
+]
+_GENERAL = (
+    "write it as 'y ~ x1 + C(group)', and a name that holds spaces or is a Python keyword as "
+    "Q('name')"
+)
+
+
+def require_column(name: str, headers: Headers) -> None:
+    if name not in headers:
+        for pattern, hint in _PREFIXES:
+            if match := re.fullmatch(pattern, name):
+                raise DataError(f"the data has no column {name!r}; {match.expand(hint)}")
+        headers.require(name)
+
+
+def for_call(name: str) -> str | None:
+    return _CALLS.get(name)
+
+
+def unparsed(formula: str, bare: str, cause: str) -> DataError:
+    """``bare`` is the part at fault, without what it has in quotes."""
+    keywords = [_CALLS.get(name) for name in re.findall(r"\b((?:as|is)\.\w+)\(", bare)]
+    found = [*keywords, *(hint for pattern, hint in _SYNTAX if re.search(pattern, bare))]
+    hint = next(filter(None, found), _GENERAL)
+    return DataError(f"the formula {shortened(formula)!r} cannot be parsed ({cause}); {hint}")
+
+
+def for_failure(error: Exception) -> str:
+    """What to add to an error from evaluating an expression."""
+    if "truth value of" in str(error):
+        return " Write 'and' as & and 'or' as |, with each comparison in parentheses."
+    if re.search(r"xor|\^", str(error)):
+        return " Write a power with **."
+    return ""
+
+
+def shortened(text: str, most: int = 200) -> str:
+    return text if len(text) <= most else text[:most] + "…"

@@ -1,0 +1,161 @@
+"""Making Python's operators mean in a formula what a statistician expects of them."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from torch_semiparam.data.columns.align import align
+from torch_semiparam.data.columns.levels import is_date
+from torch_semiparam.data.formula.transforms import TRANSFORMS
+from torch_semiparam.errors import DataError
+
+_LOGICAL = (ast.BitAnd, ast.BitOr)
+_ON_NUMBERS = {"between", "clip", "isin", "astype", "abs", "round", "fillna", "mean", "std"}
+_ON_NUMBERS |= {"median", "min", "max", "quantile", "eq", "ne", "lt", "le", "gt", "ge"}
+_ON_TWO_COLUMNS = {"np.where", "np.maximum", "np.minimum", "np.logical_and", "np.logical_or"}
+_MATCHES = {"isin", "map", "replace", "eq", "ne"}
+_SUMS = {"np.add", "np.subtract"}
+
+
+def numeric_alias(alias: str) -> str:
+    return f"{alias}_number"
+
+
+class Operands(ast.NodeTransformer):
+    """Rewrites a `Syntax` tree to call the helpers of `Runtime`.
+
+    A column that is used as a number gets its `numeric_alias`, under which a column with value
+    labels gives its codes.
+    """
+
+    def __init__(self, text: str, aliases: Mapping[str, str], context: Mapping[str, Any]) -> None:
+        self._text, self._aliases, self._context = text, set(aliases.values()), context
+        self.warnings: list[str] = []
+        # The aliases of the columns that are matched with text, and so must be read as text.
+        self.texts: set[str] = set()
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        sides = [node.left, node.right]
+        if isinstance(node.op, ast.BitXor) and not all(isinstance(s, ast.Compare) for s in sides):
+            self.warnings.append(f"in {self._text}, ^ is the bitwise XOR; write a power with **")
+        # A product of booleans is right as it is, and may still be negated.
+        counts = not isinstance(node.op, (*_LOGICAL, ast.BitXor, ast.Mult))
+        node.left, node.right = self._operands(sides, "_count" if counts else "_operand")
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        helper = "_negated" if isinstance(node.op, ast.Invert) else "_count"
+        if isinstance(node.operand, ast.Constant):
+            return node
+        (node.operand,) = self._operands([node.operand], helper)
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        sides = [node.left, *node.comparators]
+        for side in sides:
+            joins = isinstance(side, ast.BinOp) and isinstance(side.op, _LOGICAL)
+            if joins and not (side is node.left and isinstance(side.right, ast.Constant)):  # type: ignore[attr-defined]
+                self.warnings.append(
+                    f"in {self._text}, & and | are applied before the comparison; put each "
+                    "comparison in parentheses, as in I((age > 30) & (female == 1))"
+                )
+        if any(self._is_text(s) and not is_date(getattr(s, "value", None)) for s in sides):
+            self._note_text(sides)
+        node.left, *node.comparators = self._operands(sides, "_operand")
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name, method = ast.unparse(node.func), node.func
+        if name in _ON_TWO_COLUMNS | _SUMS:
+            node.args = self._operands(node.args, "_count" if name in _SUMS else "_operand")
+            return node
+        on_numbers = not any(map(self._is_text, node.args))
+        if not on_numbers and name == "np.isin":
+            self._note_text(node.args)
+        elif not on_numbers and isinstance(method, ast.Attribute) and method.attr in _MATCHES:
+            self._note_text([method.value])
+        if name == "unit_mean" and name not in self._context:
+            node.args[0] = self._number(node.args[0])
+        elif name.startswith("np.") or (name in {*TRANSFORMS, "abs"} - {*self._context}):
+            if on_numbers and name not in ("C", "hashed", "days", "lag"):
+                node.args = [self._number(argument) for argument in node.args]
+        elif isinstance(method, ast.Attribute) and method.attr in _ON_NUMBERS and on_numbers:
+            method.value = self._number(method.value)
+        return self.generic_visit(node)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if node.attr == "str":
+            self._note_text([node.value])
+        return self.generic_visit(node)
+
+    def _note_text(self, nodes: list[ast.expr]) -> None:
+        self.texts |= {node.id for node in nodes if isinstance(node, ast.Name)} & self._aliases
+
+    def _operands(self, nodes: list[ast.expr], helper: str) -> list[ast.expr]:
+        if not any(map(self._is_text, nodes)):
+            nodes = [self._number(node) for node in nodes]
+        return [
+            node
+            if isinstance(node, ast.Constant)
+            else ast.Call(ast.Name(helper, ast.Load()), [self.visit(node)], [])
+            for node in nodes
+        ]
+
+    def _number(self, node: ast.expr) -> ast.expr:
+        if isinstance(node, ast.Name) and node.id in self._aliases:
+            return ast.Name(numeric_alias(node.id), ast.Load())
+        return node
+
+    def _is_text(self, node: ast.expr) -> bool:
+        if isinstance(node, ast.List | ast.Tuple | ast.Set | ast.Dict):
+            items = node.keys if isinstance(node, ast.Dict) else node.elts
+            return any(item is not None and self._is_text(item) for item in items)
+        value: Any = node.value if isinstance(node, ast.Constant) else None
+        if isinstance(node, ast.Name):
+            value = "" if node.id == "str" else self._context.get(node.id)
+        if isinstance(value, list | tuple | set | dict) or getattr(value, "ndim", 0) == 1:
+            value = next(iter(value), None)
+        return isinstance(value, str)
+
+
+class Runtime:
+    """The helpers of a rewritten expression, for the rows that have ``index``."""
+
+    def __init__(self, text: str, index: pd.Index, warnings: list[str]) -> None:
+        self._text, self._index, self._warnings = text, index, warnings
+
+    @property
+    def names(self) -> dict[str, Any]:
+        return {"_operand": self.operand, "_count": self.count, "_negated": self.negated}
+
+    def operand(self, value: Any) -> Any:
+        """A Series of the caller's is paired with the table's rows."""
+        if not isinstance(value, pd.Series) or value.index is self._index:
+            return value
+        name = value.name if isinstance(value.name, str) else f"a Series in {self._text}"
+        value = align(value, self._index, name, self._warnings)
+        if len(value) != len(self._index):
+            raise DataError(
+                f"a Series in it has {len(value):,} values for {len(self._index):,} rows, and "
+                "lacks some of their labels; add it to the data as a column"
+            )
+        return value.set_axis(self._index)
+
+    def count(self, value: Any) -> Any:
+        """Booleans count as 0 and 1, where NumPy would add them with OR."""
+        value = self.operand(value)
+        if getattr(getattr(value, "dtype", None), "kind", None) != "b":
+            return value
+        return value * 1
+
+    def negated(self, value: Any) -> Any:
+        if getattr(getattr(value, "dtype", None), "kind", "") in ("i", "u"):
+            self._warnings.append(
+                f"in {self._text}, ~ turns the whole numbers 0 and 1 into -1 and -2; for 'not', "
+                "write a comparison such as I(d == 0)"
+            )
+        return value

@@ -1,0 +1,115 @@
+"""The functions that a formula may call: formulaic's, and those that are defined here."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS as _FORMULAIC
+from formulaic.transforms.contrasts import TreatmentContrasts
+from formulaic.utils.sentinels import UNSET
+
+from torch_semiparam.data.columns.kinds import as_dates
+from torch_semiparam.data.columns.levels import Codebook, Coded, Levels
+from torch_semiparam.data.columns.types import is_number, numbers, scalar, typed
+from torch_semiparam.errors import DataError
+
+# The labels of some units, and for each the sum and the count of its finite values.
+Tally = tuple[pd.Index, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The values of a categorical factor. ``declared`` says that ``C(...)`` asked for it."""
+
+    values: pd.Series
+    declared: bool = False
+    base: Any = None
+    levels: list[Any] | None = None
+
+    @cached_property
+    def coded(self) -> Coded:
+        return Coded.of(self.values)
+
+
+def categories(data: Any, contrasts: Any = None, *, levels: Any = None) -> Labels:
+    """``C(g)``."""
+    if contrasts is None or contrasts is TreatmentContrasts:
+        contrasts = TreatmentContrasts()
+    if type(contrasts) is not TreatmentContrasts:
+        raise DataError(
+            "only treatment contrasts are supported, since categories are kept as codes; write "
+            "C(g), or C(g, contr.treatment(base=...)) to choose the baseline"
+        )
+    return Labels(
+        typed(pd.Series(data, copy=False)),
+        declared=True,
+        base=None if contrasts.base is UNSET else scalar(contrasts.base),
+        levels=None if levels is None else list(dict.fromkeys(map(scalar, levels))),
+    )
+
+
+def days(values: pd.Series) -> pd.Series:
+    """A date as the days since 1970-01-01, or a duration in days."""
+    if values.dtype.kind != "m":
+        if (dates := as_dates(values)) is None:
+            raise DataError("days() takes dates or durations; convert them with pd.to_datetime")
+        values = dates.dt.tz_localize(None) - pd.Timestamp(0, unit="s").as_unit("s")
+    return values / pd.Timedelta(days=1).as_unit("s")
+
+
+def unit_mean(values: Any, units: pd.Series, *, _state: dict[str, Any]) -> np.ndarray:
+    """The mean of ``values`` over the rows of each row's unit, as in Mundlak (1978).
+
+    A unit of the fit keeps the mean that it had there; a new one gets that of the rows at hand.
+    While ``_state`` has ``"tallies"``, the rows are only added to them, for `settle_means`.
+    """
+    column = typed(pd.Series(values, copy=False))
+    if not is_number(column):
+        raise DataError("unit_mean takes numbers; for a category, write unit_mean(g == 'a', id)")
+    values, coded = numbers(column).astype(np.float64), Coded.of(units)
+    known = np.isfinite(values) & (coded.codes >= 0)
+    codes, size = coded.codes[known], len(coded.labels)
+    sums = np.stack([np.bincount(codes, v, size) for v in (values[known], None)])
+    if "tallies" in _state:
+        _state["tallies"].append((coded.labels, sums))
+        return values
+    if not _state:
+        settle_means(_state, [(coded.labels, sums)])
+    place = known_units(_state).positions(coded.labels)
+    means = np.where(place >= 0, np.append(_state["means"], np.nan)[place], sums[0] / sums[1])
+    return np.append(means, np.nan)[coded.codes]
+
+
+unit_mean.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+
+
+def pool(tallies: Sequence[Tally]) -> Tally:
+    book = Codebook()
+    places = [book.number(Coded(np.arange(len(labels)), labels)) for labels, _ in tallies]
+    sums = np.zeros((2, len(book.labels)))
+    for place, (_, part) in zip(places, tallies, strict=True):
+        sums[:, place] += part
+    return book.labels, sums
+
+
+def settle_means(state: dict[str, Any], tallies: Sequence[Tally]) -> None:
+    labels, sums = pool(tallies)
+    used = sums[1] > 0
+    state.clear()
+    state.update(units=Levels.of(labels[used]), means=sums[0, used] / sums[1, used])
+
+
+def known_units(state: dict[str, Any]) -> Levels:
+    if not isinstance(state["units"], Levels):  # as loaded from a file
+        state["units"] = Levels(state["units"])
+    return state["units"]
+
+
+RELEASED = {**_FORMULAIC, "C": categories}
+# formulaic's exp10 gives x**10.
+TRANSFORMS = RELEASED | {"days": days, "unit_mean": unit_mean, "exp10": lambda x: 10.0**x}

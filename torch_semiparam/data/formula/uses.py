@@ -1,0 +1,95 @@
+"""How a formula uses each column of a table, and so how the column is to be read."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from torch_semiparam.core.group import Group
+from torch_semiparam.data.columns.kinds import Kind, as_codes, labels_are_numbers
+from torch_semiparam.data.columns.roles import Side
+from torch_semiparam.data.formula.factor import Factor
+from torch_semiparam.data.table import Frame, Table
+
+
+def group_columns(factors: Collection[Factor], categorical: Collection[str]) -> set[str]:
+    """The columns that only name groups: in ``categorical`` factors, or as the units of a mean."""
+    groups, others = set[str](), set[str]()
+    for factor in factors:
+        own = set(factor.units.values()) - factor.as_numbers
+        if factor.source is not None and factor.text in categorical:
+            own.add(factor.source)
+        groups |= own
+        others |= set(factor.columns) - own
+    return groups - others
+
+
+def expect_text(table: Table, factors: Iterable[Factor]) -> None:
+    for factor in factors:
+        for name in factor.as_text:
+            table.expect_text(name)
+
+
+class Uses:
+    """Learns the `Kind` of each column as it is first read, and gives chunks in that form."""
+
+    def __init__(
+        self, factors: Sequence[Factor], sides: Sequence[Side], normalize: str | None
+    ) -> None:
+        self.kinds: dict[str, Kind] = {}
+        self.notes: list[str] = []
+        self._factors, self._sides = factors, [side for side in sides if side.values is None]
+        self._bare = {factor.text for factor in factors if factor.lookup}
+        self._numbers = {name for factor in factors for name in factor.as_numbers}
+        self._labels = {name for factor in factors for name in factor.as_labels}
+        self._computed = {name for f in factors if f.source is None for name in f.columns}
+        self._amounts = {side.name for side in self._sides if side.role != "cluster"}
+        self._normalize = normalize.casefold() if isinstance(normalize, str) else None
+        self._released = any(factor.released for factor in factors)
+
+    def announce(self, table: Table, apart: Collection[str] = ()) -> None:
+        """Tell a file, before it is read, which columns are neither numbers nor dates."""
+        declared = [factor.text for factor in self._factors if not factor.lookup]
+        used = {name for factor in self._factors for name in factor.columns} | self._amounts
+        clusters = {side.name for side in self._sides} - used
+        for name in sorted(
+            group_columns(self._factors, declared).union(clusters).difference(apart)
+        ):
+            table.expect_labels(name)
+        expect_text(table, self._factors)
+
+    def view(self, table: Table, frame: Frame) -> Frame:
+        """``frame`` with each column that has value labels as the formula needs it."""
+        frame = dict(frame)
+        for name, column in list(frame.items()):
+            codes = {} if self._released else table.codes(name)
+            if codes and (name in self._bare or name in self._labels or name in self._numbers):
+                if name not in self.kinds:
+                    self.kinds[name] = self._labelled(name, codes)
+                frame |= self.kinds[name].views(name, column, codes)
+            elif codes and name in self._amounts:
+                frame[name] = as_codes(name, column, codes)
+            elif name not in self.kinds and self._remembers(name, column):
+                self.kinds[name] = Kind.of(column)
+        return frame
+
+    def pooled(self, group: Group) -> dict[str, Kind]:
+        return {k: v for kinds in reversed(group.gather(self.kinds)) for k, v in kinds.items()}
+
+    def _remembers(self, name: str, column: pd.Series) -> bool:
+        return column.dtype.kind == "M" or (column.dtype == "category" and name in self._computed)
+
+    def _labelled(self, name: str, codes: dict[str, float]) -> Kind:
+        number = name not in self._labels
+        if name in self._bare:
+            number = name.casefold() == self._normalize or labels_are_numbers(codes)
+            if number:
+                self.notes.append(
+                    f"{name!r} has value labels, and enters as the number behind them; for a "
+                    f"dummy for each label, write C({name})."
+                )
+        labels = sorted(codes, key=codes.__getitem__)
+        kind = Kind(None, labels, True, [codes[label] for label in labels], number)
+        return replace(kind, both=name in (self._labels if number else self._numbers))

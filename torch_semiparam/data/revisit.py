@@ -1,0 +1,155 @@
+"""Going back to a table's rows with a fitted encoding, for effects and averages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_semiparam.data.columns.align import align, pandas_index
+from torch_semiparam.data.columns.gaps import Gaps
+from torch_semiparam.data.columns.roles import Roles, declare, require_length
+from torch_semiparam.data.columns.types import as_series
+from torch_semiparam.data.formula.assemble import evaluate_all
+from torch_semiparam.data.formula.encoding import Encoded, Encoding
+from torch_semiparam.data.formula.factor import Factor
+from torch_semiparam.data.formula.parsing import parse_outcome
+from torch_semiparam.data.formula.reader import outcome_of
+from torch_semiparam.data.formula.uses import Uses
+from torch_semiparam.data.reading import Spec
+from torch_semiparam.data.table import Frame, Table, length
+from torch_semiparam.errors import DataError
+
+_CHUNK = 1 << 17
+
+
+@dataclass(frozen=True)
+class Visited:
+    """The rows of a chunk that are complete: ``encoded.valid``, or else ``encoded.lost``.
+
+    Attributes:
+        positions: in the whole table.
+        frame: the model's columns and the extra ones, typed as in the fit.
+        clusters: for each way, and the intersection of two, the rows' clusters and their number.
+    """
+
+    positions: np.ndarray
+    frame: pd.DataFrame
+    encoded: Encoded
+    weight: Tensor | None
+    exposure: Tensor | None
+    clusters: list[tuple[Tensor, int]]
+
+
+class Revisit:
+    """The rows of ``data`` as a fit with ``spec`` uses them. Residuals are the first stage's.
+
+    Args:
+        y: the outcome of a fit to arrays, for which ``spec.formula`` is not read.
+        own: these are the fit's own rows, so those without an outcome are left out.
+        extra: columns to read beside the model's.
+
+    Attributes:
+        outcome: as it is written, for all rows; None if the table has none.
+        length: the number of rows, after a pass.
+    """
+
+    def __init__(
+        self,
+        encoding: Encoding,
+        spec: Spec,
+        data: Any,
+        y: Any = None,
+        *,
+        own: bool,
+        extra: Sequence[str] = (),
+    ) -> None:
+        self._encoding, self._own, self.length = encoding, own, 0
+        self._table = table = encoding.table(data, spec.read)
+        index = table.index if encoding.formula else pandas_index(data, y)
+        sides = declare(spec.weights, spec.exposure, spec.cluster, index, [], table.headers)
+        instruments = [] if encoding.instruments is None else encoding.instruments.columns
+        self._columns = list(dict.fromkeys([*encoding.columns, *instruments, *extra]))
+        factor = _outcome_factor(encoding, spec, table)
+        named = [side.name for side in sides if side.values is None]
+        named += factor.columns if factor else []
+        uses = Uses([factor] if factor else [], sides, None)
+        uses.announce(table, apart=self._columns)
+        self._loaded = None if table.source.large else table.read([*self._columns, *named])
+        frame = table.read(named) if self._loaded is None and named else self._loaded or {}
+        frame = uses.view(table, {name: frame[name] for name in named})
+        if self._loaded is not None:
+            require_length(sides, length(self._loaded))
+
+        self.outcome = None if y is None else align(as_series(y, "y"), index, "y", [])
+        columns = [side.column(frame, slice(None)) for side in sides]
+        rows = max(map(len, [*columns, *frame.values(), *([] if y is None else [y])]), default=0)
+        gaps = Gaps(rows)
+        if factor is not None and rows:
+            (result,) = evaluate_all([factor], frame, absent := Gaps(rows)).values()
+            self.outcome = outcome_of(factor, frame, result)
+            self.outcome = self.outcome if absent.mask is None else self.outcome.mask(absent.mask)
+        if own and self.outcome is not None:
+            gaps.drop(self.outcome.isna().to_numpy())
+        self._beside = Roles("", sides).mark(gaps, columns)
+        self._usable = None if gaps.mask is None else ~gaps.mask
+        codes = [way.codes.astype(np.int64) for way in self._beside.clusters]
+        if len(codes) == 2:
+            codes.append(pd.factorize(codes[0] * (codes[1].max(initial=0) + 2) + codes[1])[0])
+        self._clusters = [(way, int(way.max(initial=0)) + 1) for way in codes]
+
+    def chunks(self, *, quiet: bool = True) -> Iterator[Visited]:
+        """Unless ``quiet``, rows that are `Encoded.lost` bring a warning."""
+        self.length = 0
+        for chunk in self._chunks():
+            frame = self._encoding.as_fitted(self._table, chunk)
+            positions = np.arange(self.length, self.length + len(frame))
+            self.length += len(frame)
+            if self._usable is not None and not (usable := self._usable[positions]).all():
+                positions, frame = positions[usable], frame[usable]
+            if not self._own and (new := self._encoding.new_units(dict(frame.items()))):
+                raise DataError(
+                    f"{new}, so their means cannot be held fixed; drop their rows, or fit with the "
+                    "means as a column"
+                )
+            encoded = self._encoding.encode(frame, quiet=quiet, residuals=True)
+            if not (complete := encoded.valid | encoded.lost).all():
+                positions, frame = positions[complete.numpy()], frame[complete.numpy()]
+                encoded = Encoded(
+                    encoded.x[complete],
+                    encoded.valid[complete],
+                    frame.index,
+                    encoded.lost[complete],
+                )
+            if len(frame):
+                weight, exposure = (
+                    None if side is None else torch.from_numpy(side[positions].astype(np.float64))
+                    for side in (self._beside.weight, self._beside.exposure)
+                )
+                ways = [(torch.from_numpy(way[positions]), size) for way, size in self._clusters]
+                yield Visited(positions, frame, encoded, weight, exposure, ways)
+
+    def _chunks(self) -> Iterator[Frame]:
+        if self._loaded is None:
+            yield from self._table.chunks(self._columns, _CHUNK)
+            return
+        for start in range(0, length(self._loaded), _CHUNK):
+            yield {name: self._loaded[name].iloc[start : start + _CHUNK] for name in self._columns}
+
+
+def _outcome_factor(encoding: Encoding, spec: Spec, table: Table) -> Factor | None:
+    """The formula's outcome, if the table has its columns and it is safe to evaluate."""
+    if encoding.formula is None:
+        return None
+    context, released = spec.context or {}, encoding.released
+    try:
+        text, lookup = parse_outcome(encoding.formula, released)
+        factor = Factor(text, lookup, table.headers, context, released)
+    except DataError:
+        return None
+    return factor if spec.trusted or factor.objection is None else None

@@ -1,0 +1,184 @@
+"""A large table that is read once, with no copy on disk.
+
+A sample goes through the checks. Whatever they do to it is recorded, and then done to each chunk.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.group import ALONE, Group
+from torch_semiparam.core.rows import Batch
+from torch_semiparam.data.files.arrow import ArrowSource
+from torch_semiparam.data.reading import Reading
+from torch_semiparam.data.report import Report
+from torch_semiparam.data.rows.editable import HeldRows
+from torch_semiparam.data.table import Frame, length
+from torch_semiparam.errors import DataError
+
+SAMPLE_ROWS = 131_072
+_PLACES = 16
+# Enough rows of a rare level to tell its dummy and its slopes from the other columns.
+_ROWS_A_LEVEL = 32
+_MIX = 6_364_136_223_846_793_005  # a large odd number, to fold level numbers into one key
+
+
+class _Recorded(HeldRows):
+    def __init__(self, batch: Batch, group: Group) -> None:
+        super().__init__(batch, group, owned=False)
+        self.changes: list[Callable[[Batch], Batch]] = []
+
+    def map(self, change: Callable[[Batch], Batch]) -> None:
+        self.changes.append(change)
+        super().map(change)
+
+
+class Stream:
+    """This rank's rows in the order of the file.
+
+    Attributes:
+        sample: rows from several places, with some of every level.
+        count: the table's rows over all ranks, or 0 where only a pass would tell.
+    """
+
+    def __init__(self, reading: Reading, group: Group) -> None:
+        if reading.parsed.endogenous or reading.roles.clusters:
+            raise DataError("instruments and clusters need more than one pass; use another method")
+        if any(side.values is not None for side in reading.sides):
+            raise DataError("in one pass, weights and exposure must be columns; pass their names")
+        self._reading, self._group, self.count = reading, group, 0
+        self._source = reading.table.source
+        batches = self._read(self._spread(max(1, SAMPLE_ROWS // group.size)))
+        reading.roles.require_rows()
+        self._factors = reading.reader.categorical
+        terms = (tuple(f for f in term if f in self._factors) for term in reading.parsed.terms)
+        self._terms = [term for term in dict.fromkeys(terms) if term]
+        batches += self._read(self._rare(_joined(batches)))
+        self._raw = _joined(batches)
+        self.sample = _Recorded(self._raw, group)
+
+    def begin(self, report: Report) -> None:
+        """Called on all ranks, once the sample has been checked."""
+        self._report, self._known = report, self._keys(self._raw)
+        self._outcomes = self._raw.y.unique() if report.kind == "binary" else None
+        if self._outcomes is not None and not self._reading.roles.labelled:
+            self._outcomes = self._group.concatenate(self._outcomes).unique()
+        own = self._source._length() if isinstance(self._source, ArrowSource) else 0
+        self.count = sum(self._group.gather(own))
+        report.notes.append(
+            f"The outcome's kind and collinear columns were judged on {report.nobs:,} rows."
+        )
+        self._reading.roles.restart()
+
+    def batches(self, skip: int = 0) -> Iterator[Batch]:
+        """The rows in their final form. The first ``skip`` batches are counted, but left out."""
+        self._reading.roles.restart()
+        for batch in islice(self._reading.batches(), skip, None):
+            self._require_known(batch)
+            for change in self.sample.changes:
+                batch = change(batch)
+            yield batch
+
+    def report(self, group: Group = ALONE) -> Report:
+        """With the rows that `batches` has read so far, on this rank or on all of ``group``."""
+        roles = self._reading.roles
+        read, kept = np.sum(group.gather((roles.rows_read, roles.rows_kept)), axis=0).tolist()
+        found = roles.findings(group)
+        notes = [note for note in self._report.notes if not note.startswith("Missing values")]
+        warnings = [text for text in self._report.warnings if " is undefined in " not in text]
+        return replace(
+            self._report,
+            rows_read=read,
+            nobs=kept,
+            dropped_rows=dict(found.dropped_rows),
+            notes=notes + found.notes,
+            warnings=warnings + found.warnings,
+        )
+
+    def _read(self, frames: Iterator[Frame]) -> list[Batch]:
+        return [batch for frame in frames if (batch := self._reading.read(frame)) is not None]
+
+    def _spread(self, rows: int) -> Iterator[Frame]:
+        """From several places if the format can seek; otherwise the first rows."""
+        reading = self._reading
+        places = _PLACES if isinstance(self._source, ArrowSource) else 1
+        for place in range(places):
+            table = reading.table if places == 1 else reading.table.part(place, places)
+            wanted = reading.roles.rows_kept + max(1, rows // places)
+            for frame in table.chunks(reading.columns, max(1, rows // places)):
+                yield reading.uses.view(table, frame)
+                if reading.roles.rows_kept >= wanted:
+                    break
+
+    def _rare(self, sample: Batch) -> Iterator[Frame]:
+        """Rows of the levels that ``sample`` lacks, found from the categorical columns alone."""
+        reader, known = self._reading.reader, self._keys(sample)
+        columns = [name for text in self._factors for name in reader.factors[text].columns]
+        found, start = [np.empty(0, dtype=np.int64)], 0
+        counts = [pd.Series(dtype=np.int64) for _ in known]
+        for frame in self._reading.frames(columns) if columns else ():
+            codes = reader.level_numbers(frame)
+            complete = np.logical_and.reduce([own >= 0 for own in codes])
+            for term, (keys, index) in enumerate(zip(self._fold(codes), known, strict=True)):
+                new = np.flatnonzero((index.get_indexer(keys) < 0) & complete)
+                own = pd.Series(keys[new])
+                before = own.groupby(own).cumcount() + own.map(counts[term]).fillna(0)
+                found.append(start + new[before < _ROWS_A_LEVEL])
+                counts[term] = counts[term].add(own.value_counts(), fill_value=0)
+            start += length(frame)
+        wanted, start = np.unique(np.concatenate(found)), 0
+        for frame in self._reading.frames(self._reading.columns) if len(wanted) else ():
+            here = wanted[(wanted >= start) & (wanted < start + length(frame))] - start
+            yield {name: column.iloc[here] for name, column in frame.items()}
+            if (start := start + length(frame)) > wanted[-1]:
+                return
+
+    def _fold(self, codes: Any) -> Iterator[np.ndarray]:
+        """For each term, a key of each row's levels."""
+        for term in self._terms:
+            keys = codes[self._factors.index(term[0])]
+            for factor in term[1:]:
+                keys = keys * _MIX + codes[self._factors.index(factor)]
+            yield keys
+
+    def _keys(self, batch: Batch) -> list[pd.Index]:
+        codes = batch.x.codes
+        return (
+            [] if codes is None else [pd.Index(pd.unique(k)) for k in self._fold(codes.numpy().T)]
+        )
+
+    def _require_known(self, batch: Batch) -> None:
+        if self._outcomes is not None and not (known := torch.isin(batch.y, self._outcomes)).all():
+            roles, value = self._reading.roles, float(batch.y[~known][0])
+            label = roles.labels.labels[int(value)] if roles.labelled else f"{value:g}"
+            raise DataError(
+                f"the outcome {roles.outcome!r} was binary in a sample of the rows, but is "
+                f"{label!r} in a later one; correct it, or use a method that reads all rows first"
+            )
+        folded = () if batch.x.codes is None else self._fold(batch.x.codes.numpy().T)
+        for term, keys, index in zip(self._terms, folded, self._known, strict=True):
+            if (new := index.get_indexer(keys) < 0).any():
+                assert batch.x.codes is not None
+                codes = dict(zip(self._factors, batch.x.codes[new.argmax()].tolist(), strict=True))
+                label = ":".join(str(self._reading.reader.label(f, codes[f])) for f in term)
+                raise DataError(
+                    f"the level {label!r} of {':'.join(term)} has no complete row among its first "
+                    f"{_ROWS_A_LEVEL}; merge it with another, or use a method that reads all rows "
+                    "first"
+                )
+
+
+def _joined(batches: list[Batch]) -> Batch:
+    def join(parts: list[Any]) -> Any:
+        return None if parts[0] is None else torch.cat(parts)
+
+    x = (join([getattr(b.x, name) for b in batches]) for name in ("dense", "codes", "values"))
+    return Batch(Design(*x), join([b.y for b in batches]), join([b.weight for b in batches]))
