@@ -128,7 +128,7 @@ def test_the_first_stage_is_alike_on_disk_and_on_several_processes():
         ("[e ~ x]", "'x' is also a regressor"),
         ("[e ~ I(e**2)]", "made of an endogenous one"),
         ("[e ~ h] | h", "'h' adds nothing"),
-        ("[I(2 * h) ~ q] | h", "is collinear with 'C"),
+        ("[size ~ q] | h", "is collinear with 'C"),
         ("[I(2 * q + x + r) ~ q + r]", "exactly"),
         ("[e ~ C(q)]", "more than 500 instruments"),
         ("[e ~ y]", "outcome 'y' is also"),
@@ -137,7 +137,7 @@ def test_the_first_stage_is_alike_on_disk_and_on_several_processes():
 )
 def test_what_a_control_function_does_not_cover_is_refused(terms, message):
     with pytest.raises(DataError, match=message):
-        make(f"y ~ x + {terms}", instrumented())
+        make(f"y ~ x + {terms}", instrumented().assign(size=lambda t: t.h**2))
 
 
 @pytest.mark.parametrize(
