@@ -7,8 +7,8 @@ from formulaic import model_matrix
 from scipy import special
 
 import torch_semiparam as tsp
+from torch_semiparam.data import revisit
 from torch_semiparam.data.formula.encoding import Encoding
-from torch_semiparam.results import samples
 
 PLAIN = "y ~ x + w + d + C(g) + C(region)"
 MIXED = "y ~ x + w + np.log(income) + d + d:w + C(g) + C(g):w + C(region)"
@@ -44,7 +44,7 @@ def test_parametric_effects_match_statsmodels(fit, people, family):
 def test_weighted_and_clustered_effects_match_a_plain_delta_method(
     fit, people, formula, ways, monkeypatch
 ):
-    monkeypatch.setattr(samples, "_CHUNK", 1500)
+    monkeypatch.setattr(revisit, "_CHUNK", 1500)
     ours = fit(formula, method="logit", weights="weight", cluster=ways or None).marginal_effects()
     matrix = model_matrix(formula, people).rhs
     x, s, y = matrix.to_numpy(float), people["weight"].to_numpy(), people["y"].to_numpy()

@@ -8,7 +8,7 @@ from formulaic import model_matrix
 from scipy import special
 
 import torch_semiparam as tsp
-from torch_semiparam.results import samples
+from torch_semiparam.data import revisit
 
 FORMULA = "y ~ x + w + np.log(income) + d + d:w + C(g)"
 
@@ -62,7 +62,7 @@ def effect_rows(frame, label, method):
 def test_effects_by_group_and_at_values_match_a_hand_computation(
     logit, people, by_hand, method, monkeypatch
 ):
-    monkeypatch.setattr(samples, "_CHUNK", 2500)
+    monkeypatch.setattr(revisit, "_CHUNK", 2500)
     frame = people.assign(young=people["year"] < 10)
     table = logit.marginal_effects(frame, by="young", at={"w": [1.5, -1]}, method=method)
     assert table.index.names == ["variable", "young", "w"] and len(table) == 6 * 4

@@ -58,10 +58,10 @@ def test_mundlak_swaps_the_unit_effects_for_means(fit, frame):
     with pytest.warns(tsp.DataWarning, match="female"):
         result = fit("y ~ x + w + np.log(size) + female | unit + period", frame, method="logit")
     found, rows = result.mundlak(), frame.dropna()
-    means = rows.assign(s=np.log(rows["size"])).groupby("unit")[["x", "w", "s"]].transform("mean")
+    means = frame.assign(s=np.log(frame["size"])).groupby("unit")[["x", "w", "s"]].transform("mean")
     formula = "y ~ x + w + np.log(size) + female + x_bar + w_bar + s_bar | period"
     expected = fit(formula, rows.join(means.add_suffix("_bar")), method="logit", cluster="unit")
-    assert "mean(np.log(size))" in found.params and found.nobs == len(rows)
+    assert "unit_mean(np.log(size), unit)" in found.params and found.nobs == len(rows)
     np.testing.assert_allclose(found.params, expected.params, atol=1e-6)
     np.testing.assert_allclose(found.std_errors, expected.std_errors, atol=1e-6)
     effects = (r.marginal_effects(variables="x")["effect"] for r in (found, expected))

@@ -311,9 +311,9 @@ def variables_of(sample: Sample) -> dict[str, Variable]:
         for name, dummy in zip(list(variables)[1:], dummies[1:], strict=True):
             if dummy:
                 variables[name] = replace(variables[name], kind="binary", levels=[0, 1])
-    for name in sample.dates():
-        factors = sample.fit.encoding.factors.values()
-        if name in variables and not any(factor.source == name for factor in factors):
+    encoding = sample.fit.encoding
+    for name in variables.keys() - {factor.source for factor in encoding.factors.values()}:
+        if name in encoding.kinds and encoding.kinds[name].date:  # Each day is no level.
             variables[name] = replace(variables[name], kind="continuous", levels=[])
     return variables
 

@@ -127,7 +127,7 @@ class Fitted:
 
     @property
     def exposure(self) -> str | None:
-        return getattr(self.report, "exposure", None)
+        return self.report.exposure if self.report else None
 
     @cached_property
     def report(self) -> Report | None:

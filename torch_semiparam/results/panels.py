@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torch_semiparam.data.files import open_source
-from torch_semiparam.data.formula.assemble import evaluate, typed_frame
-from torch_semiparam.data.formula.factor import Factor, Labels
+from torch_semiparam.data.columns.types import is_number, scalar
+from torch_semiparam.data.formula.factor import Factor
+from torch_semiparam.data.formula.terms import Part
 from torch_semiparam.errors import ConvergenceWarning, DataError, listing
 from torch_semiparam.results import effects, summary
 from torch_semiparam.results.coefficients import coefficient_table
 from torch_semiparam.results.effects import Cells, Names, as_names
 from torch_semiparam.results.estimates import Caption, Estimates, with_intervals
 from torch_semiparam.results.fitted import Fitted, critical_value
-from torch_semiparam.results.labels import level_text
 from torch_semiparam.results.samples import Sample
 from torch_semiparam.results.training_data import Snapshot, TrainingData
 
@@ -197,45 +198,54 @@ def with_unit_means(
     fit: Fitted, snapshot: Snapshot | None, unit: str | None
 ) -> tuple[str, TrainingData]:
     """The formula and rows of Mundlak's (1978) model: means of the covariates for unit effects."""
-    given, factor = refittable(fit, snapshot, "mundlak"), unit_factor(fit, unit)
-    layout, factors, column = fit.layout, fit.encoding.factors, factor.columns[0]
-    products = [p for p in layout.dense + layout.coded if factor.text not in p.categories]
-    sample = Sample(fit, snapshot, None, "mundlak")
-    frame, positions, _ = _whole(sample)
-    units, columns = frame[column], typed_frame(frame, frame.columns)
-    covariates = (p for p in products if p.term not in layout.absorbed)
-    means = {}
-    for text in dict.fromkeys(part.factor for product in covariates for part in product.parts):
-        for name, values in _numeric(text, evaluate(factors[text], columns), text in layout.levels):
-            mean, spread = values.groupby(units, observed=True).transform("mean"), values.std()
-            if min(mean.std(), (values - mean).std()) > _SAME * spread:
-                means[f"mean({name})"] = np.full(sample.length, np.nan)
-                means[f"mean({name})"][positions] = mean
+    given, own = refittable(fit, snapshot, "mundlak"), unit_factor(fit, unit)
+    layout, factors, column = fit.layout, fit.encoding.factors, own.columns[0]
+    if layout.residuals:
+        raise DataError("mundlak does not rewrite instruments; add unit_mean(x, unit) by hand")
+    products = [p for p in layout.dense + layout.coded if own.text not in p.categories]
+    frame = _whole(Sample(fit, snapshot, None, "mundlak"))[0]
+    covariates = (part for p in products if p.term not in layout.absorbed for part in p.parts)
+    means = [
+        f"unit_mean({text}, {_quoted(column)})"
+        for part in dict.fromkeys(covariates)
+        for text, values in _averaged(factors[part.factor], part, frame)
+        if _adds_to(values, frame[column])
+    ]
 
     def spelt(text: str) -> str:
-        return f"`{text}`" if factors[text].lookup and not text.isidentifier() else text
+        called = re.fullmatch(r"[\w.]+\(.*\)", text)
+        return _quoted(text) if factors[text].lookup else text if called else f"{{{text}}}"
 
     terms = {p.term: ":".join(spelt(part.factor) for part in p.parts) for p in products}
     main = [text for term, text in terms.items() if term not in layout.after_bar]
-    main += [name if name.isidentifier() else f"`{name}`" for name in means]
     effects = " + ".join(text for term, text in terms.items() if term in layout.after_bar)
     outcome = str(fit.encoding.formula).partition("~")[0].strip()
-    formula = f"{outcome} ~ {' + '.join(main)}" + f" | {effects}" * bool(effects)
-
-    source = open_source(given.data, given.read)
-    assert fit.report is not None
-    named = [*frame.columns, fit.report.weights, fit.exposure, *fit.report.clusters]
-    wanted = [name for name in source.columns if name in named or name in outcome]
-    data = source.read(wanted).assign(**means)
+    formula = f"{outcome} ~ {' + '.join(dict.fromkeys(main + means))}"
     cluster = column if given.cluster is None else given.cluster
-    return formula, replace(given, data=data, cluster=cluster, read=None)
+    return formula + f" | {effects}" * bool(effects), replace(given, cluster=cluster)
 
 
-def _numeric(text: str, values: Any, categorical: bool) -> list[tuple[str, pd.Series]]:
-    """A factor's columns as numbers, with names that a formula can quote."""
-    text = text.replace("`", "")
-    if not categorical:
-        return [(text + suffix, pd.Series(own, dtype=float)) for suffix, own in values.items()]
-    labels = values.values if isinstance(values, Labels) else pd.Series(values[""])
-    dummies = pd.get_dummies(labels.reset_index(drop=True), drop_first=True, dtype=float)
-    return [(f"{text} = {level_text(level)}", own) for level, own in dummies.items()]
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
+
+
+def _averaged(factor: Factor, part: Part, frame: pd.DataFrame) -> list[tuple[str, pd.Series]]:
+    """What to take the means of, each with values that vary where it does.
+
+    That is a numeric factor itself, the dummies of a category, and the columns inside a spline.
+    """
+    if part.suffix is None and factor.source:
+        own = frame[factor.source]
+        levels = sorted(own.unique().tolist(), key=str)[1:]
+        return [(f"{_quoted(factor.source)} == {scalar(v)!r}", own == v) for v in levels]
+    columns = [(_quoted(name), frame[name]) for name in factor.columns if is_number(frame[name])]
+    if part.suffix == "" and not factor.lookup and not factor.units:
+        return [(factor.text, values) for _, values in columns]
+    return columns
+
+
+def _adds_to(values: pd.Series, units: pd.Series) -> bool:
+    """Whether the units' means are neither all alike, nor the values themselves."""
+    values = values.astype(float)
+    means = values.groupby(units, observed=True).transform("mean")
+    return min(means.std(), (values - means).std()) > _SAME * values.std()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_semiparam.data.formula.encoding import Encoded
+from torch_semiparam.data.columns.roles import declare, require_length
+from torch_semiparam.data.columns.types import is_number, numbers
+from torch_semiparam.data.files import ReadOptions
+from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.inference.bands import Bands, central_knots, link_points
 from torch_semiparam.results.fitted import Fitted, critical_value
 
@@ -19,20 +24,56 @@ _CLUSTERS_A_COLUMN = 10
 
 
 @torch.no_grad()
-def predictions(fit: Fitted, new: Any, encoded: Encoded, alpha: float | None) -> Any:
+def predictions(
+    fit: Fitted, new: Any, read: ReadOptions | None, exposure: Any, alpha: float | None
+) -> Any:
     fit.require_link()
-    device = fit.module.beta.device
+    encoded, device = fit.encoding.encode(new, read), fit.module.beta.device
     mean = fit.module(encoded.x.to(device)).where(encoded.valid.to(device), torch.nan)
+    times = _exposure(fit, new, read, exposure, len(mean))
     if alpha is not None:
         fit.require_variance("interval")
         ends = Bands(fit.linearised).of_predictions(encoded.x.to("cpu"), critical_value(alpha))
         table = _band(fit, mean.cpu(), ends)
+        table = table if times is None else table.mul(times, axis=0)
         return table if encoded.index is None else table.set_axis(encoded.index)
+    if times is not None:
+        mean = mean * torch.from_numpy(times).to(mean)
     if isinstance(new, Tensor):
         return mean.to(new.device, new.dtype if new.is_floating_point() else mean.dtype)
     if isinstance(new, np.ndarray):
         return mean.cpu().numpy()
     return pd.Series(mean.cpu().numpy(), encoded.index, name="mean", copy=False)
+
+
+def _exposure(
+    fit: Fitted, new: Any, read: ReadOptions | None, given: Any, rows: int
+) -> np.ndarray | None:
+    """Each row's, or None if the model has none."""
+    if fit.exposure is None:
+        if given is not None:
+            raise DataError("the model was fitted without an exposure, so predict takes none")
+        return None
+    if isinstance(given, Real):
+        values = pd.Series(np.full(rows, float(given)))
+    else:
+        table = fit.encoding.table(new, read)
+        if given is None and fit.exposure not in table.headers:
+            raise DataError(
+                f"the model has an exposure, and the data has no column {fit.exposure!r}; add it, "
+                "or pass exposure=, which may be 1 for rates"
+            )
+        given = fit.exposure if given is None else given
+        sides = declare(None, given, None, table.index, found := [], table.headers)
+        require_length(sides, rows)
+        for text in found:
+            warnings.warn(text, DataWarning, stacklevel=5)
+        (side,) = sides
+        values = table.read([side.name])[side.name] if side.values is None else side.values
+    times = numbers(values).astype(np.float64) if is_number(values) else None
+    if times is None or (times < 0).any() or np.isinf(times).any():
+        raise DataError("the exposure must be finite numbers, 0 or more")
+    return times
 
 
 @torch.no_grad()

@@ -179,16 +179,25 @@ class Result(MakeTables):
         return summarise(self._fit, alpha, max_levels)
 
     def predict(
-        self, new: Any, *, alpha: float | None = None, read: ReadOptions | None = None
+        self,
+        new: Any,
+        *,
+        alpha: float | None = None,
+        read: ReadOptions | None = None,
+        exposure: Any = None,
     ) -> Any:
-        """``E[y | x]`` for each row of a table, a file or, after `fit_arrays`, a matrix.
+        """``E[y | x]`` for each row of a table or a file, one row, or a matrix after `fit_arrays`.
+
+        Args:
+            exposure: for a model that has one: a column's name, a value for each row, or one
+                number, such as 1 for rates. By default the column that the fit used.
 
         Returns:
             A Series with the index of ``new``, or an array or a tensor if ``new`` is one; NaN where
             a row has missing values. With ``alpha``, a DataFrame of ``mean``, ``lower`` and
             ``upper``: a confidence interval for the mean, not a range of outcomes.
         """
-        return predictions.predictions(self._fit, new, self._fit.encoding.encode(new, read), alpha)
+        return predictions.predictions(self._fit, new, read, exposure, alpha)
 
     def link(self, alpha: float = 0.05) -> pd.DataFrame:
         """G with its pointwise band over the central 99% of the rows: index, mean, lower, upper."""
@@ -246,6 +255,12 @@ class Result(MakeTables):
         self, data: Any, by: Names, at: Mapping[str, Any] | None, method: str
     ) -> tuple[Sample, Cells]:
         self._fit.require_link()
+        if isinstance(data, str | list) and all(
+            isinstance(name, str) and name in self._fit.encoding.columns
+            for name in ([data] if isinstance(data, str) else data or [None])
+        ):
+            option = "variables" if method == "marginal_effects" else "by"
+            raise DataError(f"the first argument is the data; write {method}({option}={data!r})")
         self._fit.warn_of_short_units()
         cells = Cells(self._fit, as_names(by, "by"), at)
         return Sample(self._fit, self._training, data, method, cells.by), cells
@@ -266,7 +281,7 @@ class Result(MakeTables):
         """Fit again with each unit's means of the covariates in place of its fixed effect.
 
         This has no bias from short units, but assumes that the effects are linear in those means,
-        apart from independent noise. The new columns are named ``mean(x)``. Unless the fit has
+        apart from independent noise. It adds terms like ``unit_mean(x, unit)``. Unless the fit has
         clusters already, standard errors are clustered by ``unit``, which is as in `jackknife`.
         """
         formula, given = panels.with_unit_means(self._fit, self._training, unit)

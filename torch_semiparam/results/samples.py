@@ -13,25 +13,15 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.data.arrays import prepare_arrays
-from torch_semiparam.data.columns.gaps import Gaps
 from torch_semiparam.data.columns.levels import Coded
-from torch_semiparam.data.columns.matrix import as_matrix
-from torch_semiparam.data.columns.roles import side_columns
-from torch_semiparam.data.columns.types import as_series, is_number, numbers, unknown_column
 from torch_semiparam.data.dataset import Dataset
-from torch_semiparam.data.files import Source, open_source
-from torch_semiparam.data.formula.assemble import mark_inputs, mark_result, typed_frame
 from torch_semiparam.data.formula.encoding import Encoded
-from torch_semiparam.data.formula.factor import Factor, Labels
-from torch_semiparam.data.formula.parsing import parse
-from torch_semiparam.data.formula.serialization import require_storable
 from torch_semiparam.data.prepare import Spec, prepare
+from torch_semiparam.data.revisit import Revisit
 from torch_semiparam.errors import DataError, DataWarning, listing
 from torch_semiparam.inference.means import Block
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.training_data import Snapshot, TrainingData
-
-_CHUNK = 1 << 17
 
 
 def own_rows(snapshot: Snapshot | None, method: str) -> TrainingData:
@@ -89,6 +79,7 @@ class Part:
         for name, value in changes.items():
             frame[name] = _like(frame[name], value)
         encoded = self.fit.encoding.encode(frame, quiet=True)
+        encoded = replace(encoded, x=self.fit.encoding.holding_residuals(encoded.x, self.rows.x))
         known = encoded.valid if self.settled is None else encoded.valid | self.settled
         return frame, encoded, ~known.numpy()
 
@@ -149,79 +140,27 @@ class Sample:
         self.fit, self._own = fit, data is None
         self.length = self.count = self.settled = 0
         given = own_rows(snapshot, method) if data is None else _stand_in(fit, data, None)
-        self._columns = list(dict.fromkeys([*fit.encoding.columns, *extra]))
-        weights, clusters = side_columns(given.weights, given.cluster)
-        exposure = side_columns(given.exposure, None)[0]
-        sides = [*weights.values(), *exposure.values(), *clusters.values()]
-        self._source, sides, self._outcome = self._open(given, sides)
-        self._weight = amounts("weights", next(iter(weights)), sides.pop(0)) if weights else None
-        self._exposure = amounts("exposure", fit.exposure, sides.pop(0)) if exposure else None
-        codes = [Coded.of(way).codes.astype(np.int64) for way in sides]
-        gaps = [way < 0 for way in codes]
-        gaps += [~(side > 0) for side in (self._weight, self._exposure) if side is not None]
-        if self._own and self._outcome is not None:
-            gaps.append(self._outcome.isna().to_numpy())
-        if len(codes) == 2:
-            codes.append(pd.factorize(codes[0] * (codes[1].max() + 2) + codes[1])[0])
-        self._clusters = [(torch.tensor(way), int(way.max(initial=0)) + 1) for way in codes]
-        self._usable = ~np.logical_or.reduce(gaps) if gaps else None
-
-    def _open(
-        self, given: TrainingData, sides: list[Any]
-    ) -> tuple[Source, list[pd.Series], pd.Series | None]:
-        """The table, the ``sides`` as columns, and the outcome if it is there and is needed."""
-        encoding = self.fit.encoding
-        data, self._matrix = given.data, None
-        if encoding.formula is None and (self._own or _is_matrix(encoding.columns, data)):
-            self._matrix = _matrix(encoding.columns, data)
-            data = pd.DataFrame(self._matrix.numpy(), columns=encoding.columns, copy=False)
-        source = open_source(data, given.read)
-        outcome = _outcome_factor(self.fit, source) if self._own or self.fit.separated else None
-        named = [side for side in sides if isinstance(side, str)]
-        named += outcome.columns if outcome else []
-        for name in (wanted := [*self._columns, *named]):
-            if name not in source.columns:
-                raise unknown_column(name, source.columns)
-        source = source if source.large else open_source(source.read(wanted))
-        frame = typed_frame(source.read(named), named) if named else {}
-        sides = [frame[side] if isinstance(side, str) else side for side in sides]
-        if outcome is not None:
-            return source, sides, _evaluated(outcome, frame)
-        return source, sides, None if given.y is None else as_series(given.y, "y")
-
-    def dates(self) -> list[str]:
-        """The columns that hold dates or durations."""
-        first = next(self._source.chunks(self._columns, 1), pd.DataFrame())
-        return [name for name, dtype in first.dtypes.items() if dtype.kind in "mM"]
+        self._visit = Revisit(
+            fit.encoding, _spec(fit, given), given.data, given.y, own=self._own, extra=extra
+        )
 
     def parts(self) -> Iterator[Part]:
-        fit, stop = self.fit, 0
+        fit = self.fit
         self.count = self.settled = 0
-        for frame in self._source.chunks(self._columns, _CHUNK):
-            start, stop = stop, stop + len(frame)
-            rows: Any = slice(start, stop)
-            self.length = stop
-            if self._usable is not None and not (usable := self._usable[rows]).all():
-                rows, frame = start + np.flatnonzero(usable), frame[usable]
-            given = frame if self._matrix is None else self._matrix[rows]
-            encoded = fit.encoding.encode(given, quiet=self._own or fit.separated)
-            x, settled = encoded.x.to("cpu"), encoded.lost & fit.separated
-            if not (kept := encoded.valid | settled).all():
-                x, settled = x[kept], settled[kept]
-                rows, frame = np.r_[rows][kept.numpy()], frame[kept.numpy()]
-            if not len(x):
-                continue
-            weight, exposure = (
-                side if side is None else torch.from_numpy(side[rows])
-                for side in (self._weight, self._exposure)
-            )
-            clusters = [(way[rows], size) for way, size in self._clusters]
-            block = Block(x, fit.head.index(x), weight, clusters)
-            part = Part(fit, frame, block, torch.from_numpy(np.r_[rows]), exposure)
-            self.count, self.settled = self.count + len(x), self.settled + int(settled.sum())
-            if settled.any():
-                part = replace(part, settled=settled, outcome=self._means(rows, settled))
+        for rows in self._visit.chunks(quiet=self._own or fit.separated):
+            x, lost = rows.encoded.x.to("cpu"), rows.encoded.lost
+            block = Block(x, fit.head.index(x), rows.weight, rows.clusters)
+            part = Part(fit, rows.frame, block, torch.from_numpy(rows.positions), rows.exposure)
+            if lost.any():
+                part = replace(part, settled=lost)
+                if fit.separated:
+                    part = replace(part, outcome=self._means(rows.positions, lost))
+                    self.settled += int(lost.sum())
+                elif not len(part := part.unsettled()):
+                    continue
+            self.count += len(part)
             yield part
+        self.length = self._visit.length
         if self._own and self.count - self.settled != fit.record.nobs:
             raise _changed(fit, self.count - self.settled)
         if self.count == self.settled:
@@ -230,15 +169,15 @@ class Sample:
                 "that the fit dropped"
             )
 
-    def _means(self, rows: Any, settled: Tensor) -> Tensor:
+    def _means(self, rows: np.ndarray, settled: Tensor) -> Tensor:
         """The mean outcome of the ``settled`` rows, as the fit coded it; NaN if it is unknown."""
         assert self.fit.report is not None
         means, event = torch.zeros(len(settled), dtype=torch.float64), self.fit.report.event
         if self.fit.outcome_bounds[1] > 1:  # Only a group of zeros is dropped.
             return means
-        if self._outcome is None:
+        if self._visit.outcome is None:
             return means.fill_(torch.nan)
-        coded = Coded.of(self._outcome.iloc[rows][settled.numpy()])
+        coded = Coded.of(self._visit.outcome.iloc[rows][settled.numpy()])
         values = [label if event is None else _same(label, event) for label in coded.labels]
         means[settled] = torch.from_numpy(np.array([*values, np.nan], dtype=float)[coded.codes])
         return means
@@ -251,104 +190,62 @@ def _same(label: Any, event: str) -> bool:
         return str(label).strip().casefold() == event.casefold()
 
 
-def _is_matrix(names: list[str], data: Any) -> bool:
-    """Whether, after a fit to arrays, columns go by position, as in `Encoding.encode`."""
-    if not isinstance(data, pd.DataFrame):
-        return isinstance(data, np.ndarray | Tensor | pd.Series | list | tuple)
-    unnamed = names == [f"x{j}" for j in range(len(names))]
-    numbered = not any(isinstance(label, str) for label in data.columns)
-    return not set(names) <= set(data.columns) and (unnamed or numbered)
-
-
-def _matrix(names: list[str], data: Any) -> Tensor:
-    matrix = as_matrix(data).cpu()
-    if matrix.shape[1] != len(names):
-        raise DataError(f"x has {matrix.shape[1]} columns, but the model has {len(names)}")
-    return matrix if matrix.dtype in (torch.float32, torch.float64) else matrix.float()
-
-
-def _outcome_factor(fit: Fitted, source: Source) -> Factor | None:
-    """The formula's outcome, if the table has its columns and it is safe to evaluate."""
-    if fit.encoding.formula is None:
-        return None
-    try:
-        parsed = parse(fit.encoding.formula, source.columns)
-        lookup = parsed.outcome in parsed.lookups
-        factor = Factor(parsed.outcome, lookup, source.columns, fit.context or {})
-    except DataError:
-        return None
-    return factor if fit.trusted or factor.objection is None else None
-
-
-def _evaluated(outcome: Factor, frame: dict[str, pd.Series]) -> pd.Series:
-    """With missing values where the fit saw them."""
-    gaps = Gaps(len(frame[outcome.columns[0]]))
-    mark_inputs([outcome], frame, gaps)
-    result = outcome.evaluate(frame)
-    mark_result(outcome, Coded.of(result.values) if isinstance(result, Labels) else result, gaps)
-    values = result.values if isinstance(result, Labels) else pd.Series(result[""], copy=False)
-    return values if gaps.mask is None else values.mask(gaps.mask)
-
-
-def amounts(role: str, name: str | None, column: pd.Series) -> np.ndarray:
-    values = np.array(numbers(column), dtype=np.float64) if is_number(column) else None
-    if values is None or (values < 0).any() or np.isinf(values).any():
-        raise DataError(f"the {role} {name!r} must be finite numbers, 0 or more")
-    return values
-
-
 def training_table(fit: Fitted, snapshot: Snapshot | None, data: Any, method: str) -> Dataset:
     """The checked rows, outcome included, as a fit would see them."""
-    formula, own = fit.encoding.formula, data is None
-    if not own and formula is None:
-        if not isinstance(data, tuple) or len(data) != 2:
-            raise DataError("the model was fitted to arrays, so data must be the pair (x, y)")
-        training = _stand_in(fit, *data)
-    elif not own:
-        training = _stand_in(fit, data, None)
+    arrays = fit.encoding.formula is None
+    if data is None:
+        given = own_rows(snapshot, method)
+    elif arrays and (not isinstance(data, tuple) or len(data) != 2):
+        raise DataError("the model was fitted to arrays, so data must be the pair (x, y)")
     else:
-        training = own_rows(snapshot, method)
-    sides = {name: getattr(training, name) for name in ("weights", "cluster", "positive")}
-    if formula is None:
-        table = prepare_arrays(training.data, training.y, **sides)
+        given = _stand_in(fit, *data) if arrays else _stand_in(fit, data, None)
+    if arrays:
+        names = ("weights", "cluster", "positive", "exposure")
+        table = prepare_arrays(given.data, given.y, **{n: getattr(given, n) for n in names})
     else:
-        if not fit.trusted:
-            _require_harmless(fit, formula, open_source(training.data).columns)
-        spec = Spec(formula, read=training.read, context=_names(fit), **sides)
-        table = prepare(spec, training.data)
-    if own and table.rows.count != fit.record.nobs:
+        table = prepare(_spec(fit, given), given.data)
+    if data is None and table.rows.count != fit.record.nobs:
         table.close()
         raise _changed(fit, table.report.nobs)
     return table
 
 
-def _names(fit: Fitted) -> dict[str, Any]:
-    stored = {k: v for factor in fit.encoding.factors.values() for k, v in factor.context.items()}
-    return {**(fit.context or {}), **stored}
-
-
-def _require_harmless(fit: Fitted, formula: str, columns: list[str]) -> None:
-    """Loading vetted the stored factors, but not the formula's own text, nor its outcome."""
-    parsed = parse(formula, columns)
-    for text in (parsed.outcome, *parsed.factors):
-        require_storable(Factor(text, text in parsed.lookups, columns, _names(fit)))
+def _spec(fit: Fitted, given: TrainingData) -> Spec:
+    factors = fit.encoding.factors.values()
+    stored = {name: value for factor in factors for name, value in factor.context.items()}
+    return Spec(
+        fit.encoding.formula or "",
+        weights=given.weights,
+        cluster=given.cluster,
+        positive=given.positive,
+        read=given.read,
+        context={**(fit.context or {}), **stored},
+        exposure=given.exposure,
+        released=fit.encoding.released,
+        trusted=fit.trusted,
+    )
 
 
 def _stand_in(fit: Fitted, data: Any, y: Any) -> TrainingData:
-    """The user's rows, with the fit's weights and clusters if they have those columns."""
+    """The user's rows, with the fit's weights, clusters and exposure from their columns."""
     report = fit.report
     if report is None:
         return TrainingData(data, y)
     named = [name for name in (report.weights, *report.clusters) if name is not None]
-    columns = open_source(data).columns if named and fit.encoding.formula else []
+    columns = fit.encoding.table(data).headers if named or fit.exposure else ()
+    if fit.exposure and fit.exposure not in columns:
+        raise DataError(
+            f"the model has an exposure, so the data needs a column {fit.exposure!r}; set it to 1 "
+            "for rates"
+        )
     if absent := [name for name in named if name not in columns]:
         warnings.warn(
             f"the fit was weighted or clustered by {listing(absent)}, which this data does not "
             "have as columns, so its rows are taken without",
             DataWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
-    weights = report.weights if report.weights in columns else None
+    weights = report.weights if report.weights and report.weights in columns else None
     clusters = [name for name in report.clusters if name in columns]
     return TrainingData(data, y, weights, clusters or None, report.event, None, fit.exposure)
 
