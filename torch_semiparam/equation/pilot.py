@@ -27,6 +27,9 @@ LEAN = 60.0
 # Sparse rows keep the weight 1/2 in a table of this many rows, and 1/n of it in larger ones. Any
 # weight at all lets a sparse level find its root; a vanishing one keeps the pilot's bias out.
 SMALL = 2000.0
+# Past this many columns a table counts as smaller, by the square of the ratio. A weight that falls
+# among one level's rows hides the row that holds the level back, and its equation loses its root.
+_FEW_COLUMNS = 20
 # Scales from the centre beyond which that weight also falls as 1/u², so that one outlier, whose
 # residual and covariates both grow as u, has a bounded pull.
 _FAR = 8.0
@@ -43,22 +46,25 @@ class Pilot:
 
 @dataclass(frozen=True)
 class LeaningSmoother:
-    """``kernel``, applied to what the ``pilot`` leaves."""
+    """``kernel``, applied to what the ``pilot`` leaves, for an index of ``width`` columns."""
 
     kernel: KernelSmoother
     pilot: Pilot
+    width: int = 1
 
     @classmethod
-    def of(cls, kernel: KernelSmoother, family: Family, outcome: Tensor) -> LeaningSmoother:
+    def of(
+        cls, kernel: KernelSmoother, family: Family, outcome: Tensor, width: int = 1
+    ) -> LeaningSmoother:
         """Fit the pilot to the nodes' sums of y."""
         points, order = kernel.points.sort()
         middle = float(points[(kernel.mass[order].cumsum(0) < 0.5).sum().clamp(max=len(order) - 1)])
-        blank = cls(kernel, Pilot(family, middle, outcome.new_zeros(2)))
+        blank = cls(kernel, Pilot(family, middle, outcome.new_zeros(2)), width)
         held = (blank.weight * kernel.mass > 0).nonzero()[:, 0]
         mass = kernel.mass[held]
         means = (outcome[held] / mass).clamp(*family.bounds)
         gamma = fit_binned(family, blank._line[:, held], blank.weight[held] * mass, means)
-        return cls(kernel, Pilot(family, middle, gamma))
+        return cls(kernel, Pilot(family, middle, gamma), width)
 
     def on(self, nodes: Nodes, mass: Tensor) -> LeaningSmoother:
         """The same smoother for the same rows, binned to other nodes."""
@@ -94,7 +100,8 @@ class LeaningSmoother:
 
     @cached_property
     def weight(self) -> Tensor:
-        sparse = SMALL / (SMALL + self.kernel.count) / (1 + (self._line[1] / _FAR).square())
+        count = self.kernel.count / max(1, self.width / _FEW_COLUMNS) ** 2
+        sparse = SMALL / (SMALL + count) / (1 + (self._line[1] / _FAR).square())
         return self.kernel.inner(torch.lerp(sparse, torch.ones_like(sparse), self.kernel.weight))
 
     @cached_property

@@ -59,7 +59,9 @@ class Equation:
         factor = self.stretch * (_HEAPED_BANDWIDTH if self.heaped else 1)
         return factor * self.smoothing.rate(self.count)
 
-    def smoother(self, nodes: Nodes, mass: Tensor, outcome: Tensor, scale: float) -> Smoother:
+    def smoother(
+        self, nodes: Nodes, mass: Tensor, outcome: Tensor, scale: float, width: int = 1
+    ) -> Smoother:
         """The smoother of rows that have the shares ``mass`` of these nodes."""
         smoothing, count = self.smoothing, self.count
         if smoothing.sieve is None:
@@ -69,7 +71,7 @@ class Equation:
             )
             if self.family is None or smoothing.floor is not None:
                 return kernel
-            return LeaningSmoother.of(kernel, FAMILIES[self.family], outcome)
+            return LeaningSmoother.of(kernel, FAMILIES[self.family], outcome, width)
         assert isinstance(nodes, Grid)
         # Follows the degrees that the paper uses: 9 at 2,500 rows, 25 at 248,060, 31 at a million.
         return SieveSmoother(nodes, mass, scale, smoothing.sieve or min(31, round(count**0.25) + 2))
@@ -164,7 +166,8 @@ class LinkEstimate:
 
     @cached_property
     def smoother(self) -> Smoother:
-        return self.equation.smoother(self.nodes, self.mass, self.outcome, self.scale)
+        width = len(self.coefficients)
+        return self.equation.smoother(self.nodes, self.mass, self.outcome, self.scale, width)
 
     @cached_property
     def link(self) -> Tensor:

@@ -64,7 +64,7 @@ def fit_parametric(
     coefficients = centre.new_zeros(width + 1) if start is None else start.clone()
     step, best = torch.zeros_like(coefficients), math.inf
     mean = None
-    if start is None and family == "poisson":
+    if start is None and not linear:
         outcome, weight = rows.total(
             lambda b: torch.stack([b.weighted(b.y).sum(), b.row_weights().sum()])
         )
