@@ -11,6 +11,7 @@ import numpy as np
 from torch_semiparam.errors import DataError
 from torch_semiparam.results import summary
 from torch_semiparam.results.coefficients import coefficient_table
+from torch_semiparam.results.first_stage import first_stage
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import tidy
 from torch_semiparam.results.result import Result
@@ -58,6 +59,8 @@ def compare(
     if len(set(outcomes)) > 1:
         foot.append(["Outcome", *outcomes])
     foot.append(["Observations", *(f"{result.nobs:,}" for result in labelled.values())])
+    if any(stages := [first_stage(fit) for fit in fits.values()]):
+        foot.append(["First-stage F", *(f"{s.f.min():,.1f}" if s else "" for s in stages)])
     measures = [summary.measures(fit) for fit in fits.values()]
     for measure in _MEASURES:
         if any(measure in found for found in measures):

@@ -105,7 +105,9 @@ class Estimates(pd.DataFrame):
                 change, *row = row
                 label = label if change == "derivative" else f"{_variable(label)}: {change}"
             pairs = list(zip(names, key, strict=True))[named:]
-            cell = ", ".join(f"{name} = {level_text(value)}" for name, value in pairs)
+            cell = ", ".join(
+                f"{name} = " * (name != "instrument") + level_text(v) for name, v in pairs
+            )
             if named and cell and label != last:
                 body.append([last := label, *[""] * len(row)])
             body.append(["  " * named + cell if cell else label, *row])

@@ -32,13 +32,13 @@ class HypothesisTest:
     def pvalue(self) -> float:
         return float(special.chdtrc(self.df, self.statistic))
 
+    def _figures(self) -> str:
+        pvalue = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
+        return f"chi2({self.df}) = {self.statistic:,.2f}, {pvalue}"
+
     def __repr__(self) -> str:
         verdict = "rejected" if self.pvalue < 0.05 else "not rejected"
-        pvalue = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
-        return (
-            f"The hypothesis that {self.null} is {verdict} at the 5% level: "
-            f"chi2({self.df}) = {self.statistic:,.2f}, {pvalue}."
-        )
+        return f"The hypothesis that {self.null} is {verdict} at the 5% level: {self._figures()}."
 
 
 def specification_test(

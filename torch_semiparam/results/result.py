@@ -17,6 +17,7 @@ from torch_semiparam.results import effects, panels, predictions, storage
 from torch_semiparam.results.coefficients import Standardized, coefficient_table, index_covariance
 from torch_semiparam.results.effects import Cells, Names, as_names
 from torch_semiparam.results.estimates import Estimates
+from torch_semiparam.results.first_stage import FirstStage, first_stage
 from torch_semiparam.results.fitted import PARTIAL, Fitted
 from torch_semiparam.results.hypotheses import HypothesisTest, specification_test, wald_test
 from torch_semiparam.results.labels import for_print
@@ -109,6 +110,11 @@ class Result(MakeTables):
     def pvalues(self) -> pd.Series:
         """Two-sided, for each coefficient being 0."""
         return coefficient_table(self._fit, self._fit.listed, 0.05)["pvalue"]
+
+    @property
+    def first_stage(self) -> FirstStage | None:
+        """With instruments: their ``params``, ``f`` and the test of ``exogeneity``."""
+        return first_stage(self._fit)
 
     def conf_int(
         self, alpha: float = 0.05, method: Literal["wald", "fieller"] = "wald", *, data: Any = None

@@ -14,6 +14,7 @@ from torch_semiparam.errors import listing
 from torch_semiparam.inference.goodness import binary_measures, general_measures
 from torch_semiparam.results.coefficients import Standardized, coefficient_table
 from torch_semiparam.results.estimates import Caption, cells
+from torch_semiparam.results.first_stage import first_stage
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import for_print, level_text, tidy
 from torch_semiparam.results.table import Table, number
@@ -147,6 +148,8 @@ def _facts(fit: Fitted, folded: Sequence[str]) -> list[tuple[str, str]]:
     if bases := base_levels(fit, folded):
         facts.append(("Base levels", ", ".join(bases)))
     facts.append(("Observations", rows))
+    if stage := first_stage(fit):
+        facts += stage._facts()
     if report is not None and report.weights is not None:
         facts.append(("Weights", report.weights))
     facts.append(("Standard errors", errors_described(fit)))
