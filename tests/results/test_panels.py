@@ -89,3 +89,14 @@ def test_the_remedies_name_what_they_lack(fit, logit, tmp_path):
     logit.save(tmp_path / "model.tsp")
     with pytest.raises(tsp.DataError, match="straight from fit"):
         tsp.load(tmp_path / "model.tsp").jackknife()
+
+
+def test_a_lagged_outcome_is_recognised(fit, frame, recwarn):
+    frame = frame.assign(last=frame.groupby("unit")["y"].shift()).sort_values("period")
+    fit("y ~ x + last", frame, method="logit")
+    fit("y ~ x + w | unit", frame, method="logit")
+    assert not any("lagged" in str(warning.message) for warning in recwarn)
+    for data in (frame, frame.set_index(["unit", "period"])):
+        with pytest.warns(tsp.DataWarning, match="'last' is the lagged outcome"):
+            result = fit("y ~ x + w + last | unit", data, method="logit")
+    assert "lagged outcome" in repr(result.marginal_effects(variables="last"))

@@ -75,7 +75,9 @@ def compare(
     title = "Monotone index models" + (f" of {outcomes[0]}" if len(set(outcomes)) == 1 else "")
     header, foot = _inset(["", *labelled]), [_inset(row) for row in foot]
     notes = _notes(fits, folded)
-    return Table(title, header, [body, foot], partial(_records, fits), alerts, _notes=notes)
+    lazy = any(fit.module.absorbed is not None for fit in fits.values())
+    records = partial(_records, fits) if lazy else _records(fits)
+    return Table(title, header, [body, foot], records, alerts, _notes=notes)
 
 
 def _records(fits: dict[str, Fitted]) -> list[list[str | float]]:

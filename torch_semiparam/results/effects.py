@@ -52,6 +52,7 @@ class Cells:
     """The groups of ``by``, crossed with the values of ``at``."""
 
     def __init__(self, fit: Fitted, by: list[str], at: Mapping[str, Any] | None) -> None:
+        at = at.to_dict() if isinstance(at, pd.Series) else at
         if at is not None and not isinstance(at, Mapping):
             raise DataError("at takes a dict from column to values, such as {'age': [30, 50]}")
         self.fit, self.by = fit, by

@@ -94,7 +94,8 @@ class Estimates(pd.DataFrame):
             rows = [[*map(_any_cell, row)] for row in frame.to_numpy()]
         keys = [key if isinstance(key, tuple) else (key,) for key in frame.index]
         names = ["" if name is None else str(name) for name in frame.index.names]
-        named = names[0] in ("variable", "term", "")  # Other levels are groups and values.
+        # Other levels are groups and values.
+        named = names[0] in ("variable", "term", "") and ("mean" not in frame or not names[0])
         merged = named and header[:1] == ["change"] and (paper or len(names) > 1)
         body, last, folded = [], None, _folded(keys) if named else {}
         for key, row in zip(keys, rows, strict=True):

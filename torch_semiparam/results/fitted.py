@@ -116,8 +116,7 @@ class Fitted:
             return self.record.notes
         short = (
             f"with {self.rows_a_level:.1f} rows for each fixed effect, the link is too steep and "
-            "single predictions too extreme; ratios and average effects suffer much less, unless "
-            "a lagged outcome is a covariate; see jackknife()"
+            "single predictions too extreme; ratios and average effects suffer much less"
         )
         return [*self.record.notes, short]
 

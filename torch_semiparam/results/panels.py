@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_semiparam.data.columns.types import is_number, scalar
+from torch_semiparam.data.columns.types import is_number, numbers, scalar
 from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.formula.terms import Part
 from torch_semiparam.errors import ConvergenceWarning, DataError, listing
@@ -25,6 +25,10 @@ from torch_semiparam.results.samples import Sample
 from torch_semiparam.results.training_data import Snapshot, TrainingData
 
 _FEWEST_ROWS = 4  # a unit, since a half of one row says nothing
+_LONG = 100  # rows a unit, at which a lagged outcome's bias is down to about 5%
+# A lag is looked for in the units of so many rows, where the outcome must change so often, and be
+# matched so well, which leaves room for gaps in time.
+_LOOKED_AT, _FEWEST_TURNS, _AGREEING = 500, 30, 0.9
 _SAME = 1e-9  # of a column's spread: less variation than this is rounding
 
 
@@ -49,6 +53,38 @@ def unit_factor(fit: Fitted, unit: str | None) -> Factor:
     return (
         known[unit] if unit else max(known.values(), key=lambda f: len(fit.layout.levels[f.text]))
     )
+
+
+def lagged_outcome(fit: Fitted, data: Any) -> list[str]:
+    """A warning if, in a frame of short units, a covariate is the previous row's outcome.
+
+    With unit effects its coefficient is then biased, whatever the link (Nickell, 1981).
+    """
+    layout, outcome = fit.layout, fit.report.outcome if fit.report else None
+    sizes = {effect[0]: layout.size(effect) for effect in layout.effects if len(effect) == 1}
+    if not isinstance(data, pd.DataFrame) or not sizes or not data.columns.is_unique:
+        return []
+    text = max(sizes, key=sizes.__getitem__)
+    unit, plain = text.removeprefix("C(").removesuffix(")").strip("`"), layout.own_dense
+    names = [own.name for own in plain if own.name in data and is_number(data[own.name])]
+    if fit.record.nobs > _LONG * sizes[text] or outcome not in data or not names:
+        return []
+    if unit not in data and unit not in data.index.names:
+        return []
+    units = pd.Series(data[unit] if unit in data else data.index.get_level_values(unit))
+    chosen = np.flatnonzero(units.isin(units.iloc[:_LOOKED_AT]))[: _LONG * _LOOKED_AT]
+    rows, y = data.iloc[chosen], data[outcome].iloc[chosen].reset_index(drop=True)
+    if not is_number(y):
+        return []
+    y = y.astype(float)
+    before = y.groupby(units.iloc[chosen].to_numpy()).shift().to_numpy()
+    turns = np.flatnonzero(np.abs(before - y.to_numpy()) > 0)
+    return [
+        f"{name!r} is the lagged outcome, and with fixed effects for {unit} its coefficient and "
+        "effect are far too small unless units are long; jackknife() removes most of that"
+        for name in (names if len(turns) >= _FEWEST_TURNS else [])
+        if (numbers(rows[name])[turns] == before[turns]).mean() > _AGREEING
+    ]
 
 
 def _whole(sample: Sample) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:

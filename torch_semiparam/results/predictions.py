@@ -16,11 +16,12 @@ from torch_semiparam.data.columns.types import is_number, numbers
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.inference.bands import Bands, central_knots, link_points
-from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results.fitted import PARTIAL, Fitted, critical_value
 
 _POINTS = 200
 _TAIL = 0.005  # of the rows at either end, whose far-flung indexes would take up the whole picture
 _CLUSTERS_A_COLUMN = 10
+_SLOW = 10**9  # intervals times rows of the fit, which take about a minute
 
 
 @torch.no_grad()
@@ -33,6 +34,7 @@ def predictions(
     times = _exposure(fit, new, read, exposure, len(mean))
     if alpha is not None:
         fit.require_variance("interval")
+        _warn_of_wide(fit, len(mean))
         ends = Bands(fit.linearised).of_predictions(encoded.x.to("cpu"), critical_value(alpha))
         table = _band(fit, mean.cpu(), ends)
         table = table if times is None else table.mul(times, axis=0)
@@ -44,6 +46,18 @@ def predictions(
     if isinstance(new, np.ndarray):
         return mean.cpu().numpy()
     return pd.Series(mean.cpu().numpy(), encoded.index, name="mean", copy=False)
+
+
+def _warn_of_wide(fit: Fitted, rows: int) -> None:
+    if fit.joint is not None and fit.joint.partial:
+        warnings.warn(f"there are no intervals: {PARTIAL}", DataWarning, stacklevel=5)
+    elif fit.wide and rows * fit.record.nobs > _SLOW:
+        warnings.warn(
+            f"with so many fixed effects each interval takes a pass over the fit's rows, so {rows:,} "
+            "of them will take long; ask for fewer, or use average_predictions",
+            DataWarning,
+            stacklevel=5,
+        )
 
 
 def _exposure(

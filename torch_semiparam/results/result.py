@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from torch_semiparam.data.files import ReadOptions
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.results import effects, panels, predictions, storage
 from torch_semiparam.results.coefficients import Standardized, coefficient_table, index_covariance
@@ -54,6 +55,9 @@ class Result(MakeTables):
         self._training = None if training is None else Snapshot(training, record)
         self.nobs, self.converged = record.nobs, record.failure is None
         if training is not None:
+            for text in panels.lagged_outcome(self._fit, training.data):
+                record.fit_warnings.append(text)
+                warnings.warn(text, DataWarning, stacklevel=3)
             self._fit.warn_of_short_units()
 
     @classmethod

@@ -41,7 +41,7 @@ def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
         f"Monotone index model, {method_name(fit)}",
         ["", *header][:width],
         [rows],
-        partial(_records, fit, alpha),
+        _records(fit, alpha) if fit.module.absorbed is None else partial(_records, fit, alpha),
         _alerts(fit),
         _facts(fit, folded),
         [(label, number(value)) for label, value in measures(fit).items()],
