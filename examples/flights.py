@@ -30,12 +30,17 @@ def main() -> None:
     flights, fit = load_flights(), tsp.fit
 
     started = time.perf_counter()
-    result = fit(FORMULA, flights, normalize="dep_delay", log_dir=out)
+    result = fit(FORMULA, flights, normalize="dep_delay", log_dir=out / "default")
     seconds = time.perf_counter() - started
     print(result.summary())
     result.plot_link().savefig(out / "link.png", dpi=110)
     print(f"\nFitted in {seconds:.1f} s. The link is drawn in {out / 'link.png'}.")
-    print(f"To see the coefficients' paths: .venv/bin/tensorboard --logdir {out}")
+
+    one_pass = {"method": "akmbgd", "config": {"batch_size": 2048}, "log_dir": out / "one-pass"}
+    averaged = fit(FORMULA, flights, normalize="dep_delay", **one_pass)
+    gap = ((averaged.params - result.params) / result.std_errors).abs().max()
+    print(f"One pass over the rows ends within {gap:.2f} standard errors of every coefficient.")
+    print(f"To see both runs: .venv/bin/tensorboard --logdir {out}, under Custom Scalars")
 
 
 if __name__ == "__main__":

@@ -188,3 +188,19 @@ def test_lightning_examples_find_the_truth(name, monkeypatch, tmp_path):
     result = run_example(name, monkeypatch, tmp_path)["result"]
     assert result.converged
     assert abs(result.params.iloc[1] - 0.5) < 4 * result.std_errors.iloc[1] < 0.15
+
+
+def test_own_module_in_one_pass_reads_no_row_twice(device):
+    class Streaming(Network):
+        def configure_optimizers(self):
+            return tsp.KMBGD(self.parts.head, solver=tsp.Solver(online=True))
+
+    x, y = table(30_000)
+    module, batches = Streaming(nn.Identity(), tsp.MonotoneIndex(3)), (x.split(5000), y.split(5000))
+    fit(module, zip(*batches, strict=True), all_callbacks(), device, max_epochs=3)
+    head, expected = module.cpu().parts.head, tsp.fit_arrays(x, y, progress=False).module
+    errors = expected.covariance.diagonal().sqrt()
+    assert head.converged and ((head.beta - expected.beta).abs() < 0.4 * errors).all()
+    torch.testing.assert_close(
+        head.covariance.diagonal().sqrt().double(), errors, rtol=0.05, atol=0
+    )

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 import torch_semiparam as tsp
 from tests.samples import fit, grouped, small
@@ -37,3 +38,20 @@ def test_a_long_run_thins_its_log_and_marks_burn_in(tmp_path):
     marks = {point.step: point.value for point in log.Scalars("run/burnt_in")}
     assert (marks[333], marks[334]) == (0, 1)
     np.testing.assert_allclose(log.Scalars("averages/x1")[-1].value, result.params["x1"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["kmbgd", "akmbgd"])
+def test_a_chart_joins_each_path_to_its_average_and_band_and_the_link_is_drawn(tmp_path, method):
+    options = {"method": method, "log_dir": tmp_path, "config": {"batch_size": 5000}}
+    result = tsp.fit_arrays(*small(40_000), progress=False, **options)
+    log = events(tmp_path)
+    (event,) = log.Tensors("custom_scalars__config__")
+    charts = Layout.FromString(event.tensor_proto.string_val[0]).category[0].chart
+    assert [chart.title for chart in charts] == ["x1", "x2"]
+    for chart in charts:
+        band, path = chart.margin.series
+        assert len(log.Scalars(path.value)) > 2 and len(log.Scalars(band.value)) > 2
+        ends = [log.Scalars(tag)[-1].value for tag in (band.lower, band.upper)]
+        error = result.std_errors[chart.title]
+        np.testing.assert_allclose(ends, result.conf_int().loc[chart.title], atol=0.1 * error)
+    assert len({image.step for image in log.Images("link")}) > 1
