@@ -46,6 +46,7 @@ def fit(
     method: Method = "kmbgd",
     efficient: bool = False,
     weights: Any = None,
+    exposure: Any = None,
     cluster: Any = None,
     positive: Any = None,
     read: ReadOptions | None = None,
@@ -71,10 +72,12 @@ def fit(
             run no Trainer, so they write no log or checkpoint.
         efficient: weight the score as Klein and Spady do.
         weights: sampling weights, as a column's name or an array.
+        exposure: each row's time or size at risk, likewise: ``E[y | x] = exposure · G(index)``.
         cluster: clusters for the standard errors: a column's name, an array, or a list of two.
         positive: the value of a binary outcome that is the event.
         read: how to read a file that is ambiguous.
-        seed: for the minibatches. It moves no estimate by more than 0.1 standard error.
+        seed: for the minibatches. It moves no estimate by more than 0.1 standard error, or a few
+            tenths in one pass.
         progress: show a progress bar.
         log_dir: write a TensorBoard log under this folder.
         checkpoint_dir: keep ``last.ckpt`` in this folder, and resume from it if it is there.
@@ -96,6 +99,7 @@ def fit(
         )
     settings = _resolve(config, method, efficient, trainer)
     sides = {"weights": weights, "cluster": cluster, "positive": positive, "read": read}
+    sides["exposure"] = exposure
     context = _callers_names(formula)
     table = TabularDataModule(
         formula,
@@ -121,6 +125,7 @@ def fit_arrays(
     method: Method = "kmbgd",
     efficient: bool = False,
     weights: Any = None,
+    exposure: Any = None,
     cluster: Any = None,
     positive: Any = None,
     seed: int = 0,
@@ -142,7 +147,7 @@ def fit_arrays(
     if isinstance(x, torch.Tensor) and x.is_cuda:
         trainer = {"accelerator": "cuda", "devices": [x.device.index], **(trainer or {})}
     settings = _resolve(config, method, efficient, trainer)
-    sides = {"weights": weights, "cluster": cluster, "positive": positive}
+    sides = {"weights": weights, "cluster": cluster, "positive": positive, "exposure": exposure}
     table = TabularDataModule.from_arrays(
         x, y, names=names, normalize=normalize, batch_size=settings.batch_size, seed=seed, **sides
     )
@@ -229,7 +234,8 @@ def _refit(
     normalize: str,
 ) -> tuple[MonotoneIndex, Record]:
     """A result's own settings on other rows or another formula: silently, and writing no file."""
-    sides = {name: getattr(given, name) for name in ("weights", "cluster", "positive", "read")}
+    roles = ("weights", "exposure", "cluster", "positive", "read")
+    sides = {name: getattr(given, name) for name in roles}
     options = {"batch_size": config.batch_size, "seed": seed, "context": context, **sides}
     table = TabularDataModule(formula, given.data, normalize=normalize, **options)
     trainer = {k: v for k, v in config.trainer.items() if k not in ("callbacks", "logger")}
@@ -248,6 +254,8 @@ def _run_baseline(
         diagnosis = fit_baseline(head, table.rows, family, table.start, robust=robust)
         robust |= table.rows.probe.weight is not None or table.rows.probe.cluster is not None
         variance = Variance().described(table.rows) if robust else "from the information matrix"
+    except DataError as error:  # a warning may hold the cause, such as a few 9s among 0s and 1s
+        raise DataError(". Also, ".join([str(error), *table.record.data_warnings])) from None
     finally:
         table.teardown("fit")
     return head, replace(table.record, method=family, failure=diagnosis.failure, variance=variance)
@@ -258,9 +266,5 @@ def _callers_names(formula: str) -> dict[str, Any]:
     frame = sys._getframe(2)
     visible = ChainMap(dict(frame.f_locals), frame.f_globals)
     mentioned = set(re.findall(r"[^\W\d]\w*", formula))
-    # A module cannot be sent to a worker process, and formulas know NumPy already.
-    return {
-        name: visible[name]
-        for name in mentioned
-        if name in visible and visible[name] is not sys.modules.get("numpy")
-    }
+    known = {name for name in ("np", "numpy") if visible.get(name) is sys.modules.get("numpy")}
+    return {name: visible[name] for name in mentioned - known if name in visible}

@@ -5,6 +5,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from lightning.fabric import Fabric
@@ -113,3 +114,15 @@ def test_a_head_can_be_averaged_and_differentiated_row_by_row():
 
 def test_the_packaged_paper_config_is_the_released_file():
     assert read_config("paper") == read_config(Path(__file__).parents[2] / "configs/paper.yaml")
+
+
+@pytest.mark.parametrize("method", ["kmbgd", "akmbgd"])
+def test_exposure_reaches_the_fit_through_both_doors(method):
+    time = torch.linspace(0.2, 3, len(X), dtype=torch.float64)
+    counts = torch.poisson(time * (X[:, 0] + 0.5 * X[:, 1]).sigmoid() * 4, torch.manual_seed(0))
+    options = {"method": method, "progress": False}
+    expected = tsp.fit_arrays(X[:, :2], counts / time, weights=time, **options)
+    table = pd.DataFrame({"x0": X[:, 0], "x1": X[:, 1], "y": counts, "time": time})
+    named = tsp.fit("y ~ x0 + x1", table, normalize="x0", exposure="time", **options)
+    for result in (named, tsp.fit_arrays(X[:, :2], counts, exposure=time, **options)):
+        assert gap(expected, result) < 0.05

@@ -317,3 +317,33 @@ def test_a_plain_loop_has_the_average_too():
         gap(full_sample(), {"x1": float(optimizer.average[0]), "x2": float(optimizer.average[1])})
         < 0.4
     )
+
+
+def test_a_rare_level_is_solved_in_burn_in_or_warned_of():
+    table = grouped(80_000, levels=3)
+    table.loc[table.index % 2000 == 7, "g"] = "rare"
+    result, expected = (fit("y ~ a + b + c + C(g)", table, method=m) for m in ("akmbgd", "kmbgd"))
+    assert result.nobs == 80_000 and gap(expected, result) < 0.4
+    np.testing.assert_allclose(result.std_errors, expected.std_errors, rtol=0.05)
+    x = torch.stack([X[:, 0], X[:, 1], (torch.arange(len(Y)) % 2000 == 7).double()], 1)
+    with pytest.warns(tsp.DataWarning, match="^'x2': too few of the first rows"):
+        assert run(stream(x, Y, size=6000)).converged
+
+
+def test_a_large_file_is_read_with_no_copy_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr("torch_semiparam.data.files.parquet.LARGE_ROWS", 1000)
+    monkeypatch.setattr("torch_semiparam.data.stream.SAMPLE_ROWS", 8000)
+    monkeypatch.setattr("tempfile.TemporaryFile", None)
+    table = grouped(50_000, levels=3)
+    table.loc[::100, "b"] = np.nan
+    table.to_parquet(path := tmp_path / "rows.parquet")
+    formula, options = "y ~ a + b + c + C(g)", {"normalize": "a", "config": {"batch_size": 2000}}
+    result = fit(formula, path, method="akmbgd", **options)
+    assert result.converged and gap(fit(formula, table, normalize="a"), result) < 0.4
+    assert "49,500 of 50,000" in str(result.summary()) and "500 rows" in str(result.summary())
+    options |= {"method": "akmbgd", "checkpoint_dir": tmp_path / "run"}
+    with pytest.raises(RuntimeError, match="killed"):
+        fit(formula, path, trainer={"callbacks": [Killed(19)]}, **options)
+    for _ in range(2):
+        resumed = fit(formula, path, **options)
+        assert resumed.params.equals(result.params) and resumed.nobs == 49_500

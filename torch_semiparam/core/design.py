@@ -68,6 +68,11 @@ class Design:
         """The same rows with ``centre``, of shape ``(d,)``, taken from the dense columns."""
         return Design(self.dense - centre, self.codes, self.values, self.levels)
 
+    def squared(self) -> Design:
+        """Each entry squared."""
+        values = None if self.values is None else self.values.square()
+        return Design(self.dense.square(), self.codes, values, self.levels)
+
     def matvec(self, coefficients: Tensor) -> Tensor:
         """``X @ β``, of shape ``(n,)``."""
         d = self.dense.shape[1]

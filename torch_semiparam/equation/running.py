@@ -21,6 +21,7 @@ STRIDE = 8  # of the link's knots to a cell in which columns are summed: 64 cell
 # Λ and Σ cost more than the rest of a step. Once they rest on this many rows, and doubling those
 # has moved no standard error by this share, one row in so many serves: the paper's subsamples.
 _ENOUGH, _STEADY, _ONE_IN = 1 << 18, 0.02, 32
+_LOOSE = 0.25  # of the index's spread where the link climbs; in a logit, about 20 telling rows
 _REFIT = 3  # growth of the rows from one fit of the slope to the next
 
 
@@ -118,7 +119,7 @@ class RunningSums:
         self.sampled += estimate.rows.count
         self.sampled_weight += weight
         if not self.steady_from and self.sampled >= 2 * self.errors_rows:
-            before, self.errors = self.errors, self.covariance(1).diagonal().sqrt()
+            before, self.errors = self.errors, self.std_errors(1)
             self.errors_rows = self.sampled
             steady = before is not None and ((self.errors - before).abs() < _STEADY * before).all()
             self.steady_from = self.sampled if steady and self.sampled >= _ENOUGH else 0
@@ -142,6 +143,35 @@ class RunningSums:
         """``Λ⁻¹ Σ Λ⁻ᵀ / n``, for an estimate from rows whose weights add up to ``weight``."""
         inverse = self.inverse()
         return inverse @ self.variance @ inverse.T / (self.sampled_weight * weight)
+
+    def std_errors(self, weight: float) -> Tensor:
+        return self.covariance(weight).diagonal().clamp(min=0).sqrt()
+
+    def information(self) -> Tensor:
+        """By free coefficient, the curvature that all rows so far stand for."""
+        return self.curvature.diagonal().clamp(min=0) * (self.weight / self.sampled_weight)
+
+    def loose(self, estimate: LinkEstimate, share: float) -> Tensor:
+        """The free coefficients whose error, on this share of the rows, reaches the link's bends.
+
+        That is when one standard error moves the index of a column's telling rows, ``√(Σx⁴ / Σx²)``
+        from the centre, by much of the range over which the link climbs.
+        """
+        assert self.slope is not None
+        inverse = self.inverse().diagonal() / self.weight
+        known = inverse > 0
+        if not known.any():
+            return ~known
+        # A level that a few rows fit exactly has a robust standard error near zero.
+        dispersion = (self.covariance(self.weight).diagonal()[known] / inverse[known]).median()
+        x = estimate.rows.take_all().x.shifted(estimate.equation.centre)
+        ones = x.dense.new_ones(len(x))
+        squares = x.squared()
+        units = (squares.squared().rmatvec(ones) / squares.rmatvec(ones))[1:]
+        telling = self.by_knot[1] * self.slope.clamp(min=0)
+        points, telling = self.scale * knot_points(telling), telling / telling.sum()
+        climb = telling @ (points - telling @ points).square()
+        return ~known | (dispersion * inverse * units / share > _LOOSE**2 * climb)
 
     def link(self, equation: Equation, coefficients: Tensor) -> Spline:
         """From the rows by knot, each knot moved to where its mean row lies at ``coefficients``."""

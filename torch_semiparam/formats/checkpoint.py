@@ -28,6 +28,7 @@ UPDATES = {
     "online": (
         *("pool", "pool_rows", "pool_weight", "seen", "due", "mean", "settled", "inverse"),
         *("sums", "mixing", "drift", "replays", "repeats", "last_weight", "trouble"),
+        *("errors", "loose_information"),
     ),
 }
 ANCHOR = (

@@ -88,7 +88,15 @@ def with_stream_checks(
             f"{update.replays.skipped:,} rows came again, in minibatches that had been seen, and "
             "were counted once. Workers and processes should each read their own part of a stream"
         )
-    if mixed or update.sums is None or update.mixing is None:
+    assert update.sums is not None and update.mixing is not None
+    if (unsettled := update.unsettled).any():
+        which = listing([names[j + 1] for j in unsettled.nonzero()[:, 0].tolist()])
+        warnings.append(
+            f"{which}: too few of the first rows bore on these columns for one pass to be exact, "
+            "so their coefficients and errors may be far off; pool rare levels, or use the "
+            "default method"
+        )
+    if mixed:
         return replace(diagnosis, warnings=warnings)
     if (share := update.repeats.share()) > _MOST_REPEATS:
         warnings.append(
@@ -98,7 +106,8 @@ def with_stream_checks(
     watched = [*names, "the outcome", "the link"]
     shifts = update.mixing.shifts()
     moved = listing([watched[shift.position] for shift in shifts], 4)
-    drifting = update.drift.shifts(update.sums.covariance(update.sums.weight).diagonal())
+    variances = update.sums.covariance(update.sums.weight).diagonal()
+    drifting = update.drift.shifts(variances.masked_fill(unsettled, 0))
     remedy = "shuffle the rows, or use the default method, to which their order does not matter"
     if shifts and update.drift.pools == 1:
         warnings.append(

@@ -168,8 +168,8 @@ class KMBGD(torch.optim.Optimizer):
     @property
     def std_errors(self) -> Tensor | None:
         """A running guess at those of the free coefficients, where the update has one."""
-        if self.online and (sums := self.online.sums):
-            return sums.covariance(sums.weight).diagonal().clamp(min=0).sqrt()
+        if self.online:
+            return self.online.errors
         anchor = self._anchored and self._anchored.anchor
         known = anchor and anchor.preconditioner
         return known.variances.sqrt() if isinstance(known, DensePreconditioner) else None

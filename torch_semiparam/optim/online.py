@@ -27,6 +27,7 @@ MOST_COLUMNS = 2000  # each pool adds up and inverts a matrix of this order
 _POOL, _ROOTS = 4096, 8
 _FIRST_POOL, _ROWS_A_COLUMN = 16_384, 2048  # enough for Newton steps from its root to be exact
 _FIRST_TRY, _GROWTH = 256, 4  # rows at which burn-in solves what it holds, and again
+_LATER = 1.25  # growth of a loose coefficient's information, by which the later rows matter
 _FIRST_PARTS = 8
 _MOST_CELLS = 1 << 23  # of a pool: 64 MB
 
@@ -52,6 +53,11 @@ def pool_rows(seen: int, width: int) -> int:
     return max(_POOL, 16 * width, round(_ROOTS * math.sqrt(seen)))
 
 
+def first_pool_rows(x: Design) -> int:
+    """The rows that burn-in holds, if they can be solved."""
+    return min(_most_rows(x), max(_FIRST_POOL, _ROWS_A_COLUMN * x.width))
+
+
 class OnlineUpdate(Update):
     """``β_t = β̄ − δ Λ⁻¹ g_t(β̄)``, where β̄ is the mean of the iterates, weighted by their rows.
 
@@ -68,8 +74,10 @@ class OnlineUpdate(Update):
     Attributes:
         mean: β̄, with the normalised coefficient first; None until some rows could be solved.
         settled: the same without the pool in hand.
+        errors: the standard errors of its free coefficients.
         sums: over the closed pools; None during burn-in.
         last: the rows behind the last step's iterate, or None if it made none.
+        loose_information: what burn-in knew of the coefficients that it left loose; else inf.
         last_weight: the weight of the last pool.
     """
 
@@ -83,8 +91,10 @@ class OnlineUpdate(Update):
         self.mean: Tensor | None = None
         self.settled: Tensor | None = None
         self.inverse: Tensor | None = None
+        self.errors: Tensor | None = None
         self.sums: RunningSums | None = None
         self.mixing: Mixing | None = None
+        self.loose_information: Tensor | None = None
         self.drift, self.replays, self.repeats = Drift(), Replays(), Repeats()
         self.last_weight, self.trouble = 0.0, ""
         self.last: Iterate | None = None
@@ -92,6 +102,15 @@ class OnlineUpdate(Update):
     @property
     def failure(self) -> str | None:
         return self.trouble or None
+
+    @property
+    def unsettled(self) -> Tensor:
+        """The free coefficients that burn-in left loose, and that rest much on later rows.
+
+        Their steps were taken too far from the root for one Newton step to be right.
+        """
+        assert self.sums is not None and self.loose_information is not None
+        return self.sums.information() > _LATER * self.loose_information
 
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
         self.last = None
@@ -139,7 +158,7 @@ class OnlineUpdate(Update):
     def _close(self, coefficients: Tensor, last: bool) -> Tensor:
         whole = self.pool[0] if len(self.pool) == 1 else joined(self.pool)
         pool = MemoryRows(whole)
-        most = max(_POOL, _MOST_CELLS // _cells_a_row(whole.x))
+        most = _most_rows(whole.x)
         if self.sums is None:
             if not self._burn_in(pool, most, last):
                 self.pool = [joined([whole])]
@@ -176,6 +195,7 @@ class OnlineUpdate(Update):
             ) from None
         sums.add(estimate)
         self.inverse, share = sums.inverse(), estimate.total_weight / sums.weight
+        self.errors = sums.std_errors(sums.weight)
         iterate = self._newton(estimate, share)
         self.mean = self.settled.lerp(iterate, share)
         self.drift.add(estimate.total_weight, estimate.total_weight * iterate[1:])
@@ -183,8 +203,7 @@ class OnlineUpdate(Update):
 
     def _burn_in(self, pool: MemoryRows, most: int, last: bool) -> bool:
         """Solve the rows so far, and say whether they are enough to go on from."""
-        width, final = pool.batch.x.width, last or len(pool) >= most
-        enough = min(most, max(_FIRST_POOL, _ROWS_A_COLUMN * width))
+        enough, final = first_pool_rows(pool.batch.x), last or len(pool) >= most
         self.due = min(_GROWTH * len(pool), enough if len(pool) < enough else most)
         try:
             if not pool.batch.y.max() > pool.batch.y.min():
@@ -198,6 +217,7 @@ class OnlineUpdate(Update):
             sums = RunningSums.around(estimate)
             sums.add(estimate)
             self.mean, self.inverse, problem = root.coefficients, sums.inverse(), root.failure
+            self.errors = sums.std_errors(sums.weight)
             if sampled:
                 self.mean = self._newton(estimate, 1.0)
         except (DataError, ArithmeticError) as error:
@@ -209,6 +229,8 @@ class OnlineUpdate(Update):
             return False
         assert self.mean is not None
         self.sums = sums
+        loose = sums.loose(estimate, 2 * enough / len(pool) if sampled else 1.0)
+        self.loose_information = sums.information().where(loose, math.inf)
         middle = float(pool.batch.y.mean())
         self.mixing = Mixing(root.coefficients, self.equation.centre, middle, estimate.scale)
         self.drift.add(estimate.total_weight, estimate.total_weight * self.mean[1:])
@@ -216,7 +238,7 @@ class OnlineUpdate(Update):
 
     def _root(self, pool: Rows, enough: int) -> tuple[Root, bool]:
         """Of the pool; or of a sample of a very large one, from which one step will reach it."""
-        if len(pool) > _GROWTH * enough:
+        if len(pool) > _GROWTH * enough and pool.probe.x.codes is None:
             with suppress(DataError, ArithmeticError):
                 if not (root := self._solve(pool.sample(2 * enough))).failure:
                     return root, True
@@ -244,9 +266,11 @@ class OnlineUpdate(Update):
 _PARTS = ("sums", "mixing", "drift", "replays", "repeats")
 _PLAIN_FIELDS = (
     *("pool_rows", "pool_weight", "seen", "due", "mean", "settled", "inverse"),
-    *("last_weight", "trouble"),
+    "errors",
+    *("loose_information", "last_weight", "trouble"),
 )
 
 
-def _cells_a_row(x: Design) -> int:
-    return 1 + sum(part.shape[1] for part in (x.dense, x.codes, x.values) if part is not None)
+def _most_rows(x: Design) -> int:
+    cells = 1 + sum(part.shape[1] for part in (x.dense, x.codes, x.values) if part is not None)
+    return max(_POOL, _MOST_CELLS // cells)

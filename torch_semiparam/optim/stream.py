@@ -177,10 +177,9 @@ class Mixing:
         x = sample.x.shifted(self.centre)
         y = sample.y - self.middle
         outcomes = torch.stack([y, y * (x.matvec(self.coefficients) / self.scale).tanh()])
-        squared = type(x)(x.dense**2, x.codes, None if x.values is None else x.values**2, x.levels)
         ones = torch.ones_like(y)
         self.drift.add(len(y), torch.cat([x.rmatvec(ones), outcomes.sum(1)]))
-        squares = torch.cat([squared.rmatvec(ones), outcomes.square().sum(1)])
+        squares = torch.cat([x.squared().rmatvec(ones), outcomes.square().sum(1)])
         self.squares = squares if self.squares is None else self.squares + squares
         self.rows += len(y)
 

@@ -21,9 +21,9 @@ from torch_semiparam.inference.normaliser import choose, judge
 from torch_semiparam.parametric.start import Start, find_start
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.training.loader import Minibatches
-from torch_semiparam.training.one_pass import Interleaved
 from torch_semiparam.training.parts import group_of
 from torch_semiparam.training.record import Record
+from torch_semiparam.training.table_pass import Interleaved, Streamed
 
 BatchSize = int | Literal["auto", "paper", "all"]
 
@@ -31,7 +31,8 @@ BatchSize = int | Literal["auto", "paper", "all"]
 class TabularDataModule(LightningDataModule):
     """Reads and checks a table, and draws minibatches from all of it, with replacement.
 
-    For ``Solver(online=True)`` it gives each row once instead, in minibatches that mix the table.
+    For ``Solver(online=True)`` it gives each row once instead, in minibatches that mix the table;
+    a file too large for memory is read in its own order, with no temporary copy.
     Under DDP each process keeps only its share of the rows. The other arguments are those of `fit`.
 
     Args:
@@ -49,6 +50,7 @@ class TabularDataModule(LightningDataModule):
         *,
         normalize: str | None = None,
         weights: Any = None,
+        exposure: Any = None,
         cluster: Any = None,
         positive: Any = None,
         read: ReadOptions | None = None,
@@ -67,9 +69,11 @@ class TabularDataModule(LightningDataModule):
             )
         if not isinstance(seed, SupportsIndex):
             raise ValueError(f"seed must be an integer, not {seed!r}")
-        spec = Spec(formula, normalize, weights, cluster, positive, read, context)
+        spec = Spec(
+            formula, normalize, weights, cluster, positive, read, context, exposure=exposure
+        )
         self._prepare: Callable[..., Dataset] = partial(prepare, spec, data, sharded=sharded)
-        self._chooses = normalize is None
+        self._chooses, self._streams = normalize is None, True
         self.batch_size, self.seed, self.context = batch_size, int(seed), context
         self.table: Dataset | None = None
         self.rows: Rows
@@ -83,6 +87,7 @@ class TabularDataModule(LightningDataModule):
         y: Any,
         *,
         weights: Any = None,
+        exposure: Any = None,
         cluster: Any = None,
         positive: Any = None,
         names: Sequence[str] | None = None,
@@ -93,18 +98,18 @@ class TabularDataModule(LightningDataModule):
     ) -> TabularDataModule:
         """From arrays or tensors, which are not copied. The arguments are those of `fit_arrays`."""
         module = cls("", None, batch_size=batch_size, seed=seed)
-        module._chooses = normalize is None
+        module._chooses, module._streams = normalize is None, False
         sides = {"weights": weights, "cluster": cluster, "positive": positive}
-        sides["normalize"] = normalize
+        sides |= {"normalize": normalize, "exposure": exposure}
         module._prepare = partial(prepare_arrays, x, y, names=names, sharded=sharded, **sides)
         return module
 
     def setup(self, stage: str) -> None:
         if self.table is not None:
             return
-        self.table = self._prepare(
-            group=group_of(self.trainer) if self.trainer else current_group()
-        )
+        self._group = group_of(self.trainer) if self.trainer else current_group()
+        options = {"stream": True} if self._streams and self._online else {}
+        self.table = self._prepare(group=self._group, **options)
         try:
             self._examine(self.table)
         except BaseException:
@@ -129,7 +134,7 @@ class TabularDataModule(LightningDataModule):
             names=table.encoding.names,
             encoding=table.encoding.to_dict(),
             report=report.to_dict(),
-            nobs=report.nobs,
+            nobs=max(report.nobs, table.stream.count if table.stream else 0),
             notes=notes + report.notes,
             data_warnings=report.warnings + judge(start, table.encoding.names, table.distinct),
         )
@@ -144,16 +149,33 @@ class TabularDataModule(LightningDataModule):
         owners = [self.trainer.lightning_module, *self.trainer.optimizers]
         return any(getattr(getattr(owner, "solver", None), "online", False) for owner in owners)
 
-    def train_dataloader(self) -> Minibatches | Interleaved:
+    def train_dataloader(self) -> Minibatches | Interleaved | Streamed:
         if not self._online:
             return Minibatches(self.rows, self._rows_a_step(), self.seed)
-        if self.rows.probe.cluster is not None:
+        assert self.table is not None
+        if self.rows.probe.cluster is not None or self.table.report.first_stage:
             raise DataError(
-                "one pass (akmbgd) gives no clustered errors, as a cluster's rows are scattered "
-                "over it; use the default method"
+                "one pass (akmbgd) gives no clustered errors and takes no instruments, since both "
+                "need the rows again at the end; use the default method"
             )
         size = None if self.batch_size == "auto" else self._rows_a_step() or self.rows.count
-        return Interleaved(self.rows, size, self.seed)
+        if self.table.stream is None:
+            return Interleaved(self.rows, size, self.seed)
+        device = self.rows.probe.y.device
+        return Streamed(
+            self.table.stream, size and -(-size // self._group.size), self._group, device
+        )
+
+    def count_stream(self, record: Record) -> None:
+        """Put in ``record`` what became of a streamed file's rows, in place of the sample's."""
+        if self.table is None or self.table.stream is None or record.report is None:
+            return
+        report, before = self.table.stream.report(self._group), record.report
+        record.notes = [n for n in record.notes if n not in before["notes"]] + report.notes
+        kept = [warning for warning in record.data_warnings if warning not in before["warnings"]]
+        record.data_warnings = kept + report.warnings
+        unread = max(0, self.table.stream.count - report.rows_read)
+        record.report = {**report.to_dict(), "nobs": report.nobs + unread}
 
     def _rows_a_step(self) -> int | None:
         count, start = self.rows.count, self.start

@@ -37,7 +37,7 @@ from torch_semiparam.training.loader import (
     fingerprint,
     rows_of_loader,
 )
-from torch_semiparam.training.one_pass import Interleaved, OnePass
+from torch_semiparam.training.one_pass import OnePass
 from torch_semiparam.training.parts import (
     begin_run,
     end_pass,
@@ -46,6 +46,7 @@ from torch_semiparam.training.parts import (
     group_of,
 )
 from torch_semiparam.training.record import Record, read_record
+from torch_semiparam.training.table_pass import Interleaved
 
 _HALVES = (torch.float16, torch.bfloat16)
 
@@ -93,6 +94,7 @@ class MonotoneIndexModel(LightningModule):
         self._pass: OnePass | None = None
         self._resumed: resuming.Resumed | None = None
         self._running = False
+        self._logged: set[str] = set()
 
     def _new_head(self, width: int, smoother: NadarayaWatson | None) -> MonotoneIndex:
         return MonotoneIndex(
@@ -155,6 +157,7 @@ class MonotoneIndexModel(LightningModule):
             self.record = Record(**vars(table.record))
             if self.trainer.checkpoint_callbacks or self.trainer.ckpt_path:
                 self.record.fingerprint = fingerprint(table.rows)
+                self.record.fingerprint[0] = table.record.nobs  # a stream's rows are a sample
             if self.head.n_features != width:
                 self.head = self._new_head(width, self.head.smoother)
             if self.trainer.is_global_zero:
@@ -188,7 +191,7 @@ class MonotoneIndexModel(LightningModule):
         return [self._interrupts, self._upkeep]
 
     def _begin_fit(self) -> None:
-        self._running = True
+        self._running, self._logged = True, set()
         # Lightning validates once before any step.
         if self.head.link.family == "unfitted" and self.trainer.enable_validation:
             self.head.link.store_placeholder()
@@ -237,10 +240,12 @@ class MonotoneIndexModel(LightningModule):
                 config.scheduler.step(metrics["run/distance"])
         # A call of self.log can cost as much as a small step, so only news is logged.
         made = optimizer.online and optimizer.online.last
-        news = optimizer.just_anchored or (made and made.closes) or trainer.global_step == 1
+        first = not metrics.keys() <= self._logged
+        news = first or optimizer.just_anchored or (made and made.closes)
         if not trainer.barebones and (news or trainer._logger_connector.should_update_logs):
             # CoefficientTrace writes these itself, at the same steps as the paths.
             logger = bool(trainer.loggers) and not find_callback(trainer, CoefficientTrace)
+            self._logged |= metrics.keys()
             for name, value in metrics.items():
                 self.log(name, value, logger=logger, batch_size=1)
         trainer.should_stop |= optimizer.failure is not None
@@ -255,6 +260,8 @@ class MonotoneIndexModel(LightningModule):
         self._running = False
         table = isinstance(self._pass and self._pass.source, Interleaved)
         mixed = table and not (self._resumed and not self._resumed.same_table)
+        if self._table:
+            self._table.count_stream(self.record)
         end_run(self.trainer, self, self._variance, mixed)
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:

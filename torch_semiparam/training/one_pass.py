@@ -1,11 +1,10 @@
-"""Loaders for the one-pass mode: a user's own, made to give each row once, and a table's."""
+"""Any loader, made to give each row once and to resume where a checkpoint left it."""
 
 from __future__ import annotations
 
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -16,17 +15,9 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
 from torch_semiparam.core.group import Group
-from torch_semiparam.core.rows import Batch, MemoryRows, Rows
 from torch_semiparam.errors import DataError
-from torch_semiparam.optim.online import pool_rows
 from torch_semiparam.training import samplers
-from torch_semiparam.training.loader import TableBatch
 
-_MOST_CELLS = 1 << 22  # of a minibatch, 32 MB, by when a step's overhead no longer shows
-_STEPS = 32  # in a table's pass: enough to draw a path, and too few for their overhead to count
-# Scattered rows of a large table miss the cache, so they are taken in runs of neighbours, as long
-# as a minibatch still has this many runs.
-_FEWEST_RUNS, _LONGEST_RUN = 4096, 64
 _END = object()
 
 
@@ -145,62 +136,3 @@ def _copy(part: Any) -> Any:
 
 def _copied_state(loader: Any) -> Any:
     return apply_to_collection(loader.state_dict(), (Tensor, np.ndarray), _copy)
-
-
-def _take_runs(rows: Rows, runs: Tensor, length: int) -> Batch:
-    """The rows in these ascending runs of ``length``; the last may reach past the table's end."""
-    whole, runs = len(rows) // length, runs[runs * length < len(rows)]
-    if length == 1 or not isinstance(rows, MemoryRows) or runs[-1] == whole:
-        positions = (runs[:, None] * length + torch.arange(length)).flatten()
-        return rows.take(positions[positions < len(rows)])
-
-    def take(part: Tensor) -> Tensor:
-        part, chosen = part[: whole * length], runs.to(part.device)
-        if part.dim() == 2 and part.stride(0) == 1:  # column by column
-            columns = part.new_empty(part.shape[1], len(runs), length)
-            for column, out in zip(part.T, columns, strict=True):
-                torch.index_select(column.view(whole, length), 0, chosen, out=out)
-            return columns.flatten(1).T
-        return part.unflatten(0, (whole, length)).index_select(0, chosen).flatten(0, 1)
-
-    def taken(owner: Any) -> Any:
-        return replace(owner, **{k: take(v) for k, v in vars(owner).items() if torch.is_tensor(v)})
-
-    return replace(taken(rows.batch), x=taken(rows.batch.x)).to()
-
-
-class Interleaved:
-    """A table's rows once each, in minibatches that are each a stratified sample of all of it.
-
-    The table is cut into stretches, and each stretch gives every minibatch one run of rows.
-
-    Args:
-        size: rows in a minibatch over all processes; None chooses it.
-    """
-
-    def __init__(self, rows: Rows, size: int | None, seed: int) -> None:
-        self.rows, self.seed, self.drawn = rows, seed, 0
-        if size is None:
-            size = min(rows.count // _STEPS, _MOST_CELLS // (rows.probe.x.dense.shape[1] + 1))
-            size = max(size, pool_rows(rows.count, rows.probe.x.width) + 2 * _LONGEST_RUN)
-        self.steps = min(max(1, rows.count // size), *rows.group.gather(len(rows)))
-
-    def __len__(self) -> int:
-        return self.steps
-
-    def __iter__(self) -> Iterator[TableBatch]:
-        count, steps = len(self.rows), self.steps
-        run = max(1, min(_LONGEST_RUN, count // steps // _FEWEST_RUNS))
-        stretches = math.ceil(count / (steps * run))
-        generator = torch.Generator().manual_seed(self.seed % (1 << 63))
-        turns = torch.randint(steps, (stretches,), generator=generator)
-        while self.drawn < steps:
-            runs = torch.arange(stretches) * steps + (turns + self.drawn) % steps
-            self.drawn += 1
-            yield TableBatch(_take_runs(self.rows, runs, run), self.rows.group)
-
-    def state_dict(self) -> dict[str, int]:
-        return {"seed": self.seed, "drawn": self.drawn, "steps": self.steps}
-
-    def load_state_dict(self, state: dict[str, int]) -> None:
-        self.seed, self.drawn, self.steps = state["seed"], state["drawn"], state["steps"]

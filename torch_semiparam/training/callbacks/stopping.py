@@ -55,7 +55,7 @@ class StableMeanStopping(StepCallback):
         if optimizer.online:
             if self.window is not None:
                 raise ValueError("in one pass, stop by a tolerance alone; leave out the window")
-            self.satisfied = self.distance < (self.tolerance or 0)
+            self.satisfied &= self.distance < (self.tolerance or 0)  # it may now ask for more
         if self.window is None and optimizer.anchored:
             optimizer.stop_within(self.tolerance or optimizer.tolerance)
             self.satisfied &= optimizer.converged  # a resumed run may ask for more
@@ -83,11 +83,12 @@ class StableMeanStopping(StepCallback):
 
     def _judge_precision(self, trainer: Trainer, optimizer: KMBGD, burnt_in: bool) -> None:
         online, averaging = optimizer.online, find_callback(trainer, PolyakAveraging)
-        if burnt_in and online and online.sums and online.last and online.last.closes:
-            errors, share = optimizer.std_errors, 1.0
-            assert errors is not None
-            if averaging:
-                averaging.catch_up(trainer)
-                share = (averaging.total_weight or online.last_weight) / online.sums.weight
-            self.distance = max(errors.tolist(), default=0.0) / math.sqrt(share)
-            self.satisfied = self.distance < (self.tolerance or 0)
+        assert online is not None
+        if online.errors is None or (online.last and not online.last.closes):
+            return
+        share = 1.0
+        if averaging and online.sums:
+            averaging.catch_up(trainer)
+            share = (averaging.total_weight or online.sums.weight) / online.sums.weight
+        self.distance = max(online.errors.tolist(), default=0.0) / math.sqrt(share)
+        self.satisfied = burnt_in and bool(online.sums) and self.distance < (self.tolerance or 0)

@@ -167,5 +167,7 @@ def run_scalars(trainer: Trainer, optimizer: KMBGD) -> dict[str, float]:
     if burn_in:
         scalars["run/burnt_in"] = float(is_burnt_in(trainer, optimizer))
     if optimizer.online:
+        if not stopping and (errors := optimizer.std_errors) is not None:
+            scalars["run/distance"] = max(errors.tolist(), default=0.0)
         scalars["run/rows"] = float(optimizer.online.seen)
     return scalars

@@ -1,0 +1,133 @@
+"""One pass over a table: mixed if it is in memory, and in its own order from a large file."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.core.group import Group
+from torch_semiparam.core.rows import Batch, MemoryRows, Rows
+from torch_semiparam.core.tensors import joined
+from torch_semiparam.data.stream import Stream
+from torch_semiparam.optim.online import first_pool_rows, pool_rows
+from torch_semiparam.training.loader import TableBatch
+
+_MOST_CELLS = 1 << 22  # of a minibatch, 32 MB, by when a step's overhead no longer shows
+_STEPS = 32  # in a table's pass: enough to draw a path, and too few for their overhead to count
+# Scattered rows of a large table miss the cache, so they are taken in runs of neighbours, as long
+# as a minibatch still has this many runs.
+_FEWEST_RUNS, _LONGEST_RUN = 4096, 64
+_RARE = 200  # rows of a level in the first pool, under which later steps may not find its root
+
+
+def _take_runs(rows: Rows, runs: Tensor, length: int) -> Batch:
+    """The rows in these ascending runs of ``length``; the last may reach past the table's end."""
+    whole, runs = len(rows) // length, runs[runs * length < len(rows)]
+    if length == 1 or not isinstance(rows, MemoryRows) or runs[-1] == whole:
+        positions = (runs[:, None] * length + torch.arange(length)).flatten()
+        return rows.take(positions[positions < len(rows)])
+
+    def take(part: Tensor) -> Tensor:
+        part, chosen = part[: whole * length], runs.to(part.device)
+        if part.dim() == 2 and part.stride(0) == 1:  # column by column
+            columns = part.new_empty(part.shape[1], len(runs), length)
+            for column, out in zip(part.T, columns, strict=True):
+                torch.index_select(column.view(whole, length), 0, chosen, out=out)
+            return columns.flatten(1).T
+        return part.unflatten(0, (whole, length)).index_select(0, chosen).flatten(0, 1)
+
+    def taken(owner: Any) -> Any:
+        return replace(owner, **{k: take(v) for k, v in vars(owner).items() if torch.is_tensor(v)})
+
+    return replace(taken(rows.batch), x=taken(rows.batch.x)).to()
+
+
+class Interleaved:
+    """A table's rows once each, in minibatches that are each a stratified sample of all of it.
+
+    The table is cut into stretches, and each stretch gives every minibatch one run of rows.
+    The rows of rare levels all go into the first, since burn-in solves its rows exactly.
+
+    Args:
+        size: rows in a minibatch over all processes; None chooses it.
+    """
+
+    def __init__(self, rows: Rows, size: int | None, seed: int) -> None:
+        self.rows, self.seed, self.drawn = rows, seed, 0
+        if size is None:
+            size = min(rows.count // _STEPS, _MOST_CELLS // (rows.probe.x.dense.shape[1] + 1))
+            size = max(size, pool_rows(rows.count, rows.probe.x.width) + 2 * _LONGEST_RUN)
+        self.steps = min(max(1, rows.count // size), *rows.group.gather(len(rows)))
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[TableBatch]:
+        count, steps = len(self.rows), self.steps
+        run = max(1, min(_LONGEST_RUN, count // steps // _FEWEST_RUNS))
+        stretches = math.ceil(count / (steps * run))
+        generator = torch.Generator().manual_seed(self.seed % (1 << 63))
+        turns = torch.randint(steps, (stretches,), generator=generator)
+        while self.drawn < steps:
+            runs = torch.arange(stretches) * steps + (turns + self.drawn) % steps
+            batch = _take_runs(self.rows, runs, run)
+            if self._rare is not None:
+                rare = [b[self._is_rare(b)] for b in self.rows.blocks()] if not self.drawn else []
+                batch = joined([*rare, batch[~self._is_rare(batch)]])
+            self.drawn += 1
+            yield TableBatch(batch, self.rows.group)
+
+    @cached_property
+    def _rare(self) -> Tensor | None:
+        """``(terms, levels + 1)``: the codes that are rare, if any is."""
+        x, count = self.rows.probe.x, self.rows.count
+        if x.codes is None:
+            return None
+
+        def counts(block: Batch) -> Tensor:
+            assert block.x.codes is not None
+            return torch.stack([own.bincount(minlength=x.levels + 1) for own in block.x.codes.T])
+
+        rows, first = self.rows.total(counts), max(first_pool_rows(x), count / self.steps)
+        rare = (rows > 0) & (rows * (first / count) < _RARE)
+        return rare if rare.any() else None
+
+    def _is_rare(self, batch: Batch) -> Tensor:
+        assert self._rare is not None and batch.x.codes is not None
+        return self._rare.gather(1, batch.x.codes.T).any(0)
+
+    def state_dict(self) -> dict[str, int]:
+        return {"seed": self.seed, "drawn": self.drawn, "steps": self.steps}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self.seed, self.drawn, self.steps = state["seed"], state["drawn"], state["steps"]
+
+
+class Streamed:
+    """A large file's rows in order, a chunk at a time or in minibatches of ``size``."""
+
+    def __init__(
+        self, stream: Stream, size: int | None, group: Group, device: torch.device
+    ) -> None:
+        self.stream, self.size, self.group, self.device = stream, size, group, device
+        self.chunk = self.start = 0
+
+    def __iter__(self) -> Iterator[TableBatch]:
+        for chunk in self.stream.batches(self.chunk):
+            while self.start < len(chunk):
+                batch = chunk[self.start : self.start + (self.size or len(chunk))]
+                self.start += len(batch)
+                yield TableBatch(batch.to(self.device), self.group)
+            self.chunk, self.start = self.chunk + 1, 0
+
+    def state_dict(self) -> dict[str, int]:
+        return {"chunk": self.chunk, "start": self.start}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self.chunk, self.start = state["chunk"], state["start"]
