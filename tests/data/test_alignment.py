@@ -22,7 +22,9 @@ def design(encoding, data):
     return expanded(encoding.encode(data).x)
 
 
-@pytest.mark.parametrize("term", ["I(z - m)", "scale(z - m)", "np.where(z > m, m, z)"])
+@pytest.mark.parametrize(
+    "term", ["scale(z - m)", "np.where(z > m, m, z)", "I(np.multiply(z, m) + scale(m))", "z.sub(m)"]
+)
 @pytest.mark.parametrize("rows", ["sorted", "filtered", "repeated"])
 def test_a_series_in_the_formula_goes_with_its_rows(term, rows):
     whole = people().assign(m=lambda t: t.groupby("firm").z.transform("mean"))
@@ -32,14 +34,20 @@ def test_a_series_in_the_formula_goes_with_its_rows(term, rows):
     for series in [data.m] + [whole.m] * (rows != "repeated"):
         table = make(f"y ~ x + {term}", data.drop(columns="m"), context={"m": series})
         np.testing.assert_allclose(matrix(table), expected)
+        with pytest.raises(DataError, match="depends on other rows"):
+            table.encoding.encode(data.reset_index(drop=True))
         assert len(table.report.warnings) == (rows == "sorted" and series.index.equals(whole.index))
 
 
 def test_a_series_is_still_a_lookup_and_an_array_ties_the_model_to_its_rows():
     data = people().sample(frac=1, random_state=0)
     means = data.groupby("firm").z.mean()
-    table = make("y ~ x + I(z - firm.map(means))", data, context={"means": means})
-    np.testing.assert_allclose(matrix(table).iloc[:, 1], data.z - data.firm.map(means))
+    for term in ("I(z - firm.map(means))", "I(z - np.abs(means[firm]) * np.sign(means[firm]))"):
+        table = make(f"y ~ x + {term}", data, context={"means": means})
+        np.testing.assert_allclose(matrix(table).iloc[:, 1], data.z - data.firm.map(means))
+        np.testing.assert_allclose(design(table.encoding, data[:9]), matrix(table)[:9])
+    table = make("y ~ x + I(z - np.mean(2 * m))", data[:300], context={"m": data.w})
+    np.testing.assert_allclose(matrix(table).iloc[:, 1], data.z[:300] - 2 * data.w.mean())
     table = make("y ~ x + I(z - m)", data, context={"m": data.w.to_numpy()})
     with pytest.raises(DataError, match="depends on other rows"):
         table.encoding.encode(data[::-1])

@@ -42,7 +42,7 @@ def add_residuals(
 ) -> tuple[Encoding, Report]:
     """Give the rows and the encoding a residual for each column of the endogenous ``terms``."""
     assert encoding.instruments is not None
-    layout, report = encoding.layout, checked.report
+    layout, report, instruments = encoding.layout, checked.report, encoding.instruments.names
     endogenous = [j for j, product in enumerate(layout.dense) if product.term in terms]
     names = [layout.dense[j].name for j in endogenous]
     for j, name in zip(endogenous, names, strict=True):
@@ -63,7 +63,6 @@ def add_residuals(
 
     partial = _Partialled.of(rows, encoding)
     gram = rows.total(lambda block: (left := partial(block)).T * block.row_weights() @ left)
-    instruments = encoding.instruments.names
     kept = _usable(gram, partial.squares, names, instruments, report)
     k, chosen = len(names), [len(names) + j for j in kept]
     slopes = torch.linalg.solve(gram[chosen][:, chosen], gram[chosen][:, :k])

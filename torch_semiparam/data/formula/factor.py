@@ -69,6 +69,8 @@ class Factor:
         # The first part of the expression that is not on the list for stored formulas.
         self.objection: str | None = None
         self.rowwise = True
+        # Whether it has taken a value for each row from a Series of the caller's.
+        self.paired = False
         self.words: set[str] = set()
         # The column whose values are the factor's own, as in `x` and `C(x)`.
         self.source: str | None = text
@@ -118,7 +120,7 @@ class Factor:
         self._transforms: dict[str, Any] = {}
         for position, call in enumerate(calls):
             name = ast.unparse(call.func)
-            function = self.context.get(name, TRANSFORMS.get(name))
+            function: Any = self.context.get(name, TRANSFORMS.get(name))
             if getattr(function, "__is_stateful_transform__", False):
                 self._transforms[f"_call{position}"] = partial(self._apply, position, function)
                 call.func = ast.Name(f"_call{position}", ast.Load())
@@ -154,7 +156,8 @@ class Factor:
         if self.released or not self._labelled or index.name == DATA_ROW:
             index = pd.RangeIndex(rows)
         names = {**(RELEASED if self.released else TRANSFORMS), **self.context, **self._transforms}
-        names |= Runtime(self.text, index, self.warnings).names
+        runtime = Runtime(self.text, index, self.warnings)
+        names |= runtime.names
         for column, alias in self._aliases.items():
             if column in self.as_labels:
                 values = frame.get(labels_of(column), frame[column])
@@ -164,7 +167,10 @@ class Factor:
                 names[numeric_alias(alias)] = self._operand(values, index)
         try:
             with np.errstate(all="ignore"):
-                return self._classify(eval(self._code, names), rows)
+                result = eval(self._code, names)
+                result = runtime.operand(result) if self._labelled and not self.released else result
+                self.paired = self.paired or runtime.paired
+                return self._classify(result, rows)
         except DataError as error:
             raise DataError(f"in {self.text!r}: {error}") from None
         except Exception as error:

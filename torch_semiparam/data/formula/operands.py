@@ -6,6 +6,7 @@ import ast
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torch_semiparam.data.columns.align import align
@@ -16,7 +17,6 @@ from torch_semiparam.errors import DataError
 _LOGICAL = (ast.BitAnd, ast.BitOr)
 _ON_NUMBERS = {"between", "clip", "isin", "astype", "abs", "round", "fillna", "mean", "std"}
 _ON_NUMBERS |= {"median", "min", "max", "quantile", "eq", "ne", "lt", "le", "gt", "ge"}
-_ON_TWO_COLUMNS = {"np.where", "np.maximum", "np.minimum", "np.logical_and", "np.logical_or"}
 _MATCHES = {"isin", "map", "replace", "eq", "ne"}
 _SUMS = {"np.add", "np.subtract"}
 
@@ -70,7 +70,8 @@ class Operands(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name, method = ast.unparse(node.func), node.func
-        if name in _ON_TWO_COLUMNS | _SUMS:
+        arity = getattr(getattr(np, name[3:], None), "nin", 1) if name.startswith("np.") else 1
+        if name == "np.where" or arity > 1:
             node.args = self._operands(node.args, "_count" if name in _SUMS else "_operand")
             return node
         on_numbers = not any(map(self._is_text, node.args))
@@ -79,13 +80,23 @@ class Operands(ast.NodeTransformer):
         elif not on_numbers and isinstance(method, ast.Attribute) and method.attr in _MATCHES:
             self._note_text([method.value])
         if name == "unit_mean" and name not in self._context:
-            node.args[0] = self._number(node.args[0])
-        elif name.startswith("np.") or (name in {*TRANSFORMS, "abs"} - {*self._context}):
+            node.args[0] = self._wrapped(self._number(node.args[0]), "_operand")
+            return node
+        if name.startswith("np.") or (name in {*TRANSFORMS, "abs"} - {*self._context}):
             if on_numbers and name not in ("C", "hashed", "days", "lag"):
                 node.args = [self._number(argument) for argument in node.args]
-        elif isinstance(method, ast.Attribute) and method.attr in _ON_NUMBERS and on_numbers:
+            if name in TRANSFORMS and node.args:  # Most of them forget a Series' labels.
+                first = self._wrapped(node.args[0], "_operand")
+                node.args = [first, *map(self.visit, node.args[1:])]
+                return node
+        if isinstance(method, ast.Attribute) and method.attr in _ON_NUMBERS and on_numbers:
             method.value = self._number(method.value)
         return self.generic_visit(node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        looks_up = self._has_column(node.slice)
+        self.generic_visit(node)
+        return ast.Call(ast.Name("_looked_up", ast.Load()), [node], []) if looks_up else node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if node.attr == "str":
@@ -96,14 +107,19 @@ class Operands(ast.NodeTransformer):
         self.texts |= {node.id for node in nodes if isinstance(node, ast.Name)} & self._aliases
 
     def _operands(self, nodes: list[ast.expr], helper: str) -> list[ast.expr]:
+        if not any(map(self._has_column, nodes)):
+            return [self.visit(node) for node in nodes]
         if not any(map(self._is_text, nodes)):
             nodes = [self._number(node) for node in nodes]
-        return [
-            node
-            if isinstance(node, ast.Constant)
-            else ast.Call(ast.Name(helper, ast.Load()), [self.visit(node)], [])
-            for node in nodes
-        ]
+        return [self._wrapped(node, helper) for node in nodes]
+
+    def _wrapped(self, node: ast.expr, helper: str) -> ast.expr:
+        if isinstance(node, ast.Constant | ast.Starred):
+            return node
+        return ast.Call(ast.Name(helper, ast.Load()), [self.visit(node)], [])
+
+    def _has_column(self, node: ast.expr) -> bool:
+        return any(getattr(part, "id", None) in self._aliases for part in ast.walk(node))
 
     def _number(self, node: ast.expr) -> ast.expr:
         if isinstance(node, ast.Name) and node.id in self._aliases:
@@ -123,19 +139,33 @@ class Operands(ast.NodeTransformer):
 
 
 class Runtime:
-    """The helpers of a rewritten expression, for the rows that have ``index``."""
+    """The helpers of a rewritten expression, for the rows that have ``index``.
+
+    Attributes:
+        paired: whether a Series of the caller's has had to be paired with the rows.
+    """
 
     def __init__(self, text: str, index: pd.Index, warnings: list[str]) -> None:
         self._text, self._index, self._warnings = text, index, warnings
+        self.paired = False
 
     @property
     def names(self) -> dict[str, Any]:
-        return {"_operand": self.operand, "_count": self.count, "_negated": self.negated}
+        helpers = (self.operand, self.count, self.negated, self.looked_up)
+        return {f"_{helper.__name__}": helper for helper in helpers}
+
+    def looked_up(self, value: Any) -> Any:
+        """``means[g]`` has the labels of g, but is in the order of the rows."""
+        whole = isinstance(value, pd.Series) and len(value) == len(self._index)
+        return value.set_axis(self._index) if whole else value
 
     def operand(self, value: Any) -> Any:
         """A Series of the caller's is paired with the table's rows."""
-        if not isinstance(value, pd.Series) or value.index is self._index:
+        if not isinstance(value, pd.Series) or value.index.equals(self._index):
             return value
+        if len(value) < len(self._index):  # a part of a column, as in np.mean(x[d == 1])
+            return value
+        self.paired = True
         name = value.name if isinstance(value.name, str) else f"a Series in {self._text}"
         value = align(value, self._index, name, self._warnings)
         if len(value) != len(self._index):

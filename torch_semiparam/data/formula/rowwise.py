@@ -84,7 +84,7 @@ def is_rowwise(factor: Factor, frame: Columns, whole: Labels | Fields) -> bool:
             return False
         if not _agree(part, whole, probe):
             return False
-    return True
+    return not factor.paired
 
 
 def not_rowwise(factor: Factor, purpose: str) -> DataError:

@@ -138,15 +138,15 @@ def expand_effects(
     A model that can list its columns (``others`` come from its other terms) has formulaic's
     coding. In a wider one, each ``absorbed`` interaction has a dummy for each cell with rows.
     """
+    require_expandable([term for term in terms if term not in absorbed], {}, sizes)
+    by_cell = [term for term in terms if len(term) > MAX_CATEGORIES]
+    if not by_cell and others + _most_columns(terms, sizes) <= MAX_COLUMNS:
+        return expand(terms, {})[1], []
     if len(absorbed) > MAX_EFFECTS:
         raise DataError(
             f"the model has {len(absorbed):,} fixed effects, up to {':'.join(absorbed[-1])!r}, and "
             f"the limit is {MAX_EFFECTS}; an interaction a:b already holds the effects of a and b"
         )
-    require_expandable([term for term in terms if term not in absorbed], {}, sizes)
-    by_cell = [term for term in terms if len(term) > MAX_CATEGORIES]
-    if not by_cell and others + _most_columns(terms, sizes) <= MAX_COLUMNS:
-        return expand(terms, {})[1], []
     by_cell = [term for term in terms if term in by_cell or (len(term) > 1 and term in absorbed)]
     nested = {term for term in absorbed if any(set(term) < set(outer) for outer in by_cell)}
     by_cell = [term for term in by_cell if term not in nested]
