@@ -136,6 +136,8 @@ def compare(seed):
         slopes = [reference.effect(name.lower(), change) for name, change in changes]
     agrees = np.allclose(predicted, expected, atol=1e-6, equal_nan=True)
     agrees = agrees and np.allclose(smooth.effect, slopes, atol=1e-5)
+    # Nothing here is out of order.
+    assert not any("matched by" in str(w.message) for w in seen), formula
     assert agrees or seen, f"seed {seed} differs silently: {formula}"
     return "agreed" if agrees else "warned"
 

@@ -167,6 +167,8 @@ def test_headers_are_matched_in_any_letter_case_unless_that_is_ambiguous():
     np.testing.assert_array_equal(expanded(table.encoding.encode(upper).x), expected)
     with pytest.raises(DataError, match="letter case: 'INC', 'Inc'"):
         make(formula, upper.assign(Inc=1.0))
+    with pytest.raises(DataError, match="both as 'z' and as 'Z'"):
+        make("y ~ x + z + I(Z**2)", upper)
 
 
 @pytest.mark.parametrize(

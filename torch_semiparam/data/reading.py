@@ -71,7 +71,9 @@ class Reading:
         factors = self.reader.all_factors
         for factor in [] if spec.trusted else factors:
             require_storable(factor)
-        self.columns = list(dict.fromkeys([*(n for f in factors for n in f.columns), *named]))
+        used = list(dict.fromkeys(name for factor in factors for name in factor.columns))
+        table.headers.require_one_spelling(used)
+        self.columns = list(dict.fromkeys([*used, *named]))
         self.uses = Uses(factors, self.sides, spec.normalize)
         self.uses.announce(table)
         self._open(ALONE if sharded else group)

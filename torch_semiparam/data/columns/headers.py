@@ -44,6 +44,16 @@ class Headers:
             )
         raise unknown_column(name, self.columns + self.levels)
 
+    def require_one_spelling(self, names: Iterable[str]) -> None:
+        """Under two names, one column would be taken for two variables."""
+        spelt: dict[str, str] = {}
+        for name in names:
+            if (first := spelt.setdefault(self.require(name), name)) != name:
+                raise DataError(
+                    f"the formula writes the column {self.find(name)!r} both as {first!r} and as "
+                    f"{name!r}; write it one way"
+                )
+
     @cached_property
     def _folded(self) -> dict[str, list[str]]:
         folded: dict[str, list[str]] = {}

@@ -228,14 +228,6 @@ def declare(
     return sides + list(clusters.values())
 
 
-def side_columns(weights: Any, cluster: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The ``weights`` and ``cluster`` options by name, each a column's name or a Series."""
-    found: tuple[dict[str, Any], dict[str, Any]] = {}, {}
-    for side in declare(weights, None, cluster, None, []):
-        found[side.role == "cluster"][side.name] = side.name if side.values is None else side.values
-    return found
-
-
 def require_length(sides: Sequence[Side], rows: int) -> None:
     for side in sides:
         if side.values is not None and len(side.values) != rows:

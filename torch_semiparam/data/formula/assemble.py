@@ -14,17 +14,13 @@ from torch import Tensor
 from torch_semiparam.core.design import Design
 from torch_semiparam.data.columns.gaps import Gaps, stack
 from torch_semiparam.data.columns.levels import Coded
-from torch_semiparam.data.columns.types import all_finite, is_number, is_text, numbers, typed
+from torch_semiparam.data.columns.types import all_finite, is_number, is_text, numbers
 from torch_semiparam.data.files import check_text_column
 from torch_semiparam.data.formula.factor import Columns, Factor, Fields
 from torch_semiparam.data.formula.hints import shortened
 from torch_semiparam.data.formula.terms import Product
 from torch_semiparam.data.formula.transforms import Labels
 from torch_semiparam.errors import DataError
-
-
-def typed_frame(chunk: pd.DataFrame, columns: Iterable[str]) -> dict[str, pd.Series]:
-    return {name: typed(chunk[name]) for name in columns}
 
 
 def evaluate_all(

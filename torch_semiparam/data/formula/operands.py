@@ -85,7 +85,8 @@ class Operands(ast.NodeTransformer):
         if name.startswith("np.") or (name in {*TRANSFORMS, "abs"} - {*self._context}):
             if on_numbers and name not in ("C", "hashed", "days", "lag"):
                 node.args = [self._number(argument) for argument in node.args]
-            if name in TRANSFORMS and node.args:  # Most of them forget a Series' labels.
+            # Most transforms forget a Series' labels. A bare column needs no pairing.
+            if name in TRANSFORMS and node.args and ast.unparse(node.args[0]) not in self._aliases:
                 first = self._wrapped(node.args[0], "_operand")
                 node.args = [first, *map(self.visit, node.args[1:])]
                 return node
