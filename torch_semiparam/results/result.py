@@ -15,6 +15,7 @@ from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.results import effects, panels, predictions, storage
+from torch_semiparam.results.bootstrap import Bootstrap, bootstrap
 from torch_semiparam.results.coefficients import Standardized, coefficient_table, index_covariance
 from torch_semiparam.results.effects import Cells, Names, as_names
 from torch_semiparam.results.estimates import Estimates
@@ -322,6 +323,20 @@ class Result(MakeTables):
             data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
         """
         return specification_test(self._fit, self._training, against, data)
+
+    def bootstrap(
+        self, draws: int = 200, *, seed: int = 0, progress: bool = True, data: Any = None
+    ) -> Bootstrap:
+        """Fit again to rows drawn with replacement, or to clusters where the fit has them.
+
+        Args:
+            data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
+
+        Returns:
+            ``std_errors``, ``conf_int(alpha)`` and ``cov`` from the draws, and the ``draws``.
+        """
+        table = training_table(self._fit, self._training, data, "bootstrap")
+        return bootstrap(self._fit, self.params, table, draws, seed, progress)
 
     def plot_link(self, alpha: float = 0.05) -> Figure:
         """The link with its band, against the parametric links that suit the outcome."""
