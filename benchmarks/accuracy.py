@@ -125,6 +125,8 @@ def redraws(model: Model, draws: int) -> dict[str, Any]:
 
 def bootstrap(model: Model, draws: int) -> dict[str, Any]:
     result = model.fit(model.data)
+    if not result.converged:
+        return {"converged": 0.0, "coefficients": 0, "within": 0, "warned": True}
     resampled = result.bootstrap(draws, progress=False)
     ratios = (resampled.std_errors / result.std_errors).dropna()
     return {

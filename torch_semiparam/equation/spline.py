@@ -27,7 +27,6 @@ _FEWEST_ROWS = 8  # between two of the spline's knots, and behind the level at w
 # The knots' shares that follow the rows, the link's climb and the index itself. The second finds a
 # sharp rise, and the third keeps a long tail from being one straight piece.
 _BY_ROWS, _BY_CLIMB, _BY_INDEX = 0.45, 0.4, 0.15
-_BEYOND = 1.0  # scales past the outermost rows for which the link goes on, before it turns level
 _ROUNDS = 3  # of choosing the penalty and refitting; a fourth changes nothing that shows
 _PENALTIES = np.logspace(-7, 3, 41)  # relative to the rows' own curvature: from none to parametric
 
@@ -135,10 +134,14 @@ def spline_basis(knots: Tensor) -> Tensor:
 
 def link_basis(knots: Tensor) -> Tensor:
     """``(K, KNOTS)``: u, then the B-splines."""
-    first, last = (2 * torch.sinh(knots[[0, -1]].double())).tolist()
     splines = spline_basis(knots)
-    line = knot_points(splines).clamp(first - _BEYOND, last + _BEYOND)
-    return torch.cat([line[None], splines])
+    return torch.cat([knot_points(splines).clamp(-REACH, REACH)[None], splines])
+
+
+def outer_limits(least: float, most: float) -> tuple[float, float]:
+    """How far the link may follow its pilot past the rows: as far again as the outcomes span."""
+    low, high = natural_bounds(least, most)
+    return max(low, 2 * least - most), min(high, 2 * most - least)
 
 
 def fit_spline(binned: Binned, family: str | None = None) -> Spline:
@@ -210,21 +213,22 @@ def _ordered(fit: Tensor, binned: Binned, near: Tensor) -> Tensor:
 
 
 def _within_range(table: Tensor, binned: Binned) -> Tensor:
-    """Keep the link among the outcomes seen, and off a bound that no sample can show it to reach.
-
-    A family with no bounds can cross one. The rows for which it does take their own mean.
-    """
+    """Among the rows, keep the link within the outcomes seen; everywhere, off a bound such as 0."""
     (least, most), count = binned.extremes, float(binned.rows.sum())
-    low, high = natural_bounds(least, most)
+    held = (binned.rows > 0).nonzero()[:, 0]
+    among = table.clamp(table[held[0]], table[held[-1]])
+    table = among.clamp(least, most) + (table - among)
+
+    (low, high), (lowest, highest) = natural_bounds(least, most), outer_limits(least, most)
     mean = float(binned.outcome.sum() / binned.weight.sum())
-    # Half a row's worth: for a binary outcome, Jeffreys' 0.5 / n.
+    # No sample shows that an event is impossible. Half a row's worth is Jeffreys' prior.
     margin = 0.5 / count * (1.0 if (least, most) == (0, 1) else min(abs(mean), high - mean))
-    if table[0] <= low:
-        crossed = (table <= low) | (binned.rows.cumsum(0) <= _FEWEST_ROWS)
-        rows, weight = float(binned.rows @ crossed.double()), binned.weight @ crossed.double()
-        own = float(binned.outcome @ crossed.double() / weight.clamp(min=1e-300))
-        least = max(least, min((rows * own + 0.5 * mean) / (rows + 0.5), mean / 2))
-    return table.clamp(max(least, low + margin), min(most, high - margin))
+    if among[0] <= low:  # a straight line can cross 0; the rows for which it does take their mean
+        crossed = ((among <= low) | (binned.rows.cumsum(0) <= _FEWEST_ROWS)).double()
+        rows, weight = float(binned.rows @ crossed), (binned.weight @ crossed).clamp(min=1e-300)
+        own = float(binned.outcome @ crossed / weight)
+        lowest = max(lowest, min((rows * own + 0.5 * mean) / (rows + 0.5), mean / 2))
+    return table.clamp(max(lowest, low + margin), min(highest, high - margin))
 
 
 @cache

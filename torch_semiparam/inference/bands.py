@@ -12,7 +12,7 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import MOST_COLUMNS
 from torch_semiparam.core.linalg import solver_of
 from torch_semiparam.core.sparse import sparse_rows
-from torch_semiparam.equation.spline import link_basis, spline_basis
+from torch_semiparam.equation.spline import link_basis, outer_limits, spline_basis
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.link import Link
 from torch_semiparam.parametric.families import FAMILIES
@@ -63,7 +63,9 @@ class Linearised:
             fit = link.gamma @ self.basis
         else:
             basis, inside = link_basis(link.spline_knots), slice(None)
-            fit, density, _ = FAMILIES[link.pilot].mean(link.gamma @ basis)
+            family, limits = FAMILIES[link.pilot], outer_limits(*link.extremes.tolist())
+            highest = family.latent(basis.new_tensor(min(limits[1], family.bounds[1])))
+            fit, density, _ = family.mean((link.gamma @ basis).clamp(max=highest))
             self.basis = basis * density
 
         def derivative(values: Tensor) -> Tensor:
@@ -188,7 +190,9 @@ class Bands:
             latent = family.latent(mean)
             half = half / family.mean(latent)[1]
             lower, upper = (family.mean(latent + side * half)[0] for side in (-1, 1))
-            return lower.clamp(*link.extremes), upper.clamp(*link.extremes)
+            least, most = link.extremes
+            lower = lower.where(mean < least, lower.clamp(min=least))
+            return lower, upper.where(mean > most, upper.clamp(max=most))
         latent = link.gamma[0] + link.gamma[1] * link.standardise(index)
         lower, upper = (FAMILIES[link.family].mean(latent + side * half)[0] for side in (-1, 1))
         return lower, upper

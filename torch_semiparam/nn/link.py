@@ -48,7 +48,7 @@ class CovarianceBuffer:
 class Link(Resizing):
     """G, as a function of the index: non-decreasing, and within [0, 1] for a binary outcome.
 
-    From a scale past the training rows it stays level. For inference it has parameters γ: a
+    Past the training rows it follows its pilot. For inference it has parameters γ: a
     spline's coefficients, or a parametric link's intercept and slope in the standardised index.
 
     Attributes:

@@ -21,7 +21,6 @@ from torch_semiparam.smoothing.sums import (
 # The least share of Σ|K| that a kernel's negative lobes may leave in the denominator. Evenly spread
 # rows leave two thirds, and at a third the fit of 0/1 values stays within [−1.05, 2.05].
 _LEAST_UNCANCELLED = 1 / 3
-_TINY = 1e-300  # turns the 0 / 0 of an empty neighbourhood into 0
 # Points to a kernel's reach between which a lattice is convolved as it stands: fewer cannot
 # resolve K', and more make the band matrix dearer than binning.
 _LATTICE_CELLS = (2, 1024)
@@ -121,10 +120,10 @@ class NadarayaWatson(nn.Module):
         floor = floor or self.floor
         sums = [add(terms, kernel, slope) for slope in (False, True)[: 1 + derivative]]
         if floor is not None or not kernel.signed:
-            fit = _ratio(sums, floor or _TINY)
+            fit = _ratio(sums, floor or 0.0)
         else:
             absolute = [add(terms, kernel.absolute, slope) for slope in (False, True)[: len(sums)]]
-            fit = _ratio(_topped_up(sums, absolute), _TINY)
+            fit = _ratio(_topped_up(sums, absolute), 0.0)
         dtype = index.dtype if index.is_floating_point() else torch.get_default_dtype()
         return (fit[-1].squeeze(-2) if single else fit[-1].mT).to(dtype)
 
@@ -157,7 +156,8 @@ class NadarayaWatson(nn.Module):
 def _ratio(sums: list[Tensor], floor: float) -> list[Tensor]:
     """The fit from sums whose first row is the density; from their slopes too, its slope."""
     density = sums[0][..., :1, :]
-    denominator = density.clamp(min=floor)
+    # With no floor, an empty neighbourhood gives 0 in place of 0 / 0.
+    denominator = density.clamp(min=floor) if floor else density.where(density > 0, torch.inf)
     fit = sums[0][..., 1:, :] / denominator
     if len(sums) == 1:
         return [fit]

@@ -24,7 +24,7 @@ from torch_semiparam.results.fitted import PARTIAL, Fitted
 from torch_semiparam.results.hypotheses import HypothesisTest, specification_test, wald_test
 from torch_semiparam.results.labels import for_print
 from torch_semiparam.results.maketables import MakeTables
-from torch_semiparam.results.samples import Sample
+from torch_semiparam.results.samples import Sample, training_table
 from torch_semiparam.results.summary import caption, summarise
 from torch_semiparam.results.table import Table
 from torch_semiparam.results.training_data import Snapshot, TrainingData, frozen_context
