@@ -98,16 +98,17 @@ class Moments:
         """``(width, nodes)``: ``Ê[x | z]``."""
         return self.smoother.fit(self.sums)
 
-    def _centred(self, gram: Tensor, sums: Tensor, totals: Tensor) -> Tensor:
+    def _centred(self, gram: Tensor, sums: Tensor, totals: Tensor, means: Tensor) -> Tensor:
         """``Σ v x̃ x̃'`` from ``Σ v x x'`` and the sums of ``v x`` and of v by node."""
         used = totals != 0
-        means = self.means[:, used]
+        means = means[:, used]
         half = (sums[:, used] - means * (totals[used] / 2)) @ means.T
         return finish_gram(gram).sub_(half).sub_(half.T)
 
-    def curvature(self) -> Tensor:
-        """``mean w Ĝ' x̃ x̃'``: Λ where the model holds, and symmetric."""
-        return self._centred(self._grams[0], self.sums * self._curve, self.mass * self._curve)
+    def curvature(self, means: Tensor | None = None) -> Tensor:
+        """``mean w Ĝ' x̃ x̃'``: Λ where the model holds, and symmetric; or about other ``means``."""
+        sums, totals = self.sums * self._curve, self.mass * self._curve
+        return self._centred(self._grams[0], sums, totals, self.means if means is None else means)
 
     def free_curvature(self) -> tuple[Tensor, Tensor]:
         """The curvature in the free coefficients, and which of them it says nothing about.
@@ -125,7 +126,7 @@ class Moments:
 
     def variance(self) -> Tensor:
         """``mean r² x̃ x̃'``: the variance of the score, times the total weight."""
-        return self._centred(self._grams[1], self._by_node[1], self._squares)
+        return self._centred(self._grams[1], self._by_node[1], self._squares, self.means)
 
     def variance_by_node(self) -> Tensor:
         """``(width, nodes)``: the sums of ``r² x̃`` by node, as shares of the total weight."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,7 +21,12 @@ _INEXACT = 1e-2  # a step's error, where levels are absorbed; the next step make
 
 
 class Preconditioner(ABC):
-    """Solves against Λ, and knows about how large the standard errors are."""
+    """Solves against Λ, and knows about how large the standard errors are.
+
+    Its ``variances`` are about those of the free coefficients, or of the dense ones only.
+    """
+
+    variances: Tensor
 
     @staticmethod
     def of(estimate: LinkEstimate) -> Preconditioner:
@@ -103,6 +109,18 @@ class AbsorbedPreconditioner(Uncached, Preconditioner):
         share = estimate.rows.count / estimate.equation.count
         return cls(*hat_gram(estimate, slope), estimate.total_weight, share)
 
+    @property
+    def _dispersion(self) -> float:
+        extra = self.gram.extra
+        return max(
+            float(self.squares[-1] / self.gram.blocks.border[-extra:, -extra:].sum()), 1e-300
+        )
+
+    @cached_property
+    def variances(self) -> Tensor:  # type: ignore[override]
+        inverse = self.gram.schur.border_inverse.diagonal()[1 : self.gram.dense]
+        return self._dispersion * self.share * inverse
+
     def _sums(self, score: Tensor) -> Tensor:
         return pad(score * self.weight, (1, self.gram.extra))
 
@@ -117,9 +135,7 @@ class AbsorbedPreconditioner(Uncached, Preconditioner):
         step, blocks = gram.solve(sums, _INEXACT), gram.blocks
         squares = pad(self.squares[:-1], (gram.dense, gram.extra))
         squares[-1] = self.squares[-1]
-        dispersion = max(
-            float(self.squares[-1] / blocks.border[-gram.extra :, -gram.extra :].sum()), 1e-300
-        )
+        dispersion = self._dispersion
         # A level that a few rows fit exactly has a robust standard error near zero.
         levels = slice(0, -len(gram.border))
         least = dispersion / 4 * blocks.diagonal()[levels]

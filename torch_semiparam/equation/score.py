@@ -36,7 +36,8 @@ class Equation:
         count: the whole table's number of rows, which sets the bandwidth of a minibatch too.
         centre: ``(d,)``, a typical row of dense columns. The index is measured from it.
         box: ``(2, d)``, the bounds outside which a row is trimmed.
-        efficiency: ``(2, m)``, evenly spaced values of the index and the weight of rows there.
+        efficiency: ``(2, m)``, evenly spaced values of the index and the weight of rows there;
+            empty if such weights were tried and given up.
         stretch: a factor on the bandwidth, found while solving.
         heaped: so many rows share one value of the index that a kernel's negative lobes would
             cancel the rows beside them, so the second-order kernel is used.
@@ -216,7 +217,7 @@ class LinkEstimate:
     def weight(self) -> Tensor:
         """w at the nodes."""
         table = self.equation.efficiency
-        if table is None:
+        if table is None or not table.numel():
             return self.smoother.weight
         grid = Grid(float(table[0, 0]), float(table[0, 1] - table[0, 0]), table.shape[1])
         return self.smoother.weight * grid.locate(self.nodes.points(table)).read(table[1:])[0]

@@ -24,7 +24,7 @@ EQUATION = ("count", "centre", "box", "efficiency", "stretch", "heaped", "family
 UPDATES = {
     "plain": ("curvature", "steps"),
     "sphere": ("curvature", "agreement", "steps"),
-    "anchored": ("anchor", "since_anchor", "pilot_size"),
+    "anchored": ("anchor", "unweighted", "since_anchor", "pilot_size"),
     "online": (
         *("pool", "pool_rows", "pool_weight", "seen", "due", "mean", "settled", "inverse"),
         *("sums", "mixing", "drift", "replays", "repeats", "last_weight", "trouble"),
@@ -54,7 +54,12 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
     elif old["anchor"]:
         # Its score belongs to an equation with no pilot; the next step takes a new one.
         kind = "anchored"
-        state = {"anchor": None, "since_anchor": 0, "pilot_size": old["pilot_size"]}
+        state = {
+            "anchor": None,
+            "unweighted": None,
+            "since_anchor": 0,
+            "pilot_size": old["pilot_size"],
+        }
     equation = {name: value for name, value in old["equation"].items() if name != "smoothing"}
     update = {"kind": kind, "bandwidth": old["bandwidth"], "steps": old["steps"]}
     return {**new, "update": {**update, "equation": equation, "state": state}}

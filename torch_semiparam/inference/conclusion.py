@@ -13,11 +13,10 @@ from torch_semiparam.core.gram import absorbs, bordered_sums
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.equation.score import Equation, LinkEstimate, estimate_link
 from torch_semiparam.equation.spline import Spline, bin_rows, fit_spline
-from torch_semiparam.errors import listing
+from torch_semiparam.inference import diagnostics
 from torch_semiparam.inference.absorbed import absorbed_covariance, normaliser_strength
 from torch_semiparam.inference.bread import Bread
-from torch_semiparam.inference.covariance import choose_covariance
-from torch_semiparam.inference.normaliser import HOPELESS
+from torch_semiparam.inference.covariance import Covariance, choose_covariance
 from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.nn.index import MonotoneIndex
 
@@ -108,75 +107,35 @@ def _conclude(
     head.index_covariance = index_covariance(rows, coefficients).to(head.beta)
     # The paper's estimator is made of full matrices.
     is_absorbed = absorbs(rows) and not (variance and variance.from_subsamples)
-    distance, strength, lost = (
-        _absorbed(head, estimate, spline, variance)
-        if is_absorbed
-        else _in_full(head, estimate, spline, equation, variance)
-    )
-
+    if is_absorbed:
+        distance, strength, unidentified = _absorbed(head, estimate, spline, variance)
+        notes = []
+    else:
+        bread = Bread.of(estimate, spline)
+        if variance is not None:
+            _store_in_full(head, bread, choose_covariance(bread, equation, variance))
+        distance, strength = bread.distance(), bread.normaliser_strength()
+        unidentified, notes = bread.unidentified, diagnostics.of_the_coefficients(bread, names)
     beyond = float(estimate.mass[0] + estimate.mass[-1])
-    failure, notes = judged(names, lost, beyond, spline.monotone, strength)
+    failure, warnings = diagnostics.of_the_index(
+        names, unidentified, beyond, spline.monotone, strength
+    )
+    warnings += diagnostics.of_the_rows(estimate, spline, names)
     if failure is None and not distance <= tolerance:
         failure = f"ended {distance:.2g} standard errors from the full-sample root"
-    return Diagnosis(failure, distance, estimate.smoother.bandwidth, notes)
+    return Diagnosis(failure, distance, estimate.smoother.bandwidth, warnings + notes)
 
 
-def judged(
-    names: Sequence[str], unidentified: Tensor, beyond: float, monotone: bool, strength: float
-) -> tuple[str | None, list[str]]:
-    """Why the coefficients mean nothing, if so, and the warnings.
-
-    Args:
-        beyond: the share of the rows that lie off the grid.
-        strength: the t statistic of the normalised covariate.
-    """
-    notes = []
-    if unidentified.any():
-        which = listing([names[j + 1] for j in unidentified.nonzero()[:, 0].tolist()])
-        notes.append(
-            f"{which}: not identified, because no rows with other values lie near on "
-            "the index. Ignore these coefficients; their standard errors are NaN"
-        )
-    if beyond > 0.01:
-        notes.append(
-            f"{beyond:.0%} of the rows lie so far from the rest on the index that they say nothing "
-            "about the coefficients; look for codes such as 99999, or take logs of skewed columns"
-        )
-    if not monotone:
-        notes.append(
-            "the outcome is plainly not monotone in the index, so the model does not fit; look at "
-            "plot_link(), and add the squares or interactions that are missing"
-        )
-    failure = None
-    if not strength >= HOPELESS:
-        failure = (
-            f"ended where {names[0]!r} hardly moves the index (t = {strength:.1f}), so that ratios "
-            "to its coefficient mean nothing; normalise a stronger covariate"
-        )
-    return failure, notes
-
-
-def _in_full(
-    head: MonotoneIndex,
-    estimate: LinkEstimate,
-    spline: Spline,
-    equation: Equation,
-    variance: Variance | None,
-) -> tuple[float, float, Tensor]:
-    """Store the covariances. Returns the distance, x0's strength, and what is not identified."""
-    bread = Bread.of(estimate, spline)
-    if variance is not None:
-        beta, cross, of_link = choose_covariance(bread, equation, variance).joint(bread)
-        unknown = bread.unidentified | (beta.diagonal() < 0)
-        beta.masked_fill_(unknown | unknown[:, None], torch.nan)
-        head.store_covariances(beta, cross, of_link)
-    return bread.distance(), bread.normaliser_strength(), bread.unidentified
+def _store_in_full(head: MonotoneIndex, bread: Bread, covariance: Covariance) -> None:
+    beta, cross, of_link = covariance.joint(bread)
+    unknown = bread.unidentified | (beta.diagonal() < 0)
+    head.store_covariances(beta.masked_fill_(unknown | unknown[:, None], torch.nan), cross, of_link)
 
 
 def _absorbed(
     head: MonotoneIndex, estimate: LinkEstimate, spline: Spline, variance: Variance | None
 ) -> tuple[float, float, Tensor]:
-    """`_in_full` for many levels, of which only the dense columns' covariance is found now."""
+    """Store the sandwich. Returns the distance, x0's strength, and what is not identified."""
     sandwich, distance = absorbed_covariance(estimate, spline)
     if variance is not None:
         dense = torch.arange(1, len(estimate.equation.centre))

@@ -7,7 +7,8 @@ from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.start import Start
 
 # Every other coefficient is a ratio to the normalised one. By its t statistic:
-WEAK = 4.0  # below this, such ratios are far from normal
+WEAK = 4.0  # below this at the start, such ratios are far from normal
+SKEWED = 4.5  # below this at the end of the fit, their spread can be 1.5 times their standard error
 HOPELESS = 2.0  # below this, not even their sign is known
 _MANY_VALUES = 20
 

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch_semiparam.equation.running import STRIDE, RunningSums
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.errors import listing
-from torch_semiparam.inference.conclusion import Diagnosis, judged
+from torch_semiparam.inference.conclusion import Diagnosis
+from torch_semiparam.inference.diagnostics import of_the_index
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.optim.online import OnlineUpdate
 from torch_semiparam.smoothing.table import knot_points
@@ -49,7 +50,7 @@ def conclude_stream(
     with_index, variance = _with_index(sums, telling)
     strength = float(variance / (with_index @ beta @ with_index).abs().sqrt())
     beyond = sums.beyond / sums.weight
-    failure, warnings = judged(names, sums.unidentified, beyond, spline.monotone, strength)
+    failure, warnings = of_the_index(names, sums.unidentified, beyond, spline.monotone, strength)
     return Diagnosis(failure, math.inf, update.bandwidth, warnings)
 
 

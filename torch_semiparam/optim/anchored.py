@@ -31,6 +31,7 @@ _PATIENCE = 30  # anchors without progress, after which the search has stalled
 _PROGRESS = 0.9  # of the least distance so far; less of a gain is the score's roughness
 _NEAR = 0.3  # standard errors from the root, within which the link is as good as final
 _WIDENING = 1.5  # of the bandwidth, after a stall: three tries reach the widest
+_WORSE = 1.2  # the efficient variances over the default's, past what noise explains
 _LIFE = 8  # anchors for which a preconditioner serves, each of which is cheaper than renewing it
 _REACH = 0.15  # scales that the index may move before G' has changed enough to renew it sooner
 
@@ -93,6 +94,7 @@ class AnchoredUpdate(Update):
         pilot_size: the rows of a sample that stands for the table in the preconditioner.
         tolerance: the distance, in standard errors, within which steps stay where they are.
         just_anchored: whether the last step was a pass over all rows.
+        unweighted: the default's ``point`` and ``variances``, while efficient weights are tried.
         final: the pass that found convergence, which saves the covariance two passes.
     """
 
@@ -107,6 +109,7 @@ class AnchoredUpdate(Update):
         self.since_anchor = 0
         self.just_anchored = False
         self.final: LinkEstimate | None = None
+        self.unweighted: dict[str, Tensor] | None = None
 
     @property
     def distance(self) -> float:
@@ -125,6 +128,10 @@ class AnchoredUpdate(Update):
     def on_final_equation(self) -> bool:
         """False until the efficient weights, if they were asked for, are in the score."""
         return self.equation.efficiency is not None or not self.solver.efficient
+
+    @property
+    def _weighted(self) -> bool:
+        return self.equation.efficiency is not None and self.equation.efficiency.numel() > 0
 
     @property
     def converged(self) -> bool:
@@ -161,8 +168,10 @@ class AnchoredUpdate(Update):
         estimate = self.estimate(self.table, coefficients)
         anchor = self._first(estimate) if self.anchor is None else self._moved(estimate)
         while equation := self._revised(anchor, estimate):
-            self.equation = equation
-            estimate = self.estimate(self.table, with_free(coefficients, anchor.search.point))
+            self.equation, point = equation, anchor.search.point
+            if self.unweighted is not None and not self._weighted:
+                point, self.unweighted = self.unweighted["point"], None
+            estimate = self.estimate(self.table, with_free(coefficients, point))
             anchor = self._first(estimate)
         self.anchor = anchor
         if self.converged or self.stalled:
@@ -203,6 +212,11 @@ class AnchoredUpdate(Update):
         """A better equation to go on with, if the estimate or the search's progress shows one."""
         equation, near = self.equation, anchor.distance < _NEAR
         unweighted = equation.efficiency is None
+        if self.unweighted is not None:
+            worse = anchor.preconditioner.variances / self.unweighted["variances"]
+            if anchor.idle >= _PATIENCE // 3 or (near and worse.nanmedian() > _WORSE):
+                return replace(equation, efficiency=equation.centre.new_zeros(2, 0))
+            return None
         if is_adjustable(estimate):
             if needs_positive_kernel(estimate):
                 return replace(equation, heaped=True)
@@ -215,6 +229,8 @@ class AnchoredUpdate(Update):
                     return replace(equation, stretch=equation.stretch / 2)
                 anchor.vetted = near
         if self.solver.efficient and unweighted and near:
+            variances = anchor.preconditioner.variances
+            self.unweighted = {"point": anchor.search.point, "variances": variances}
             return replace(equation, efficiency=efficient_weights(estimate))
         return None
 
@@ -231,8 +247,10 @@ class AnchoredUpdate(Update):
 
     def state_dict(self) -> dict[str, Any]:
         anchor = self.anchor and self.anchor.state_dict()
-        return {"anchor": anchor, "since_anchor": self.since_anchor, "pilot_size": self.pilot_size}
+        counts = {"since_anchor": self.since_anchor, "pilot_size": self.pilot_size}
+        return {"anchor": anchor, "unweighted": self.unweighted, **counts}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.anchor = state["anchor"] and Anchor.from_state_dict(state["anchor"])
         self.since_anchor, self.pilot_size = state["since_anchor"], state["pilot_size"]
+        self.unweighted = state["unweighted"]

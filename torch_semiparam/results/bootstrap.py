@@ -22,6 +22,7 @@ from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.start import family_of, trimming_box
 from torch_semiparam.results.fitted import Fitted, critical_value
 
+_ONE_DEVIATION = 0.3173  # a normal's share beyond one standard deviation
 _MOST_FAILED = 0.05  # the share of draws that may be left out in silence: an interval's two tails
 
 
@@ -41,12 +42,12 @@ class Bootstrap:
 
     @property
     def std_errors(self) -> pd.Series:
-        """The draws' standard deviations; NaN for the normalised coefficient."""
-        return self._free.std().reindex(self.params.index).rename("std_error")
+        """Half the width of the draws' central 68%, which for a normal is its standard deviation.
 
-    @property
-    def cov(self) -> pd.DataFrame:
-        return self._free.cov().reindex(index=self.params.index, columns=self.params.index)
+        A ratio has no variance, so the draws' own would depend on their one most extreme.
+        """
+        ends = self.conf_int(_ONE_DEVIATION)
+        return ((ends["upper"] - ends["lower"]) / 2).rename("std_error")
 
     @property
     def _free(self) -> pd.DataFrame:

@@ -333,7 +333,7 @@ class Result(MakeTables):
             data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
 
         Returns:
-            ``std_errors``, ``conf_int(alpha)`` and ``cov`` from the draws, and the ``draws``.
+            ``std_errors`` and ``conf_int(alpha)`` from the draws, and the ``draws``.
         """
         table = training_table(self._fit, self._training, data, "bootstrap")
         return bootstrap(self._fit, self.params, table, draws, seed, progress)
