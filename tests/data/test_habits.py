@@ -237,4 +237,3 @@ def test_plain_columns_are_told_from_powers():
     table = make("y ~ x + I(x**2) + np.log(inc) + poly(z, 2) + w + sq + h + h:firm + d", data)
     names = np.array(table.encoding.names)
     assert set(names[sorted(table.plain)]) == {"x", "np.log(inc)", "w", "h"}
-    assert set(names[sorted(table.alone)]) == {"np.log(inc)"}

@@ -49,14 +49,6 @@ class Dataset:
             j for j, part in single.items() if not (part.suffix or factors[part.factor].is_power)
         }
 
-    @property
-    def alone(self) -> set[int]:
-        """The `candidates` whose variables enter no other column."""
-        order, variables = self.encoding.layout.order, self.encoding.variables.values()
-        shared = {j for v in variables if len(v.columns) > 1 for j in v.columns[: len(order)]}
-        pairs = [pair for pair in self._profile.squares.items() if set(pair) <= set(order)]
-        return set(self.distinct) - shared - {order.index(j) for pair in pairs for j in pair}
-
     def put_first(self, column: int) -> None:
         """Normalise a dense column that was chosen for the user: make it column 0.
 
@@ -69,6 +61,10 @@ class Dataset:
             self.report.notes.append(
                 f"{layout.names_at([column])[0]!r} has only {count} distinct values, which "
                 "identifies the other coefficients poorly."
+            )
+        if self.plain and column not in self.plain:
+            self.report.notes.append(
+                "No covariate that is neither a power nor a product could fix the scale as well."
             )
         if column == 0:
             return

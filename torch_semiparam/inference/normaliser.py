@@ -1,6 +1,6 @@
 """Choosing and judging the covariate whose coefficient is fixed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.parametric.families import FAMILIES
@@ -11,17 +11,34 @@ WEAK = 4.0  # below this at the start, such ratios are far from normal
 SKEWED = 4.5  # below this at the end of the fit, their spread can be 1.5 times their standard error
 HOPELESS = 2.0  # below this, not even their sign is known
 _MANY_VALUES = 20
+_AS_GOOD = 0.75  # of another t statistic: near 4, a difference of one standard error
 
 
-def choose(start: Start, distinct: Mapping[int, int]) -> int:
-    """The strongest column with many values; failing a clearly significant one, the strongest."""
+def favourites(distinct: Mapping[int, int], plain: Collection[int]) -> list[int]:
+    """The columns of which `choose` takes one if any is strong, so that the start must tell."""
+    smooth = [j for j in distinct if distinct[j] >= _MANY_VALUES] or list(distinct)
+    return [j for j in smooth if j in plain] or smooth
+
+
+def choose(start: Start, distinct: Mapping[int, int], plain: Collection[int] = ()) -> int:
+    """The strongest column with many values; failing a clearly significant one, the strongest.
+
+    Among those, a ``plain`` one goes before a power or a product, unless the fit would be the less
+    reliable for it: a ratio to the coefficient of ``age²`` is hard to read.
+    """
     strength = start.t_values.abs().nan_to_num(0).tolist()
     usable = [j for j in distinct if j not in start.separated] or list(distinct)
     smooth = [j for j in usable if distinct[j] >= _MANY_VALUES and strength[j] >= WEAK]
-    return max(smooth or usable, key=strength.__getitem__)
+    best = max(smooth or usable, key=strength.__getitem__)
+    passed = max(bar for bar in (0, HOPELESS, WEAK, SKEWED) if strength[best] >= bar)
+    least = max(passed, min(SKEWED, _AS_GOOD * strength[best]))
+    readable = [j for j in smooth or usable if j in plain and strength[j] >= least]
+    return max(readable, key=strength.__getitem__, default=best)
 
 
-def judge(start: Start, names: Sequence[str], distinct: Mapping[int, int]) -> list[str]:
+def judge(
+    start: Start, names: Sequence[str], distinct: Mapping[int, int], plain: Collection[int] = ()
+) -> list[str]:
     """Warnings about the start with column 0 normalised; an error where a fit would mislead."""
     found = []
     if start.separated:
@@ -30,12 +47,12 @@ def judge(start: Start, names: Sequence[str], distinct: Mapping[int, int]) -> li
             "rows are predicted perfectly along these columns, so their coefficients and standard "
             "errors mean nothing; drop or pool them"
         )
-    strength, best = abs(float(start.t_values[0])), choose(start, distinct)
+    strength, best = abs(float(start.t_values[0])), choose(start, distinct, plain)
     if strength >= WEAK:
         return found
     better = abs(float(start.t_values[best]))
     remedy = "no continuous covariate is clearly stronger, so add one or use more rows"
-    if best != 0 and better >= HOPELESS:
+    if best != 0 and better >= HOPELESS and not better <= strength:
         remedy = f"normalise {names[best]!r} instead (|t| = {better:.1f})"
     model = f"{FAMILIES[start.family].title} fit"
     problem = f"the normalised covariate {names[0]!r} is weak (|t| = {strength:.1f} in a {model})"
