@@ -224,6 +224,13 @@ def cluster_counts(rows: Rows) -> list[int]:
     return (rows.group.concatenate(torch.stack(highest)).amax(0) + 1).tolist()
 
 
+def outcome_range(rows: Rows) -> tuple[float, float]:
+    """The least and the greatest outcome."""
+    ends = torch.cat([torch.stack(block.y.aminmax()) for block in rows.blocks()])
+    least, most = rows.group.concatenate(ends).aminmax()
+    return float(least), float(most)
+
+
 def is_binary(rows: Rows) -> bool:
     """Whether every outcome is 0 or 1."""
     return not bool(rows.total(lambda block: (block.y * block.y != block.y).sum()))

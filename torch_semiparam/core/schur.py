@@ -19,6 +19,7 @@ from torch_semiparam.core.sparse import Operator, Sparse, conjugate_gradients, t
 
 # Added to the diagonal, as a share of it, so that redundant levels need not be known.
 RIDGE = 1e-11
+_COARSE_RIDGE = 1e-8  # the levels' means of different columns are often the same
 _MOST_FILL = 6  # products for each entry, up to which forming the complement beats applying it
 _CHEAP_FACTOR = 3e7  # operations: about as long as a hundred iterations take
 _PATIENCE = 300  # iterations; a graph that needs more has narrow cuts, and so a sparse factor
@@ -103,7 +104,12 @@ class Schur:
 
     def solve_rest(self, right: Tensor, tolerance: float) -> Tensor:
         """The solution against the complement's block of the rest alone."""
-        solved = self._iterate(self.apply_rest, lambda v: v * self._jacobi, right, tolerance)
+
+        def precondition(vectors: Tensor) -> Tensor:
+            means, inverse = self._level_means, self._means_inverse
+            return (vectors * self._jacobi).addmm_(means, inverse @ (means.T @ vectors))
+
+        solved = self._iterate(self.apply_rest, precondition, right, tolerance)
         return self._factor(right) if solved is None else solved
 
     def _solve_complement(
@@ -118,7 +124,9 @@ class Schur:
 
         def precondition(vectors: Tensor) -> Tensor:
             rest, border = vectors.split(sizes)
-            return torch.cat([rest * self._jacobi, self.border_inverse @ border])
+            coarse = self._coarse_inverse @ torch.cat([self._level_means.T @ rest, border])
+            on_means, on_border = coarse.chunk(2)
+            return torch.cat([(rest * self._jacobi).addmm_(self._level_means, on_means), on_border])
 
         solved = self._iterate(apply, precondition, torch.cat([rest, border]), tolerance)
         if solved is not None:
@@ -146,8 +154,33 @@ class Schur:
     def border_inverse(self) -> Tensor:
         return self._inverted(self.border)
 
-    def _inverted(self, border: Tensor) -> Tensor:
-        diagonal = self.blocks.border.diagonal()
+    @cached_property
+    def _level_means(self) -> Tensor:
+        """Of the border's columns. With those columns they span the slowest directions.
+
+        Years, for one, split exporter-years and importer-years into nearly separate systems. These
+        directions are solved for exactly, as the coarse space of a two-level preconditioner.
+        """
+        return self.blocks.rest_border / torch.from_numpy(self._own_rest.diagonal())[:, None]
+
+    @cached_property
+    def _between_means(self) -> Tensor:
+        products = self._level_means.T @ self.apply_rest(self._level_means)
+        products.diagonal().add_(self.blocks.border.diagonal(), alpha=_COARSE_RIDGE)
+        return products
+
+    @cached_property
+    def _means_inverse(self) -> Tensor:
+        return self._inverted(self._between_means)
+
+    @cached_property
+    def _coarse_inverse(self) -> Tensor:
+        crossed = self._level_means.T @ self.rest_border
+        halves = [self._between_means, crossed], [crossed.T, self.border]
+        return self._inverted(torch.cat([torch.cat(half, 1) for half in halves]), copies=2)
+
+    def _inverted(self, border: Tensor, copies: int = 1) -> Tensor:
+        diagonal = self.blocks.border.diagonal().repeat(copies)
         # Rounding can take more than the ridge from a column that the levels span.
         floor = (self.ridge * diagonal - border.diagonal()).clamp(min=0)
         inverse = inverse_of(border + (floor + (diagonal <= 0)).diag())

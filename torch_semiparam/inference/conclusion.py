@@ -138,8 +138,9 @@ def _absorbed(
     """Store the sandwich. Returns the distance, x0's strength, and what is not identified."""
     sandwich, distance = absorbed_covariance(estimate, spline)
     if variance is not None:
-        dense = torch.arange(1, len(estimate.equation.centre))
-        if sandwich.of_columns(dense).diagonal()[~sandwich.unidentified[dense]].isnan().any():
+        dense = torch.arange(len(estimate.equation.centre))
+        unsolved = sandwich.of_columns(dense).diagonal().isnan() & ~sandwich.unidentified[dense]
+        if unsolved[1:].any():
             raise ArithmeticError("its curvature is singular")
         head.link.absorb(sandwich)
     return distance, normaliser_strength(estimate, spline, sandwich), sandwich.unidentified[1:]

@@ -1,4 +1,4 @@
-"""A score test of logit or probit against other links.
+"""A score test of a parametric link against other links.
 
 The parametric model is fitted, and three functions of its index t are tried as further regressors.
 (A Hausman contrast with the semiparametric fit will not do: under a true logit both are efficient,
@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import absorbs, bordered_sums
 from torch_semiparam.core.linalg import inverse_of
-from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.core.rows import Batch, Rows, is_binary
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.bands import row_products
 from torch_semiparam.inference.clusters import RowScores, clustered_variance
@@ -26,11 +26,16 @@ from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import fit_parametric, latent_index
 
 _DEGREES = (2, 3, 4)
+_MOST_LEVERAGE = 0.75  # a row alone in its level has leverage 1, and no residual to scale
 _DRAWS = 32  # their noise adds under 1% to the score's variance, even at four rows a level
 
 
 def _information(family: str, latent: Tensor) -> tuple[Tensor, Tensor]:
-    """``F'² / (F (1 − F))``, and ``F'' / F'``."""
+    """``F'² / V(F)``, with V the family's variance function, and ``F'' / F'``."""
+    if family == "ols":
+        return torch.ones_like(latent), torch.zeros_like(latent)
+    if family == "poisson":
+        return FAMILIES[family].mean(latent)[0], torch.ones_like(latent)
     if family == "logit":
         return torch.sigmoid(latent) * torch.sigmoid(-latent), -torch.tanh(latent / 2)
     tails = torch.special.log_ndtr(latent) + torch.special.log_ndtr(-latent)
@@ -117,6 +122,9 @@ def score_test(rows: Rows, family: str) -> tuple[float, int]:
     alternative, probe = _Alternative(rows, family), rows.probe
     squares = rows.total(lambda block: block.row_weights().square().sum())
     typical_weight = squares / alternative.fit.total_weight
+    # Only for a binary outcome does the null give the variance too.
+    exact = family in ("logit", "probit") and is_binary(rows)
+    dispersion = 1.0 if exact else alternative.fit.dispersion
 
     def sums(block: Batch) -> Tensor:
         latent = alternative.latent(block)
@@ -126,9 +134,14 @@ def score_test(rows: Rows, family: str) -> tuple[float, int]:
         )
         information, bend = _information(family, latent)
         # Noise in t biases the score where F bends; with fixed effects that would pass for misfit.
-        bias = -information * bend * alternative.noise(block.x) * typical_weight / 2
-        # The null gives the variance exactly, unless weights may depend on the outcome.
-        spread = information if block.weight is None else block.weighted(residual).square()
+        noise = alternative.noise(block.x) * typical_weight
+        bias = -information * bend * noise * dispersion / 2
+        # Weights may depend on the outcome.
+        spread = (
+            information if exact and block.weight is None else block.weighted(residual).square()
+        )
+        if not exact:  # a fitted residual is smaller than the true one by the row's leverage
+            spread = spread / (1 - (information * noise).clamp(max=_MOST_LEVERAGE))
         return torch.cat(
             [(novel @ block.weighted(residual - bias))[None], novel * spread @ novel.T]
         )
@@ -148,7 +161,8 @@ def score_test(rows: Rows, family: str) -> tuple[float, int]:
         variance = clustered_variance(rows, scores, [score.new_zeros(1, len(score))])
     values, vectors = torch.linalg.eigh(variance.nan_to_num(0.0))
     # An index with few distinct values leaves fewer shapes to try; the functions are at most 1.
-    kept = values > 1e-12 * squares
+    unit = 1.0 if exact else dispersion * float(alternative.fit.hessian.diagonal()[-1])
+    kept = values > 1e-12 * squares * unit
     if not kept.any():
         raise DataError("the index takes too few distinct values for its link to be tested")
     return float(((score @ vectors).square() / values)[kept].sum()), int(kept.sum())

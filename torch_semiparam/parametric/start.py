@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.rows import Batch, Rows, is_binary
+from torch_semiparam.core.rows import Batch, Rows, is_binary, outcome_range
 from torch_semiparam.errors import DataError
 from torch_semiparam.parametric.families import FAMILIES, usual_family
 from torch_semiparam.parametric.glm import ParametricFit, fit_parametric, latent_index
@@ -108,8 +108,7 @@ def find_start(rows: Rows, leading: Sequence[int] = (0,)) -> Start:
 
 def family_of(rows: Rows) -> str:
     """The family that suits the outcome's range."""
-    ends = torch.cat([torch.stack(block.y.aminmax()) for block in rows.blocks()])
-    return usual_family(*(float(end) for end in rows.group.concatenate(ends).aminmax()))
+    return usual_family(*outcome_range(rows))
 
 
 def _best_fit(

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.gram import MOST_DENSE_LEVELS
-from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.core.rows import Batch, Rows, outcome_range
 from torch_semiparam.core.sparse import SparseSum, components, entries
 from torch_semiparam.data.checks.profile import ColumnProfile, profile
 from torch_semiparam.data.columns.types import counted
-from torch_semiparam.data.formula.layout import Layout
+from torch_semiparam.data.formula.layout import Groups, Layout
 from torch_semiparam.data.formula.parsing import Term
 from torch_semiparam.data.report import Findings, Kind
 from torch_semiparam.data.rows.editable import EditableRows
@@ -60,19 +60,22 @@ def drop_separated(
     found: Findings,
 ) -> tuple[Layout, ColumnProfile]:
     """Drop until nothing is left to drop, since each drop can leave another group constant."""
-    if kind == "continuous":
+    least, most = (0.0, 1.0) if kind == "binary" else outcome_range(rows)
+    if least < 0 or (least > 0 and most != 1):
         return layout, seen
+    share = most == 1 and kind != "count"  # so that always being 1 is as final as always being 0
     lost: Counter[str] = Counter()
     bridges: Counter[str] = Counter()
     settled: dict[tuple[Term, Term], int] = {}
+    groups: Groups = {}
     stale = False
     while True:
         if not (
-            _drop_groups(rows, layout, cells, kind, found, lost)
-            or _drop_bridges(rows, layout, kind, bridges, settled)
+            _drop_groups(rows, layout, cells, share, found, lost)
+            or _drop_bridges(rows, layout, share, bridges, settled, groups)
         ):
             seen, stale = profile(rows, seen.normalized) if stale else seen, False
-            excluded = _drop_dummy(rows, layout, seen, kind, found)
+            excluded = _drop_dummy(rows, layout, seen, share, found)
             if not excluded:
                 break
             layout = replace(layout, excluded=layout.excluded | excluded)
@@ -82,7 +85,7 @@ def drop_separated(
                 "perfectly; use fewer processes, or shuffle the rows"
             )
         cells, stale = count_cells(rows, layout), True
-    what = "never varies" if kind == "binary" else "is always 0"
+    what = "never varies" if kind == "binary" else "is always 0" + " or always 1" * share
     for term, labels in found.dropped_levels.items():
         found.dropped_rows[f"outcome {what} within {term}"] = lost[term]
         found.warnings.append(
@@ -95,20 +98,20 @@ def drop_separated(
             f"dropped {counted(count, 'row')} whose outcome {terms} together predict perfectly: "
             "they are the only links between groups of levels, and all point the same way"
         )
-    return with_empty_cells(layout, cells), seen
+    return replace(with_empty_cells(layout, cells), groups=groups), seen
 
 
 def _drop_groups(
     rows: EditableRows,
     layout: Layout,
     cells: Cells,
-    kind: Kind,
+    share: bool,
     found: Findings,
     lost: Counter[str],
 ) -> bool:
     for factors in layout.effects:
         count, total = cells[factors]
-        constant = (count > 0) & ((total == 0) | ((total == count) & (kind == "binary")))
+        constant = (count > 0) & ((total == 0) | ((total == count) & share))
         if not constant.any():
             continue
         term, dropped = ":".join(factors), int(count[constant].sum())
@@ -128,9 +131,10 @@ def _drop_groups(
 def _drop_bridges(
     rows: EditableRows,
     layout: Layout,
-    kind: Kind,
+    share: bool,
     lost: Counter[str],
     settled: dict[tuple[Term, Term], int],
+    groups: Groups,
 ) -> bool:
     """Drop the rows that two sets of many effects predict perfectly, though neither does alone.
 
@@ -140,6 +144,7 @@ def _drop_bridges(
 
     Args:
         settled: for each pair, the number of rows at which it was last known to have none to drop.
+        groups: gains the groups of a pair that loses rows.
     """
     if sum(map(layout.size, layout.effects)) <= MOST_DENSE_LEVELS:
         return False
@@ -156,13 +161,16 @@ def _drop_bridges(
             assert block.x.codes is not None
             first, second = (layout.cells(block.x.codes, factors) for factors in pair)
             forth.add(entries(first, second, block.y.sign(), shape))
-            back.add(entries(first, second, 1 - block.y * (kind == "binary"), shape))
+            back.add(entries(first, second, 1 - block.y * share, shape))
         links = [sums.total(rows.group) for sums in (forth, back)]
         for matrix in links:
             matrix.eliminate_zeros()
-        groups = [torch.from_numpy(labels) for labels in components(*links)]
-        inside, before = partial(_in_one_group, layout, pair, groups), rows.count
-        staying = int(rows.total(lambda block, inside=inside: inside(block).sum()))  # type: ignore[misc]
+        labels = tuple(torch.from_numpy(own) for own in components(*links))
+        inside, before = (
+            partial(_in_one_group, replace(layout, groups={pair: labels}), pair),
+            rows.count,
+        )
+        staying = int(rows.group.total(torch.stack([inside(b).sum() for b in rows.blocks()]).sum()))
         terms = " and ".join(":".join(factors) for factors in pair)
         if not staying:
             raise DataError(
@@ -172,19 +180,15 @@ def _drop_bridges(
         settled[pair] = staying
         if staying < before:
             lost[terms] += before - staying
+            groups[pair] = labels
             rows.keep(inside)
             return True
     return False
 
 
-def _in_one_group(
-    layout: Layout, pair: tuple[Term, Term], groups: list[Tensor], block: Batch
-) -> Tensor:
+def _in_one_group(layout: Layout, pair: tuple[Term, Term], block: Batch) -> Tensor:
     assert block.x.codes is not None
-    first, second = (
-        own[layout.cells(block.x.codes, f)] for own, f in zip(groups, pair, strict=True)
-    )
-    return first == second
+    return layout.in_one_group(block.x.codes, pair)
 
 
 def _in_cells(layout: Layout, factors: Term, wanted: Tensor, block: Batch) -> Tensor:
@@ -193,10 +197,10 @@ def _in_cells(layout: Layout, factors: Term, wanted: Tensor, block: Batch) -> Te
 
 
 def _drop_dummy(
-    rows: EditableRows, layout: Layout, seen: ColumnProfile, kind: Kind, found: Findings
+    rows: EditableRows, layout: Layout, seen: ColumnProfile, share: bool, found: Findings
 ) -> dict[int, float]:
     for column, tally in seen.tallies.items():
-        sides = [v for v, (n, y) in tally.items() if y == 0 or (y == n and kind == "binary")]
+        sides = [v for v, (n, y) in tally.items() if y == 0 or (y == n and share)]
         if len(tally) < 2 or not sides:
             continue
         name, value = layout.dense[column].name, sides[0]

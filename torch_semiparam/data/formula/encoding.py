@@ -298,6 +298,12 @@ class Encoding:
                     labels = listing(layout.labels(x.codes[lost], factors))
                     _warn_lost(lost, f"{':'.join(factors)} is {labels}")
                 cells.clamp_(min=0)
+        for pair in layout.groups:
+            assert x.codes is not None
+            lost = valid & ~layout.in_one_group(x.codes, pair)
+            valid = valid & ~lost
+            if not quiet and lost.any():
+                _warn_lost(lost, " is not linked with ".join(map(":".join, pair)))
         for column, value in layout.excluded.items():
             lost = valid & (x.dense[:, column] == value)
             valid = valid & ~lost

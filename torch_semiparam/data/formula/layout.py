@@ -24,6 +24,8 @@ from torch_semiparam.data.formula.terms import MAX_COLUMNS, Part, Product, Term
 
 __all__ = ["MAX_COLUMNS", "Layout", "Part", "Product"]
 
+Groups = dict[tuple[Term, Term], tuple[Tensor, ...]]
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -44,6 +46,8 @@ class Layout:
         after_bar: the terms written after ``|``.
         absorbed: the fixed effects: those terms, and other purely categorical ones of many levels.
         residuals: for each endogenous one of ``dense``, the one that holds its residual.
+        groups: for two effects that together predict some rows perfectly, the group of each of
+            their `cells`. The fit says nothing of a row whose two cells are in different groups.
     """
 
     dense: list[Product]
@@ -58,6 +62,7 @@ class Layout:
     after_bar: tuple[str, ...] = ()
     absorbed: tuple[str, ...] = ()
     residuals: dict[int, int] = field(default_factory=dict)
+    groups: Groups = field(default_factory=dict)
 
     @property
     def effects(self) -> list[Term]:
@@ -188,6 +193,12 @@ class Layout:
         if factors in self.observed:
             return codes[:, len(self.levels) + list(self.observed).index(factors)]
         return self.keys(codes, factors)
+
+    def in_one_group(self, codes: Tensor, pair: tuple[Term, Term]) -> Tensor:
+        """Whether each row's cells of the two effects are in the same one of ``groups``."""
+        sides = zip(self.groups[pair], pair, strict=True)
+        first, second = (groups[self.cells(codes, factors)] for groups, factors in sides)
+        return first == second
 
     def cell_levels(self, cells: Any, factors: Term) -> list[np.ndarray]:
         """For each factor, its level's number in each of ``cells``."""

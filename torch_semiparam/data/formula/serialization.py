@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torch_semiparam.data.columns.kinds import Kind
 from torch_semiparam.data.columns.levels import Levels
@@ -91,6 +92,10 @@ def dump_layout(layout: Layout) -> dict[str, Any]:
         "after_bar": list(layout.after_bar),
         "absorbed": list(layout.absorbed),
         "residuals": [list(pair) for pair in layout.residuals.items()],
+        "groups": [
+            [list(map(list, pair)), [own.tolist() for own in groups]]
+            for pair, groups in layout.groups.items()
+        ],
     }
 
 
@@ -111,6 +116,10 @@ def load_layout(entry: Mapping[str, Any]) -> Layout:
         tuple(entry.get("after_bar", ())),
         tuple(entry.get("absorbed", ())),
         dict(entry.get("residuals", ())),
+        {
+            (tuple(first), tuple(second)): tuple(map(torch.tensor, groups))
+            for (first, second), groups in entry.get("groups", ())
+        },
     )
     sets = [*layout.empty, *(product.categories for product in layout.coded)]
     if max(map(layout.size, sets), default=0) > MAX_LEVELS or (
