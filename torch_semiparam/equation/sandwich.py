@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import GRAM_KINDS, MOST_COLUMNS, AbsorbedGram, Uncached
-from torch_semiparam.core.linalg import inverse_of
+from torch_semiparam.core.linalg import inverse_of, summed_ways
 from torch_semiparam.core.rows import Batch, Rows, cluster_counts
 from torch_semiparam.core.sparse import Sparse, SparseSum, sparse_rows, summed_by, times
 from torch_semiparam.equation.absorbed import AbsorbedCurvature, SmootherMatrix
@@ -74,17 +74,10 @@ class Meat(Uncached):
         directions = directions.contiguous()
         if count > 256 and min(self.weights, default=0) >= 0 and self._rows > size:
             return directions.T @ times(self._in_one, directions)
-        total = directions.new_zeros(count, count)
-        largest = directions.new_zeros(count)
         if self.products is not None:
-            total += directions.T @ times(self.products, directions)
-        for factor, weight in zip(self.factors, self.weights, strict=True):
-            own = _squared(factor, directions).mul_(weight)
-            total += own
-            largest = torch.maximum(largest, own.diagonal())
-        # Two ways can give a negative variance, for which the larger one-way variance stands in.
-        total.diagonal().copy_(torch.where(total.diagonal() < 0, largest, total.diagonal()))
-        return total
+            return directions.T @ times(self.products, directions)
+        terms = zip(self.factors, self.weights, strict=True)
+        return summed_ways(_squared(factor, directions).mul_(weight) for factor, weight in terms)
 
     @property
     def _rows(self) -> int:

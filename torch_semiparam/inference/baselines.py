@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import AbsorbedGram, DenseSum
@@ -14,7 +15,7 @@ from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.equation.sandwich import Meat, ParametricSandwich, Scores
 from torch_semiparam.equation.spline import bin_rows
 from torch_semiparam.errors import DataError
-from torch_semiparam.inference.clusters import RowScores, clustered_variance, nearest_semidefinite
+from torch_semiparam.inference.clusters import RowScores, by_way, sandwiched
 from torch_semiparam.inference.conclusion import Diagnosis, index_covariance
 from torch_semiparam.inference.covariance import Blocks
 from torch_semiparam.nn.index import MonotoneIndex
@@ -79,18 +80,15 @@ def _covariances(
 ) -> Blocks:
     """``in_first`` is the derivative of all coefficients and γ in the fit's first coefficient."""
     covariance = inverse_of(fit.hessian.matrix()) / fit.total_weight
-    if robust:
-        covariance = covariance @ _score_variance(rows, fit, centre) @ covariance
-    else:
-        covariance *= _dispersion(rows, fit)
-    if bool((covariance.diagonal() < 0).any()):
-        covariance = nearest_semidefinite(covariance)
     free = len(covariance) - 2
     jacobian = torch.zeros_like(covariance)
     jacobian[:, 0] = in_first[1:]
     jacobian[:free, 1:-1].diagonal().fill_(1 / fit.coefficients[0].abs())
     jacobian[free, -1] = 1
-    joint = jacobian @ covariance @ jacobian.T
+    if robust:
+        joint = sandwiched(jacobian @ covariance, _score_variances(rows, fit, centre), rows)
+    else:
+        joint = jacobian @ covariance @ jacobian.T * _dispersion(rows, fit)
     return Blocks(
         joint[:free, :free].clone(), joint[free:, :free].clone(), joint[free:, free:].clone()
     )
@@ -109,10 +107,7 @@ def _absorbed_covariance(
     assert isinstance(hessian, AbsorbedGram)
     # The Hessian is a mean, so each side of the sandwich is short of a division by the total.
     meat = Meat.of(rows, scores(), divisor=total**2) if robust else None
-    constant = torch.zeros(hessian.size, 1, dtype=torch.float64).index_fill_(
-        0, torch.tensor(hessian.size - 1), 1
-    )
-    sums = hessian.apply(constant)[:, 0]
+    sums = hessian.apply(pad(torch.ones(1, 1).double(), (0, 0, hessian.size - 1, 0)))[:, 0]
     typical = sums[:-1] / sums[-1]
     typical[: len(centre)] = 0
     scale, dispersion = abs(float(fit.coefficients[0])), _dispersion(rows, fit) / total
@@ -124,7 +119,7 @@ def _residual(block: Batch, fit: ParametricFit, centre: Tensor) -> Tensor:
     return block.weighted(FAMILIES[fit.family].derivatives(latent, block.y)[1])
 
 
-def _score_variance(rows: Rows, fit: ParametricFit, centre: Tensor) -> Tensor:
+def _score_variances(rows: Rows, fit: ParametricFit, centre: Tensor) -> Iterable[Tensor]:
     size = len(fit.coefficients)
 
     def scores() -> Iterator[RowScores]:
@@ -137,8 +132,8 @@ def _score_variance(rows: Rows, fit: ParametricFit, centre: Tensor) -> Tensor:
     if rows.probe.cluster is not None:
         intercept = centre.new_zeros(1, size)
         intercept[0, -1] = 1
-        return clustered_variance(rows, scores, [intercept])
+        return by_way(rows, scores, [intercept])
     gram = DenseSum(rows)
     for block in rows.blocks():
         gram.add(block.x.shifted(centre), _residual(block, fit, centre).square_())
-    return gram.total(rows.group).matrix()
+    return [gram.total(rows.group).matrix()]

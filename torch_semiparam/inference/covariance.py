@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torch_semiparam.equation.score import Equation
 from torch_semiparam.inference.bread import Bread
-from torch_semiparam.inference.clusters import RowScores, clustered_variance, nearest_semidefinite
+from torch_semiparam.inference.clusters import RowScores, by_way, sandwiched
 from torch_semiparam.inference.subsamples import Variance, subsample_covariance
 from torch_semiparam.smoothing.table import nearest_knot
 
@@ -61,11 +61,9 @@ class ClusteredCovariance(Covariance):
             pad(bread.moments.means.T, (0, len(spline.basis))),
             pad(spline.basis.T, (width, 0)),
         ]
-        meat = clustered_variance(estimate.rows, lambda: self._scores(bread), tables)[1:, 1:]
+        meats = (m[1:, 1:] for m in by_way(estimate.rows, lambda: self._scores(bread), tables))
         both = torch.block_diag(bread.inverse / estimate.total_weight, spline.inverse)
-        joint, free = both @ meat @ both.T, width - 1
-        if bool((joint.diagonal() < 0).any()):
-            joint = nearest_semidefinite(joint)
+        joint, free = sandwiched(both, meats, estimate.rows), width - 1
         return Blocks(joint[:free, :free], joint[free:, :free], joint[free:, free:])
 
     @staticmethod

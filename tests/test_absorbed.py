@@ -1,0 +1,254 @@
+"""Many levels: the absorbed fit against the one with full matrices, and against other tools."""
+
+import copy
+import pickle
+from contextlib import contextmanager
+from functools import cache
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+import torch
+from statsmodels.api import families
+
+import torch_semiparam as tsp
+from tests.data.tables import Streamed, everything, expanded, make, on_ranks
+from tests.samples import fit, gap
+from torch_semiparam.core.gram import project
+from torch_semiparam.data.prepare import Spec, prepare
+from torch_semiparam.inference.conclusion import conclude
+from torch_semiparam.inference.subsamples import Variance
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
+
+
+def panel(units, periods, firms=20, moves=0.3, seed=0):
+    random, n = np.random.default_rng(seed), units * periods
+    data = pd.DataFrame(random.normal(size=(n, 3)), columns=["a", "b", "c"])
+    data["g"], data["t"] = np.divmod(np.arange(n), periods)
+    spell = ((random.random(n) < moves) | (data.t == 0)).cumsum()
+    data["f"] = random.integers(firms, size=n + 1)[spell]
+    effects = 0.5 * random.normal(size=units)[data.g] + 0.3 * random.normal(size=firms)[data.f]
+    data["a"] += effects
+    index = data.a + 0.5 * data.b - 0.5 * data.c + effects
+    return data.assign(
+        y=1 * (index > random.logistic(size=n)),
+        count=random.poisson(np.exp(index / 3)),
+        level=index + random.normal(size=n),
+        w=random.uniform(0.5, 2, n),
+        k=random.integers(30, size=n),
+    )
+
+
+@contextmanager
+def levels_absorbed(over, border=600):
+    with mock.patch.multiple(
+        "torch_semiparam.core.gram", MOST_DENSE_LEVELS=over, _MOST_BORDER=border
+    ):
+        yield
+
+
+def both_ways(work, border=600):
+    with levels_absorbed(10, border):
+        absorbed = work()
+    with levels_absorbed(10**9):
+        return absorbed, work()
+
+
+@cache
+def wide():
+    data = panel(9000, 6)
+    return data, fit(
+        "y ~ a + b + c | g + t", pd.concat([data, data.assign(g=data.g + 9000)[:9000]])
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "border", "options"),
+    [
+        ("y ~ a + b + c + C(g)", 600, {}),
+        ("y ~ a + b + c | g + f + t", 0, {"weights": "w", "cluster": "g"}),
+        ("count ~ a + b + C(t) + c:C(f) | g", 5, {"cluster": ["g", "k"]}),
+        ("level ~ a + b + c | g + f", 600, {"method": "sbgd"}),
+        ("y ~ a + b + c | g + f", 0, {"method": "probit", "cluster": ["g", "k"]}),
+    ],
+)
+def test_absorbing_changes_no_answer(formula, border, options):
+    data = panel(150, 20)
+    absorbed, full = both_ways(lambda: fit(formula, data, normalize="a", **options), border)
+    assert absorbed.module.absorbed is not None and full.module.absorbed is None
+    assert absorbed.converged and gap(full, absorbed) < 0.05
+    np.testing.assert_allclose(absorbed.std_errors[:3], full.std_errors[:3], rtol=0.01)
+    np.testing.assert_allclose(np.diag(absorbed.cov)[1:], absorbed.std_errors[1:] ** 2, rtol=1e-3)
+    effects = [r.marginal_effects(variables=["a", "b"])["std_error"] for r in (absorbed, full)]
+    np.testing.assert_allclose(*effects, rtol=0.01)
+    if "cluster" not in options:
+        np.testing.assert_allclose(absorbed.std_errors, full.std_errors, rtol=0.01)
+        for rows in (data[:5], data[:400]):  # by a solve for each row, and from the full matrix
+            bands = [r.predict(rows, alpha=0.05).eval("upper - lower") for r in (absorbed, full)]
+            np.testing.assert_allclose(*bands, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "method", "family"),
+    [("y", "logit", "Binomial"), ("count", "poisson", "Poisson"), ("level", "ols", "Gaussian")],
+)
+def test_baselines_match_dummies_in_statsmodels(outcome, method, family):
+    data, formula = panel(60, 40), f"{outcome} ~ a + b + c + C(g) + C(f)"
+    with levels_absorbed(10, border=0):
+        ours = fit(formula, data, normalize="a", method=method)
+    theirs = smf.glm(formula, data, family=getattr(families, family)()).fit(cov_type="HC0")
+    ratios = theirs.params / theirs.params["a"]
+    np.testing.assert_allclose(ours.params, ratios[ours.params.index], rtol=1e-6, atol=1e-7)
+    gradient = np.array([-ratios["b"], 1]) / theirs.params["a"]
+    variance = gradient @ theirs.cov_params().loc[["a", "b"], ["a", "b"]] @ gradient
+    assert ours.std_errors["b"] == pytest.approx(variance**0.5, rel=1e-5)
+
+
+@pytest.mark.parametrize("border", [0, 600])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "a + of_unit + C(g)",
+        "a + b + of_both + C(g) + C(f)",
+        "a + C(industry) + C(f) + C(g)",
+        "a + C(g) + C(island_firm)",
+        "a + C(g) + C(t) + C(cohort_age)",
+        "a + C(g) + of_unit:C(t) + of_unit:C(cohort)",
+    ],
+)
+def test_the_same_columns_are_found_redundant(terms, border):
+    data = panel(80, 8, moves=0.2).eval("""
+        of_unit = sin(g)
+        of_both = b + sin(g) + cos(f)
+        industry = f // 4
+        island_firm = f + 100 * (g % 3)
+        cohort = g % 5
+        cohort_age = t + cohort
+    """)
+    absorbed, full = both_ways(lambda: make(f"level ~ {terms}", data), border)
+    assert absorbed.report.dropped_columns.keys() == full.report.dropped_columns.keys() != set()
+    x = np.c_[expanded(everything(absorbed).x), np.ones(len(data))]
+    assert np.linalg.matrix_rank(x) == x.shape[1]
+    for name in {"of_unit", "of_both"} & full.report.dropped_columns.keys():
+        assert absorbed.report.dropped_columns[name] == full.report.dropped_columns[name]
+
+
+@pytest.mark.parametrize("patience", [0, 300])
+def test_a_long_chain_of_firms_is_solved_exactly(patience):
+    data = panel(1200, 4).eval("f = g // 2 + (t == 3)")
+    with mock.patch.multiple("torch_semiparam.core.schur", _CHEAP_FACTOR=0, _PATIENCE=patience):
+        rows = make("level ~ a | g + f", data).rows
+        found = project(rows, torch.zeros(1).double(), lambda b: 1 + b.y**2, lambda b: b.y[None])[0]
+    batch = rows.take_all()
+    residual = (batch.y - batch.x.matvec(found[:-1]) - found[-1]) * (1 + batch.y**2)
+    assert batch.x.rmatvec(residual).abs().max() < 1e-4 and residual.abs().mean() > 0.1
+
+
+def test_rows_that_two_effects_predict_together_are_dropped(tmp_path):
+    data = panel(600, 10).eval("f = f % 2 + 2 * (g % 2)")
+    bridges = pd.DataFrame({"g": [0, 2], "f": [3, 2], "y": 1, "a": 0.0, "b": 0.0})
+    result = fit("y ~ a + b | g + f", pd.concat([data, bridges], ignore_index=True), normalize="a")
+    assert result.converged and gap(result, fit("y ~ a + b | g + f", data, normalize="a")) < 1e-6
+    assert np.isfinite(result.marginal_effects()["std_error"]).all()
+    result.save(tmp_path / "model.tsp")
+    with pytest.warns(tsp.DataWarning, match="not linked"):
+        assert tsp.load(tmp_path / "model.tsp").predict(bridges).isna().all()
+
+
+@pytest.mark.parametrize(("outcome", "constant"), [("abs(level)", 0.0), ("(1 + tanh(a)) / 2", 1.0)])
+def test_a_level_at_a_bound_is_dropped_for_amounts_and_shares(outcome, constant):
+    data = panel(20, 10).eval(f"y = {outcome}")
+    data.loc[data.g == 3, "y"] = constant
+    assert make("y ~ b | g", data).report.dropped_levels == {"C(g)": ["3"]}
+
+
+def test_short_panels_with_heavy_tails_converge():
+    data = panel(4000, 8)
+    data["y"] = 1 * (data.a + data.b > np.random.default_rng(1).standard_cauchy(len(data)))
+    result = fit("y ~ a + b | g", data, normalize="a")
+    assert result.converged and abs(result.params["b"] - 1) < 4 * result.std_errors["b"]
+
+
+def test_a_saved_model_keeps_every_level_while_they_can_be_listed(tmp_path):
+    data = panel(520, 10)
+    result = fit("count ~ a + b | g", data, normalize="a", checkpoint_dir=tmp_path)
+    result.save(tmp_path / "model.tsp")
+    model = tsp.MonotoneIndexModel.load_from_checkpoint(tmp_path / "last.ckpt")
+    others = tsp.load(tmp_path / "model.tsp"), tsp.Result.from_model(model), copy.deepcopy(result)
+    assert result.module.covariance.shape == (len(result.params) - 1,) * 2
+    for other in (*others, pickle.loads(pickle.dumps(result))):
+        np.testing.assert_allclose(other.cov, result.cov, rtol=1e-6, atol=1e-12)
+        np.testing.assert_allclose(other.link(), result.link(), rtol=1e-3)
+
+
+def test_a_wider_model_keeps_its_covariates_and_link(tmp_path):
+    data, result = wide()
+    assert result.converged and result.module.covariance.numel() == 0
+    assert result.predict(data[data.g == 1], alpha=0.05).notna().all(axis=None)
+    result.save(tmp_path / "model.tsp")
+    loaded = tsp.load(tmp_path / "model.tsp")
+    np.testing.assert_allclose(loaded.cov, result.cov, rtol=1e-3, atol=1e-8)
+    np.testing.assert_allclose(loaded.link(), result.link(), rtol=1e-3)
+    np.testing.assert_allclose(loaded.predict(data), result.predict(data))
+    joint = loaded.module.joint_covariance()
+    assert joint.partial and joint.of_columns([100]).isnan().all()
+
+
+def test_a_run_resumes_where_it_stopped(tmp_path):
+    data, options = panel(520, 10), {"normalize": "a", "checkpoint_dir": tmp_path}
+    with pytest.warns(tsp.ConvergenceWarning):
+        fit("y ~ a + b | g + f", data, trainer={"max_steps": 1}, **options)
+    resumed = fit("y ~ a + b | g + f", data, **options)
+    assert resumed.converged and gap(resumed, fit("y ~ a + b | g + f", data, normalize="a")) < 1e-6
+
+
+@pytest.mark.parametrize("cluster", [None, ["g", "k"]])
+def test_disk_and_several_processes_give_the_same_covariance(cluster):
+    data, formula = panel(520, 10).sample(frac=1, random_state=0), "y ~ a + b | g + f"
+    spec = Spec(formula, normalize="a", cluster=cluster)
+    result = fit(formula, data, normalize="a", cluster=cluster)
+    optimizer = tsp.KMBGD(copy.deepcopy(result.module), data=prepare(spec, data).rows)
+    optimizer.step()
+
+    def errors(table):
+        head, names = copy.deepcopy(result.module), table.encoding.names
+        conclude(head, table.rows, optimizer.equation, Variance(), tolerance=1, names=names)
+        return head.joint_covariance().of_columns([1, 2, 50]).diagonal().sqrt()
+
+    expected = result.std_errors.iloc[[1, 2, 50]]
+    # With no rows kept, their scores are summed into products, as for a table beyond memory.
+    summed = mock.patch.multiple("torch_semiparam.equation.sandwich", _MOST_KEPT=0, _LONG=0)
+    with summed, prepare(spec, Streamed(data)) as table:
+        np.testing.assert_allclose(errors(table), expected, rtol=1e-3)
+    for part in on_ranks(2, lambda group: errors(prepare(spec, data, group=group))):
+        np.testing.assert_allclose(part.result(), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family"), [("y", "logit"), ("count", "poisson"), ("level", "ols")]
+)
+def test_the_link_is_tested_alike(outcome, family):
+    data = panel(150, 20)
+
+    def test(data):
+        result = fit(f"{outcome} ~ a + b + c | g", data, normalize="a", method=family)
+        return result.specification_test(family)
+
+    absorbed, full = both_ways(lambda: test(data))
+    assert absorbed.statistic == pytest.approx(full.statistic, abs=0.5) and full.pvalue > 0.01
+    bent = data.assign(
+        y=data.y * (data.k < 20), count=data["count"].clip(upper=1) * 3, level=data.level**3
+    )
+    assert test(bent).pvalue < 0.01
+
+
+def test_too_many_covariates_for_the_levels_are_refused():
+    limit = mock.patch("torch_semiparam.data.checks.collinear._MOST_CROSSED", 1000)
+    with (
+        limit,
+        pytest.raises(tsp.DataError, match=r"3 other columns beside 519 levels of 'C\(g\)'"),
+    ):
+        make("level ~ a + b + c | g", panel(520, 4))
