@@ -1,0 +1,129 @@
+"""Fixed effects: fit and summary beside pyfixest's logit, and ten million rows.
+
+python -m benchmarks.absorbed [--runs 3] [case ...] [scale]
+"""
+
+import argparse
+import multiprocessing
+import os
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import torch_semiparam as tsp
+from benchmarks.measure import medians, peak_megabytes
+
+GRAVITY = "ldist + contig + comlang_off + colony + comcol + fta"
+Case = tuple[str, pd.DataFrame]  # the formula's first covariate is normalised
+
+
+def with_outcome(
+    random: np.random.Generator, effect: np.ndarray, **keys: np.ndarray
+) -> pd.DataFrame:
+    """A logit in three covariates, the first of which is correlated with the ``effect``."""
+    a, b, c = random.standard_normal((3, len(effect)))
+    a += 0.5 * effect
+    y = a + 0.5 * b - 0.5 * c + effect > random.logistic(size=len(effect))
+    return pd.DataFrame({"y": y.astype(float), "a": a, "b": b, "c": c, **keys})
+
+
+def units(count: int, periods: int) -> Case:
+    random, unit = np.random.default_rng(0), np.arange(count).repeat(periods)
+    data = with_outcome(random, random.standard_normal(count)[unit], unit=unit)
+    return "y ~ a + b + c | unit", data
+
+
+def workers(count: int = 50_000, periods: int = 10, firms: int = 2000, moves: float = 0.01) -> Case:
+    """A worker changes firm with probability ``moves`` a period."""
+    random, worker = np.random.default_rng(0), np.arange(count).repeat(periods)
+    spell = ((random.random(len(worker)) < moves) | (np.diff(worker, prepend=-1) > 0)).cumsum() - 1
+    firm = random.integers(firms, size=spell[-1] + 1)[spell]
+    effect = random.standard_normal(count)[worker] + 0.5 * random.standard_normal(firms)[firm]
+    return "y ~ a + b + c | worker + firm", with_outcome(random, effect, worker=worker, firm=firm)
+
+
+def trade() -> Case:
+    data = pd.read_parquet(Path(os.environ["SEMIPARAM_DATA"], "trade_panel.parquet"))
+    return f"trade ~ {GRAVITY} | exporter^year + importer^year", data
+
+
+def trade_pairs() -> Case:
+    """Pair effects absorb distance, so a simulated covariate that shifts with trade stands in."""
+    data = trade()[1]
+    data["signal"] = np.random.default_rng(0).standard_normal(len(data)) + data["trade"]
+    return "trade ~ signal + fta | exporter^year + importer^year + exporter^importer", data
+
+
+CASES: dict[str, Callable[[], Case]] = {
+    "trade": trade,
+    "trade_pairs": trade_pairs,
+    "3000x50": partial(units, 3000, 50),
+    "7000x20": partial(units, 7000, 20),
+    "100000x10": partial(units, 100_000, 10),
+    "workers": workers,
+}
+
+
+def ours(formula: str, data: pd.DataFrame, method: str = "kmbgd") -> tsp.Result:
+    result = tsp.fit(formula, data, normalize=formula.split()[2], method=method, progress=False)
+    str(result.summary())
+    if not result.converged:
+        raise RuntimeError("the fit did not converge")
+    return result
+
+
+def pyfixest(formula: str, data: pd.DataFrame) -> pd.DataFrame:
+    import pyfixest as pf
+
+    return pf.feglm(formula, data, family="logit", vcov="hetero").tidy()
+
+
+def compare(name: str, runs: int) -> None:
+    case = CASES[name]()
+    seconds = medians({"ours": partial(ours, *case), "theirs": partial(pyfixest, *case)}, runs)
+    print(
+        f"{name:12} {seconds['ours']:6.2f} s, pyfixest {seconds['theirs']:6.2f} s, "
+        f"ratio {seconds['ours'] / seconds['theirs']:.2f}",
+        flush=True,
+    )
+
+
+def measured(count: int) -> float:
+    warnings.simplefilter("ignore")
+    ours(*units(20_000, 10))  # imports and compiled loops
+    case, started = units(count, 10), time.perf_counter()
+    peak = peak_megabytes(partial(ours, *case))
+    seconds = time.perf_counter() - started
+    print(f"{count:,} x 10: {seconds:.1f} s, {peak:,.0f} MB above the table", flush=True)
+    return seconds
+
+
+def scale() -> None:
+    """Each size has a process of its own, so that none reuses another's memory."""
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        small, large = pool.map(measured, [100_000, 1_000_000], chunksize=1)
+    print(f"Ten times the rows and levels take {large / small:.1f} times as long.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=[*CASES, "scale"])
+    parser.add_argument("--runs", type=int, default=3)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in options.cases:
+        if name == "scale":
+            scale()
+        elif name.startswith("trade") and "SEMIPARAM_DATA" not in os.environ:
+            print(f"{name:12} skipped: SEMIPARAM_DATA is not set")
+        else:
+            compare(name, options.runs)
+
+
+if __name__ == "__main__":
+    main()
