@@ -3,7 +3,6 @@
 import logging
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -112,8 +111,9 @@ def test_a_head_can_be_averaged_and_differentiated_row_by_row():
     torch.testing.assert_close(torch.vmap(torch.func.grad(head))(X), expected)
 
 
-def test_the_packaged_paper_config_is_the_released_file():
-    assert read_config("paper") == read_config(Path(__file__).parents[2] / "configs/paper.yaml")
+def test_the_papers_config_is_found_by_name_from_any_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert read_config("paper").burn_in == 2000
 
 
 @pytest.mark.parametrize("method", ["kmbgd", "akmbgd"])

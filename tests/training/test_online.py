@@ -12,7 +12,7 @@ from torch.utils import data
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_semiparam as tsp
-from tests.samples import callbacks, fit, gap, grouped, small, trainer
+from tests.samples import callbacks, fit, fit_paper, gap, grouped, small, trainer
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:::lightning"),
@@ -328,6 +328,11 @@ def test_a_rare_level_is_solved_in_burn_in_or_warned_of():
     x = torch.stack([X[:, 0], X[:, 1], (torch.arange(len(Y)) % 2000 == 7).double()], 1)
     with pytest.warns(tsp.DataWarning, match="^'x2': too few of the first rows"):
         assert run(stream(x, Y, size=6000)).converged
+
+
+@pytest.mark.parametrize("errors", ["cauchy", "normal"])
+def test_long_tails_where_the_link_is_flat_are_no_cause_for_a_warning(errors):
+    assert fit_paper(tsp.simulate(40_000, errors), method="akmbgd").converged
 
 
 def test_a_large_file_is_read_with_no_copy_and_resumes(tmp_path, monkeypatch):

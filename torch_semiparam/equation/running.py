@@ -99,8 +99,7 @@ class RunningSums:
         if self.slope is None or self.rows >= _REFIT * self.slope_rows:
             spline = self.link(estimate.equation, estimate.coefficients)
             self.slope, self.slope_rows = spline.slope, self.rows
-        index = estimate.nodes.points(self.slope)
-        slope = interpolate(self.slope, (index - self.location) / self.scale)
+        slope = self._slope_at(estimate.nodes.points(self.slope))
         moments, weight = Moments.of(estimate, slope), estimate.total_weight
         curvature, unidentified = self._curvature(moments)
         if definite_factor(self.curvature + weight * curvature, 1e-9) is None:
@@ -129,6 +128,10 @@ class RunningSums:
         curvature, unidentified = moments.free_curvature()
         return curvature.masked_fill(unidentified, 0), unidentified
 
+    def _slope_at(self, index: Tensor) -> Tensor:
+        assert self.slope is not None
+        return interpolate(self.slope, (index - self.location) / self.scale)
+
     def _knot(self, index: Tensor) -> Tensor:
         return nearest_knot(index, self.location, self.scale)
 
@@ -154,8 +157,8 @@ class RunningSums:
     def loose(self, estimate: LinkEstimate, share: float) -> Tensor:
         """The free coefficients whose error, on this share of the rows, reaches the link's bends.
 
-        That is when one standard error moves the index of a column's telling rows, ``√(Σx⁴ / Σx²)``
-        from the centre, by much of the range over which the link climbs.
+        That is when one standard error moves the index of a column's telling rows, which lie
+        ``√(Σ G'x⁴ / Σ G'x²)`` from the centre, by much of the range over which the link climbs.
         """
         assert self.slope is not None
         inverse = self.inverse().diagonal() / self.weight
@@ -165,13 +168,12 @@ class RunningSums:
         # A level that a few rows fit exactly has a robust standard error near zero.
         dispersion = (self.covariance(self.weight).diagonal()[known] / inverse[known]).median()
         x = estimate.rows.take_all().x.shifted(estimate.equation.centre)
-        ones = x.dense.new_ones(len(x))
-        squares = x.squared()
-        units = (squares.squared().rmatvec(ones) / squares.rmatvec(ones))[1:]
+        slope, squares = self._slope_at(x.matvec(estimate.coefficients)).clamp(min=0), x.squared()
+        units = (squares.squared().rmatvec(slope) / squares.rmatvec(slope))[1:]
         telling = self.by_knot[1] * self.slope.clamp(min=0)
         points, telling = self.scale * knot_points(telling), telling / telling.sum()
         climb = telling @ (points - telling @ points).square()
-        return ~known | (dispersion * inverse * units / share > _LOOSE**2 * climb)
+        return ~(known & (dispersion * inverse * units / share <= _LOOSE**2 * climb))
 
     def link(self, equation: Equation, coefficients: Tensor) -> Spline:
         """From the rows by knot, each knot moved to where its mean row lies at ``coefficients``."""
