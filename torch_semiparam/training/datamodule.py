@@ -17,7 +17,7 @@ from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.errors import DataError
 from torch_semiparam.formats import plain
-from torch_semiparam.inference.normaliser import choose, judge
+from torch_semiparam.inference.normaliser import choose, favourites, judge
 from torch_semiparam.parametric.start import Start, find_start
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.training.loader import Minibatches
@@ -118,10 +118,10 @@ class TabularDataModule(LightningDataModule):
 
     def _examine(self, table: Dataset) -> None:
         report, notes = table.report, []
-        leading = table.candidates if self._chooses else [0]
+        leading = favourites(table.distinct, table.plain) if self._chooses else [0]
         start = find_start(table.rows, leading)
         if self._chooses:
-            column = choose(start, table.distinct)
+            column = choose(start, table.distinct, table.plain)
             table.put_first(column)
             start = start.put_first(column)
             notes.append(
@@ -129,6 +129,7 @@ class TabularDataModule(LightningDataModule):
                 f"(|t| = {abs(float(start.t_values[0])):.0f} at the start); set normalize= to "
                 "choose another"
             )
+        doubts = judge(start, table.encoding.names, table.distinct, table.plain)
         self.rows, self.start = table.rows, start
         self.record = Record(
             names=table.encoding.names,
@@ -136,7 +137,7 @@ class TabularDataModule(LightningDataModule):
             report=report.to_dict(),
             nobs=max(report.nobs, table.stream.count if table.stream else 0),
             notes=notes + report.notes,
-            data_warnings=report.warnings + judge(start, table.encoding.names, table.distinct),
+            data_warnings=report.warnings + doubts,
         )
         if self.trainer is not None:
             device = self.trainer.strategy.root_device
