@@ -84,6 +84,14 @@ class LevelSet:
         return codes.clamp(max=self.stop).sub_(self.start)
 
 
+@dataclass(frozen=True)
+class FirstStageColumns:
+    """Among the dense columns: the regressors of a first stage, and its residuals."""
+
+    exogenous: list[int]
+    residuals: list[int]
+
+
 def block_rows(columns: int) -> int:
     """Rows in a block: enough for torch to use every core, few enough to stay in the cache."""
     return max(4096, min(1 << 17, (1 << 21) // max(columns, 1)))
@@ -93,6 +101,7 @@ class Rows(ABC):
     """This process's shard of a table. Everything it hands out is float64 and int64."""
 
     group: Group = ALONE
+    first_stage: FirstStageColumns | None = None
     _level_sets: tuple[Batch, list[LevelSet]] | None = None
 
     @abstractmethod
@@ -176,29 +185,30 @@ class MemoryRows(Rows):
         return self.batch.to()
 
 
-class MovedRows(Rows):
-    """Rows that are brought to ``device`` as they are read."""
-
-    def __init__(self, rows: Rows, device: torch.device) -> None:
-        self.rows, self.device, self.group = rows, device, rows.group
+class _MappedRows(Rows):
+    def __init__(self, rows: Rows, change: Callable[[Batch], Batch]) -> None:
+        self.rows, self.change = rows, change
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def blocks(self) -> Iterator[Batch]:
-        return (block.to(self.device) for block in self.rows.blocks())
+        return map(self.change, self.rows.blocks())
 
     def take(self, positions: Tensor) -> Batch:
-        return self.rows.take(positions).to(self.device)
+        return self.change(self.rows.take(positions))
+
+
+def mapped(rows: Rows, change: Callable[[Batch], Batch]) -> Rows:
+    """The rows after a ``change`` to each: made once in memory, and otherwise as they are read."""
+    in_memory = isinstance(rows, MemoryRows)
+    changed = MemoryRows(change(rows.take_all())) if in_memory else _MappedRows(rows, change)
+    changed.group, changed.first_stage = rows.group, rows.first_stage
+    return changed
 
 
 def on_device(rows: Rows, device: torch.device) -> Rows:
-    """The same rows on ``device``; those in memory move once."""
-    if rows.probe.y.device == device:
-        return rows
-    if isinstance(rows, MemoryRows):
-        return MemoryRows(rows.batch.to(device), rows.group)
-    return MovedRows(rows, device)
+    return rows if rows.probe.y.device == device else mapped(rows, lambda batch: batch.to(device))
 
 
 def _find_level_sets(rows: Rows) -> list[LevelSet]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from torch_semiparam.core.rows import Rows
+from torch_semiparam.core.rows import FirstStageColumns, Rows
 from torch_semiparam.data.checks.normalize import FEW_VALUES
 from torch_semiparam.data.checks.pipeline import Checked
 from torch_semiparam.data.formula.encoding import Encoding
@@ -28,6 +28,7 @@ class Dataset:
         self.report = checked.report
         self.distinct = checked.distinct
         self._profile = checked.profile
+        self._mark_first_stage()
 
     @property
     def rows(self) -> Rows:
@@ -73,6 +74,11 @@ class Dataset:
         layout = replace(layout, order=[layout.order[j] for j in moved])
         self.encoding = replace(self.encoding, layout=layout)
         self.distinct = {i: self.distinct[j] for i, j in enumerate(moved) if j in self.distinct}
+        self._mark_first_stage()
+
+    def _mark_first_stage(self) -> None:
+        if residuals := list(self.encoding.layout.residual_columns.values()):
+            self._rows.first_stage = FirstStageColumns(self.encoding.exogenous, residuals)
 
     def close(self) -> None:
         """Remove temporary files; rows on disk cannot be read afterwards."""

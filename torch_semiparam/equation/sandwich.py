@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import GRAM_KINDS, MOST_COLUMNS, AbsorbedGram, Uncached
+from torch_semiparam.core.gram import GRAM_KINDS, MOST_COLUMNS, AbsorbedGram, Gram, Uncached
 from torch_semiparam.core.linalg import inverse_of, summed_ways
 from torch_semiparam.core.rows import Batch, Rows, cluster_counts
 from torch_semiparam.core.sparse import Sparse, SparseSum, sparse_rows, summed_by, times
@@ -89,6 +89,24 @@ class Meat(Uncached):
         return rows.T.tocsr() @ rows * self.weights[0]
 
 
+@dataclass(frozen=True, eq=False)
+class TwoStepMeat:
+    """With a first stage, whose scores follow the others in ``meat``: see `inference.first_stage`.
+
+    Attributes:
+        gram: ``Q'WQ``.
+        moved: M.
+    """
+
+    meat: Meat
+    gram: Gram
+    moved: Sparse
+
+    def between(self, directions: Tensor) -> Tensor:
+        first = self.gram.solve(times(self.moved, directions))
+        return self.meat.between(torch.cat([directions, -first]))
+
+
 def _squared(factor: Sparse, directions: Tensor) -> Tensor:
     """``(factor directions)ᵀ (factor directions)``, in bounded memory."""
     rows, (size, count) = factor.shape[0], directions.shape
@@ -145,7 +163,7 @@ class IndexSandwich(Sandwich):
     """
 
     curvature: AbsorbedCurvature
-    meat: Meat
+    meat: Meat | TwoStepMeat
     response: Tensor
     link: Tensor
     typical: Tensor
@@ -181,7 +199,7 @@ class ParametricSandwich(Sandwich):
     """
 
     hessian: AbsorbedGram
-    meat: Meat | None
+    meat: Meat | TwoStepMeat | None
     first: Tensor
     scale: float
     dispersion: float
@@ -218,6 +236,7 @@ COVARIANCE_KINDS = {  # for `pack`
     "curvature": AbsorbedCurvature,
     "smoother": SmootherMatrix,
     "meat": Meat,
+    "two_step": TwoStepMeat,
     "index": IndexSandwich,
     "parametric": ParametricSandwich,
     "partial": PartialCovariance,

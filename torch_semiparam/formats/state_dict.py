@@ -24,6 +24,7 @@ TENSORS = {
     "centre": Entry(REAL),
     "covariance": Entry(REAL),
     "index_covariance": Entry(REAL, since=2),
+    "residuals": Entry(REAL, since=2),
     "converged": Entry(FLAG),
     "format_version": Entry(INTEGER),
     "link.location": Entry(REAL),

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.sparse import indicators, times
+from torch_semiparam.core.sparse import times
 from torch_semiparam.equation.absorbed import STRIDE, AbsorbedCurvature
 from torch_semiparam.equation.preconditioner import AbsorbedPreconditioner, rising_slope
-from torch_semiparam.equation.sandwich import IndexSandwich, Meat, Scores
+from torch_semiparam.equation.sandwich import IndexSandwich
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.inference.bread import link_slope, normaliser_vanished
-from torch_semiparam.smoothing.table import KNOTS, nearest_knot
+from torch_semiparam.inference.covariance import index_meat
+from torch_semiparam.smoothing.table import nearest_knot
 
 
 def absorbed_covariance(estimate: LinkEstimate, spline: Spline) -> tuple[IndexSandwich, float]:
@@ -25,7 +24,7 @@ def absorbed_covariance(estimate: LinkEstimate, spline: Spline) -> tuple[IndexSa
     preconditioner = AbsorbedPreconditioner.under(estimate, rising)
     curvature = AbsorbedCurvature.of(estimate, rising, preconditioner.gram)
     correction = rows.count / max(rows.count - curvature.width - spline.freedom, 1)
-    meat = Meat.of(rows, row_scores(estimate, spline), correction=correction)
+    meat = index_meat(estimate, spline, STRIDE, correction)
 
     offset = estimate.equation.offset(estimate.coefficients)
     points = estimate.nodes.thinned(STRIDE).points(slope) + offset
@@ -37,24 +36,6 @@ def absorbed_covariance(estimate: LinkEstimate, spline: Spline) -> tuple[IndexSa
     response, link = spline.response(moved, telling).T, (spline.inverse @ spline.basis).T
     sandwich = IndexSandwich(curvature, meat, response.cpu(), link.cpu(), typical)
     return sandwich, preconditioner.distance(estimate.score())
-
-
-def row_scores(estimate: LinkEstimate, spline: Spline) -> Iterator[Scores]:
-    """Each row's ``r x``, its r at its node (for ``Ê[x | z]``), and its residual at its knot.
-
-    A further source of error is one more part here, and its direction in `IndexSandwich`.
-    """
-    binned, nodes = spline.binned, estimate.nodes.thinned(STRIDE)
-    for block, location in estimate.located():
-        residual, inside = estimate.residual(block, location), estimate.equation.inside(block.x)
-        knot = nearest_knot(block.x.matvec(estimate.coefficients), binned.location, binned.scale)
-        x = block.x.shifted(estimate.equation.centre)
-        parts = [
-            (x, residual if inside is None else residual * inside),
-            (indicators(location.nearest(STRIDE), nodes.size), residual),
-            (indicators(knot, KNOTS), block.weighted(spline.fit[knot] - block.y)),
-        ]
-        yield block, parts
 
 
 def normaliser_strength(estimate: LinkEstimate, spline: Spline, sandwich: IndexSandwich) -> float:

@@ -12,12 +12,13 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import AbsorbedGram, DenseSum
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows
-from torch_semiparam.equation.sandwich import Meat, ParametricSandwich, Scores
+from torch_semiparam.equation.sandwich import Meat, ParametricSandwich, Scores, TwoStepMeat
 from torch_semiparam.equation.spline import bin_rows
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.clusters import RowScores, by_way, sandwiched
 from torch_semiparam.inference.conclusion import Diagnosis, index_covariance
 from torch_semiparam.inference.covariance import Blocks
+from torch_semiparam.inference.first_stage import binned_residuals, meat_of
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import (
@@ -55,9 +56,12 @@ def fit_baseline(
     head.sign.copy_(coefficients[:1])
     head.beta.copy_(coefficients[1:])
     head.index_covariance = index_covariance(rows, coefficients).to(head.beta)
+    head.residuals = binned_residuals(rows, coefficients).to(head.beta)
     head.centre = start.centre.to(head.beta)
     head.link.store(family, gamma=gamma, **binned.describing())
-    robust = robust or rows.probe.weight is not None or rows.probe.cluster is not None
+    robust = robust or any(
+        part is not None for part in (rows.probe.weight, rows.probe.cluster, rows.first_stage)
+    )
     if isinstance(fit.hessian, AbsorbedGram):
         head.link.absorb(_absorbed_covariance(rows, fit, start.centre, in_first, robust))
     else:
@@ -85,28 +89,22 @@ def _covariances(
     jacobian[:, 0] = in_first[1:]
     jacobian[:free, 1:-1].diagonal().fill_(1 / fit.coefficients[0].abs())
     jacobian[free, -1] = 1
-    if robust:
+    if rows.first_stage is not None:
+        joint = _meat(rows, fit, centre).between((jacobian @ covariance).T.cpu()).to(centre)
+    elif robust:
         joint = sandwiched(jacobian @ covariance, _score_variances(rows, fit, centre), rows)
     else:
         joint = jacobian @ covariance @ jacobian.T * _dispersion(rows, fit)
-    return Blocks(
-        joint[:free, :free].clone(), joint[free:, :free].clone(), joint[free:, free:].clone()
-    )
+    return Blocks.of(joint, free)
 
 
 def _absorbed_covariance(
     rows: Rows, fit: ParametricFit, centre: Tensor, in_first: Tensor, robust: bool
 ) -> ParametricSandwich:
-    def scores() -> Iterator[Scores]:
-        for block in rows.blocks():
-            residual = _residual(block, fit, centre)
-            constant = Design(torch.ones_like(residual)[:, None])
-            yield block, [(block.x.shifted(centre), residual), (constant, residual)]
-
     hessian, total = fit.hessian, fit.total_weight
     assert isinstance(hessian, AbsorbedGram)
     # The Hessian is a mean, so each side of the sandwich is short of a division by the total.
-    meat = Meat.of(rows, scores(), divisor=total**2) if robust else None
+    meat = _meat(rows, fit, centre, total**2) if robust else None
     sums = hessian.apply(pad(torch.ones(1, 1).double(), (0, 0, hessian.size - 1, 0)))[:, 0]
     typical = sums[:-1] / sums[-1]
     typical[: len(centre)] = 0
@@ -114,9 +112,21 @@ def _absorbed_covariance(
     return ParametricSandwich(hessian, meat, in_first.cpu(), scale, dispersion, typical)
 
 
-def _residual(block: Batch, fit: ParametricFit, centre: Tensor) -> Tensor:
+def _meat(
+    rows: Rows, fit: ParametricFit, centre: Tensor, divisor: float = 1.0
+) -> Meat | TwoStepMeat:
+    def scores(derivative: bool) -> Iterator[Scores]:
+        for block in rows.blocks():
+            residual = _residual(block, fit, centre, derivative)
+            constant = Design(torch.ones_like(residual)[:, None])
+            yield block, [(block.x.shifted(centre), residual), (constant, residual)]
+
+    return meat_of(rows, fit.coefficients, scores, divisor)
+
+
+def _residual(block: Batch, fit: ParametricFit, centre: Tensor, derivative: bool = False) -> Tensor:
     latent = latent_index(block.x, fit.coefficients, centre)
-    return block.weighted(FAMILIES[fit.family].derivatives(latent, block.y)[1])
+    return block.weighted(FAMILIES[fit.family].derivatives(latent, block.y)[1 + derivative])
 
 
 def _score_variances(rows: Rows, fit: ParametricFit, centre: Tensor) -> Iterable[Tensor]:

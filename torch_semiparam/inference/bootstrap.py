@@ -57,10 +57,11 @@ def resamples(rows: Rows, seed: int) -> Iterator[Rows]:
         for way, size in zip(ways, sizes, strict=True):
             times *= torch.randint(size, (size,), generator=generator).bincount(minlength=size)[way]
         times = times.to(rows.probe.y.device)
+        drawn: Rows = Reweighted(rows, times)
         if isinstance(rows, MemoryRows):
-            yield MemoryRows(replace(rows.batch, weight=rows.batch.weighted(times)))
-        else:
-            yield Reweighted(rows, times)
+            drawn = MemoryRows(replace(rows.batch, weight=rows.batch.weighted(times)))
+        drawn.first_stage = rows.first_stage
+        yield drawn
 
 
 class _WarmUpdate(AnchoredUpdate):

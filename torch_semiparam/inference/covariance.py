@@ -11,11 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_semiparam.equation.score import Equation
+from torch_semiparam.core.sparse import indicators
+from torch_semiparam.equation.sandwich import Meat, Scores, TwoStepMeat
+from torch_semiparam.equation.score import Equation, LinkEstimate
+from torch_semiparam.equation.spline import Spline
 from torch_semiparam.inference.bread import Bread
 from torch_semiparam.inference.clusters import RowScores, by_way, sandwiched
+from torch_semiparam.inference.first_stage import meat_of
 from torch_semiparam.inference.subsamples import Variance, subsample_covariance
-from torch_semiparam.smoothing.table import nearest_knot
+from torch_semiparam.smoothing.table import KNOTS, nearest_knot
 
 
 class Blocks(NamedTuple):
@@ -24,6 +28,12 @@ class Blocks(NamedTuple):
     beta: Tensor
     cross: Tensor
     link: Tensor
+
+    @classmethod
+    def of(cls, joint: Tensor, free: int) -> Blocks:
+        """From one matrix, with the ``free`` coefficients first."""
+        parts = joint[:free, :free], joint[free:, :free], joint[free:, free:]
+        return cls(*(part.clone() for part in parts))
 
 
 class Covariance(ABC):
@@ -63,8 +73,7 @@ class ClusteredCovariance(Covariance):
         ]
         meats = (m[1:, 1:] for m in by_way(estimate.rows, lambda: self._scores(bread), tables))
         both = torch.block_diag(bread.inverse / estimate.total_weight, spline.inverse)
-        joint, free = sandwiched(both, meats, estimate.rows), width - 1
-        return Blocks(joint[:free, :free], joint[free:, :free], joint[free:, free:])
+        return Blocks.of(sandwiched(both, meats, estimate.rows), width - 1)
 
     @staticmethod
     def _scores(bread: Bread) -> Iterator[RowScores]:
@@ -82,6 +91,45 @@ class ClusteredCovariance(Covariance):
             factor = residual if inside is None else residual * inside
             x = block.x.shifted(estimate.equation.centre)
             yield RowScores(block.cluster, x, factor, lookups)
+
+
+class TwoStepCovariance(Covariance):
+    """Either of them with instruments, where each row's score has a part from the first stage."""
+
+    def at_true_index(self, bread: Bread) -> Blocks:
+        spline, moments = bread.spline, bread.moments
+        in_x = pad(bread.inverse.T, (0, 0, 1, 0)) / bread.estimate.total_weight
+        of_beta = torch.cat([in_x, -moments.means.T @ in_x])
+        directions = torch.block_diag(of_beta, (spline.inverse @ spline.basis).T)
+        meat = index_meat(bread.estimate, spline, moments.stride, bread.correction)
+        return Blocks.of(meat.between(directions.cpu()).to(in_x), len(bread.inverse))
+
+
+def index_meat(
+    estimate: LinkEstimate, spline: Spline, stride: int, correction: float
+) -> Meat | TwoStepMeat:
+    """Of each row's ``r x``, its r at its node (for ``Ê[x | z]``), and its residual at its knot."""
+    binned, nodes = spline.binned, estimate.nodes.thinned(stride)
+
+    def scores(derivative: bool) -> Iterator[Scores]:
+        for block, location in estimate.located():
+            index = block.x.matvec(estimate.coefficients)
+            knot = nearest_knot(index, binned.location, binned.scale)
+            if derivative:
+                of_link = block.weighted(spline.slope[knot])
+                residual = of_link * location.read(estimate.weight[None])[0]
+            else:
+                of_link = block.weighted(spline.fit[knot] - block.y)
+                residual = estimate.residual(block, location)
+            x, inside = block.x.shifted(estimate.equation.centre), estimate.equation.inside(block.x)
+            parts = [
+                (x, residual if inside is None else residual * inside),
+                (indicators(location.nearest(stride), nodes.size), residual),
+                (indicators(knot, KNOTS), of_link),
+            ]
+            yield block, parts
+
+    return meat_of(estimate.rows, estimate.coefficients, scores, correction=correction)
 
 
 @dataclass(frozen=True)
@@ -103,4 +151,6 @@ def choose_covariance(bread: Bread, equation: Equation, variance: Variance) -> C
     if variance.from_subsamples:
         variance.check(rows)
         return PaperCovariance(equation, variance)
+    if rows.first_stage is not None:
+        return TwoStepCovariance()
     return RobustCovariance() if rows.probe.cluster is None else ClusteredCovariance()

@@ -42,6 +42,8 @@ class Variance:
         """Refuse rows for which this estimator would be wrong."""
         if rows.probe.cluster is not None and self.from_subsamples:
             raise DataError("clustered errors need the default covariance: robust, from all rows")
+        if rows.first_stage is not None and self.from_subsamples:
+            raise DataError("instruments need the default covariance: robust, from all rows")
         if self.from_subsamples and rows.probe.x.width > MOST_COLUMNS:
             raise DataError(
                 f"the paper's variance takes at most {MOST_COLUMNS:,} columns, and this model has "

@@ -55,6 +55,8 @@ class MonotoneIndex(Resizing):
         covariance: the covariance of ``beta``; empty until it has been estimated. With many levels
             it is computed when first read, and stays empty past 8,000 columns.
         index_covariance: ``Cov(x_j, z)`` over the training rows; empty likewise.
+        residuals: with instruments, ``(bins, 1 + k)``: shares of the training rows, each with its
+            mean first-stage residuals. Those are the last k dense columns.
         centre: the typical row of dense columns from which inference measures the index.
         converged: whether the last run was shown to end at the estimate.
 
@@ -67,6 +69,7 @@ class MonotoneIndex(Resizing):
     centre: Tensor
     covariance = CovarianceBuffer(0)
     index_covariance: Tensor
+    residuals: Tensor
     converged: Tensor
     format_version: Tensor
 
@@ -87,9 +90,9 @@ class MonotoneIndex(Resizing):
         self.smoothing = smoothing or (_LEARNED_SMOOTHING if learned_features else Smoothing())
         self.beta = nn.Parameter(torch.zeros(n_features - 1, device=device, dtype=dtype))
         self.register_buffer("sign", torch.ones(1, device=device, dtype=dtype))
-        self.register_buffer("centre", torch.zeros(0, device=device, dtype=dtype))
+        for name in ("centre", "index_covariance", "residuals"):
+            self.register_buffer(name, torch.zeros(0, device=device, dtype=dtype))
         self.register_buffer("covariance", torch.zeros(0, 0, device=device, dtype=dtype))
-        self.register_buffer("index_covariance", torch.zeros(0, device=device, dtype=dtype))
         # Saved with the buffers but not one of them, since torch cannot average a flag.
         self.converged = torch.tensor(False, device="cpu")
         self.register_buffer("format_version", torch.tensor(state_dict.FORMAT, device=device))

@@ -17,6 +17,7 @@ from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.equation.score import Equation
 from torch_semiparam.errors import ConvergenceWarning, DataError
 from torch_semiparam.inference import bootstrap as resampling
+from torch_semiparam.inference.first_stage import redone
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.start import family_of, trimming_box
@@ -79,7 +80,7 @@ def bootstrap(
         samples = islice(resampling.resamples(rows, seed), draws)
         for drawn in tqdm(samples, "bootstrap", draws, False, unit=" draws", disable=not progress):
             with suppress(ArithmeticError, torch.linalg.LinAlgError):
-                if (point := refit(drawn)) is not None:
+                if (point := refit(redone(drawn))) is not None:
                     if rows.probe.x.levels:
                         point = point.masked_fill(resampling.absent_levels(drawn), torch.nan)
                     found.append(point[: len(params)].tolist())

@@ -16,6 +16,7 @@ from torch_semiparam.data.columns.types import is_number, numbers
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.inference.bands import Bands, central_knots, link_points
+from torch_semiparam.inference.structural import structural_band, structural_mean
 from torch_semiparam.results.fitted import PARTIAL, Fitted, critical_value
 
 _POINTS = 200
@@ -30,12 +31,15 @@ def predictions(
 ) -> Any:
     fit.require_link()
     encoded, device = fit.encoding.encode(new, read), fit.module.beta.device
-    mean = fit.module(encoded.x.to(device)).where(encoded.valid.to(device), torch.nan)
+    structural, x = bool(fit.layout.residuals), encoded.x.to(device)
+    mean = structural_mean(fit.module, x) if structural else fit.module(x)
+    mean = mean.where(encoded.valid.to(device), torch.nan)
     times = _exposure(fit, new, read, exposure, len(mean))
     if alpha is not None:
         fit.require_variance("interval")
         _warn_of_wide(fit, len(mean))
-        ends = Bands(fit.linearised).of_predictions(encoded.x.to("cpu"), critical_value(alpha))
+        band = structural_band if structural else Bands.of_predictions
+        ends = band(Bands(fit.linearised), x.to("cpu"), critical_value(alpha))
         table = _band(fit, mean.cpu(), ends)
         table = table if times is None else table.mul(times, axis=0)
         return table if encoded.index is None else table.set_axis(encoded.index)

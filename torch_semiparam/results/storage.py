@@ -153,6 +153,7 @@ def _check_shapes(fit: Fitted) -> None:
         and joint.matrix.shape == (len(joint.columns) + 1 + size,) * 2
     ):
         raise ValueError("its covariance does not match its coefficients")
+    controls = len(fit.layout.residuals) * fit.has_link
     allowed: list[tuple[torch.Tensor, Any]] = [
         *((table, [(KNOTS,)]) for table in (link.table, link.mass, link.observed)),
         *((value, [()]) for value in (link.location, link.scale)),
@@ -160,6 +161,7 @@ def _check_shapes(fit: Fitted) -> None:
         (module.centre, [(0,), (len(fit.layout.order),)]),
         (module.index_covariance, [(0,), (free + 1,)]),
         (module.covariance, [(0, 0), (free, free)]),
+        (module.residuals, [(len(module.residuals), 1 + controls) if controls else (0,)]),
         (link.extremes, [(0,), (2,)]),
         (link.gamma, [(size,)]),
         (link.covariance, [(0, 0), (size, size)]),

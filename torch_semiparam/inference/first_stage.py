@@ -1,0 +1,119 @@
+"""What a control function's first stage adds to the errors (Murphy and Topel, 1985).
+
+The index holds ``c = ρ'v``, with v the residuals of a regression on Q. Estimating them moves row
+i's index by ``−Q_i' (Q'WQ)⁻¹ Σ_j w_j Q_j c_j``. So row j's score ``s_j`` becomes
+
+    s_j − M' (Q'WQ)⁻¹ Q_j w_j c_j,   with   M = Σ_i Q_i ∂s_i'/∂z_i.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.gram import gram_sum, project
+from torch_semiparam.core.rows import Batch, Rows, mapped
+from torch_semiparam.core.sparse import SparseSum, sparse_rows
+from torch_semiparam.equation.sandwich import Meat, Scores, TwoStepMeat
+from torch_semiparam.smoothing.scale import sample_spread
+from torch_semiparam.smoothing.table import KNOTS, nearest_knot
+
+_KNOTS_A_BIN = 32  # of c; a bin is then under a tenth of its spread wide in the bulk
+
+
+def meat_of(
+    rows: Rows,
+    coefficients: Tensor,
+    scores: Callable[[bool], Iterator[Scores]],
+    divisor: float = 1.0,
+    correction: float = 1.0,
+) -> Meat | TwoStepMeat:
+    """The variance of the scores, with the first stage's part if the rows have one.
+
+    Args:
+        coefficients: those of the index in which the scores are differentiated.
+        scores: starts a pass over them, or if given True over their derivatives in the index.
+    """
+    if rows.first_stage is None:
+        return Meat.of(rows, scores(False), divisor, correction)
+    stage, centre = _regression(rows)
+    gram, moved = gram_sum(stage), SparseSum()
+
+    def regressors(block: Batch, factor: Tensor) -> list[tuple[Design, Tensor]]:
+        constant = Design(torch.ones_like(factor)[:, None])
+        return [(_regressors(rows, block).shifted(centre), factor), (constant, factor)]
+
+    for block, slopes in scores(True):
+        own = regressors(block, torch.ones_like(block.y))
+        gram.add(own[0][0], block.row_weights())
+        moved.add(sparse_rows(own).T.tocsr() @ sparse_rows(slopes))
+    both = (
+        (block, [*parts, *regressors(block, block.weighted(_control(rows, block, coefficients)))])
+        for block, parts in scores(False)
+    )
+    meat = Meat.of(rows, both, divisor, correction)
+    return TwoStepMeat(meat, gram.total(rows.group), moved.total(rows.group))
+
+
+def redone(rows: Rows) -> Rows:
+    """The rows with residuals from a first stage under their own weights, for the bootstrap."""
+    if rows.first_stage is None:
+        return rows
+    (stage, centre), columns = _regression(rows), rows.first_stage.residuals
+    fits = project(stage, centre, Batch.row_weights, lambda block: block.instruments.T)  # type: ignore[union-attr]
+
+    def change(block: Batch) -> Batch:
+        q, dense = _regressors(rows, block).shifted(centre), block.x.dense.clone()
+        for column, fit in zip(columns, fits, strict=True):
+            dense[:, column] -= q.matvec(fit[:-1]) + fit[-1]
+        return replace(block, x=replace(block.x, dense=dense))
+
+    return mapped(rows, change)
+
+
+def binned_residuals(rows: Rows, coefficients: Tensor) -> Tensor:
+    """``(bins, 1 + k)``: for bins of c, the share of the rows and their mean residuals."""
+    if rows.first_stage is None:
+        return coefficients.new_zeros(0)
+    probe = rows.group.concatenate(_control(rows, rows.probe, coefficients))
+    location, scale = sample_spread(probe, robust=True)
+    columns = rows.first_stage.residuals
+
+    def sums(block: Batch) -> Tensor:
+        bins = nearest_knot(_control(rows, block, coefficients), location, scale) // _KNOTS_A_BIN
+        values = pad(block.x.dense[:, columns], (1, 0), value=1.0) * block.row_weights()[:, None]
+        return values.new_zeros(KNOTS // _KNOTS_A_BIN + 1, values.shape[1]).index_add_(
+            0, bins, values
+        )
+
+    held = (total := rows.total(sums))[total[:, 0] > 0]
+    return torch.cat([held[:, :1] / held[:, 0].sum(), held[:, 1:] / held[:, :1]], 1)
+
+
+def _control(rows: Rows, block: Batch, coefficients: Tensor) -> Tensor:
+    assert rows.first_stage is not None
+    return block.x.dense[:, rows.first_stage.residuals] @ coefficients[rows.first_stage.residuals]
+
+
+def _regressors(rows: Rows, block: Batch) -> Design:
+    """Q, without its constant."""
+    assert rows.first_stage is not None and block.instruments is not None
+    columns = [block.x.dense.T[rows.first_stage.exogenous], block.instruments.T]
+    return replace(block.x, dense=torch.cat(columns).T)
+
+
+def _regression(rows: Rows) -> tuple[Rows, Tensor]:
+    """Rows with Q for x and the residuals in place of the instruments; and a typical row of Q."""
+    assert rows.first_stage is not None
+    columns = rows.first_stage.residuals
+
+    def view(block: Batch) -> Batch:
+        return replace(block, x=_regressors(rows, block), instruments=block.x.dense[:, columns])
+
+    stage = mapped(rows, view)
+    return stage, rows.group.concatenate(stage.probe.x.dense).mean(0)
