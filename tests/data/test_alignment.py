@@ -199,3 +199,27 @@ def test_a_files_text_stays_text_where_the_formula_matches_it(tmp_path):
     table, expected = make(formula, tmp_path / "t.csv"), make(formula, data.astype(object))
     np.testing.assert_allclose(matrix(table), matrix(expected))
     np.testing.assert_allclose(design(table.encoding, tmp_path / "t.csv"), matrix(expected))
+
+
+def test_padded_headers_and_those_of_a_multiindex_are_found():
+    data = people()[["y", "x", "z"]]
+    expected = matrix(make("y ~ x + z", data))
+    padded = make("y ~ x + z", data.rename(columns={"z": " z "}))
+    labels = pd.MultiIndex.from_tuples([("y", ""), ("x", ""), ("z", "mean")])
+    grouped = make("y ~ x + Q(('z', 'mean'))", data.set_axis(labels, axis=1))
+    for table in (padded, grouped):
+        np.testing.assert_array_equal(matrix(table), expected)
+    assert "'z' is the column ' z '." in padded.report.notes
+    record = data.to_records()[3]
+    np.testing.assert_array_equal(padded.encoding.encode(record).x.dense, expected[3:4])
+
+
+def test_a_series_made_from_a_column_does_not_pass_for_it():
+    data = people().assign(exposure=lambda t: t.w)
+    names = lambda t: (t.report.exposure, t.report.weights, *t.report.clusters)  # noqa: E731
+    same = make("y ~ x", data, exposure=data.w, weights=data.inc, cluster=data.firm)
+    assert names(same) == ("w", "inc", "firm")
+    made = make("y ~ x", data, exposure=data.w / 12, weights=data.inc**2, cluster=data.firm // 2)
+    assert not set(names(made)) & set(data.columns)
+    for table, exposure in [(data, data.w.to_numpy() / 12), (data[["y", "x"]], data.w / 12)]:
+        assert make("y ~ x", table, exposure=exposure).report.exposure not in {"w", *table}

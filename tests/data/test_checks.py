@@ -136,3 +136,19 @@ def test_real_tables(data_dir):
     formula = "trade ~ ldist + cntg + lang + clny + rta + C(year) + C(exporter) + C(importer)"
     dropped = real(data_dir, "agtpa", formula).report.dropped_levels
     assert {term: len(x) for term, x in dropped.items()} == {"C(exporter)": 18, "C(importer)": 6}
+
+
+@pytest.mark.parametrize(
+    ("counts", "warns"),
+    [
+        ({0: 300, 1: 295, 9: 5}, True),
+        ({0: 570, 1: 10, 9: 20}, True),
+        ({1: 300, 2: 297, 3: 3}, True),
+        ({0: 300, 1: 290, -1: 5, 99: 5}, True),
+        ({0: 540, 1: 57, 2: 3}, False),
+        ({0: 300, 1: 200, 2: 80, 3: 20}, False),
+    ],
+)
+def test_codes_among_a_binary_outcome_warn_and_a_count_does_not(counts, warns):
+    data = people().assign(y=np.repeat(list(counts), list(counts.values())))
+    assert ["but for" in text for text in make("y ~ x", data).report.warnings] == [True] * warns

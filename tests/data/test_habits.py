@@ -59,6 +59,10 @@ def test_terms_are_formulaics(terms):
         ("z/w", "z + z:w", "I(z/w)"),
         ("z - w", "z", "I(x - w)"),
         ("z + inc - incc", "z + inc", "did you mean 'inc'"),
+        ("z + inc + w - (w + incc)", "z + inc", "did you mean 'inc'"),
+        ("z + inc + w - (w + d)", "z + inc", None),
+        ("C(h) - h", "C(h)", "- C(h)"),
+        ("I(a.add(b))", "I(1.0 * a + 1.0 * b)", None),
         ("I(~d)", "I(-1 - d)", "I(d == 0)"),
         ("I(firm > 20 & d)", "I(firm > 0)", "in parentheses"),
         ("I(a + b + (h > 7))", "I(1.0 * a + 1.0 * b + 1.0 * (h > 7))", None),
@@ -109,12 +113,55 @@ def test_a_term_means_what_it_seems_to_or_warns(written, meant, warning):
         ("log(inc, 10)", "another base"),
         ("poly(z, 2, raw=TRUE)", "True or False"),
         ("z | g | h", "more than one"),
+        ("max(z, 0)", r"np.maximum\(a, b\)"),
+        ("I(h in [4, 7])", "np.isin"),
+        ("I(0 < z < 1)", "a range"),
+        ("I(g == 'a' | g == 'b')", "in parentheses"),
+        ("C(g, ref='b')", "Treatment"),
+        ("C(g, 'b')", "Treatment"),
+        ("df.inc", "write inc without its table"),
+        ("g.str.upper", r"C\(g.str.upper\)"),
+        ("ibn.g", r"C\(g\)"),
         ("(z = w)", r"\[e ~ q\]"),
     ],
 )
 def test_a_refusal_shows_the_right_spelling(terms, hint):
     with pytest.raises(DataError, match=hint):
         make(f"y ~ x + {terms}", people())
+
+
+def test_a_function_of_one_number_points_to_numpy():
+    with pytest.raises(DataError, match=r"np.sqrt\(x\)"):
+        make("y ~ x + sqrt(inc)", people(), context={"sqrt": math.sqrt})
+
+
+def test_a_lag_says_that_it_knows_no_units():
+    assert "whatever its unit" in make("y ~ x + lag(z)", people()).report.warnings[0]
+
+
+@pytest.mark.parametrize("terms", ["C(class) + np.log(`in`)", "C(`class`) + np.log(Q('in'))"])
+def test_a_column_may_be_called_as_a_keyword(terms):
+    data = people().rename(columns={"g": "class", "inc": "in"})
+    table, right = make(f"y ~ x + {terms}", data), make("y ~ x + C(g) + np.log(inc)", people())
+    np.testing.assert_array_equal(matrix(table), matrix(right))
+    np.testing.assert_array_equal(expanded(stored(table.encoding).encode(data).x), matrix(right))
+
+
+@pytest.mark.parametrize(
+    ("spelling", "warns"),
+    [("{} kg", True), ("{}.5K", True), ('="{}"', True), ("'{}", True), ("F{}", False)],
+)
+def test_numbers_that_would_become_dummies_warn(spelling, warns):
+    data = people(3000).assign(size=lambda t: t.firm.map(spelling.format))
+    found = [make(f"y ~ x + {term}", data).report.warnings for term in ("size", "C(size)")]
+    assert ["numbers written as text" in text for text in found[0]] == [True] * warns
+    assert not found[1]
+
+
+@pytest.mark.parametrize("cluster", [True, {"CRV1": "firm"}, {"firm"}])
+def test_other_packages_cluster_options_are_refused(cluster):
+    with pytest.raises(DataError, match="takes a column's name"):
+        make("y ~ x", people(), cluster=cluster)
 
 
 def test_clusters_are_no_formula():

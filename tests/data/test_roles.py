@@ -33,7 +33,8 @@ def test_an_exposure_makes_a_weighted_rate():
         rows, report = everything(table), table.report
         np.testing.assert_allclose(rows.y, (data.y / data.inc)[1:])
         np.testing.assert_allclose(rows.weight, (data.w * data.inc)[1:])
-        assert (report.kind, report.exposure, report.weights) == ("count", "inc", "w")
+        assert (report.kind, report.weights) == ("count", "w")
+        assert report.exposure == ("exposure" if table is arrays else "inc")
         assert table.encoding.names == ["x"]
     assert make("w ~ x", data, exposure="inc").report.kind == "continuous"
 
@@ -216,3 +217,9 @@ def test_a_stream_refuses_what_its_sample_did_not_show(streamed):
     data.loc[3930:, "g"], data.loc[3930:3990, "x"] = "rare", np.nan
     with pytest.raises(DataError, match="the level 'rare' of g"):
         list(streamed("y ~ x + g", data).stream.batches())
+
+
+def test_an_endogenous_regressor_of_few_values_warns():
+    data = people().assign(e=lambda t: (t.z + t.d).round().clip(-2, 2))
+    (warning,) = make("y ~ x + [e ~ z]", data).report.warnings
+    assert "only 5 distinct values" in warning

@@ -43,6 +43,14 @@ def test_wald_tests_match_statsmodels_on_the_ratios(logit, people):
     check("w + d", lambda b: [b["w"] + b["d"]])
 
 
+@pytest.mark.parametrize(
+    "constraints",
+    ["(w = 1), (d = 0)", "(w = 1) (d = 0)", "w = 1 and d = 0", "(w) = (1) & d", {"w": 1, "d": 0}],
+)
+def test_other_spellings_of_a_list_of_constraints(logit, constraints):
+    assert logit.wald_test(constraints).statistic == logit.wald_test(["w = 1", "d"]).statistic
+
+
 def test_a_repeated_constraint_counts_once(logit):
     once, twice = logit.wald_test("C(g)"), logit.wald_test(["C(g)", "C(g)[T.b] = C(g)[T.c]"])
     assert (twice.df, twice.statistic) == (2, pytest.approx(once.statistic))
@@ -60,7 +68,7 @@ def test_a_repeated_constraint_counts_once(logit):
         ("C(g) + w = 1", "linear equation"),
         ("w >= 0", "inequality"),
         ("w != 0", "inequality"),
-        ("w = 1 = 2", "no free coefficient"),
+        ("w = 1 = 2", "not a coefficient, a term, or a linear equation"),
         ("", "linear equation"),
         (["w = 1", "w = 2"], "contradict"),
         ([], "give a name"),

@@ -144,3 +144,18 @@ def test_a_run_without_standard_errors_says_so(people, tmp_path):
         tsp.Result.from_model(again).predict(people)
     restored = tsp.Result.from_model(again, context={"squash": squash})
     assert restored.predict(people).equals(result.predict(people))
+
+
+@pytest.mark.parametrize("dtype", ["datetime64[s]", "datetime64[ns, Europe/Rome]", "m8[s]"])
+def test_a_trend_in_dates_has_an_effect_per_day(fit, people, dtype):
+    elapsed = pd.to_timedelta(people["firm"], "D")
+    dates = elapsed if dtype == "m8[s]" else pd.Timestamp("2021-01-01") + elapsed
+    dates = dates.dt.tz_localize("Europe/Rome") if "Rome" in dtype else dates
+    frame = people.assign(day=dates.astype(dtype))
+    dated, numbered = (
+        fit(f"y ~ x + bs({term}, df=4)", frame, method="logit").marginal_effects().iloc[1]
+        for term in ("days(day)", "firm")
+    )
+    assert dated["change"] == "per day"
+    for column in ("effect", "std_error"):
+        assert dated[column] == pytest.approx(numbered[column], rel=1e-3)

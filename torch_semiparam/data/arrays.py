@@ -61,6 +61,7 @@ def prepare_arrays(
                 raise DataError(
                     f"without a formula, pass the values of {side.name!r}, not its name"
                 )
+        declared = [side.unverified() for side in declared]
         require_length(declared, len(dense))
         own = share(len(dense), ALONE if sharded else group)
         dense = dense[own]

@@ -16,7 +16,7 @@ class Dataset:
     """The ``rows``, the ``encoding`` that makes more like them, and the ``report`` on both.
 
     ``distinct`` maps each dense column that is not a dummy to its number of distinct values in a
-    sample, capped at 1,000. Where there is a ``stream``, the rows are only a sample of it.
+    sample, up to `DISTINCT_CAP`. Where there is a ``stream``, the rows are only a sample of it.
     """
 
     def __init__(

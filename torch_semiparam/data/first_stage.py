@@ -17,7 +17,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.core.rows import Batch, Rows, cluster_counts
+from torch_semiparam.data.checks.normalize import FEW_VALUES
 from torch_semiparam.data.checks.pipeline import Checked
 from torch_semiparam.data.columns.types import counted
 from torch_semiparam.data.formula.encoding import Encoding
@@ -51,6 +52,11 @@ def add_residuals(
         if j not in layout.order:
             why = report.dropped_columns[name]
             raise DataError(f"the endogenous regressor {name!r} is {why}; leave it out")
+        if (count := checked.profile.distinct[j]) < FEW_VALUES:
+            report.warnings.append(
+                f"the endogenous regressor {name!r} has only {count} distinct values, and a "
+                "control function assumes a continuous one, so the correction is at best approximate"
+            )
     residuals = [Product(f"residual({name})", (Part(f"residual({name})"),)) for name in names]
     places = list(range(len(layout.dense), len(layout.dense) + len(names)))
     layout = replace(
@@ -261,9 +267,7 @@ class _Stage:
         rows, m = self.rows, len(self.chosen)
         if not self.clusters:
             return rows.total(lambda block: (s := scores(block)).T @ s) * rows.count / self.spare
-        ways = [(block.cluster.amax(0) + 1).tolist() for block in rows.blocks()]  # type: ignore[union-attr]
-        sizes = torch.tensor([w for own in rows.group.gather(ways) for w in own]).amax(0).tolist()
-        sums = [self.gram.new_zeros(size, m) for size in sizes]
+        sums = [self.gram.new_zeros(size, m) for size in cluster_counts(rows)]
         for block in rows.blocks():
             assert block.cluster is not None
             own = scores(block)

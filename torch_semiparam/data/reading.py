@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.core.rows import Batch
-from torch_semiparam.data.columns.roles import Roles, declare, require_length
+from torch_semiparam.data.columns.roles import Roles, Side, declare, require_length
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.data.formula.parsing import Parsed, parse
 from torch_semiparam.data.formula.reader import Reader
@@ -57,9 +58,10 @@ class Reading:
         self.table = table = Table(data, spec.read)
         self._notes: list[str] = []
         self.warnings: list[str] = []
-        self.sides = declare(
+        sides = declare(
             spec.weights, spec.exposure, spec.cluster, table.index, self.warnings, table.headers
         )
+        self.sides = [_truly_named(side, table) for side in sides]
         named = [side.name for side in self.sides if side.values is None]
         self.parsed = self._parse(spec, named)
         self.large = table.source.large
@@ -137,3 +139,17 @@ class Reading:
                     side if side.values is None else replace(side, values=side.values.iloc[own])
                     for side in self.sides
                 ]
+
+
+def _truly_named(side: Side, table: Table) -> Side:
+    """New rows are searched for a side's name, and ``data.days / 365`` is still called days."""
+    if side.values is None:
+        return side
+    if side.name not in table.headers:
+        side = side.unverified()
+        if side.name not in table.headers:
+            return side
+    with suppress(DataError):
+        if not table.source.large and side.holds(table.read([side.name])[side.name]):
+            return side
+    return replace(side, name=f"{side.name} (as passed)")

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from copy import copy, deepcopy
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 Kind = Literal["binary", "count", "continuous"]
@@ -45,8 +46,10 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         # `asdict` would visit each of what may be a million dropped levels.
-        stored = asdict(replace(self, dropped_levels={}))
-        return stored | {"dropped_levels": {t: list(v) for t, v in self.dropped_levels.items()}}
+        return {f.name: copy(getattr(self, f.name)) for f in fields(self)} | {
+            "dropped_levels": {term: list(labels) for term, labels in self.dropped_levels.items()},
+            "first_stage": deepcopy(self.first_stage),
+        }
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Report:

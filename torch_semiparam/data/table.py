@@ -21,8 +21,8 @@ def as_table(data: Any) -> Any:
     """One row (a Series, a dict or a named tuple) or records as a frame; other data as it is."""
     if isinstance(data, pd.Series):
         return pd.DataFrame([data.to_dict()], index=None if data.name is None else [data.name])
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return pd.DataFrame(data)
+    if isinstance(data, np.ndarray | np.void) and data.dtype.names:
+        return pd.DataFrame(np.atleast_1d(data))
     if _is_record(data):
         data = [data]
     if isinstance(data, list | tuple) and data and all(map(_is_record, data)):
@@ -53,7 +53,7 @@ class Table:
         self.index = data.index if isinstance(data, pd.DataFrame) else None
         names = [] if self.index is None else self.index.names
         self._levels = {str(name): place for place, name in enumerate(names) if name is not None}
-        self.headers = Headers(self.source.columns, self._levels)
+        self.headers = Headers(self.source.columns, self._levels, self.source.elsewhere)
         self._recased: dict[str, str] = {}
 
     @property
@@ -81,7 +81,10 @@ class Table:
 
     def read(self, names: Iterable[str]) -> Frame:
         headers, stored = self._find(names)
-        return self._frame(self.source.read(stored), headers)
+        if not set(headers.values()).isdisjoint(self.headers.levels):
+            return self._frame(self.source.read(stored), headers)
+        columns = self.source.series(stored)
+        return {name: typed(columns[header]) for name, header in headers.items()}
 
     def chunks(self, names: Iterable[str], rows: int) -> Iterator[Frame]:
         headers, stored = self._find(names)

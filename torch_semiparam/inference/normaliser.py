@@ -20,7 +20,7 @@ def favourites(distinct: Mapping[int, int], plain: Collection[int]) -> list[int]
     return [j for j in smooth if j in plain] or smooth
 
 
-def choose(start: Start, distinct: Mapping[int, int], plain: Collection[int] = ()) -> int:
+def choose(start: Start, distinct: Mapping[int, int], plain: Collection[int]) -> int:
     """The strongest column with many values; failing a clearly significant one, the strongest.
 
     Among those, a ``plain`` one goes before a power or a product, unless the fit would be the less
@@ -37,7 +37,7 @@ def choose(start: Start, distinct: Mapping[int, int], plain: Collection[int] = (
 
 
 def judge(
-    start: Start, names: Sequence[str], distinct: Mapping[int, int], plain: Collection[int] = ()
+    start: Start, names: Sequence[str], distinct: Mapping[int, int], plain: Collection[int]
 ) -> list[str]:
     """Warnings about the start with column 0 normalised; an error where a fit would mislead."""
     found = []

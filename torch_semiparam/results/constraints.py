@@ -67,14 +67,14 @@ def _parse(fit: Fitted, groups: dict[str, list[int]], text: str) -> tuple[list[F
         raise DataError(f"{text!r} is an inequality; a Wald test is of equations, as 'x1 = 2*x2'")
     forms: list[Form] = []
     try:
-        for equation in re.split("[,;]", aliased.replace("`", "").replace("−", "-")):
+        for equation in _equations(aliased.replace("`", "").replace("−", "-")):
             sides = [_side(side.strip(), aliases) for side in re.split("==?", equation)]
             members = [form for side in sides for form in side] + [{}] * (len(sides) == 1)
             forms += [_sum(left, right, -1) for left, right in itertools.pairwise(members)]
-        if not all(np.isfinite(list(form.values())).all() for form in forms):
+        if not all(set(f) - {None} and np.isfinite(list(f.values())).all() for f in forms):
             raise ValueError(text)
     except (SyntaxError, LookupError, ValueError, ArithmeticError, RecursionError):
-        words = [word for word in re.split(r"[\s=,+*/-]+", text) if word and word not in groups]
+        words = [word for word in re.split(r"[\s=,+*/-]+", text) if word.strip("()") not in groups]
         near = [match for word in words for match in difflib.get_close_matches(word, groups, 1)]
         hint = f"did you mean {near[0]!r}?" if near else f"the terms are {listing(fit.terms, 12)}"
         raise DataError(
@@ -82,6 +82,17 @@ def _parse(fit: Fitted, groups: dict[str, list[int]], text: str) -> tuple[list[F
             f"'x1 = 2*x2'; {hint}"
         ) from None
     return forms, text if "=" in aliased else f"{text} = 0"
+
+
+def _equations(text: str) -> list[str]:
+    """Those of a list such as ``a = 0, b = 0``, ``a = 0 and b = 0`` or ``(a = 0) (b = 0)``."""
+    parts = [part.strip() for part in re.split(r"[,;&]|\band\b|(?<=\))\s*(?=\()", text)]
+    return [part[1:-1] if _is_enclosed(part) else part for part in parts]
+
+
+def _is_enclosed(text: str) -> bool:
+    depths = list(itertools.accumulate((c == "(") - (c == ")") for c in text))
+    return len(text) > 2 and depths[-1] == 0 and all(depths[:-1])
 
 
 def _spelling(name: str) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,10 +57,14 @@ def specification_test(
         return HypothesisTest(f"the link is {shape}", *score_test(table.rows, family))
 
 
-def wald_test(fit: Fitted, constraints: str | Sequence[str]) -> HypothesisTest:
+def wald_test(
+    fit: Fitted, constraints: str | Sequence[str] | Mapping[str, float]
+) -> HypothesisTest:
     """``(Rβ − r)' (R V R')⁻¹ (Rβ − r)``, where a constraint that others imply counts once."""
     fit.require_variance("test")
     texts = [constraints] if isinstance(constraints, str) else constraints
+    if isinstance(texts, Mapping):
+        texts = [f"{name} = {value}" for name, value in texts.items()]
     if not np.iterable(texts) or not len(texts) or not all(isinstance(t, str) for t in texts):
         raise DataError("give a name, an equation such as 'x1 = 2*x2', or a list of them")
     columns, matrix, targets, null = parse_constraints(fit, list(texts))

@@ -57,8 +57,8 @@ def _warn_of_wide(fit: Fitted, rows: int) -> None:
         warnings.warn(f"there are no intervals: {PARTIAL}", DataWarning, stacklevel=5)
     elif fit.wide and rows * fit.record.nobs > _SLOW:
         warnings.warn(
-            f"with so many fixed effects each interval takes a pass over the fit's rows, so {rows:,} "
-            "of them will take long; ask for fewer, or use average_predictions",
+            "with so many fixed effects each interval takes a pass over the fit's rows, so "
+            f"{rows:,} of them will take long; ask for fewer, or use average_predictions",
             DataWarning,
             stacklevel=5,
         )

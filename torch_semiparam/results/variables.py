@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.data.columns.types import is_number, numbers, typed
+from torch_semiparam.data.formula.transforms import days
 from torch_semiparam.data.formula.variables import Variable
 from torch_semiparam.errors import DataError
 from torch_semiparam.inference.effects import Curve, Effects, RowShifts, RowWise, Shifts, Slopes
@@ -24,10 +25,12 @@ from torch_semiparam.results.samples import Part
 _STEP = 1e-5  # of a numerical derivative, relative to the variable's value or spread
 _SMOOTH = 0.02  # the most by which the slopes over two such steps differ, if nothing lies between
 _WIDER = 16  # times the step, twice over: the slope of x^p at 0 falls by 16^(1 − p) each time
+_SECONDS = 86_400  # in a day, the unit of a derivative by a date
 _ROW_WISE_LEVELS = 64  # up to which a link with a formula is worth a pass for each
 
 UNSEEN = "it needs a column that was dropped, or levels that the fit never saw together"
 _STEPS = "it enters only through steps such as I(x > 0), or through terms that are 0 here"
+_CALENDAR = "it holds dates, and enters only through steps such as C(date.dt.year)"
 _VALUES = "; compare values with average_predictions(at=...)"
 _UNDEFINED = "the formula is undefined on both sides of some of its values"
 _INFINITE = "its derivative is infinite in some rows, as that of np.sqrt(x) is at 0"
@@ -186,7 +189,7 @@ class _Derivative:
     def __init__(self, curve: Curve, line: Line, relative: bool) -> None:
         self.lines, self.relative, self.name = [line], relative, line.variable
         self.effect, self.coefficients = RowWise(curve), curve.model.coefficients
-        self.moves, self.reason = False, ""
+        self.moves, self.dated, self.reason = False, False, ""
 
     def add(self, part: Part) -> None:
         self.reason = self.reason or self._add(part) or ""
@@ -195,12 +198,14 @@ class _Derivative:
         column = typed(part.frame[self.name])
         with suppress(TypeError, ValueError):
             column = column if column.dtype.kind in "mM" else pd.to_numeric(column)
-        if not is_number(column):
-            held = "dates" if column.dtype.kind in "mM" else "labels"
-            return f"it holds {held}, which have no derivative"
-        values = numbers(column).astype(np.float64)
+        self.dated = column.dtype.kind in "mM"
+        if self.dated and self.relative:
+            return "it holds dates, which have no proportional change"
+        if not self.dated and not is_number(column):
+            return "it holds labels, which have no derivative"
+        values = numbers(days(column) if self.dated else column).astype(np.float64)
         if (found := self._stepped(part, values)) is None:
-            return _UNDEFINED
+            return _CALENDAR if self.dated else _UNDEFINED
         step, once, twice = found
         block, scale = part.block, torch.from_numpy(values if self.relative else np.ones(1))
         near, far = self._change(block.x, once), self._change(once, twice)
@@ -220,16 +225,29 @@ class _Derivative:
     def _stepped(self, part: Part, values: np.ndarray) -> tuple[np.ndarray, Design, Design] | None:
         """A step for each row, and the design after one and two; backward at an upper bound."""
         step = _steps(values)
+        if self.dated:  # Dates may hold no more than whole seconds.
+            step = np.ceil(step * _SECONDS) / _SECONDS
         for _ in range(2):
             step = np.nan_to_num((values + step) - values, nan=1.0)  # as it is after rounding
             try:
-                _, twice, turn = part.encode({self.name: values + 2 * step})
+                _, twice, turn = part.encode({self.name: self._cells(part, values + 2 * step)})
             except DataError:  # A spline refuses all rows if one is past its bound.
                 turn = values + 2 * step > np.nanmax(values)
-            if not turn.any() and (once := _design(part, self.name, values + step)) is not None:
+            if not turn.any() and (once := self._design(part, values + step)) is not None:
                 return step, once, twice.x.to("cpu")
             step = np.where(turn, -step, step)
         return None
+
+    def _cells(self, part: Part, values: np.ndarray) -> Any:
+        """``values`` in the type of the column, where they are days."""
+        if not self.dated:
+            return values
+        column = part.frame[self.name]
+        seconds = ((values - numbers(days(column))) * _SECONDS).round()
+        return column.array + pd.to_timedelta(seconds, "s").as_unit("s").array
+
+    def _design(self, part: Part, values: np.ndarray) -> Design | None:
+        return _design(part, self.name, self._cells(part, values))
 
     def _change(self, before: Design, after: Design) -> Tensor:
         """In the index. Columns are subtracted first, so those that stay add no rounding."""
@@ -246,18 +264,19 @@ class _Derivative:
         """Whether some row's slope keeps growing as the step shrinks; beside a jump none does."""
         slopes = []
         for times in (1, _WIDER, _WIDER**2):
-            once, twice = (_design(part, self.name, values + k * times * step) for k in (1, 2))
+            once, twice = (self._design(part, values + k * times * step) for k in (1, 2))
             if once is None or twice is None:
                 return False
             slopes.append(self._change(once, twice).abs() / times)
         return bool(((slopes[0] > 1.1 * slopes[1]) & (slopes[1] > 1.1 * slopes[2])).any())
 
     def finish(self) -> tuple[list[Line], list[Effects]]:
+        (line,) = self.lines
         if self.moves and not self.reason:
-            return self.lines, [self.effect.finish()]
-        return [
-            replace(self.lines[0], reason=(self.reason or _STEPS) + _VALUES, flat=not self.reason)
-        ], []
+            daily = "per day" if line.change == "derivative" else f"{line.change} per day"
+            return [replace(line, change=daily) if self.dated else line], [self.effect.finish()]
+        reason = self.reason or (_CALENDAR if self.dated else _STEPS)
+        return [replace(line, reason=reason + _VALUES, flat=not self.reason)], []
 
 
 def _steps(values: np.ndarray) -> np.ndarray:

@@ -17,12 +17,13 @@ from torch_semiparam.core.gram import AbsorbedGram, AbsorbedSum, absorbs, sets_t
 from torch_semiparam.core.rows import LevelSet, Rows
 from torch_semiparam.core.schur import Schur
 from torch_semiparam.core.sparse import SparseSum, components, entries, times
-from torch_semiparam.data.checks.profile import SAMPLE_ROWS, ColumnProfile
+from torch_semiparam.data.checks.profile import SAMPLE_ROWS, ColumnProfile, small_sample
 from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout
 from torch_semiparam.errors import DataError
 
 # The share of a column's sum of squares that must be its own.
 TOLERANCE = 1e-11
+_PLAIN_SHARE = 1e-4  # so far above it that no other rows would bring the share down to it
 _PANEL = 128
 _MOST_CROSSED = 250_000_000  # covariates × levels, whose cross-products then take 2 GB
 
@@ -33,6 +34,8 @@ def find_collinear(rows: Rows, layout: Layout, seen: ColumnProfile) -> dict[int,
     Fixed effects have the first claim, then dense columns in their order, then slopes by group.
     """
     width, size = layout.width, max(SAMPLE_ROWS, 8 * layout.width)
+    if not layout.spans and _plainly_independent(seen, layout.order):
+        return {}
     centre = torch.from_numpy(seen.centre[layout.order])
     scale = torch.from_numpy(seen.scale[layout.order])
     shift = _slope_centres(rows, layout)
@@ -40,10 +43,24 @@ def find_collinear(rows: Rows, layout: Layout, seen: ColumnProfile) -> dict[int,
         return _among_many_levels(rows, layout, _standardised(rows, centre, scale, shift))
     # A sample may miss levels of the largest effect; it would rarely hold all of many others.
     if 4 * size < rows.count and width - len(layout.order) - len(_largest(layout)) < 100:
-        sample = rows.sample(size)
+        sample = rows.sample(size) if size > SAMPLE_ROWS else small_sample(rows)
         if not _dependent(*_moments(sample, width, centre, scale, shift), layout):
             return {}
     return _dependent(*_moments(rows, width, centre, scale, shift), layout)
+
+
+def _plainly_independent(seen: ColumnProfile, order: list[int]) -> bool:
+    """Columns that are far from collinear in a few rows have full rank in all."""
+    if seen.glance.shape[1] < 2 * len(order):
+        return False
+    with np.errstate(all="ignore"):
+        x = seen.glance[order] - seen.centre[order, None]
+        x -= x.mean(1, keepdims=True)
+        x /= np.linalg.norm(x, axis=1, keepdims=True)
+        try:
+            return bool(np.linalg.cholesky(x @ x.T).diagonal().min() ** 2 > _PLAIN_SHARE)
+        except np.linalg.LinAlgError:
+            return False
 
 
 def _largest(layout: Layout) -> range:
@@ -56,7 +73,7 @@ def _slope_centres(rows: Rows, layout: Layout) -> Tensor | None:
     free = [p.slope and any(set(p.categories) <= e for e in effects) for p, _ in layout.spans]
     if not any(free):
         return None
-    values = next(rows.sample(SAMPLE_ROWS).blocks()).x.values
+    values = next(small_sample(rows).blocks()).x.values
     assert values is not None
     return rows.group.gather(values.median(0).values)[0] * torch.tensor(free)
 

@@ -99,7 +99,8 @@ def advise(layout: Layout, seen: ColumnProfile, column: int) -> list[str]:
 
 
 def _most_varied(layout: Layout, seen: ColumnProfile) -> int | None:
-    own = (column for column in layout.order if column < len(layout.own_dense))
+    count = len(layout.own_dense)
+    own = (column for column in layout.order if column < count)
     return max(own, key=seen.distinct.__getitem__, default=None)
 
 

@@ -90,18 +90,22 @@ def _stray_codes(rows: EditableRows, name: str) -> list[str]:
         if len(counts) > 2 + _MOST_CODES:
             break
     counts = sum(rows.group.gather(counts), Counter())
-    low, high = sorted(value for value, _ in counts.most_common(2))
-    strays = sorted(set(counts) - {low, high})
-    rest = sum(counts[value] for value in strays)
-    # The tail of a count goes on from its common values; codes stand apart, or below 0.
-    apart = all(value < 0 or value > high + 3 for value in strays)
-    if (low, high) not in _NUMBERS or not apart or len(strays) > _MOST_CODES:
-        return []
-    return [
-        f"the outcome {name!r} is {low:g} or {high:g} but for {counted(rest, 'row')} with "
-        f"{listing(map(int, strays))}, so it is fitted as a number; if these are codes for a "
-        "missing answer, set them to missing"
-    ]
+    for low, high in _NUMBERS:
+        strays = sorted(set(counts) - {low, high})
+        if not (counts[low] and counts[high]) or len(strays) > _MOST_CODES:
+            continue
+        rest = sum(counts[value] for value in strays)
+        # The tail of a count goes on from its common values; codes stand apart, or below 0.
+        apart = all(value < 0 or value > high + 3 for value in strays)
+        # Poisson's third value has half of `second² / first` rows, and a longer tail has more.
+        rare = 20 * rest < counts[high] * min(1, counts[high] / counts[low])
+        if apart or rare:
+            return [
+                f"the outcome {name!r} is {low:g} or {high:g} but for {counted(rest, 'row')} with "
+                f"{listing(map(int, strays))}, so it is fitted as a number; if these are codes for "
+                "a missing answer, set them to missing"
+            ]
+    return []
 
 
 def _code_labels(rows: EditableRows, roles: Roles, positive: Any) -> str:
@@ -116,7 +120,8 @@ def _code_labels(rows: EditableRows, roles: Roles, positive: Any) -> str:
         raise _constant(name, labels[0])
     if len(keys) > 2:
         example = labels[-1] if positive is None else positive
-        raise _not_binary(name, f"{len(keys):,} labels ({listing(labels)})", example)
+        error = _not_binary(name, f"{len(keys):,} labels ({listing(labels)})", example)
+        raise DataError(f"{error}; for its codes, write I({name})") if roles.codes else error
     event = _fold(positive)
     coded = {roles.codes[spelt[key]]: key for key in keys if spelt[key] in roles.codes}
     # Words go before codes, since surveys often code yes as 1 and no as 2.

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from torch_semiparam.core.rows import Rows
+from torch_semiparam.core.rows import MemoryRows, Rows
 
 SAMPLE_ROWS = 4096
-DISTINCT_CAP = 1000
+# Past every count of values that a check asks for, and seen at a glance in a continuous column.
+DISTINCT_CAP = 64
+_GLANCED_ROWS = 256
 # The search for squares compares every pair of these columns.
-_SEARCHED_COLUMNS, _SEARCHED_ROWS = 200, 256
+_SEARCHED_COLUMNS = 200
 
 # For each value of a column, its number of rows and the sum of their outcomes.
 Tally = dict[float, tuple[int, float]]
@@ -23,7 +25,8 @@ class ColumnProfile:
 
     ``tallies`` has the columns of one or two values. A tally is of all rows unless the outcome
     varies at both values in the sample and the column need not fix the scale. ``squares``
-    maps a column that is a multiple of another's square to that other.
+    maps a column that is a multiple of another's square to that other. ``glance`` has a few of the
+    rows, of shape ``(columns, rows)``.
     """
 
     distinct: list[int]
@@ -31,27 +34,36 @@ class ColumnProfile:
     scale: np.ndarray
     tallies: dict[int, Tally]
     normalized: int | None
-    squares: dict[int, int] = field(default_factory=dict)
+    squares: dict[int, int]
+    glance: np.ndarray
+
+
+def small_sample(rows: Rows) -> Rows:
+    """The probe, which is drawn just once, if it is no larger than `SAMPLE_ROWS`."""
+    if rows.count <= SAMPLE_ROWS or len(rows.probe) == len(rows):
+        return rows.sample(SAMPLE_ROWS)
+    return MemoryRows(rows.probe, rows.group)
 
 
 def profile(rows: Rows, normalized: int | None) -> ColumnProfile:
-    own = [
-        (block.x.dense.cpu().numpy().T.copy(), block.y.cpu().numpy().copy())
-        for block in rows.sample(SAMPLE_ROWS).blocks()
-    ]
-    parts = [part for gathered in rows.group.gather(own) for part in gathered]
-    x = np.concatenate([dense for dense, _ in parts], axis=1)
-    y = np.concatenate([outcome for _, outcome in parts])
-    ordered = np.sort(x, axis=1)
-    distinct = np.minimum(1 + (ordered[:, 1:] != ordered[:, :-1]).sum(1), DISTINCT_CAP).tolist()
-    centre = ordered[:, len(y) // 2]
-    # The median of the deviations that are not zero also gives a dummy a scale.
-    deviations = np.sort(np.abs(ordered - centre[:, None]), axis=1)
-    middle = np.minimum(((deviations == 0).sum(1) + len(y)) // 2, len(y) - 1)
-    scale = deviations[np.arange(len(x)), middle]
-    tallies = {j: _tally(x[j], y) for j, count in enumerate(distinct) if count <= 2}
+    own = small_sample(rows).take_all()
+    parts = rows.group.gather((own.x.dense.cpu().numpy(), own.y.cpu().numpy()))
+    x, y = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    width = x.shape[1]
+    glance = x[:: max(1, len(y) // max(_GLANCED_ROWS, 2 * width))].T.copy()
+    counts, centre, scale = _spread(glance)
+    unsettled = np.flatnonzero(counts < DISTINCT_CAP)
+    columns = x.T[unsettled]
+    if len(unsettled) and glance.shape[1] < len(y):
+        counts[unsettled], centre[unsettled], scale[unsettled] = _spread(columns)
+    distinct = counts.tolist()
+    tallies = {
+        j: _tally(column, y)
+        for j, column in zip(unsettled.tolist(), columns, strict=True)
+        if distinct[j] <= 2
+    }
     # A model is refused for normalising a dummy, so there a rare third value must not be missed.
-    decisive = set(tallies) if len(tallies) == len(x) else {normalized}
+    decisive = set(tallies) if len(tallies) == width else {normalized}
     unsure = [
         j
         for j, tally in tallies.items()
@@ -65,13 +77,26 @@ def profile(rows: Rows, normalized: int | None) -> ColumnProfile:
         distinct[j] = min(len(tally), DISTINCT_CAP)
     few = {j: tally for j, tally in tallies.items() if len(tally) <= 2}
     scale = np.where(scale > 0, scale, np.inf)
-    return ColumnProfile(distinct, centre, scale, few, normalized, _squares(x, distinct))
+    return ColumnProfile(
+        distinct, centre, scale, few, normalized, _squares(glance, distinct), glance
+    )
+
+
+def _spread(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's number of values, median, and median of the deviations that are not 0."""
+    ordered, size = np.sort(columns, axis=1), columns.shape[1]
+    distinct = np.minimum(1 + (ordered[:, 1:] != ordered[:, :-1]).sum(1), DISTINCT_CAP)
+    centre = ordered[:, size // 2].copy()
+    deviations = np.abs(ordered - centre[:, None])
+    deviations.sort(axis=1)
+    middle = np.minimum(((deviations == 0).sum(1) + size) // 2, size - 1)
+    return distinct, centre, deviations[np.arange(len(columns)), middle]
 
 
 def _squares(x: np.ndarray, distinct: list[int]) -> dict[int, int]:
     columns = np.flatnonzero(np.array(distinct) > 2)[:_SEARCHED_COLUMNS]
     with np.errstate(all="ignore"):
-        own = x[columns, :: max(1, x.shape[1] // _SEARCHED_ROWS)]
+        own = x[columns]
         own, squared = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (own, own * own))
         # The cosine of a square that was rounded to seven digits is within 1e-14 of 1.
         pairs = np.argwhere(np.abs(own @ squared.T) > 1 - 1e-12)

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from functools import cached_property
 
 from torch_semiparam.data.columns.types import unknown_column
 from torch_semiparam.errors import DataError, listing
 
+_TOP_LEVEL = re.compile(r"^\('(.*?)'(?:, '')+\)$")
+
 
 class Headers:
     """A table's ``columns``, and the named ``levels`` of its index, which serve as columns too.
 
-    A name that matches none exactly may match one in another letter case.
+    A name that matches none exactly may match one in another letter case, one with spaces around
+    it, or the ``('name', '')`` of a MultiIndex. ``elsewhere`` says where else a column might be.
     """
 
-    def __init__(self, columns: Iterable[str], levels: Iterable[str] = ()) -> None:
-        self.columns = list(columns)
+    def __init__(
+        self, columns: Iterable[str], levels: Iterable[str] = (), elsewhere: str = ""
+    ) -> None:
+        self.columns, self._elsewhere = list(columns), elsewhere
         self.exact = set(self.columns)
         self.levels = [level for level in levels if level not in self.exact]
         self.exact.update(self.levels)
@@ -42,7 +48,7 @@ class Headers:
                 f"the data has no column {name!r}, and several that differ from it only in "
                 f"letter case: {listing(matches)}; write the one that you mean"
             )
-        raise unknown_column(name, self.columns + self.levels)
+        raise DataError(f"{unknown_column(name, self.columns + self.levels)}{self._elsewhere}")
 
     def require_one_spelling(self, names: Iterable[str]) -> None:
         """Under two names, one column would be taken for two variables."""
@@ -58,5 +64,6 @@ class Headers:
     def _folded(self) -> dict[str, list[str]]:
         folded: dict[str, list[str]] = {}
         for header in dict.fromkeys(self.columns + self.levels):
-            folded.setdefault(header.casefold(), []).append(header)
+            for key in {header, _TOP_LEVEL.sub(r"\1", header).strip()}:
+                folded.setdefault(key.casefold(), []).append(header)
         return folded

@@ -17,6 +17,8 @@ from torch_semiparam.data.columns.types import scalar
 from torch_semiparam.errors import DataError
 
 _MIDNIGHT = " 00:00:00"
+_NO_LABELS = pd.Index([])
+_DIGIT = re.compile(r"\d")
 
 
 @dataclass(frozen=True)
@@ -45,15 +47,14 @@ class Coded:
         return cls(codes, labels, order)
 
     def has_digits(self) -> bool:
-        return bool(self.labels.map(str).str.contains(r"\d").any()) if len(self.labels) else False
+        return any(map(_DIGIT.search, map(str, self.labels.tolist())))
 
 
 class Codebook:
     """Gives each label a number when it is first seen."""
 
     def __init__(self) -> None:
-        self.labels = pd.Index([])
-        self.order = pd.Index([])
+        self.labels = self.order = _NO_LABELS
 
     def number(self, column: Coded) -> np.ndarray:
         """The numbers of a column's rows; those of its gaps mean nothing."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -28,7 +28,7 @@ from torch_semiparam.data.columns.types import (
 )
 from torch_semiparam.data.files import check_text_column
 from torch_semiparam.data.report import Findings
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, listing
 
 Role = Literal["weights", "exposure", "cluster"]
 # The outcome, weights and clusters of a `Batch`.
@@ -46,6 +46,17 @@ class Side:
     def column(self, frame: Mapping[str, pd.Series], rows: slice) -> pd.Series:
         """Its part for a chunk, which is these ``rows`` of the table."""
         return frame[self.name] if self.values is None else self.values.iloc[rows]
+
+    def holds(self, column: pd.Series) -> bool:
+        """Whether its ``values`` are those of a table's column."""
+        assert self.values is not None
+        if is_number(column) and is_number(self.values):
+            return np.array_equal(numbers(column), numbers(self.values), equal_nan=True)
+        return pd.Index(column, dtype=object).equals(pd.Index(self.values, dtype=object))
+
+    def unverified(self) -> Side:
+        """Where no column shows what a Series' name means, predictions must not rely on it."""
+        return replace(self, name=self.role) if self.role == "exposure" else self
 
 
 @dataclass(frozen=True)
@@ -211,6 +222,11 @@ def declare(
     def side(role: Role, option: Any, default: str) -> Side:
         if _is_label(option, headers):
             return Side(role, _column_name(role, str(option), headers))
+        if np.isscalar(option) or isinstance(option, Mapping | Set):
+            raise DataError(
+                f"{role}= takes a column's name or one value for each row"
+                f"{', or a list of two of these' * (role == 'cluster')}; not {listing([option])}"
+            )
         column = as_series(option, default)
         name = column.name if isinstance(column.name, str) else default
         labelled = isinstance(option, pd.Series | pd.DataFrame)

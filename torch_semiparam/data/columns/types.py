@@ -32,9 +32,11 @@ def typed(column: pd.Series) -> pd.Series:
 
 
 def is_number(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype) or types.is_complex_dtype(column.dtype):
+    if isinstance(dtype := column.dtype, np.dtype):
+        return dtype.kind in "biuf"
+    if isinstance(dtype, pd.CategoricalDtype) or types.is_complex_dtype(dtype):
         return False
-    return types.is_numeric_dtype(column.dtype) or types.is_bool_dtype(column.dtype)
+    return types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype)
 
 
 def is_text(column: pd.Series) -> bool:
@@ -46,7 +48,7 @@ def is_text(column: pd.Series) -> bool:
 def numbers(column: pd.Series) -> np.ndarray:
     """A numeric column as a NumPy array with NaN in its gaps; a view where it already is one."""
     if isinstance(column.dtype, np.dtype):
-        return column.to_numpy()
+        return np.asarray(column.values)
     if column.hasnans or column.dtype.kind not in "biu":
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     return column.to_numpy(dtype=column.dtype.numpy_dtype)

@@ -31,13 +31,24 @@ class FrameSource(LoadedSource):
     has_index = True
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        super().__init__("the table", [str(column) for column in frame.columns])
-        self._frame = frame
+        super().__init__("the table", list(map(str, frame.columns.tolist())))
+        # Without its `attrs`, which pandas would copy for every column.
+        self._frame = pd.DataFrame(frame, copy=False)
 
     def _count(self) -> int:
         return len(self._frame)
 
+    def series(self, columns: Sequence[str]) -> dict[str, pd.Series]:
+        return (
+            self._shared(self._wanted(columns)) if self._range is None else super().series(columns)
+        )
+
     def _load(self, columns: list[str]) -> pd.DataFrame:
+        return pd.DataFrame(self._shared(columns), index=self._frame.index, copy=False)
+
+    def _shared(self, columns: list[str]) -> dict[str, pd.Series]:
         # Selecting several columns at once would copy them out of their block.
-        shared = {name: self._frame.iloc[:, self.columns.index(name)] for name in columns}
-        return pd.DataFrame(shared, index=self._frame.index, copy=False)
+        frame, places = self._frame, {name: place for place, name in enumerate(self.columns)}
+        if frame.columns.inferred_type == "string" and frame.columns.is_unique:
+            return {name: frame[name] for name in columns}
+        return {name: frame.iloc[:, places[name]].rename(name) for name in columns}

@@ -20,7 +20,9 @@ DATA_ROW = "data row"
 # What pandas, R and Arrow call row labels that were saved without a name.
 _UNNAMED = re.compile(r"Unnamed: 0(\.\d+)*|\.\.\.1|row[._]?names?|__index_level_\d+__")
 # Names that programs give to row numbers, but that a covariate could have too.
-_COUNTER = re.compile(r"(?i)index|level_0|x(\.1)?|v1|_c0|_n|obs|row[._ ]?(id|n[or]|num|number)?|#")
+_COUNTER = re.compile(r"(?i)index|level_0|_c0|_n|row[._ ]?(id|n[or]|num|number)?|#")
+# Such names, and those of identifiers, that are suspect only at the start of a table.
+_FIRST = re.compile(r"(?i:x(\.1)?|v1|obs|(s[lr]?\.? ?)?n[or]\.?|(.*[._ ])?id)|.*[a-z]I[dD]")
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,11 @@ class Source(ABC):
         notes: What the reader decided that a user should see. Notes about a column are added
             when it is first read.
         has_index: Whether the rows' labels are the user's own, rather than positions from 0.
+        elsewhere: What to add to the message about a column that it lacks.
     """
 
     has_index = False
+    elsewhere = ""
 
     def __init__(
         self, name: str, columns: Sequence[str], *, bulk: float = 0, notes: Sequence[str] = ()
@@ -95,8 +99,9 @@ class Source(ABC):
         if len(found) > 2 or found == self.columns:  # A table with no header, as polars names it.
             found = []
         found += filter(_UNNAMED.fullmatch, self.columns)
-        for name in self.columns[: len(found) + 1]:
-            if _COUNTER.fullmatch(name) and self.columns.count(name) == 1:
+        first = filter(_FIRST.fullmatch, self.columns[: len(found) + 1])
+        for name in [*first, *filter(_COUNTER.fullmatch, self.columns)]:
+            if self.columns.count(name) == 1:
                 chunk = next(self.chunks([name]), None)
                 if chunk is not None and _counts_rows(chunk[name]):
                     found.append(name)
@@ -109,6 +114,10 @@ class Source(ABC):
     @abstractmethod
     def chunks(self, columns: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[pd.DataFrame]:
         """These columns in order, at most `rows` rows at a time. Each call starts again."""
+
+    def series(self, columns: Sequence[str]) -> dict[str, pd.Series]:
+        """`read` as single columns, `numbered`."""
+        return dict(self.numbered(self.read(columns)).items())
 
     def numbered(self, chunk: pd.DataFrame) -> pd.DataFrame:
         """`chunk` with the row labels that messages should give: in a file, they count from 1."""

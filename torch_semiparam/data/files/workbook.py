@@ -33,6 +33,7 @@ class WorkbookSource(LoadedSource):
         header, self._rows, skipped = _cut_table(grid, where, options.header_row)
         names = extent.column_names(header)
         super().__init__(where, names, notes=notes + skipped)
+        self.elsewhere = "".join(f" (it {note})" for note in notes)
         self._options = options
         self._around = _surroundings(where, names, self._rows[: extent.SAMPLE_ROWS])
 

@@ -31,6 +31,23 @@ _NUMBER = r"(?:-?\s*[\d.]+|\([-+*/\d.\s]+\))"
 # A caret beside a number, but for `d ^ 1`, which may be meant to flip a dummy.
 _POWER = re.compile(rf"\^(?=\s*{_NUMBER})(?!\s*1(?![\d.]))|(?<=[(*/+-]\d)\s*\^|(?<=\(10)\s*\^")
 _SLOPES = re.compile(r"([\w.]+)(\[\[?)([^\[\]]+)\]\]?")
+_WORD = re.compile(r"`_*`|(?<![\w.])\w+(?![\w.])")
+_KEYWORD = "_keyword_"
+# The keywords that an expression can have a use for.
+_OPERATORS = {
+    "True",
+    "False",
+    "None",
+    "and",
+    "or",
+    "not",
+    "in",
+    "is",
+    "if",
+    "else",
+    "for",
+    "lambda",
+}
 
 
 class Algebra:
@@ -84,13 +101,23 @@ class Algebra:
             written = code = token.token
             for caret in reversed([] if self._released else list(_POWER.finditer(masked(code)))):
                 code = f"{code[: caret.start()]}**{code[caret.end() :]}"
-            token.token = sanitize_python_code(code)
+            token.token = self._formatted(code)
             if code != written:
                 self.warnings.append(
                     f"{written} was fitted as the power {token.token}; write it so, since in "
                     "Python ^ is the bitwise XOR"
                 )
         return token
+
+    def _formatted(self, code: str) -> str:
+        """In formulaic's spacing. It cannot parse a column called ``class``, so that is hidden."""
+        bare = masked(code)
+        for word in reversed(list(_WORD.finditer(bare))):
+            quoted = word[0].startswith("`")
+            name = code[slice(*word.span())].strip("`") if quoted else word[0]
+            if iskeyword(name) and (quoted or (name not in _OPERATORS and name in self._headers)):
+                code = f"{code[: word.start()]}{_KEYWORD}{name}{code[word.end() :]}"
+        return re.sub(rf"{_KEYWORD}(\w+)", r"`\1`", sanitize_python_code(code))
 
     def _terms(self, node: Any) -> Terms:
         # A long sum is a deep tree, so it is walked down its left side without recursion.
@@ -198,18 +225,25 @@ class Algebra:
 
     def _remove(self, terms: Terms, operand: Any) -> None:
         removed = self._terms(operand)
-        if not removed or [terms.pop(key) for key in removed if key in terms]:
-            return
-        shown = _show(operand)
-        why = f"for a difference, write I(x - {shown})"
-        if isinstance(operand, Token) and operand.kind is Token.Kind.NAME:
+        absent = [term for key, term in removed.items() if terms.pop(key, None) is None]
+        for term in absent:
+            shown, why = ":".join(term), None
             try:
-                self._headers.require(operand.token)
-                if self._dotted:  # The column is left out already, for its other role.
-                    return
+                for factor in self.lookups.intersection(term):
+                    self._headers.require(factor)
             except DataError as error:
                 why = str(error)
-        self.warnings.append(f"'- {shown}' removes nothing, as the model has no such term; {why}")
+            alike = {f"C({shown})", shown.removeprefix("C(").removesuffix(")")}
+            if spelt := [text for text in alike if frozenset([text]) in terms]:
+                why = f"write it as it was added, - {spelt[0]}"
+            # '.' has left out a column with another role, and a sum need not be all in the model.
+            elif not why and len(absent) == len(removed):
+                left_out = self._dotted and shown in self.lookups
+                why = None if left_out else f"for a difference, write I(x - {shown})"
+            if why:
+                self.warnings.append(
+                    f"'- {shown}' removes nothing, as the model has no such term; {why}"
+                )
 
     def _note_square(self, node: ASTNode, first: Terms, second: Terms) -> None:
         if min(len(first), len(second)) == 1:

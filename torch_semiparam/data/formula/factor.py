@@ -20,7 +20,7 @@ from torch_semiparam.data.columns.types import all_finite, is_number, is_text, n
 from torch_semiparam.data.files.source import DATA_ROW
 from torch_semiparam.data.formula import hints, whitelist
 from torch_semiparam.data.formula.operands import Operands, Runtime, numeric_alias
-from torch_semiparam.data.formula.syntax import Syntax
+from torch_semiparam.data.formula.syntax import Syntax, masked
 from torch_semiparam.data.formula.transforms import (
     RELEASED,
     TRANSFORMS,
@@ -150,7 +150,8 @@ class Factor:
     def evaluate(self, frame: Columns) -> Labels | Fields:
         rows = len(frame[self.columns[0]])
         if self.lookup:
-            return self._classify(frame[self.text], rows)
+            own = frame[self.text]
+            return {"": numbers(own)} if is_number(own) else self._classify(own, rows)
         # The caller's Series are matched by the table's labels, which a file's rows do not have.
         index = frame[self.columns[0]].index
         if self.released or not self._labelled or index.name == DATA_ROW:
@@ -174,10 +175,9 @@ class Factor:
         except DataError as error:
             raise DataError(f"in {self.text!r}: {error}") from None
         except Exception as error:
-            cause = f"{type(error).__name__}: {hints.shortened(str(error))}"
-            raise DataError(
-                f"{self.text!r} cannot be evaluated: {cause}{hints.for_failure(error)}"
-            ) from error
+            cause = f"{type(error).__name__}: {hints.shortened(str(error)).rstrip('.')}"
+            hint = hints.for_failure(masked(self.text), error)
+            raise DataError(f"{self.text!r} cannot be evaluated: {cause}{hint}") from error
 
     @property
     def variables(self) -> list[str]:
@@ -258,6 +258,8 @@ def is_constant(value: Any) -> bool:
 
 def _split(result: Any) -> dict[Any, Any]:
     """The columns of a result by name; a single column has the name None."""
+    if type(result) is pd.Series:
+        return {None: result}
     names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
     result = getattr(result, "__wrapped__", result)
     if isinstance(result, dict | pd.DataFrame):

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from typing import Any
 
 from torch_semiparam.data.columns.headers import Headers
+from torch_semiparam.data.columns.levels import is_date
 from torch_semiparam.errors import DataError
 
 _SPLINE = "write a spline as bs(x, df=4) or cr(x, df=4)"
@@ -24,7 +27,10 @@ _CALLS = {
     "exposure": "take it out of the formula and pass exposure='t'",
     "cluster": "take it out of the formula and pass cluster='g'",
     "cbind": "write the outcome as I(successes / trials), and pass weights='trials'",
-    "c": "write a list as [1, 2]",
+    "weights": "take it out of the formula and pass weights='w'",
+    "strata": "write fixed effects after a bar, as in y ~ x | g",
+    "c": "write a category as C(g), and a list as [1, 2]",
+    "sd": "write scale(x) for a standardised column",
     "cut": "write C(np.digitize(x, [30, 50]))",
     "is.na": "write np.isnan(x)",
     "ln": "write np.log(x)",
@@ -33,11 +39,11 @@ _CALLS = {
     "pmax": "write np.maximum(a, b)",
 }
 _PREFIXES = [
-    (r"i\.(.+)", r"write a category as C(\1)"),
+    (r"i(?:bn)?\.(.+)", r"write a category as C(\1)"),
     (r"i?b(\d+)\.(.+)", r"write a category with a baseline as C(\2, Treatment(\1))"),
     (r"c\.(.+)", r"write a number as plain \1"),
     (r"(\d+)\.([^\W\d].*)", r"write the dummy as I(\2 == \1)"),
-    (r"(?i)[ldf]\d*\.(.+)", _LAG),
+    (r"(?i)[ldf]\d*\.(.+)", _LAG + "; or, if that is your table's name, write plain \\1"),
     (r"TRUE|FALSE|T|F", "write True or False"),
     (r"EntityEffects|TimeEffects", "write fixed effects after a bar, as in y ~ x | firm + year"),
 ]
@@ -52,6 +58,23 @@ _SYNTAX = [
     (r"=", "write instruments as y ~ x + [e ~ q]"),
     (r"\w\s+[^\W\d]|,", "join terms with +; write a name with spaces as Q('net income')"),
 ]
+# By what a failed expression holds, for the first that fits.
+_FAILURES = [
+    (r"(?<![\w.])(max|min)\(", r"For each row's, write np.\1imum(a, b)"),
+    (r"(?<![\w.])(int|float)\(", r"Write np.floor(x) for whole numbers, or I(x * 1)"),
+    (r"\bin [\[({]", "Write I(np.isin(g, ['a', 'b']))"),
+    (r"\bnot\b", "Write 'not' as a comparison, as in I(d == 0)"),
+    (r"\bif\b", "Write np.where(condition, a, b)"),
+    (r"[<>]=?(?:(?! and | or )[^()&|])*[<>]", "Write a range as I((30 < age) & (age < 50))"),
+    (
+        r"\b(and|or)\b|[&|]",
+        "Write 'and' as & and 'or' as |, with each comparison in parentheses",
+    ),
+    (r"\^", "Write a power with **"),
+]
+# A number with a unit after it, or with the marks that keep a spreadsheet from reading it.
+_QUANTITY = re.compile(r"""(?:'|=")?[-+]?\d[\d,.]*(?:[dD][-+]\d+)?( ?[^\W\d]*[^\d]{0,3})""")
+_FEWEST_QUANTITIES = 20  # fewer are as likely to be doses or grades, such as "10 mg"
 _GENERAL = (
     "write it as 'y ~ x1 + C(group)', and a name that holds spaces or is a Python keyword as "
     "Q('name')"
@@ -63,6 +86,11 @@ def require_column(name: str, headers: Headers) -> None:
         for pattern, hint in _PREFIXES:
             if match := re.fullmatch(pattern, name):
                 raise DataError(f"the data has no column {name!r}; {match.expand(hint)}")
+        first, _, rest = name.partition(".")
+        if rest in headers:
+            raise DataError(f"the data has no column {name!r}; write {rest} without its table")
+        if first in headers and rest.startswith(("dt.", "str.")):
+            raise DataError(f"the data has no column {name!r}; write I({name}) or C({name})")
         headers.require(name)
 
 
@@ -78,13 +106,35 @@ def unparsed(formula: str, bare: str, cause: str) -> DataError:
     return DataError(f"the formula {shortened(formula)!r} cannot be parsed ({cause}); {hint}")
 
 
-def for_failure(error: Exception) -> str:
-    """What to add to an error from evaluating an expression."""
-    if "truth value of" in str(error):
-        return " Write 'and' as & and 'or' as |, with each comparison in parentheses."
-    if re.search(r"xor|\^", str(error)):
-        return " Write a power with **."
+def for_failure(bare: str, error: Exception) -> str:
+    """What to add to an error from evaluating ``bare``, an expression without what it quotes."""
+    if re.search("must be real number|cannot convert the series", str(error)):
+        return ". The functions of math take one number; write NumPy's, as in np.sqrt(x)"
+    for pattern, hint in _FAILURES if isinstance(error, TypeError | ValueError) else []:
+        if match := re.search(pattern, bare):
+            return f". {match.expand(hint)}"
     return ""
+
+
+def for_labels(text: str, levels: Sequence[Any]) -> str | None:
+    """A warning if a column that became dummies unasked does not look like a category."""
+    if is_date(levels[0]) and is_date(levels[-1]):
+        return (
+            f"{text!r} holds dates, and enters as a dummy for each; write C({text}) if that is "
+            f"meant, days({text}) for a trend, or C({text}.dt.year) for years"
+        )
+    if len(levels) < _FEWEST_QUANTITIES or not isinstance(levels[0], str):
+        return None
+    found = [
+        _QUANTITY.fullmatch(str(level)) for level in levels[:: len(levels) // _FEWEST_QUANTITIES]
+    ]
+    units = {match and match[1] for match in found}
+    if None in units or len(units) > 3 or all(match and match[0].isdigit() for match in found):
+        return None
+    return (
+        f"{text!r} holds numbers written as text, such as {shortened(levels[0], 60)!r}, and enters "
+        f"as a dummy for each; convert it to plain numbers, or write C({text}) if that is meant"
+    )
 
 
 def shortened(text: str, most: int = 200) -> str:

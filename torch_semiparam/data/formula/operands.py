@@ -19,6 +19,7 @@ _ON_NUMBERS = {"between", "clip", "isin", "astype", "abs", "round", "fillna", "m
 _ON_NUMBERS |= {"median", "min", "max", "quantile", "eq", "ne", "lt", "le", "gt", "ge"}
 _MATCHES = {"isin", "map", "replace", "eq", "ne"}
 _SUMS = {"np.add", "np.subtract"}
+_SUM_METHODS = {"add", "sub", "subtract"}
 
 
 def numeric_alias(alias: str) -> str:
@@ -74,6 +75,14 @@ class Operands(ast.NodeTransformer):
         if name == "np.where" or arity > 1:
             node.args = self._operands(node.args, "_count" if name in _SUMS else "_operand")
             return node
+        if isinstance(method, ast.Attribute) and method.attr in _SUM_METHODS:
+            method.value, *node.args = self._operands([method.value, *node.args], "_count")
+            return node
+        if name == "lag" and name not in self._context:
+            self.warnings.append(
+                f"in {self._text}, lag takes the table's previous row, whatever its unit or date; "
+                "in a panel, add the lag as a column, as with data.groupby('id')['x'].shift()"
+            )
         on_numbers = not any(map(self._is_text, node.args))
         if not on_numbers and name == "np.isin":
             self._note_text(node.args)

@@ -18,10 +18,11 @@ from torch_semiparam.data.checks.normalize import no_continuous
 from torch_semiparam.data.columns.gaps import Gaps, pick
 from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.columns.kinds import Kind
-from torch_semiparam.data.columns.levels import Codebook, Levels, is_date
+from torch_semiparam.data.columns.levels import Codebook, Levels
 from torch_semiparam.data.columns.roles import Roles
 from torch_semiparam.data.columns.types import is_number, is_text, numbers, scalar
 from torch_semiparam.data.files import check_text_column
+from torch_semiparam.data.formula import hints
 from torch_semiparam.data.formula.assemble import assemble, evaluate, evaluate_all, mark_inputs
 from torch_semiparam.data.formula.effects import add_effects
 from torch_semiparam.data.formula.encoding import Encoding
@@ -151,7 +152,10 @@ class Reader:
             seen = self._values.setdefault(name, {})
             if seen is None or name in own:
                 continue
-            if is_number(column := frame[name]):
+            if (column := frame[name]).dtype.kind in "mM":
+                self._values[name] = None
+                continue
+            if is_number(column):
                 most, values = 2, numbers(column)
                 head = values[:32] if kept is None else values[kept[:32]]
                 found = set(head.tolist())
@@ -209,14 +213,13 @@ class Reader:
         ]
         own = [warning for factor in self.all_factors for warning in factor.warnings]
         ratios = [w for term, w in self._parsed.ratios if not set(term) & set(layout.levels)]
-        dates = [
-            f"{text!r} holds dates, and enters as a dummy for each; write C({text}) if that is "
-            f"meant, days({text}) for a trend, or C({text}.dt.year) for years"
+        doubts = [
+            doubt
             for text, levels in layout.levels.items()
-            if not self._options[text].declared and is_date(levels[0]) and is_date(levels[-1])
+            if not self._options[text].declared and (doubt := hints.for_labels(text, levels))
         ]
         own = [warning for gathered in rows.group.gather(own) for warning in gathered]
-        found.warnings[:0] = dict.fromkeys([*self._parsed.warnings, *ratios, *own, *dates])
+        found.warnings[:0] = dict.fromkeys([*self._parsed.warnings, *ratios, *own, *doubts])
 
 
 def outcome_of(factor: Factor, frame: Columns, result: Labels | Fields) -> pd.Series:

@@ -52,8 +52,8 @@ class Syntax(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = ast.unparse(node.func)
-        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            return self._column(str(node.args[0].value))
+        if name == "Q" and len(node.args) == 1 and _is_literal(node.args[0]):
+            return self._column(str(ast.literal_eval(node.args[0])))
         # A column or a variable called `scale` must not hide the transform.
         if not isinstance(node.func, ast.Name):
             if hints.for_call(name):
@@ -157,6 +157,12 @@ class Syntax(ast.NodeTransformer):
                 raise DataError(f"write {self._text!r} as unit_mean(x, id), with id a column")
             if inner & (_BASES | {"center", "scale", "standardize", "unit_mean"}):
                 raise DataError(f"in {self._text!r}, put the transform outside unit_mean(...)")
+
+
+def _is_literal(node: ast.expr) -> bool:
+    """Whether it is a column's label: a constant, or a MultiIndex's tuple of them."""
+    parts = node.elts if isinstance(node, ast.Tuple) else [node]
+    return all(isinstance(part, ast.Constant) for part in parts)
 
 
 def _is_call(node: ast.AST) -> TypeGuard[ast.Call]:

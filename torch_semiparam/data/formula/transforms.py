@@ -36,10 +36,12 @@ class Labels:
         return Coded.of(self.values)
 
 
-def categories(data: Any, contrasts: Any = None, *, levels: Any = None) -> Labels:
+def categories(data: Any, contrasts: Any = None, *, levels: Any = None, **other: Any) -> Labels:
     """``C(g)``."""
     if contrasts is None or contrasts is TreatmentContrasts:
         contrasts = TreatmentContrasts()
+    if other or np.isscalar(contrasts):
+        raise DataError("C takes the baseline as in C(g, Treatment('b')), and an order as levels=")
     if type(contrasts) is not TreatmentContrasts:
         raise DataError(
             "only treatment contrasts are supported, since categories are kept as codes; write "
