@@ -1,6 +1,6 @@
 """Monte Carlo: coverage of effects and bands, and size and power of the specification test.
 
-python benchmarks/coverage_effects.py [--samples 400] [--rows 10000] [--only effects|test]
+python -m benchmarks.coverage_effects [--samples 400] [--rows 10000] [--only effects|test]
 """
 
 import argparse
@@ -143,10 +143,26 @@ def fixed_effects(n):
     return FORMULA + " + C(cluster)", make
 
 
+def amounts(family, n, units=False):
+    """The family's mean is right, and its variance is not."""
+
+    def make(random):
+        frame = covariates(random, n)
+        latent = index(frame) / 2 + units * random.normal(0, 0.5, CLUSTERS)[frame["cluster"]]
+        outcomes = {
+            "poisson": lambda: random.poisson(np.exp(latent) * random.exponential(size=n)),
+            "ols": lambda: latent + (0.5 + frame["w"].abs()) * random.normal(size=n),
+            "logit": lambda: random.binomial(10, special.expit(latent)) / 10,
+        }
+        return frame.assign(y=outcomes[family]()), {}
+
+    return FORMULA + " | cluster" * units, make, family
+
+
 def rejections(formula, make, against, samples):
     # The test refits the parametric model itself, so one result serves for every sample.
     frame, options = make(np.random.default_rng(0))
-    result = tsp.fit(formula, frame, method="logit", progress=False, **options)
+    result = tsp.fit(formula, frame, method=against, progress=False, **options)
     frames = (make(np.random.default_rng([2, sample]))[0] for sample in range(samples))
     rejected = [result.specification_test(against, data=frame).pvalue < 0.05 for frame in frames]
     return {"samples": samples, "rejected": np.mean(rejected)}
@@ -160,6 +176,11 @@ def specification(samples, n):
         "true logit": (*own("logit"), "logit", samples),
         "true logit, weights, clusters": (*own("weights, clusters"), "logit", samples),
         f"true logit, {CLUSTERS} fixed effects": (*fixed_effects(n), "logit", samples),
+        "true logit, a share": (*amounts("logit", n), samples),
+        "true Poisson mean, overdispersed": (*amounts("poisson", n), samples),
+        f"the same, {CLUSTERS} fixed effects": (*amounts("poisson", n, True), samples),
+        "true linear mean, heteroskedastic": (*amounts("ols", n), samples),
+        "softplus count as Poisson": (*own("count"), "poisson", samples // 8),
         "true logit, simulate(100,000)": (*paper_design("logistic"), "logit", samples // 2),
         "true probit, simulate(100,000)": (*paper_design("normal"), "probit", samples // 4),
         "Cauchy as logit, simulate(100,000)": (*paper_design("cauchy"), "logit", samples // 8),

@@ -3,6 +3,9 @@
 The parametric model is fitted, and three functions of its index t are tried as further regressors.
 (A Hausman contrast with the semiparametric fit will not do: under a true logit both are efficient,
 and their difference has no variance to be measured against.)
+
+Only the mean is under test. A binary outcome's variance follows from it; any other's is taken from
+the residuals (Wooldridge, 1991), so overdispersion and heteroskedasticity cause no rejection.
 """
 
 from __future__ import annotations
@@ -45,7 +48,7 @@ def _information(family: str, latent: Tensor) -> tuple[Tensor, Tensor]:
 class _Alternative:
     """The parametric fit, and the part of each added function that it cannot mimic."""
 
-    def __init__(self, rows: Rows, family: str) -> None:
+    def __init__(self, rows: Rows, family: str, known_variance: bool) -> None:
         self.family, self.centre = family, rows.probe.x.dense.median(0).values
         self.fit = fit_parametric(rows, family, self.centre, tolerance=1e-3)
         if self.fit.drift is not None:
@@ -54,6 +57,10 @@ class _Alternative:
                 "perfectly, so it cannot be tested; drop the covariate that separates them"
             )
         self.rows = rows
+        # Each level's effect is fitted to its own rows' noise, which biases the score by about
+        # levels / √n of its deviation. Only a known variance lets that be corrected; without one,
+        # the added functions leave those effects out, as in Wooldridge (1999).
+        self.whole = known_variance or rows.probe.x.levels <= math.sqrt(rows.count) / 2
         total, first, second = rows.total(self._moments)
         self.location = first / total
         self.scale = (second / total - self.location**2).sqrt()
@@ -65,26 +72,35 @@ class _Alternative:
     def latent(self, block: Batch) -> Tensor:
         return latent_index(block.x, self.fit.coefficients, self.centre)
 
+    def _argument(self, block: Batch, latent: Tensor) -> Tensor:
+        if self.whole:
+            return latent
+        return (block.x.dense - self.centre) @ self.fit.coefficients[: len(self.centre)]
+
     def _moments(self, block: Batch) -> Tensor:
         latent = self.latent(block)
-        weight = block.weighted(_information(self.family, latent)[0])
-        return torch.stack([weight.sum(), weight @ latent, weight @ latent.square()])
+        weight, t = (
+            block.weighted(_information(self.family, latent)[0]),
+            self._argument(block, latent),
+        )
+        return torch.stack([weight.sum(), weight @ t, weight @ t.square()])
 
-    def _added(self, latent: Tensor) -> Tensor:
+    def _added(self, block: Batch, latent: Tensor) -> Tensor:
         # Bounded: with powers of t itself, a few rows in the tails would decide the test.
-        bounded = torch.erf((latent - self.location) / (self.scale * math.sqrt(2)))
+        standard = (self._argument(block, latent) - self.location) / self.scale
+        bounded = torch.erf(standard / math.sqrt(2))
         return torch.stack([bounded**degree for degree in _DEGREES])
 
     def _with_columns(self, block: Batch) -> Tensor:
         latent, x = self.latent(block), block.x.shifted(self.centre)
-        weighted = self._added(latent) * block.weighted(
+        weighted = self._added(block, latent) * block.weighted(
             FAMILIES[self.family].derivatives(latent, block.y)[2]
         )
         return bordered_sums(x, weighted)
 
     def novel(self, block: Batch, latent: Tensor) -> Tensor:
         mimicked = [latent_index(block.x, row, self.centre) for row in self.projection]
-        return self._added(latent) - torch.stack(mimicked)
+        return self._added(block, latent) - torch.stack(mimicked)
 
     def noise(self, x: Design) -> Tensor:
         """The variance of each row's fitted t, at unit weights."""
@@ -119,12 +135,16 @@ class _Alternative:
 @torch.no_grad()
 def score_test(rows: Rows, family: str) -> tuple[float, int]:
     """The χ² statistic and its degrees of freedom."""
-    alternative, probe = _Alternative(rows, family), rows.probe
-    squares = rows.total(lambda block: block.row_weights().square().sum())
-    typical_weight = squares / alternative.fit.total_weight
-    # Only for a binary outcome does the null give the variance too.
-    exact = family in ("logit", "probit") and is_binary(rows)
+    exact = family in ("logit", "probit") and is_binary(rows)  # The null gives the variance too.
+    alternative, probe = _Alternative(rows, family, exact), rows.probe
     dispersion = 1.0 if exact else alternative.fit.dispersion
+
+    def squared(block: Batch) -> Tensor:
+        residual = FAMILIES[family].derivatives(alternative.latent(block), block.y)[1]
+        return torch.stack([block.row_weights(), block.weighted(residual)]).square().sum(1)
+
+    of_weights, of_residuals = rows.total(squared)
+    typical_weight = of_weights / alternative.fit.total_weight
 
     def sums(block: Batch) -> Tensor:
         latent = alternative.latent(block)
@@ -161,8 +181,7 @@ def score_test(rows: Rows, family: str) -> tuple[float, int]:
         variance = clustered_variance(rows, scores, [score.new_zeros(1, len(score))])
     values, vectors = torch.linalg.eigh(variance.nan_to_num(0.0))
     # An index with few distinct values leaves fewer shapes to try; the functions are at most 1.
-    unit = 1.0 if exact else dispersion * float(alternative.fit.hessian.diagonal()[-1])
-    kept = values > 1e-12 * squares * unit
+    kept = values > 1e-12 * of_residuals
     if not kept.any():
         raise DataError("the index takes too few distinct values for its link to be tested")
     return float(((score @ vectors).square() / values)[kept].sum()), int(kept.sum())
