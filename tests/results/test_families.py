@@ -104,3 +104,27 @@ def test_a_wrong_link_is_rejected_in_any_units(fit, people, method):
     tests = [fit("visits ~ x + w + d", own, method=method).specification_test() for own in scaled]
     assert tests[0].pvalue < 0.001
     assert [test.statistic for test in tests] == pytest.approx([tests[0].statistic] * 3, rel=0.01)
+
+
+def test_a_count_is_tested_against_poisson_whatever_its_start(fit, people):
+    mean = 12 + 2 * people["x"] - people["w"]
+    frame = people.assign(visits=np.random.default_rng(0).poisson(mean))
+    result = fit("visits ~ x + w", frame)
+    assert result.module.link.pilot == "ols"
+    assert "Poisson" in result.specification_test().null
+
+
+def test_with_an_exposure_poisson_matches_statsmodels(fit, people):
+    years = people["weight"] * people["income"].clip(0.2, 3)
+    frame = people.assign(years=years, y=np.random.default_rng(0).poisson(years * np.exp(people.x)))
+    ours = fit("y ~ x + w + d", frame, method="poisson", exposure="years")
+    model = smf.glm("y ~ x + w + d", frame, family=sm.families.Poisson(), exposure=years)
+    theirs = model.fit(cov_type="HC0", tol=1e-12)
+    np.testing.assert_allclose(ours.params, theirs.params[1:] / theirs.params["x"], atol=1e-7)
+    expected = theirs.get_prediction(frame, exposure=years).conf_int()
+    np.testing.assert_allclose(ours.predict(frame, alpha=0.05).iloc[:, 1:], expected, atol=1e-6)
+    effects = ours.marginal_effects(variables=["x", "w"])["effect"]
+    np.testing.assert_allclose(effects, theirs.mu.mean() * theirs.params[["x", "w"]], atol=1e-6)
+    assert (
+        "Mean rate" in repr(ours) and "per unit of years" in ours.plot_link().axes[0].get_ylabel()
+    )

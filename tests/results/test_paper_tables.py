@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import torch_semiparam as tsp
+from torch_semiparam.results.table import number
 
 LEVELS = [
     "18–64",
@@ -42,6 +43,7 @@ def tables(wordy, result):
         "effects": wordy.marginal_effects(variables=chosen),
         "groups": wordy.marginal_effects(variables=chosen, by="g", at={"d": [0, 1]}),
         "means": wordy.average_predictions(by="highest_completed_education"),
+        "both": tsp.compare([wordy.marginal_effects(variables=chosen, by="g")] * 2),
         "standardized": wordy.standardized(),
     }
 
@@ -67,6 +69,7 @@ def test_latex_carries_no_advice_on_arguments(tables):
     assert "normalize=" in tables["summary"].as_text()
     latex = tables["summary"].as_latex()
     assert "normalize" not in latex and "was chosen as the normalised covariate" in latex
+    assert "Converged" not in latex and "[T." not in latex
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
@@ -105,3 +108,22 @@ def test_maketables_reads_a_result(fit, result):
     cells = table.droplevel(0)
     assert cells.loc["Wage"].iloc[1].startswith(f"{result.params['w']:.3f}")
     assert cells.loc["Method"].tolist() == ["Logit", "KMBGD"] and "region" in cells.index
+
+
+def test_effects_are_compared_side_by_side(fit, result):
+    logit = fit("y ~ x + w + d", method="logit", weights="weight")
+    effects = [own.marginal_effects(variables=["x", "d"], by="g") for own in (logit, result)]
+    table = tsp.compare([effects[0], effects[1].iloc[::-1]])
+    read = pd.read_csv(io.StringIO(table.as_csv()), index_col=0)
+    assert read.index[[0, -1]].tolist() == ["x, g = a", "d: 0 to 1, g = c"]
+    for label, own in zip(("Logit", "KMBGD"), effects, strict=True):
+        columns = [f"{label} estimate", f"{label} std_error"]
+        np.testing.assert_allclose(read[columns], own[["effect", "std_error"]])
+        assert f"{number(own['effect'].iloc[0])}***" in str(table)
+    assert "Weights (Logit): weight." in str(table)
+    means = tsp.compare({"a": logit.average_predictions(), "b": result.average_predictions()})
+    assert "***" not in str(means)
+    with pytest.raises(tsp.DataError, match="different things"):
+        tsp.compare([effects[0], logit.marginal_effects(variables="x", method="eyex")])
+    with pytest.raises(tsp.DataError, match="list of results"):
+        tsp.compare([effects[0], logit])

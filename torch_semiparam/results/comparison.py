@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, listing
 from torch_semiparam.results import summary
 from torch_semiparam.results.coefficients import coefficient_table
+from torch_semiparam.results.estimates import Estimates
 from torch_semiparam.results.first_stage import first_stage
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import tidy
@@ -22,18 +25,24 @@ _MEASURES = ("Brier score", "R² (McFadden)")
 
 
 def compare(
-    results: Sequence[Result] | Mapping[str, Result], *, max_levels: int | None = 12
+    results: Sequence[Result | Estimates] | Mapping[str, Result | Estimates],
+    *,
+    max_levels: int | None = 12,
 ) -> Table:
     """One column for each fit, with standard errors in brackets and significance stars.
 
     Args:
-        results: a list, whose columns are named by method, or a dict from label to result.
+        results: a list, whose columns are named by method, or a dict from label to result. In
+            place of the results it may hold their tables of `Result.marginal_effects`,
+            `Result.average_predictions` or `Result.standardized`.
         max_levels: a categorical term with more dummies than this takes one line.
 
     Raises:
         DataError: the fits normalise different covariates, so their scales differ.
     """
     labelled = _label(results)
+    if isinstance(next(iter(labelled.values())), Estimates):
+        return _compare_tables(labelled, max_levels)
     normalised = {label: result._fit.record.names[0] for label, result in labelled.items()}
     if len(set(normalised.values())) > 1:
         each = ", ".join(f"{label} normalises {name!r}" for label, name in normalised.items())
@@ -49,10 +58,8 @@ def compare(
 
     body = []
     for name in names:
-        found = [column.get(name, (math.nan,) * 3) for column in columns]
-        body.append([name, *(number(coef) + _stars(p) for coef, _, p in found)])
-        errors = ["" if math.isnan(error) else f"({number(error)})  " for _, error, _ in found]
-        body.append(["", *(["(fixed)  "] * len(found) if name == names[0] else errors)])
+        body += _pair(name, [column.get(name, (math.nan,) * 3) for column in columns])
+    body[1] = ["", *["(fixed)  "] * len(columns)]
 
     foot = [[term, *("yes" if term in f.terms else "no" for f in fits.values())] for term in folded]
     outcomes = [_outcome(result) for result in labelled.values()]
@@ -90,15 +97,78 @@ def _records(fits: dict[str, Fitted]) -> list[list[str | float]]:
     return records
 
 
-def _label(results: Sequence[Result] | Mapping[str, Result]) -> dict[str, Result]:
+def _compare_tables(tables: dict[str, Estimates], max_levels: int | None) -> Table:
+    captions = {label: table._caption for label, table in tables.items() if table._caption}
+    kinds = list(dict.fromkeys(caption.title.rpartition(", ")[0] for caption in captions.values()))
+    if len(kinds) > 1:
+        raise DataError(f"the tables hold different things: {listing(kinds)}")
+    columns = {label: _rows(table) for label, table in tables.items()}
+    keys = list(dict.fromkeys(key for column in columns.values() for key in column))
+    headings = list(dict.fromkeys(heading or label for heading, label in keys))
+    place = {heading: position for position, heading in enumerate(headings)}
+    keys.sort(key=lambda key: place[key[0] or key[1]])
+    counts = Counter(heading.partition(": ")[0] for heading in headings)
+    most = math.inf if max_levels is None or len(counts) == 1 else max_levels
+    folded = {name: count for name, count in counts.items() if count > most}
+
+    body, last = [], None
+    titles = [f"{label} {part}" for label in tables for part in ("estimate", "std_error")]
+    records: list[list[str | float]] = [["term", *titles]]
+    for heading, label in keys:
+        found = [column.get((heading, label), (math.nan,) * 3) for column in columns.values()]
+        name = ", ".join(filter(None, [heading, label.strip()]))
+        records.append([name, *(value for entry in found for value in entry[:2])])
+        if (heading or label).partition(": ")[0] in folded:
+            continue
+        if heading and heading != last:
+            body.append([last := heading, *[""] * len(tables)])
+        body += _pair(label, found)
+    body += [[name, f"{count:,} levels, not shown"] for name, count in folded.items()]
+
+    def facts(name: str) -> dict[str, list[str]]:
+        return {k: [text for key, text in c.facts if key == name] for k, c in captions.items()}
+
+    notes = [_legend(facts("Standard errors"), any("pvalue" in t for t in tables.values()))]
+    for name in dict.fromkeys(key for caption in captions.values() for key, _ in caption.facts):
+        if name != "Standard errors":
+            notes += [f"{name}{whose}: {text}." for text, whose in _grouped(facts(name))]
+    notes += [f"{t}{whose}." for t, whose in _grouped({k: c.notes for k, c in captions.items()})]
+    alerts = [f"{label}: {alert}" for label, c in captions.items() for alert in c.alerts]
+    return Table(kinds[0], _inset(["", *tables]), [body], records, alerts, _notes=notes)
+
+
+def _rows(table: Estimates) -> dict[tuple[str, str], tuple[float, ...]]:
+    """The estimate, its standard error and its p-value, by heading and label."""
+    estimate = [name for name in ("effect", "mean", "coef") if name in table]
+    if not estimate or "std_error" not in table:
+        raise DataError("a table to compare must keep its estimates and their std_error")
+    values = table.reindex(columns=[estimate[0], "std_error", "pvalue"]).to_numpy().tolist()
+    return dict(zip(table._labels("change" in table), map(tuple, values), strict=True))
+
+
+def _pair(name: str, found: Sequence[tuple[float, ...]]) -> list[list[str]]:
+    """A row of estimates with their stars, and one of standard errors."""
+    errors = ["" if math.isnan(error) else f"({number(error)})  " for _, error, _ in found]
+    return [[name, *(number(value) + _stars(p) for value, _, p in found)], ["", *errors]]
+
+
+def _label(results: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
     given = results.values() if isinstance(results, Mapping) else results
     members = [] if isinstance(given, Result) else list(given)
-    if not members or not all(isinstance(member, Result) for member in members):
-        raise DataError("compare takes a list of results, or a dict from label to result")
+    fits = all(isinstance(member, Result) for member in members)
+    if not members or not (
+        fits or all(isinstance(m, Estimates) and m._is_whole() for m in members)
+    ):
+        raise DataError(
+            "compare takes a list of results, or a dict from label to result; or the same of their "
+            "tables of effects"
+        )
     if isinstance(results, Mapping):
         labels = [str(label) for label in results]
-    else:
+    elif fits:
         labels = [summary.method_name(member._fit) for member in members]
+    else:
+        labels = [member._caption.title.rpartition(", ")[2] for member in members]
     if len(set(labels)) < len(labels):
         labels = [f"({place}) {label}" for place, label in enumerate(labels, 1)]
     return dict(zip(labels, members, strict=True))
@@ -127,19 +197,31 @@ def _outcome(result: Result) -> str:
     return report.outcome + ("" if report.event in (None, "1", "True") else f" = {report.event}")
 
 
+def _grouped(texts: Mapping[str, Sequence[str]]) -> list[tuple[str, str]]:
+    """Each text, and in brackets the columns that it belongs to, unless that is all of them."""
+    owners: dict[str, list[str]] = {}
+    for label, own in texts.items():
+        for text in dict.fromkeys(own):
+            owners.setdefault(tidy(text).removesuffix("."), []).append(label)
+    return [(t, f" ({', '.join(of)})" * (len(of) < len(texts))) for t, of in owners.items()]
+
+
+def _legend(errors: Mapping[str, Sequence[str]], stars: bool = True) -> str:
+    kinds = "; ".join(map("".join, _grouped(errors)))
+    return (
+        f"Standard errors in brackets: {kinds}." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+    )
+
+
 def _notes(fits: dict[str, Fitted], folded: list[str]) -> list[str]:
     def grouped(texts: Callable[[Fitted], Sequence[str]]) -> list[tuple[str, str]]:
-        """Each text, and in brackets the fits that it belongs to, unless that is all of them."""
-        owners: dict[str, list[str]] = {}
-        for label, fit in fits.items():
-            for text in dict.fromkeys(texts(fit)):
-                owners.setdefault(tidy(text).removesuffix("."), []).append(label)
-        return [(t, f" ({', '.join(of)})" * (len(of) < len(fits))) for t, of in owners.items()]
+        return _grouped({label: texts(fit) for label, fit in fits.items()})
 
-    errors = "; ".join(map("".join, grouped(lambda fit: [summary.errors_described(fit)])))
-    notes = [f"Standard errors in brackets: {errors}. * p < 0.1, ** p < 0.05, *** p < 0.01."]
+    notes = [_legend({label: [summary.errors_described(fit)] for label, fit in fits.items()})]
     formulas = grouped(lambda fit: list(filter(None, [summary.formula(fit)])))
     notes += [f"Formula{whose}: {text}" for text, whose in formulas]
+    roles = grouped(lambda fit: [": ".join(role) for role in summary.roles(fit)])
+    notes += [f"{text}{whose}." for text, whose in roles]
     if bases := grouped(lambda fit: summary.base_levels(fit, folded)):
         notes.append(f"Base levels: {', '.join(map(''.join, bases))}.")
     if len({fit.coefficients[0] for fit in fits.values()}) > 1:

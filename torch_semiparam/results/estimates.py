@@ -84,6 +84,31 @@ class Estimates(pd.DataFrame):
         named = all(self.index.names) or self.index.tolist() == ["all"]
         return known and named and self._caption is not None and not self.empty
 
+    def _keys(self) -> list[tuple[Any, ...]]:
+        return [key if isinstance(key, tuple) else (key,) for key in self.index]
+
+    def _names(self) -> list[str]:
+        return ["" if name is None else str(name) for name in self.index.names]
+
+    def _is_named(self) -> bool:
+        """Whether the index starts with a variable or a term; the rest are groups and values."""
+        first = self._names()[0]
+        return first in ("variable", "term", "") and ("mean" not in self or not first)
+
+    def _labels(self, with_change: bool) -> list[tuple[str, str]]:
+        """For each row, the heading that it stands under, if any, and its own label."""
+        labels, names, named = [], self._names(), self._is_named()
+        changes = self["change"] if with_change else ["derivative"] * len(self)
+        for key, change in zip(self._keys(), changes, strict=True):
+            label = tidy(str(key[0]))
+            label = label if change == "derivative" else f"{_variable(label)}: {change}"
+            pairs = list(zip(names, key, strict=True))[named:]
+            cell = ", ".join(
+                f"{name} = " * (name != "instrument") + level_text(v) for name, v in pairs
+            )
+            labels.append((label, f"  {cell}") if named and cell else ("", cell or label))
+        return labels
+
     def _table(self, paper: bool = False) -> Table:
         """For a ``paper``, and above groups, the change is told in the name, not in a column."""
         caption, frame = self._caption or Caption("", 0.05), pd.DataFrame(self)
@@ -92,26 +117,15 @@ class Estimates(pd.DataFrame):
         else:
             header = [str(column) for column in frame.columns]
             rows = [[*map(_any_cell, row)] for row in frame.to_numpy()]
-        keys = [key if isinstance(key, tuple) else (key,) for key in frame.index]
-        names = ["" if name is None else str(name) for name in frame.index.names]
-        # Other levels are groups and values.
-        named = names[0] in ("variable", "term", "") and ("mean" not in frame or not names[0])
-        merged = named and header[:1] == ["change"] and (paper or len(names) > 1)
-        body, last, folded = [], None, _folded(keys) if named else {}
-        for key, row in zip(keys, rows, strict=True):
-            label = tidy(str(key[0]))
-            if _variable(label) in folded:
+        keys, names = self._keys(), self._names()
+        merged = self._is_named() and header[:1] == ["change"] and (paper or len(names) > 1)
+        body, last, folded = [], None, _folded(keys) if self._is_named() else {}
+        for key, (heading, label), row in zip(keys, self._labels(merged), rows, strict=True):
+            if _variable(tidy(str(key[0]))) in folded:
                 continue
-            if merged:
-                change, *row = row
-                label = label if change == "derivative" else f"{_variable(label)}: {change}"
-            pairs = list(zip(names, key, strict=True))[named:]
-            cell = ", ".join(
-                f"{name} = " * (name != "instrument") + level_text(v) for name, v in pairs
-            )
-            if named and cell and label != last:
-                body.append([last := label, *[""] * len(row)])
-            body.append(["  " * named + cell if cell else label, *row])
+            if heading and heading != last:
+                body.append([last := heading, *[""] * len(row[merged:])])
+            body.append([label, *row[merged:]])
         body += [[name, f"{count:,} levels, not shown"] for name, count in folded.items()]
         records = [[*names, *map(str, frame.columns)]]
         records += [[*key, *row] for key, row in zip(keys, frame.to_numpy().tolist(), strict=True)]

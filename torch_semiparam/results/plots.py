@@ -63,13 +63,13 @@ def plot_link(fit: Fitted, alpha: float) -> Figure:
         axes, below = figure.subplots(2, sharex=True, height_ratios=(5, 2))
         title, curve = next(iter(rivals.items()))
         draw(below, curve)
-        below.set_ylabel(f"less the best\n{title}")
+        below.set_ylabel(f"gap from\n{title}")
     else:
         axes = below = figure.subplots()
     draw(axes, 0.0)
     _, places, _, observed = grouped(link, _groups(fit, 40))
     axes.plot(places, observed, "o", color=_GREY, ms=3, label="means of equal groups", zorder=4)
-    axes.set_ylabel(_mean_name(fit), parse_math=False)
+    axes.set_ylabel(_link_name(fit), parse_math=False)
     axes.legend(frameon=False)
     below.set_xlabel(f"index, in units of {fit.record.names[0]}", parse_math=False)
     return figure
@@ -161,7 +161,7 @@ def plot_calibration(fit: Fitted) -> Figure:
         low, high = (fitted - half).clip(0), (fitted + half).clip(max=1)
         axes.fill_between(fitted, low, high, color=_GREY, alpha=0.15, lw=0, label="95% by chance")
     axes.plot(fitted, observed, "o", color=_BLUE, ms=4, label="equal groups of the training rows")
-    axes.set_xlabel(f"predicted {_mean_name(fit)}", parse_math=False)
+    axes.set_xlabel(f"predicted {_link_name(fit)}", parse_math=False)
     axes.set_ylabel("observed")
     axes.legend(frameon=False, loc="upper left")
     return figure
@@ -217,6 +217,12 @@ def _tidy(axes: Axes) -> Axes:
 
 def _groups(fit: Fitted, most: int) -> int:
     return max(4, min(most, round(math.sqrt(fit.record.nobs) / 3)))
+
+
+def _link_name(fit: Fitted) -> str:
+    if fit.report and fit.exposure:
+        return f"{fit.report.outcome} per unit of {fit.exposure}"
+    return _mean_name(fit)
 
 
 def _mean_name(fit: Fitted) -> str:

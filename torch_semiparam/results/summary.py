@@ -110,6 +110,8 @@ def measures(fit: Fitted) -> dict[str, float]:
     found = (binary_measures if fit.binary else general_measures)(fit.head.link)
     if fit.bounds != (0, 1):  # A mean that can leave [0, 1] has no likelihood.
         found.pop("R² (McFadden)", None)
+    if fit.exposure:
+        return {k.replace("outcome", "rate").replace("mean", "rate"): v for k, v in found.items()}
     return found
 
 
@@ -136,7 +138,12 @@ def _model(fit: Fitted) -> list[tuple[str, str]]:
         facts.append(
             ("Outcome", f"{report.outcome} ({'a share' if share else report.kind}{event})")
         )
-    return facts + ([("Exposure", fit.exposure)] if fit.exposure else [])
+    return facts + roles(fit)
+
+
+def roles(fit: Fitted) -> list[tuple[str, str]]:
+    named = {"Exposure": fit.exposure, "Weights": fit.report.weights if fit.report else None}
+    return [(role, name) for role, name in named.items() if name]
 
 
 def _facts(fit: Fitted, folded: Sequence[str]) -> list[tuple[str, str]]:
@@ -150,8 +157,6 @@ def _facts(fit: Fitted, folded: Sequence[str]) -> list[tuple[str, str]]:
     facts.append(("Observations", rows))
     if stage := first_stage(fit):
         facts += stage._facts()
-    if report is not None and report.weights is not None:
-        facts.append(("Weights", report.weights))
     facts.append(("Standard errors", errors_described(fit)))
     if record.failure is None:
         steps = record.steps and record.method != "akmbgd"

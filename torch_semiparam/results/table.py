@@ -21,6 +21,8 @@ _NARROWEST = 14  # characters, to which names are wrapped so that a table keeps 
 # A clause that names an argument or a method, once the terms of formulas are taken out of it.
 _ADVICE = re.compile(r"\w=|\w\(\)|\(\w+=\.\.\.\)|(?<!\S)--\w")
 _CALL = re.compile(r"\b(?:C|I|Q|bs|cr|cc|poly|np\.\w+)\((?:[^()]|\([^()]*\))*\)")
+_QUOTED = re.compile(r"(?<!\w)'([^']+)'(?!\w)")
+_OF_THE_RUN = ("Converged", "Run")  # facts that a paper has no use for; a failure is an alert
 _CELL = "padding:0.15em 0.7em;font-weight:{weight};text-align:{side};white-space:{space}"
 _RULE = "border-top:1px solid currentColor"
 
@@ -110,14 +112,15 @@ class Table:
         def printed(row: Sequence[str]) -> list[str]:
             return [for_print(_plain(row[0])), *map(_plain, row[1:])]
 
-        facts = "; ".join(f"{label}: {text}" for label, text in [*self._facts, *self._measures])
-        notes = [f"{self._title}. {facts}."] * bool(facts)
+        shown = [fact for fact in [*self._facts, *self._measures] if fact[0] not in _OF_THE_RUN]
+        facts = "; ".join(f"{label}: {text}" for label, text in shown)
+        notes = [f"{self._title}." + f" {facts}." * bool(facts)]
         notes += filter(None, map(_without_advice, self._notes))
         return latex.tabular(
             [*map(_plain, self._header)],
             [[printed(row) for row in rows] for rows in self._sections],
             [_plain(_without_advice(alert)) for alert in self._alerts],
-            [*map(_plain, notes)],
+            [_QUOTED.sub(lambda name: f"'{for_print(name[1])}'", _plain(note)) for note in notes],
         )
 
     def as_html(self) -> str:
