@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench accuracy
 
 demo: .venv/.demo
 	$(BIN)/python examples/flights.py
@@ -15,9 +15,17 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+	@echo "Open build/manual/index.html"
+
 bench: .venv/.demo .venv/.bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.parts
+	$(BIN)/python -m benchmarks.absorbed
+
+accuracy: .venv/.bench
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 # .venv/.<extra> marks that extra as installed, at the versions in constraints.txt.
 .venv/.%: pyproject.toml constraints.txt

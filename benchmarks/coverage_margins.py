@@ -63,7 +63,8 @@ def population(link, weighted):
 
 
 def margins(name, samples, n):
-    truth, hits, converged = population(LINKS[name], name == "weights, clusters"), {}, 0
+    truth, converged = population(LINKS[name], name == "weights, clusters"), 0
+    hits, gaps = {}, {}
     for sample in range(samples):
         frame, options = draw(np.random.default_rng([3, list(LINKS).index(name), sample]), name, n)
         result = tsp.fit(FORMULA, frame, normalize="x", progress=False, **options)
@@ -71,8 +72,12 @@ def margins(name, samples, n):
         for label, table in asked(result).items():
             if np.isfinite(truth[label]).all():  # a mean of 0 has no elasticity
                 hits.setdefault(label, []).append(covers(table, truth[label]).to_numpy())
+                estimate = table["effect" if "effect" in table else "mean"]
+                gaps.setdefault(label, []).append((estimate - truth[label]) / table["std_error"])
     shares = {label: np.mean(own, 0) for label, own in hits.items()}
     shown = {k: f"{s.mean():.3f} ({s.min():.3f}-{s.max():.3f})" for k, s in shares.items()}
+    for label, own in gaps.items():
+        shown[label] += f"; largest bias {np.abs(np.mean(own, 0)).max():.2f} standard errors"
     return pd.Series(shown | {"converged": converged})
 
 
@@ -119,6 +124,7 @@ def main():
     parser.add_argument("--only", choices=["margins", "weak"])
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    pd.set_option("display.max_colwidth", None)
     if options.only != "margins":
         print(weak(options.samples).round(3).to_string(), flush=True)
     for name in options.designs if options.only != "weak" else ():
