@@ -3,11 +3,13 @@ import json
 import os
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
 from collections import namedtuple
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -15,8 +17,13 @@ import pytest
 import yaml
 
 import torch_semiparam as tsp
-from torch_semiparam.cli import main
+from tests.stored import write
+from torch_semiparam.api import Method
+from torch_semiparam.cli import main, parsing
 from torch_semiparam.data.files.delimited import DelimitedSource
+from torch_semiparam.formats.config import FORMAT
+from torch_semiparam.parametric.families import FAMILIES
+from torch_semiparam.simulation import Errors
 
 ROOT = Path(__file__).parents[1]
 FORMULA = "y ~ x + z + g"
@@ -74,6 +81,9 @@ def contents(folder="."):
     [
         ("", {}),
         ("--method probit", {"method": "probit"}),
+        ("--method akmbgd", {"method": "akmbgd"}),
+        ("--method ols", {"method": "ols"}),
+        ("--method poisson --exposure w", {"method": "poisson", "exposure": "w"}),
         ("--efficient --weights w", {"efficient": True, "weights": "w"}),
         ("--cluster firm year --positive 0", {"cluster": ["firm", "year"], "positive": 0}),
         ("--seed 3 --batch_size 500", {"seed": 3, "config": {"batch_size": 500}}),
@@ -116,7 +126,12 @@ def test_warnings_are_plain_lines(run):
         ("fit t.csv --formula y~x+yaer", "did you mean 'year'"),
         ("fit t.csv --formula 'y ~ (x'", "formula"),
         (f"{FIT} --norm z", "--norm"),
-        (f"{FIT} --method ols", "'ols'"),
+        (f"{FIT} --method tobit", "'tobit'"),
+        (f"{FIT} --compare tobit", "'poisson', 'ols'"),
+        (f"{FIT} --compare --method logit", "leave out --method logit"),
+        (f"{FIT} --effects x --effects z", "given twice"),
+        (f"{FIT} --exposure z", "exposure"),
+        ("fit t.csv --formula 'y ~ x + [z ~ x]'", "instrument"),
         (f"{FIT} --cluster firm --cluster year", "--cluster firm year"),
         (f"{FIT} --config absent.yaml", "absent.yaml"),
         (f"{FIT} --read.decimal x", "decimal must be"),
@@ -142,6 +157,7 @@ def test_bad_input_gives_one_message_and_leaves_nothing(run, command, message):
         ("trainer: {max_step: 2}", "max_step"),
         ("efficient: 'no'", "true or false"),
         ("cluster: [firm, 2020]", "put it in quotes"),
+        ("effects: 3", "list of names"),
         ("format: 99", "format 99"),
         ("lr: [", "config"),
     ],
@@ -161,6 +177,84 @@ def test_the_papers_config_stopped_short(run):
     found = run(f"{FIT} --config {ROOT / 'configs/paper.yaml'} --trainer.max_steps 3 --json")
     assert printed(found, 3)["converged"] is False
     assert "warning: the run stopped after 3 steps" in found.err
+    for named in ("--config paper", "--config=paper"):
+        assert run(f"{FIT} --trainer.max_steps 3 --json {named}") == found
+    Path("paper").write_text("method: logit")  # the user's own file comes first
+    assert "Logit" in run(f"{FIT} --config paper").out
+
+
+def test_a_whole_study(run, table):
+    noise = np.random.default_rng(1).normal(size=len(table))
+    table = table.assign(q=(table["z"] + noise).round(3))
+    table.to_csv("t.csv", index=False)
+    formula = "y ~ x + g + [z ~ q]"
+    fit = f"fit t.csv --formula '{formula}' --out run --cluster firm"
+    assert "first_stage" in printed(run(f"{fit} --json"))
+    found = printed(run(f"{fit} --compare --effects x g --json"))
+    options = {"cluster": "firm", "normalize": "x", "progress": False}
+    for method, fields in (("kmbgd", found), ("logit", found["comparison"])):
+        expected = tsp.fit(formula, table, method=method, **options)
+        effects = expected.marginal_effects(variables=["x", "g"]).drop(columns="change")
+        assert fields["params"] == expected.params.to_dict()
+        assert fields["effects"] == pd.DataFrame(effects).to_dict("index")
+        assert fields["first_stage"]["f"] == expected.first_stage.f.to_dict()
+    assert fields["specification_test"]["pvalue"] == expected.specification_test().pvalue
+
+    Path("c.yaml").write_text("compare: probit\neffects: true")
+    status, out, _ = run(f"{fit} --config c.yaml")
+    assert status == 0 and "link is probit" in out and "g: a to b" in out
+    for name in ("summary", "first_stage", "comparison", "effects"):
+        assert Path(f"run/{name}.txt").read_text("utf-8") in out
+        assert Path(f"run/{name}.tex").exists()
+
+
+def test_a_mistyped_effect_does_not_cost_the_fit(run):
+    assert_refused(run(f"{FIT} --out run --effects zz"), "'zz'")
+    assert tsp.load("run/model.tsp").converged
+
+
+def test_effects_and_rates_of_a_saved_model(run, table):
+    table = table.assign(g=table["g"].map({"a": "1", "b": "2", "é": "a, b"}), big=table["w"] > 25)
+    table.to_csv("t.csv", index=False)
+    assert (
+        run("fit t.csv --formula 'y ~ x + z + C(g)' --method poisson --exposure w --out run").status
+        == 0
+    )
+    result = tsp.load("run/model.tsp")
+    at = {"g": ["2", "a, b"], "z": [-0.5, 1]}
+    flags = """effects run t.csv --by big --at 'g=2,"a, b"' z=-0.5,1"""
+    expected = result.marginal_effects(table, "x", 0.1, by="big", at=at, method="eydx")
+    assert run(f"{flags} --variables x --method eydx --alpha 0.1").out == f"{expected}\n"
+    assert run(f"{flags} --predictions --out m.tex")[:2] == (0, "")
+    expected = result.average_predictions(table, by="big", at=at)
+    assert Path("m.tex").read_text("utf-8") == expected.as_latex()
+    for flag, exposure in (("", None), ("--exposure 1", 1), ("--exposure year", "year")):
+        found = pd.read_csv(io.StringIO(run(f"predict run t.csv {flag}").out))
+        np.testing.assert_allclose(found["mean"], result.predict(table, exposure=exposure))
+
+    before = contents()
+    for flags, message in {
+        "--at z": "age=30,60",
+        "--at z=1 z=2": "each name once",
+        "--at z=1 --at x=2": "given twice",
+        "--at z=high": "'z'",
+        "--at g=zebra": "'zebra'",
+        "--by bgi": "'big'",
+        "--predictions --method eyex": "leave out --predictions",
+        "--out e.docx": "must end in",
+        "--out t.csv": "overwrite the data",
+    }.items():
+        assert_refused(run(f"effects run t.csv {flags}"), message)
+    assert contents() == before
+
+
+def test_a_folder_of_the_first_release_resumes(run):
+    shutil.copytree(ROOT / "tests/stored/format-1/run", "run")
+    write.table().to_csv("table.csv", index=False)
+    before = tsp.load("run/model.tsp")
+    found = printed(run("fit table.csv --config run/config.yaml --out run --effects --json"))
+    assert found["params"] == pytest.approx(before.params.to_dict(), abs=0.02)
+    assert_refused(run("fit table.csv --config run/config.yaml --out run --lr 0.5"), "'lr'")
 
 
 def test_the_folder_resumes_repeats_and_predicts(run, table):
@@ -177,7 +271,7 @@ def test_the_folder_resumes_repeats_and_predicts(run, table):
         "summary.txt",
     ]
     assert any(Path("run/logs").rglob("events.out.tfevents.*"))
-    assert yaml.safe_load(Path("run/config.yaml").read_bytes())["format"] == 1
+    assert yaml.safe_load(Path("run/config.yaml").read_bytes())["format"] == FORMAT
     assert printed(run("fit t.csv --config run/config.yaml --json")) == whole
 
     new = table.head(4).assign(z=[0, None, 1, 2]).drop(columns="y")
@@ -211,6 +305,8 @@ def test_the_users_own_files_are_kept(run):
     assert_refused(run(f"{FIT} --out ."), "already holds 'config.yaml'")
     assert_refused(run(f"{FIT} --out t.csv"), "is a file")
     assert contents() == before
+    Path("config.yaml").rename("effects.tex")
+    assert_refused(run(f"{FIT} --out . --effects"), "already holds 'effects.tex'")
 
 
 def test_a_formula_that_cannot_be_stored_still_gives_the_table(run):
@@ -227,6 +323,7 @@ def test_simulate(run):
     assert run("simulate 50 --errors t4 --seed 2 --out s.parquet") == (0, "", "")
     pd.testing.assert_frame_equal(pd.read_parquet("s.parquet"), expected)
     assert_refused(run("simulate 0"), "at least 1")
+    assert_refused(run("simulate 5 --errors t5"), "cauchy, t4")
     assert_refused(run("simulate 5 --out s.xlsx"), "must end in")
 
 
@@ -259,15 +356,23 @@ def test_a_signal_in_training_leaves_a_run_to_resume(run, monkeypatch, sent):
     assert resumed == printed(run(fit))
 
 
-def test_help_does_not_import_torch():
-    process = start("--help", PYTHONPROFILEIMPORTTIME="1")
+@pytest.mark.parametrize("command", ["", *parsing.COMMANDS])
+def test_help_does_not_import_torch(command):
+    process = start(f"{command} --help", PYTHONPROFILEIMPORTTIME="1")
     out, imports = process.communicate()
-    assert process.returncode == 0 and b"simulate" in out
-    assert b"argparse" in imports and not re.search(rb"\| +(torch|pandas)\b", imports)
+    assert process.returncode == 0 and (b"--out" if command else b"simulate") in out
+    assert b"argparse" in imports and not re.search(rb"\| +(torch|pandas|numpy)\b", imports)
+
+
+def test_help_names_the_librarys_choices(run):
+    assert set(parsing.FAMILIES) == set(FAMILIES)
+    for command, choices in (("fit", Method), ("simulate", Errors)):
+        assert set(get_args(choices)) <= set(re.findall(r"\w+", run(f"{command} -h").out))
 
 
 @pytest.mark.parametrize(
-    ("command", "shown"), [("fit --help", r"\u03b4"), (FIT, r"g[T.\xe9]"), ("predict -h", "95%")]
+    ("command", "shown"),
+    [("fit --help-all", r"\u03b4"), (FIT, r"g[T.\xe9]"), ("predict -h", "95%")],
 )
 def test_an_ascii_terminal(table, monkeypatch, command, shown):
     terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii")
@@ -285,10 +390,11 @@ def test_a_closed_pipe():
 
 def test_two_processes_speak_once(run):
     fit = "fit t.csv --formula 'y ~ x + z + I(2 * z)' --json"
-    process = start(f"{fit} --trainer.devices 2 --out run")
+    process = start(f"{fit} --trainer.devices 2 --out run --compare --effects")
     out, err = (stream.decode() for stream in process.communicate())
     found = printed(Run(process.returncode, out, err))
     assert err.count("warning: dropped") == 1 and found["nobs"] == 1000
+    assert found["comparison"]["nobs"] == 1000 and list(found["effects"]) == ["x", "z"]
     assert found["params"] == pytest.approx(printed(run(fit))["params"], abs=0.01)
     assert tsp.load("run/model.tsp").params.to_dict() == found["params"]
 
@@ -302,7 +408,7 @@ def test_the_manual(run):
     page = (ROOT / "docs/command-line.md").read_text("utf-8")
     Path("model.yaml").write_text(re.search(r"```yaml\n(.*?)```", page, re.S)[1])
     commands = re.findall(r"^torch-semiparam (.*)", page, re.M)
-    assert [run(command).status for command in commands] == [0] * 5
+    assert [run(command).status for command in commands] == [0] * 8
     assert list(pd.read_csv("predictions.csv")) == ["row", "mean", "lower", "upper"]
 
 

@@ -9,15 +9,10 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torch_semiparam import __version__
-from torch_semiparam.cli.console import PROGRAM, Status, plain_streams, say
+from torch_semiparam.cli.console import PROGRAM, Status, plain_streams, say, show
+from torch_semiparam.cli.parsing import COMMANDS, FULL_HELP, HELP, parser_of, short_help
 from torch_semiparam.cli.signals import Termination
 from torch_semiparam.errors import DataError
-
-_COMMANDS = {
-    "fit": "estimate a model from a file and a formula",
-    "predict": "apply a saved model to the rows of a file",
-    "simulate": "write a table drawn from the paper's Monte Carlo design",
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with plain_streams(), Termination() as termination:
         try:
             name = _parser().parse_args(arguments[:1]).command
-            status = import_module(f"{__name__}.{name}").run(arguments[1:])
+            status = _run(name, arguments[1:])
         except (DataError, argparse.ArgumentError, OSError) as error:
             say(f"error: {error}")
             status = Status.BAD_INPUT
@@ -42,6 +37,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(Status.TERMINATED if termination.received else status)
 
 
+def _run(command: str, arguments: list[str]) -> int | str:
+    if FULL_HELP in arguments:
+        show(parser_of(command).format_help())
+    elif set(HELP) & set(arguments):
+        show(short_help(command))
+    else:
+        return import_module(f"{__name__}.{command}").run(arguments)
+    return Status.OK
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=PROGRAM,
@@ -52,6 +57,6 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, summary in _COMMANDS.items():
+    for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)
     return parser

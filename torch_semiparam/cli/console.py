@@ -27,6 +27,11 @@ def say(message: str) -> None:
         print(message, file=stream)
 
 
+def show(text: str) -> None:
+    with writing(sys.stdout) as stream:
+        print(text.rstrip("\n"), file=stream)
+
+
 @contextmanager
 def writing(stream: TextIO) -> Iterator[TextIO]:
     """A reader that stops early, as ``head`` does, is no error."""

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import json
-import math
 import os
 import sys
 from contextlib import nullcontext, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import torch.distributed as dist
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 import torch_semiparam as tsp
-from torch_semiparam.cli.console import Status, plain_warnings, writing
+from torch_semiparam.cli.console import Status, plain_warnings, show
 from torch_semiparam.cli.folder import CHECKPOINTS, LOGS, Folder
 from torch_semiparam.cli.request import Request, parse_request
+from torch_semiparam.cli.study import Study, added_tables
 from torch_semiparam.data.files import open_source
 
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
@@ -34,14 +33,21 @@ def run(arguments: list[str]) -> Status:
     if request.out is not None:
         if not data.exists():
             open_source(data)  # For its message; the folder would only say that the data differs.
-        folder = Folder(Path(request.out).expanduser(), request.resolved(), data)
+        folder = Folder(
+            Path(request.out).expanduser(), request.resolved(), data, added_tables(request)
+        )
     with plain_warnings():
         with folder.claimed() if folder else nullcontext():
             result = _fit(request)
             if folder:
                 folder.write(result)
-        with writing(sys.stdout) as stream:
-            print(_as_json(result) if request.json else result.summary().as_text(), file=stream)
+        if dist.is_available() and dist.is_initialized():
+            dist.destroy_process_group()  # The other processes have left.
+        # After the folder is safe, so that a mistyped name here does not cost the fit.
+        study = Study.of(result, request)
+        if folder:
+            folder.add(study.tables())
+        show(study.as_json() if request.json else study.as_text())
     return Status.OK if result.converged else Status.NOT_CONVERGED
 
 
@@ -69,21 +75,3 @@ def _is_follower(trainer: dict[str, Any]) -> bool:
     """Whether this is a later process of several; a lone one in a cluster job has a rank too."""
     several = str(trainer.get("devices", 1)) != "1" or trainer.get("num_nodes", 1) != 1
     return several and any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES)
-
-
-def _as_json(result: tsp.Result) -> str:
-    def by_name(values: pd.Series) -> dict[Any, float | None]:
-        return {name: value if math.isfinite(value) else None for name, value in values.items()}
-
-    record = result._fit.record
-    fields = {
-        "params": by_name(result.params),
-        "std_errors": by_name(result.std_errors),
-        "pvalues": by_name(result.pvalues),
-        "nobs": result.nobs,
-        "converged": result.converged,
-        "event": (record.report or {}).get("event"),
-        "notes": record.notes,
-        "warnings": record.warnings,
-    }
-    return json.dumps(fields, indent=2, allow_nan=False)

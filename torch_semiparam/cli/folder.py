@@ -6,14 +6,18 @@ import hashlib
 import json
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import yaml
 
 from torch_semiparam.cli.console import say
+from torch_semiparam.cli.tables import FORMATS, write_report
+from torch_semiparam.config import Config, read_config
+from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError, listing
 
 if TYPE_CHECKING:
@@ -22,23 +26,23 @@ if TYPE_CHECKING:
 MODEL, CONFIG, LOGS, CHECKPOINTS = "model.tsp", "config.yaml", "logs", "checkpoints"
 # Apart from the config, which users edit and pass back, so that it could not tell two runs apart.
 _CLAIM = "run.json"
-_TABLES = {
-    "summary.txt": "as_text",
-    "summary.md": "as_markdown",
-    "summary.tex": "as_latex",
-    "summary.html": "as_html",
-    "summary.csv": "as_csv",
-}
+_TABLES = [f"summary{ending}" for ending in FORMATS]
 _PLOTS = {"link.png": "plot_link", "paths.png": "plot_paths", "calibration.png": "plot_calibration"}
 _RESULTS = (MODEL, *_TABLES, *_PLOTS)
 _EVERYTHING = (*_RESULTS, CONFIG, LOGS, CHECKPOINTS, _CLAIM)
 
 
 class Folder:
-    """``settings`` are those of a config file, and ``data`` is the file that is fitted."""
+    """The files of one run.
 
-    def __init__(self, path: Path, settings: dict[str, Any], data: Path) -> None:
-        self.path, self._settings, self._data = path, settings, data
+    Args:
+        settings: those of a config file.
+        data: the file that is fitted.
+        added: the names of the tables that `add` will be given.
+    """
+
+    def __init__(self, path: Path, settings: dict[str, Any], data: Path, added: list[str]) -> None:
+        self.path, self._settings, self._data, self._added = path, settings, data, added
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -68,9 +72,8 @@ class Folder:
         with tempfile.TemporaryDirectory(prefix=".draft-", dir=self.path) as scratch:
             draft = Path(scratch)
             summary = result.summary()
-            for name, method in _TABLES.items():
-                text = getattr(summary, method)().rstrip("\n") + "\n"
-                (draft / name).write_text(text, encoding="utf-8", newline="")
+            for name in _TABLES:
+                write_report(summary, draft / name)
             with _optional(MODEL):
                 result.save(draft / MODEL)
             for name, method in _PLOTS.items():
@@ -86,6 +89,12 @@ class Folder:
                 else:
                     (self.path / name).unlink(missing_ok=True)
 
+    def add(self, tables: Mapping[str, Any]) -> None:
+        """Tables that only some runs have. Those of an earlier run stay."""
+        for name, table in tables.items():
+            for ending in FORMATS:
+                write_report(table, self.path / f"{name}{ending}")
+
     def _write_config(self, folder: Path) -> None:
         text = yaml.safe_dump(self._settings, sort_keys=False, allow_unicode=True)
         (folder / CONFIG).write_text(text, encoding="utf-8")
@@ -93,7 +102,8 @@ class Folder:
     def _require_free(self) -> None:
         if self.path.exists() and not self.path.is_dir():
             raise DataError(f"--out must be a folder, but {self.path} is a file")
-        if taken := [name for name in _EVERYTHING if (self.path / name).exists()]:
+        names = [*_EVERYTHING, *(stem + ending for stem in self._added for ending in FORMATS)]
+        if taken := [name for name in names if (self.path / name).exists()]:
             raise DataError(
                 f"{self.path} already holds {listing(taken)}, which a fit would overwrite; choose "
                 "another --out"
@@ -103,9 +113,13 @@ class Folder:
         remedy = "choose another --out, or delete that folder"
         try:
             earlier = dict(json.loads((self.path / _CLAIM).read_bytes()))
+            # A setting that an older version did not know stood at its default.
+            known = {own.name: earlier[own.name] for own in fields(Config) if own.name in earlier}
+            earlier |= asdict(read_config(known))
+            earlier["read"] = asdict(ReadOptions(**earlier.get("read", {})))
         except (ValueError, TypeError):
             raise DataError(f"{self.path / _CLAIM} is damaged; {remedy}") from None
-        if changed := [key for key in claim if claim[key] != earlier.get(key)]:
+        if changed := [key for key in claim if key != "format" and claim[key] != earlier.get(key)]:
             raise DataError(f"{self.path} holds a run that differs in {listing(changed)}; {remedy}")
 
     def _undo(self, created: list[Path]) -> None:

@@ -1,17 +1,143 @@
-"""The parser that the commands share."""
+"""Each command's flags. Nothing heavy is imported until they are parsed, so help is quick."""
 
-from jsonargparse import ArgumentParser
+import argparse
+from collections.abc import Callable
+from typing import Any
 
 from torch_semiparam.cli.console import PROGRAM
+from torch_semiparam.errors import DataError
+
+COMMANDS = {
+    "fit": "estimate a model from a file and a formula",
+    "effects": "average the effects or predictions of a saved model, by group and at values",
+    "predict": "apply a saved model to the rows of a file",
+    "simulate": "write a table drawn from the paper's Monte Carlo design",
+}
+FAMILIES = ("logit", "probit", "poisson", "ols")
+HELP, FULL_HELP = ("-h", "--help"), "--help-all"
+
+_MODEL = "a saved model, or the folder that fit --out wrote"
+_ROWS_OUT = "a .csv, .csv.gz or .parquet file; by default, CSV goes to standard output"
+_READ = "--read.delimiter, --read.sheet and others say how to read an ambiguous file. "
+_SETTINGS = "Every key of a config is a flag too, as in --trainer.max_steps 500. "
+
+Add = Callable[..., Any]
 
 
-def new_parser(command: str, usage: str, description: str) -> ArgumentParser:
-    # An abbreviation that works today would break when a flag is added.
-    return ArgumentParser(
-        prog=f"{PROGRAM} {command}",
-        usage=f"%(prog)s {usage}",
-        description=description,
-        allow_abbrev=False,
-        exit_on_error=False,
-        print_config=None,
+def _fit(add: Add) -> None:
+    add("FILE", help="CSV, Parquet (also a folder), Feather, Stata, SPSS, SAS or a workbook")
+    add(
+        "--formula",
+        help="as in 'y ~ x + np.log(z) + C(g)'; fixed effects as 'y ~ x | firm'; instruments as "
+        "'y ~ x + [e ~ q]'",
     )
+    add("--normalize", metavar="NAME", help="the covariate whose coefficient is fixed at 1 or -1")
+    add(
+        "--method",
+        default="kmbgd",
+        help="kmbgd (the default), akmbgd (one pass), kbgd or sbgd; or, with a known link, "
+        + ", ".join(FAMILIES),
+    )
+    add("--efficient", action="store_true", help="weight the score as Klein and Spady do")
+    add("--weights", metavar="NAME", help="the column of sampling weights")
+    add("--exposure", metavar="NAME", help="the column of time or size at risk, for a rate")
+    add("--cluster", metavar="NAME", nargs="+", help="one or two columns of clusters")
+    add("--positive", metavar="VALUE", help="the value of a binary outcome that is the event")
+    add("--effects", metavar="NAME", nargs="*", help="add the marginal effects of these, or of all")
+    add(
+        "--compare",
+        metavar="FAMILY",
+        nargs="?",
+        const=True,
+        help="add a parametric fit and the test of its link; by default the outcome's usual one",
+    )
+    add("--seed", type=int, default=0, help="for the minibatches")
+    add("--config", action="config", help="a YAML file with any of these options, or 'paper'")
+    add("--out", metavar="DIR", help="keep the model, tables and plots here, and resume from it")
+    add("--json", action="store_true", help="print JSON instead of the tables")
+
+
+def _effects(add: Add) -> None:
+    add("MODEL", help=_MODEL)
+    add("FILE", help="the rows to average over, usually those of the fit")
+    add("--variables", metavar="NAME", nargs="+", help="by default all")
+    add("--by", metavar="NAME", nargs="+", help="average each group of these columns on its own")
+    add("--at", metavar="NAME=V,V", nargs="+", help="give every row each value, as in age=30,60")
+    add(
+        "--method",
+        choices=("dydx", "eyex", "eydx", "dyex"),
+        help="dydx (the default) for derivatives, eyex for elasticities",
+    )
+    add("--predictions", action="store_true", help="average the predictions instead")
+    add("--alpha", type=float, default=0.05, help="0.05 gives 95%% intervals")
+    add("--out", metavar="FILE", help="a .txt, .md, .tex, .html or .csv file; by default, print")
+
+
+def _predict(add: Add) -> None:
+    add("MODEL", help=_MODEL)
+    add("FILE", help="a table with the model's covariates")
+    add("--alpha", type=float, help="add a confidence band: 0.05 gives 95%%")
+    add("--exposure", metavar="NAME", help="another column of exposure, or a number: 1 gives rates")
+    add("--out", metavar="FILE", help=_ROWS_OUT)
+
+
+def _simulate(add: Add) -> None:
+    add("ROWS", type=int, help="the number of rows")
+    add("--errors", default="cauchy", help="cauchy (the default), t4, chi2 or normal")
+    add("--seed", type=int, default=0, help="the same seed gives the same table")
+    add("--out", metavar="FILE", help=_ROWS_OUT)
+
+
+# For each command: its usage, its own flags, and what is said of its other ones.
+_FLAGS = {
+    "fit": ("FILE --formula FORMULA", _fit, _READ + _SETTINGS),
+    "effects": ("MODEL FILE", _effects, _READ),
+    "predict": ("MODEL FILE", _predict, _READ),
+    "simulate": ("ROWS", _simulate, ""),
+}
+
+
+def _heading(command: str) -> dict[str, Any]:
+    return {
+        "prog": f"{PROGRAM} {command}",
+        "usage": f"%(prog)s {_FLAGS[command][0]} [options]",
+        "description": COMMANDS[command][0].upper() + COMMANDS[command][1:] + ".",
+    }
+
+
+def short_help(command: str) -> str:
+    """The command's own flags, without those that come from the library's classes."""
+    _, flags, others = _FLAGS[command]
+    epilog = others and f"{others}{FULL_HELP} lists them."
+    parser = argparse.ArgumentParser(**_heading(command), epilog=epilog)
+    parser.register("action", "config", argparse._StoreAction)
+    flags(parser.add_argument)
+    return parser.format_help()
+
+
+def parser_of(command: str) -> Any:
+    """The jsonargparse parser of all the command's flags."""
+    from jsonargparse import ArgumentParser
+
+    from torch_semiparam.data.files import ReadOptions
+
+    # An abbreviation that works today would break when a flag is added.
+    parser = ArgumentParser(
+        **_heading(command), allow_abbrev=False, exit_on_error=False, print_config=None
+    )
+    _, flags, others = _FLAGS[command]
+    flags(parser.add_argument)
+    if _READ in others:
+        parser.add_class_arguments(ReadOptions, "read")
+    if _SETTINGS in others:
+        from torch_semiparam.config import Config
+
+        parser.add_class_arguments(Config)
+    return parser
+
+
+def refuse_repeats(arguments: list[str], examples: dict[str, str]) -> None:
+    """The parser would keep only the last of a flag that takes a list."""
+    for flag, example in examples.items():
+        if sum(argument.partition("=")[0] == flag for argument in arguments) > 1:
+            raise DataError(f"{flag} is given twice; for several, write {flag} {example}")

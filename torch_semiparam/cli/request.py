@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, fields
-from typing import Any, get_args
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
 
 from jsonargparse import ArgumentParser
 from lightning.pytorch import Trainer
 
-from torch_semiparam.api import Method
-from torch_semiparam.cli.parsing import new_parser
+from torch_semiparam.cli.parsing import FAMILIES, parser_of, refuse_repeats
 from torch_semiparam.config import Config, read_config
 from torch_semiparam.data.files import ReadOptions
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, listing
 
 # What a config file may hold for the options that the parser leaves as they were typed. Read as
 # YAML, a label such as "no" or "01" on the command line would lose its spelling.
@@ -22,18 +23,29 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "formula": _TEXT,
     "normalize": _TEXT,
     "weights": _TEXT,
+    "exposure": _TEXT,
     "cluster": _TEXT,
+    "method": _TEXT,
+    "effects": (str | bool, "true, or a list of names"),
+    "compare": (str | bool, "true, or the name of a family"),
     "out": _TEXT,
     "positive": (str | int | float, "one label or number"),
     "efficient": _SWITCH,
     "json": _SWITCH,
 }
-_OPTIONS = ("formula", "normalize", "method", "efficient", "weights", "cluster", "positive", "seed")
+_OPTIONS: tuple[str, ...] = ("formula", "normalize", "method", "efficient", "weights", "exposure")
+_OPTIONS += ("cluster", "positive", "seed")
 
 
 @dataclass(frozen=True)
 class Request:
-    """``options`` are the arguments of `fit` that have a flag of the same name."""
+    """One run.
+
+    Attributes:
+        options: the arguments of `fit` that have a flag of the same name.
+        effects: the variables whose effects are wanted; empty for all, and None for none.
+        compare: the parametric family to add; True for the outcome's usual one.
+    """
 
     file: str
     options: dict[str, Any]
@@ -41,6 +53,8 @@ class Request:
     config: Config
     out: str | None
     json: bool
+    effects: list[str] | None
+    compare: str | bool
 
     def resolved(self) -> dict[str, Any]:
         """Every setting, as a config file holds them."""
@@ -58,11 +72,10 @@ class Request:
 
 
 def parse_request(arguments: list[str]) -> Request:
-    if sum(argument.partition("=")[0] == "--cluster" for argument in arguments) > 1:
-        raise DataError("--cluster is given twice; for two ways, write --cluster firm year")
-    given = _parser().parse_args(_configs_first(arguments)).as_dict()
+    refuse_repeats(arguments, {"--cluster": "firm year", "--effects": "age income"})
+    given = parser_of("fit").parse_args(_configs_first(arguments)).as_dict()
     for key, (kind, words) in _KINDS.items():
-        several = key == "cluster" and isinstance(given[key], list)
+        several = key in ("cluster", "effects") and isinstance(given[key], list)
         for value in given[key] if several else [given[key]]:
             if value is not None and not isinstance(value, kind):
                 raise DataError(f"in the config, {key} must be {words}, not {value!r}")
@@ -71,37 +84,41 @@ def parse_request(arguments: list[str]) -> Request:
     options = {key: given[key] for key in _OPTIONS}
     config = read_config({field.name: given[field.name] for field in fields(Config)})
     read = ReadOptions(**given["read"])
-    return Request(given["FILE"], options, read, config, given["out"], bool(given["json"]))
+    added = _effects(given["effects"]), _rival(given["compare"], given["method"])
+    return Request(given["FILE"], options, read, config, given["out"], bool(given["json"]), *added)
+
+
+def _effects(given: list[str] | str | bool | None) -> list[str] | None:
+    if given is None or isinstance(given, bool):
+        return [] if given else None
+    return [given] if isinstance(given, str) else given
+
+
+def _rival(given: str | bool | None, method: str) -> str | bool:
+    if isinstance(given, str) and given not in FAMILIES:
+        raise DataError(f"--compare takes one of {listing(FAMILIES)}, or nothing; not {given!r}")
+    if given and method in FAMILIES:
+        raise DataError(f"--compare adds a parametric fit to another; leave out --method {method}")
+    return given or False
 
 
 def _configs_first(arguments: list[str]) -> list[str]:
     """The parser lets the later of two settings win, but a flag should beat a file anywhere."""
     configs, others = [], []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
-        if previous == "--config" or argument.partition("=")[0] == "--config":
-            configs.append(argument)
+        flag, equals, value = argument.partition("=")
+        if previous == "--config":
+            configs.append(_packaged(argument))
+        elif flag == "--config":
+            configs.append(flag + equals + _packaged(value))
         else:
             others.append(argument)
     return arguments if configs[-1:] == ["--config"] else configs + others
 
 
-def _parser() -> ArgumentParser:
-    parser = new_parser(
-        "fit", "FILE --formula FORMULA [options]", "Estimate a monotone index model."
+def _packaged(name: str) -> str:
+    """The path of the config that ships under this name, unless the user has such a file."""
+    shipped = files("torch_semiparam") / "configs" / f"{name}.yaml"
+    return (
+        str(shipped) if name.isalnum() and shipped.is_file() and not Path(name).is_file() else name
     )
-    add = parser.add_argument
-    add("FILE", help="CSV, Parquet (also a folder), Feather, Stata, SPSS, SAS or a workbook")
-    add("--formula", help="as in 'y ~ x + np.log(z) + C(g)'")
-    add("--normalize", metavar="NAME", help="the covariate whose coefficient is fixed at 1 or -1")
-    add("--method", choices=get_args(Method), default="kmbgd", help="the estimator")
-    add("--efficient", action="store_true", help="weight the score as Klein and Spady do")
-    add("--weights", metavar="NAME", help="the column of sampling weights")
-    add("--cluster", metavar="NAME", nargs="+", help="one or two columns of clusters")
-    add("--positive", metavar="VALUE", help="the value of a binary outcome that is the event")
-    add("--seed", type=int, default=0, help="for the minibatches")
-    add("--config", action="config", help="a YAML file with any of these options")
-    add("--out", metavar="DIR", help="keep the model, tables and plots here, and resume from it")
-    add("--json", action="store_true", help="print JSON instead of the table")
-    parser.add_class_arguments(ReadOptions, "read")
-    parser.add_class_arguments(Config)
-    return parser

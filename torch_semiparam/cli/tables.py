@@ -1,35 +1,61 @@
-"""Writing a command's table."""
+"""Writing a command's table: to standard output, or to a file that appears whole or not at all."""
 
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from torch_semiparam.cli.console import writing
+from torch_semiparam.cli.console import show, writing
 from torch_semiparam.errors import DataError
 
-OUT_HELP = "a .csv, .csv.gz or .parquet file; by default, CSV goes to standard output"
+FORMATS = {
+    ".txt": "as_text",
+    ".md": "as_markdown",
+    ".tex": "as_latex",
+    ".html": "as_html",
+    ".csv": "as_csv",
+}
 
 
-def check_target(out: str | None) -> None:
+def check_target(
+    out: str | None, endings: tuple[str, ...] = (".csv", ".csv.gz", ".parquet")
+) -> None:
     if out is None:
         return
-    if not out.lower().endswith((".csv", ".csv.gz", ".parquet")):
-        raise DataError(f"--out must end in .csv, .csv.gz or .parquet, but is {out!r}")
+    if not Path(out).name.lower().lstrip(".").endswith(endings):
+        choices = f"{', '.join(endings[:-1])} or {endings[-1]}"
+        raise DataError(f"--out must end in {choices}, but is {out!r}")
     if not Path(out).parent.is_dir():
         raise DataError(f"the folder {Path(out).parent} does not exist; create it first")
 
 
 def write_table(table: pd.DataFrame, out: str | None) -> None:
-    """To standard output, or to a file that appears whole or not at all."""
+    """Rows of data."""
     if out is None:
         with writing(sys.stdout) as stream:
             table.to_csv(stream, index=False, lineterminator="\n")
         return
-    target = Path(out)
-    with tempfile.TemporaryDirectory(prefix=".draft-", dir=target.parent) as folder:
-        draft = Path(folder, target.name)
-        write = table.to_parquet if target.suffix.lower() == ".parquet" else table.to_csv
+    with _draft(Path(out)) as draft:
+        write = table.to_parquet if draft.suffix.lower() == ".parquet" else table.to_csv
         write(draft, index=False)
+
+
+def write_report(table: Any, out: str | Path | None) -> None:
+    """A table of estimates, in the format that the file's ending names."""
+    if out is None:
+        show(table.as_text())
+        return
+    with _draft(Path(out)) as draft:
+        text = getattr(table, FORMATS[draft.suffix.lower()])()
+        draft.write_text(text.rstrip("\n") + "\n", encoding="utf-8", newline="")
+
+
+@contextmanager
+def _draft(target: Path) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=target.parent) as folder:
+        yield (draft := Path(folder, target.name))
         draft.replace(target)

@@ -1,0 +1,26 @@
+"""What the commands that apply a saved model to a file share."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import torch_semiparam as tsp
+from torch_semiparam.cli.folder import MODEL
+from torch_semiparam.cli.parsing import parser_of
+
+
+def parse(command: str, arguments: list[str]) -> Any:
+    parser = parser_of(command)
+    given = parser.parse_args(arguments)
+    if given.alpha is not None and not 0 < given.alpha < 1:
+        parser.error(f"--alpha must be between 0 and 1, not {given.alpha}")
+    if given.out is not None and Path(given.out).resolve() == Path(given.FILE).resolve():
+        parser.error(f"--out would overwrite the data in {given.FILE}; choose another name")
+    return given
+
+
+def load(given: Any) -> tuple[tsp.Result, tsp.ReadOptions]:
+    model = Path(given.MODEL).expanduser()
+    read = tsp.ReadOptions(**given.read.as_dict())
+    return tsp.load(model / MODEL if model.is_dir() else model), read
