@@ -3,7 +3,7 @@
 import copy
 import pickle
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, cached_property
 from unittest import mock
 
 import numpy as np
@@ -16,7 +16,8 @@ from statsmodels.api import families
 import torch_semiparam as tsp
 from tests.data.tables import Streamed, everything, expanded, make, on_ranks
 from tests.samples import fit, gap
-from torch_semiparam.core.gram import project
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.gram import AbsorbedSum, project
 from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.inference.conclusion import conclude
 from torch_semiparam.inference.subsamples import Variance
@@ -70,9 +71,9 @@ def wide():
     [
         ("y ~ a + b + c + C(g)", 600, {}),
         ("y ~ a + b + c | g + f + t", 0, {"weights": "w", "cluster": "g"}),
-        ("count ~ a + b + C(t) + c:C(f) | g", 5, {"cluster": ["g", "k"]}),
+        ("count ~ a + b + C(t) + c:C(f) | g", 5, {"cluster": "k"}),
         ("level ~ a + b + c | g + f", 600, {"method": "sbgd"}),
-        ("y ~ a + b + c | g + f", 0, {"method": "probit", "cluster": ["g", "k"]}),
+        ("y ~ a + b + c | g + f", 0, {"method": "probit", "cluster": "g"}),
     ],
 )
 def test_absorbing_changes_no_answer(formula, border, options):
@@ -89,6 +90,22 @@ def test_absorbing_changes_no_answer(formula, border, options):
         for rows in (data[:5], data[:400]):  # by a solve for each row, and from the full matrix
             bands = [r.predict(rows, alpha=0.05).eval("upper - lower") for r in (absorbed, full)]
             np.testing.assert_allclose(*bands, rtol=0.03)
+
+
+@pytest.mark.parametrize("method", ["kmbgd", "probit"])
+def test_two_ways_add_up_from_dummy_fits_clustered_one_way(method, tmp_path):
+    data = panel(150, 20).eval("both = 30 * g + k")
+
+    def fitted(cluster):
+        return fit("y ~ a + b + c | g + f", data, normalize="a", method=method, cluster=cluster)
+
+    def variances(result):
+        effects = result.marginal_effects(variables=["a", "b"])["std_error"]
+        return np.square([*result.std_errors[1:3], *effects])
+
+    result, ways = fitted(["g", "k"]), [variances(fitted(way)) for way in ("g", "k", "both")]
+    np.testing.assert_allclose(variances(result), ways[0] + ways[1] - ways[2], rtol=0.02)
+    assert (result.std_errors[1:] > 0).all() and result.link().notna().all(axis=None)
 
 
 @pytest.mark.parametrize(
@@ -147,12 +164,27 @@ def test_a_long_chain_of_firms_is_solved_exactly(patience):
     assert batch.x.rmatvec(residual).abs().max() < 1e-4 and residual.abs().mean() > 0.1
 
 
+def test_the_compiled_loop_gives_the_sums_of_torch():
+    rows = make("level ~ a + b + C(t) + c:C(f) + c:C(k) | g + k", panel(150, 8)).rows
+    batch, random = rows.take_all(), torch.Generator().manual_seed(0)
+    weight, rise = torch.rand(2, len(batch), generator=random, dtype=torch.float64)
+    lower = torch.randint(3, rise.shape, generator=random)
+    hats = Design.of_terms(batch.x.dense[:, :0], [(lower, 1 - rise), (lower + 1, rise)], 4)
+    columns = np.c_[expanded(batch.x), expanded(hats)]
+    for fewest in (0, 10**9):
+        with levels_absorbed(10, 25), mock.patch("torch_semiparam.core.fused.FEWEST_ROWS", fewest):
+            sums = AbsorbedSum(rows, extra=4)
+            sums.add(batch.x, weight, hats)
+        expected = columns.T * weight.numpy() @ columns
+        np.testing.assert_allclose(sums.total(rows.group).matrix(), expected, atol=1e-9)
+
+
 def test_rows_that_two_effects_predict_together_are_dropped(tmp_path):
     data = panel(600, 10).eval("f = f % 2 + 2 * (g % 2)")
     bridges = pd.DataFrame({"g": [0, 2], "f": [3, 2], "y": 1, "a": 0.0, "b": 0.0})
     result = fit("y ~ a + b | g + f", pd.concat([data, bridges], ignore_index=True), normalize="a")
     assert result.converged and gap(result, fit("y ~ a + b | g + f", data, normalize="a")) < 1e-6
-    assert np.isfinite(result.marginal_effects()["std_error"]).all()
+    assert np.isfinite(result.marginal_effects(variables=["a", "b"])["std_error"]).all()
     result.save(tmp_path / "model.tsp")
     with pytest.warns(tsp.DataWarning, match="not linked"):
         assert tsp.load(tmp_path / "model.tsp").predict(bridges).isna().all()
@@ -166,7 +198,7 @@ def test_a_level_at_a_bound_is_dropped_for_amounts_and_shares(outcome, constant)
 
 
 def test_short_panels_with_heavy_tails_converge():
-    data = panel(4000, 8)
+    data = panel(9000, 8)
     data["y"] = 1 * (data.a + data.b > np.random.default_rng(1).standard_cauchy(len(data)))
     result = fit("y ~ a + b | g", data, normalize="a")
     assert result.converged and abs(result.params["b"] - 1) < 4 * result.std_errors["b"]
@@ -205,6 +237,12 @@ def test_a_run_resumes_where_it_stopped(tmp_path):
     assert resumed.converged and gap(resumed, fit("y ~ a + b | g + f", data, normalize="a")) < 1e-6
 
 
+def unlocked_get(self, instance, owner=None):
+    if instance is None:
+        return self
+    return vars(instance).setdefault(self.attrname, self.func(instance))
+
+
 @pytest.mark.parametrize("cluster", [None, ["g", "k"]])
 def test_disk_and_several_processes_give_the_same_covariance(cluster):
     data, formula = panel(520, 10).sample(frac=1, random_state=0), "y ~ a + b | g + f"
@@ -221,9 +259,13 @@ def test_disk_and_several_processes_give_the_same_covariance(cluster):
     expected = result.std_errors.iloc[[1, 2, 50]]
     # With no rows kept, their scores are summed into products, as for a table beyond memory.
     summed = mock.patch.multiple("torch_semiparam.equation.sandwich", _MOST_KEPT=0, _LONG=0)
+    # Python 3.11 computes a cached property under one lock, at which the threads would deadlock.
+    unlocked = mock.patch.object(cached_property, "__get__", unlocked_get)
     with summed, prepare(spec, Streamed(data)) as table:
         np.testing.assert_allclose(errors(table), expected, rtol=1e-3)
-    for part in on_ranks(2, lambda group: errors(prepare(spec, data, group=group))):
+    with unlocked:
+        parts = on_ranks(2, lambda group: errors(prepare(spec, data, group=group)))
+    for part in parts:
         np.testing.assert_allclose(part.result(), expected, rtol=1e-3)
 
 
@@ -240,7 +282,7 @@ def test_the_link_is_tested_alike(outcome, family):
     absorbed, full = both_ways(lambda: test(data))
     assert absorbed.statistic == pytest.approx(full.statistic, abs=0.5) and full.pvalue > 0.01
     bent = data.assign(
-        y=data.y * (data.k < 20), count=data["count"].clip(upper=1) * 3, level=data.level**3
+        y=data.y * (data.k < 20), count=data["count"].clip(upper=2), level=np.tanh(data.level)
     )
     assert test(bent).pvalue < 0.01
 

@@ -28,13 +28,18 @@ from torch_semiparam.core.schur import RIDGE, Blocks, Schur
 from torch_semiparam.core.sparse import SparseSum, entries, indicators
 
 MOST_DENSE_LEVELS = 500  # from here on, absorbing them is faster than a matrix of levels × levels
+# Clustered two ways, some of many levels always have a negative variance. Mending that in a full
+# matrix would inflate the covariates' variances too, by as much as a third.
+_MOST_TWO_WAY_LEVELS = 100
 MOST_COLUMNS = 8_000  # of any full matrix; it then takes 0.5 GB
 _MOST_BORDER = 600  # levels of small sets that are solved for directly, with the dense columns
 
 
 def absorbs(rows: Rows) -> bool:
     """Whether these rows have so many levels that no full matrix should be formed."""
-    return rows.probe.x.levels > MOST_DENSE_LEVELS
+    levels, cluster = rows.probe.x.levels, rows.probe.cluster
+    two_way = cluster is not None and cluster.shape[1] > 1
+    return levels > MOST_DENSE_LEVELS or (two_way and levels > _MOST_TWO_WAY_LEVELS)
 
 
 class Gram(ABC):

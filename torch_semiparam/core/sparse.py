@@ -25,6 +25,13 @@ def times(matrix: Sparse, vectors: Tensor) -> Tensor:
     return torch.from_numpy(matrix @ vectors.contiguous().numpy())
 
 
+def symmetric_times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """``matrix @ vectors`` for a full symmetric matrix; quick if most vectors are unit vectors."""
+    if vectors.count_nonzero() > vectors.numel() // 32:
+        return matrix @ vectors
+    return times(sparse.csr_array(vectors.T.numpy()), matrix).T
+
+
 def indicators(codes: Tensor, levels: int) -> Design:
     """The design with a 1 in column ``codes[i]`` of row i."""
     return Design(codes.new_empty(len(codes), 0, dtype=torch.float64), codes[:, None], None, levels)

@@ -25,6 +25,7 @@ from torch_semiparam.core.sparse import (
     entries,
     sparse_rows,
     summed_by,
+    symmetric_times,
     times,
 )
 from torch_semiparam.equation.pilot import LeaningSmoother
@@ -178,7 +179,7 @@ class AbsorbedCurvature(Uncached):
     def solve(self, right: Tensor) -> Tensor:
         """``Λ⁻¹ right`` in the free coefficients; NaN for a function that the rows leave open."""
         if self.width <= MOST_COLUMNS and right.shape[1] > max(256, self.width // 8):
-            return self._inverse @ right
+            return symmetric_times(self._inverse, right)
         width, held, extra = self.width, self._held, (0, 0, 0, self.gram.extra)
 
         def apply(vectors: Tensor) -> Tensor:

@@ -23,12 +23,15 @@ class JointCovariance(ABC):
         unidentified: ``(width,)``.
         typical: ``(width,)``, where levels are absorbed: the dummies of the row at which the link
             is best known, which are about their shares of the rows.
-        partial: functions of single absorbed levels have the variance NaN.
     """
 
     unidentified: Tensor
     typical: Tensor | None
-    partial = False
+
+    @property
+    def partial(self) -> bool:
+        """Whether functions of single absorbed levels have the variance NaN."""
+        return False
 
     @property
     @abstractmethod
@@ -65,15 +68,13 @@ class JointCovariance(ABC):
 
     def in_full(self) -> tuple[Tensor, Tensor, Tensor]:
         """The covariances of the free coefficients, of γ (rows) with them, and of γ."""
-        width = len(self.unidentified)
-        units = torch.eye(width + self.link_size, dtype=torch.float64)
-        joint = self.of_functions(units[:, :width], units[:, width:])
-        unknown = self.unidentified[1:]
+        width, unknown = len(self.unidentified), self.unidentified[1:]
+        joint, link = self.restricted(torch.arange(width)).matrix, slice(width + 1, None)
         beta = joint[1:width, 1:width].masked_fill(unknown | unknown[:, None], torch.nan)
-        return beta, joint[width:, 1:width].clone(), joint[width:, width:].clone()
+        return beta, joint[link, 1:width].clone(), joint[link, link].clone()
 
     def restricted(self, columns: Tensor) -> PartialCovariance:
-        """What is kept of a model that is too wide for `in_full`."""
+        """The covariance of these ``columns`` and the link as a matrix, which holds no rows."""
         assert self.typical is not None
         others = self.typical.index_fill(0, columns, 0.0)
         in_beta = pad(torch.cat([self.units(columns), others[None]]), (0, 0, 0, self.link_size))
@@ -83,7 +84,7 @@ class JointCovariance(ABC):
 
 
 class FullCovariance(JointCovariance):
-    """From the three matrices that `in_full` gives."""
+    """From the three matrices that a model with few levels keeps."""
 
     def __init__(self, beta: Tensor, cross: Tensor, link: Tensor) -> None:
         self._beta, self._cross, self._link = (m.cpu().double() for m in (beta, cross, link))
@@ -114,7 +115,10 @@ class PartialCovariance(JointCovariance):
     columns: Tensor
     unidentified: Tensor
     typical: Tensor
-    partial = True
+
+    @property
+    def partial(self) -> bool:
+        return len(self.columns) < len(self.unidentified)
 
     @property
     def link_size(self) -> int:
@@ -129,4 +133,4 @@ class PartialCovariance(JointCovariance):
         return (known @ self.matrix @ known.T).masked_fill_(unknown | unknown[:, None], torch.nan)
 
     def restricted(self, columns: Tensor) -> PartialCovariance:
-        return self
+        return self if torch.equal(columns, self.columns) else super().restricted(columns)

@@ -20,7 +20,14 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import GRAM_KINDS, MOST_COLUMNS, AbsorbedGram, Gram, Uncached
 from torch_semiparam.core.linalg import inverse_of, summed_ways
 from torch_semiparam.core.rows import Batch, Rows, cluster_counts
-from torch_semiparam.core.sparse import Sparse, SparseSum, sparse_rows, summed_by, times
+from torch_semiparam.core.sparse import (
+    Sparse,
+    SparseSum,
+    sparse_rows,
+    summed_by,
+    symmetric_times,
+    times,
+)
 from torch_semiparam.equation.absorbed import AbsorbedCurvature, SmootherMatrix
 from torch_semiparam.equation.joint import JointCovariance, PartialCovariance
 
@@ -218,7 +225,7 @@ class ParametricSandwich(Sandwich):
         right = pad(in_beta / self.scale, (0, 0, 0, 1))
         right[0], right[-1] = self.first @ torch.cat([in_beta, in_gamma]), in_gamma[0]
         if len(in_beta) <= MOST_COLUMNS and right.shape[1] > max(256, len(right) // 8):
-            return self._inverse @ right
+            return symmetric_times(self._inverse, right)
         return self.hessian.solve(right, 1e-8)
 
     @cached_property
