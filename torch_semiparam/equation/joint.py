@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -69,9 +70,14 @@ class JointCovariance(ABC):
     def in_full(self) -> tuple[Tensor, Tensor, Tensor]:
         """The covariances of the free coefficients, of γ (rows) with them, and of γ."""
         width, unknown = len(self.unidentified), self.unidentified[1:]
-        joint, link = self.restricted(torch.arange(width)).matrix, slice(width + 1, None)
+        joint, link = self.whole.matrix, slice(width + 1, None)
         beta = joint[1:width, 1:width].masked_fill(unknown | unknown[:, None], torch.nan)
         return beta, joint[link, 1:width].clone(), joint[link, link].clone()
+
+    @cached_property
+    def whole(self) -> PartialCovariance:
+        """`restricted` to every column. Its time grows with the cube of their number."""
+        return self.restricted(torch.arange(len(self.unidentified)))
 
     def restricted(self, columns: Tensor) -> PartialCovariance:
         """The covariance of these ``columns`` and the link as a matrix, which holds no rows."""
