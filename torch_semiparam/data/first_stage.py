@@ -54,8 +54,8 @@ def add_residuals(
             raise DataError(f"the endogenous regressor {name!r} is {why}; leave it out")
         if (count := checked.profile.distinct[j]) < FEW_VALUES:
             report.warnings.append(
-                f"the endogenous regressor {name!r} has only {count} distinct values, and a "
-                "control function assumes a continuous one, so the correction is at best approximate"
+                f"the endogenous regressor {name!r} has only {count} distinct values; a control "
+                "function assumes a continuous one, so the correction is at best approximate"
             )
     residuals = [Product(f"residual({name})", (Part(f"residual({name})"),)) for name in names]
     places = list(range(len(layout.dense), len(layout.dense) + len(names)))

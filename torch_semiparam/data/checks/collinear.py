@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_semiparam.core.design import Design, finish_gram
+from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import AbsorbedGram, AbsorbedSum, absorbs, sets_to_absorb
 from torch_semiparam.core.rows import LevelSet, Rows
 from torch_semiparam.core.schur import Schur
@@ -119,11 +119,11 @@ def _dependent(
     block = slice(largest.start, largest.stop)
     # A level that a sample misses has rows elsewhere, so it cannot be redundant.
     counts = np.where(gram.diagonal()[block] > 0, gram.diagonal()[block], 1.0)
-    inner = finish_gram(torch.from_numpy(gram[np.ix_([*sorted(rest), -1], [*sorted(rest), -1])]))
+    upper = np.triu(gram[np.ix_(sorted(rest), sorted(rest))])
     place = np.argsort(np.argsort(rest))
 
     matrix = np.empty((len(rest) + 1, len(rest) + 1))
-    matrix[0, 0], matrix[1:, 1:] = total, inner.numpy()[np.ix_(place, place)]
+    matrix[0, 0], matrix[1:, 1:] = total, (upper + np.triu(upper, 1).T)[np.ix_(place, place)]
     matrix[0, 1:] = matrix[1:, 0] = sums[rest]
     norms = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
     before = np.array(rest) < largest.start

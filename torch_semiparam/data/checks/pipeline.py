@@ -57,13 +57,15 @@ def check(
     _require_enough_rows(rows.count, layout, found)
     seen = profile(rows, normalized)
     require_continuous(layout, seen, normalized)
+    before = rows.count
     if whole:
         layout, seen = drop_separated(rows, layout, cells, seen, kind, found)
 
     order = sorted(set(layout.order) - set(layout.excluded), key=lambda j: (j != normalized, j))
     layout = _arrange(rows, layout, order)
-    _require_enough_rows(rows.count, layout, found)
-    require_continuous(layout, seen, normalized)
+    if rows.count < before:
+        _require_enough_rows(rows.count, layout, found)
+        require_continuous(layout, seen, normalized)
     _note_levels(layout, found)
     if layout.levels:
         rows.map_design(layout.dummies)

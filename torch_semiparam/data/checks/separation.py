@@ -38,8 +38,10 @@ def count_cells(rows: Rows, layout: Layout) -> Cells:
         sums = []
         for factors in sets:
             cells, size = layout.cells(block.x.codes, factors), layout.size(factors)
-            outcomes = block.y.new_zeros(size).scatter_add_(0, cells, block.y)
-            sums.append(torch.stack([torch.bincount(cells, minlength=size).double(), outcomes]))
+            own = block.y.new_zeros(2, size)
+            for total, values in zip(own, (torch.ones_like(block.y), block.y), strict=True):
+                total.scatter_add_(0, cells, values)
+            sums.append(own)
         return torch.cat(sums, dim=1)
 
     sums = rows.total(count).split([layout.size(factors) for factors in sets], dim=1)
@@ -68,7 +70,7 @@ def drop_separated(
     bridges: Counter[str] = Counter()
     settled: dict[tuple[Term, Term], int] = {}
     groups: Groups = {}
-    stale = False
+    stale, before = False, rows.count
     while True:
         if not (
             _drop_groups(rows, layout, cells, share, found, lost)
@@ -85,6 +87,8 @@ def drop_separated(
                 "perfectly; use fewer processes, or shuffle the rows"
             )
         cells, stale = count_cells(rows, layout), True
+    if rows.count == before:
+        return layout, seen
     what = "never varies" if kind == "binary" else "is always 0" + " or always 1" * share
     for term, labels in found.dropped_levels.items():
         found.dropped_rows[f"outcome {what} within {term}"] = lost[term]

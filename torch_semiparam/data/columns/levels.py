@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.group import Group
-from torch_semiparam.data.columns.types import scalar
+from torch_semiparam.data.columns.types import is_text, scalar
+from torch_semiparam.data.files import check_text_column
 from torch_semiparam.errors import DataError
 
 _MIDNIGHT = " 00:00:00"
 _NO_LABELS = pd.Index([])
+_FEW = 200  # labels, which Python sorts and looks up in less time than pandas takes to begin
 _DIGIT = re.compile(r"\d")
 
 
@@ -39,15 +41,18 @@ class Coded:
                 f"{column.name!r} holds lists or other nested values; use one label a cell"
             ) from None
         order = column.cat.categories if column.dtype == "category" else None
-        labels = pd.Index(found.to_numpy(), tupleize_cols=False)
+        plain = found.dtype in (np.int64, np.float64) or str(found.dtype) == "str"
+        labels = found if plain else pd.Index(found.to_numpy(), tupleize_cols=False)
         if labels.dtype == object:
             labels = pd.Index(labels.tolist(), tupleize_cols=False)
         if labels.hasnans:  # Arrow and nullable floats tell NaN from null.
             codes = np.where(np.append(labels.isna(), True)[codes], -1, codes)
         return cls(codes, labels, order)
 
-    def has_digits(self) -> bool:
-        return any(map(_DIGIT.search, map(str, self.labels.tolist())))
+    def check_text(self, name: str, column: pd.Series) -> None:
+        """`check_text_column` on the column that this is made of; quick if no label has a digit."""
+        if is_text(column) and any(map(_DIGIT.search, map(str, self.labels.tolist()))):
+            check_text_column(name, column, (self.codes, self.labels))
 
 
 class Codebook:
@@ -94,7 +99,9 @@ class Codebook:
 
     def sorted(self) -> Levels:
         """The labels in formulaic's order: that of their dtype, or else ascending."""
-        labels = self.labels.dropna()
+        labels = self.labels.dropna() if self.labels.hasnans else self.labels
+        if len(labels) <= _FEW and not len(self.order) and _kind(labels):
+            return Levels(sorted(labels.tolist()))
         if len(self.order):
             place = self.order.get_indexer(labels)
             labels = labels[np.where(place < 0, len(self.order), place).argsort(kind="stable")]
@@ -120,10 +127,10 @@ class Levels(list[Any]):
 
     def positions(self, labels: pd.Index) -> np.ndarray:
         """The place of each of ``labels``, or -1."""
-        if _kind(labels) and _kind(labels) == _kind(self.labels):
+        if len(self) + len(labels) > _FEW and _kind(labels) and _kind(labels) == _kind(self.labels):
             places = self.labels.get_indexer(labels).astype(np.int64)
         else:
-            places = np.array([self._places.get(scalar(x), -1) for x in labels], dtype=np.int64)
+            places = np.array([self._places.get(scalar(x), -1) for x in labels.tolist()], np.int64)
         if (unknown := places < 0).any() and is_date(self[0] if self else None):
             # A day is the same level as text, as a date and as a timestamp.
             days = {str(label).removesuffix(_MIDNIGHT): place for place, label in enumerate(self)}

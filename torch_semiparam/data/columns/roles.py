@@ -190,8 +190,7 @@ class Roles:
         values = pd.to_numeric(coded.labels, errors="coerce").to_numpy(np.float64, na_value=np.nan)
         if not np.isnan(values).any():
             return np.append(values, np.nan)[coded.codes]
-        if is_text(column) and coded.has_digits():
-            check_text_column(self.outcome, column)
+        coded.check_text(self.outcome, column)
         return coded
 
     def _rate(

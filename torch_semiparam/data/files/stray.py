@@ -11,18 +11,21 @@ from torch_semiparam.errors import DataError
 _MANY_NUMBERS = 20
 
 
-def check_text_column(name: str, values: pd.Series) -> None:
+def check_text_column(
+    name: str, values: pd.Series, factorized: tuple[np.ndarray, pd.Index] | None = None
+) -> None:
     """Raise `DataError` if a text column is numbers, wholly or but for stray words.
 
-    Columns of any other type, categoricals among them, pass.
+    Columns of any other type, categoricals among them, pass. ``factorized`` is what
+    ``pd.factorize`` gives for it, if that is at hand.
     """
     if isinstance(values.dtype, pd.CategoricalDtype) or not types.is_string_dtype(values.dtype):
         return
     try:
-        positions, distinct = pd.factorize(values)
+        positions, distinct = factorized or pd.factorize(values)
     except TypeError:
         raise DataError(f"{name!r} holds lists or other nested values; use one a cell") from None
-    text = [str(value).strip() for value in distinct]
+    text = [str(value).strip() for value in distinct.tolist()]
     numeric = np.array([is_number(cell) and not cell.isalpha() for cell in text], dtype=bool)
     if not numeric.any():
         return

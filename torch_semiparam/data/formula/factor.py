@@ -89,10 +89,12 @@ class Factor:
         body, nodes = syntax.tree.body, list(ast.walk(syntax.tree))
         self.objection = self._objection(syntax)
         self.words = {n.attr for n in nodes if isinstance(n, ast.Attribute)}
-        calls = [n for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
-        self.words |= {ast.unparse(call.func) for call in calls}
+        called = {
+            n: n.func.id for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)
+        }
+        self.words |= set(called.values())
         self.fills_gaps = bool(self.words & _FILLS_GAPS)
-        declared = body in calls and ast.unparse(body).startswith("C(")
+        declared = isinstance(body, ast.Call) and called.get(body) == "C"
         inner = body.args[0] if declared and isinstance(body, ast.Call) and body.args else body
         self.source = self.columns[0] if isinstance(inner, ast.Name) else None
         quotes = any(
@@ -118,8 +120,7 @@ class Factor:
         self.as_labels = {column[alias] for alias in column if alias in used}
         self.as_numbers = {column[alias] for alias in column if numeric_alias(alias) in used}
         self._transforms: dict[str, Any] = {}
-        for position, call in enumerate(calls):
-            name = ast.unparse(call.func)
+        for position, (call, name) in enumerate(called.items()):
             function: Any = self.context.get(name, TRANSFORMS.get(name))
             if getattr(function, "__is_stateful_transform__", False):
                 self._transforms[f"_call{position}"] = partial(self._apply, position, function)

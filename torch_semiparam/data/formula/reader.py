@@ -20,8 +20,7 @@ from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.columns.kinds import Kind
 from torch_semiparam.data.columns.levels import Codebook, Levels
 from torch_semiparam.data.columns.roles import Roles
-from torch_semiparam.data.columns.types import is_number, is_text, numbers, scalar
-from torch_semiparam.data.files import check_text_column
+from torch_semiparam.data.columns.types import is_number, numbers, scalar
 from torch_semiparam.data.formula import hints
 from torch_semiparam.data.formula.assemble import assemble, evaluate, evaluate_all, mark_inputs
 from torch_semiparam.data.formula.effects import add_effects
@@ -41,6 +40,8 @@ from torch_semiparam.data.formula.transforms import Labels
 from torch_semiparam.data.report import Findings
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
+
+_NO_VALUES = pd.Series()
 
 
 class Reader:
@@ -120,10 +121,10 @@ class Reader:
             factor.rowwise = False
 
     def _number(self, text: str, labels: Labels) -> np.ndarray:
-        # Searching a column for numbers costs a second pass, which labels without digits spare.
-        if not labels.declared and is_text(labels.values) and labels.coded.has_digits():
-            check_text_column(self._right[text].source or text, labels.values)
-        self._options[text] = replace(labels, values=labels.values.iloc[:0].copy())
+        if not labels.declared:
+            labels.coded.check_text(self._right[text].source or text, labels.values)
+        if text not in self._options:
+            self._options[text] = replace(labels, values=_NO_VALUES)
         book = self._books.setdefault(text, Codebook())
         codes = book.number(labels.coded)
         if len(book.labels) > MAX_LEVELS:

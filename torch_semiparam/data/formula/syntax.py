@@ -48,7 +48,7 @@ class Syntax(ast.NodeTransformer):
         self._bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
             n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
         }
-        self.tree: ast.Expression = ast.fix_missing_locations(self.visit(tree))
+        self.tree: ast.Expression = self.visit(tree)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = ast.unparse(node.func)
