@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_semiparam.core import fused
 
 _STRIP = 512  # rows
 
@@ -75,10 +78,14 @@ class Design:
 
     def matvec(self, coefficients: Tensor) -> Tensor:
         """``X @ β``, of shape ``(n,)``."""
+        if loops := fused.loops_over(self, coefficients):
+            index, padded = coefficients.new_empty(len(self)), pad(coefficients, (0, 1))
+            fused.over_rows(loops.matvec, [*fused.arrays(self), index.numpy()], [padded.numpy()])
+            return index
         d = self.dense.shape[1]
         index = self.dense @ coefficients[:d]
         if self.codes is not None:
-            effects = torch.nn.functional.pad(coefficients[d:], (0, 1))
+            effects = pad(coefficients[d:], (0, 1))
             for codes, values in self.terms():
                 effect = effects.index_select(0, codes)
                 index = index + (effect if values is None else effect * values)
@@ -86,6 +93,9 @@ class Design:
 
     def rmatvec(self, residual: Tensor) -> Tensor:
         """``Xᵀ r``, of shape ``(width,)``."""
+        if loops := fused.loops_over(self, residual):
+            by_row = [*fused.arrays(self), fused.vector(residual)]
+            return fused.over_rows(loops.rmatvec, by_row, [], (self.width + 1,))[0][:-1]
         dense = residual @ self.dense
         if self.codes is None:
             return dense
@@ -101,6 +111,10 @@ class Design:
         terms come in the order of their dummies; `finish_gram` gives the matrix.
         """
         d, size = self.dense.shape[1], out.shape[1]
+        if self.levels <= fused.MOST_LEVELS and (loops := fused.loops_over(self, weight)):
+            by_row, centre = [*fused.arrays(self), fused.vector(weight)], weight.new_zeros(d)
+            out += fused.over_rows(loops.gram, by_row, [centre.numpy()], (size, size))[0].T
+            return
         weighted = self.dense.T * weight
         out[:d, :d] += _cross_products(weighted.T, self.dense)
         terms = list(self.terms())
@@ -115,15 +129,20 @@ class Design:
 
     def add_grouped(self, out: Tensor, group: Tensor, weight: Tensor | None) -> None:
         """Add the sum of ``weight · x`` in each group to ``out``, shape ``(width + 1, groups)``."""
-        d, size = self.dense.shape[1], out.shape[1]
+        d, (along, across) = self.dense.shape[1], out.stride()
         weighted = self.dense.T if weight is None else self.dense.T * weight
-        out[:d].scatter_add_(1, group.expand(d, -1), weighted)
-        if self.codes is not None and weight is None:
-            weight = out.new_ones(len(self))
+        if along == 1 and weighted.stride(0) == 1 and d > fused.MOST_DENSE:
+            out[:d].T.index_add_(0, group, weighted.T)  # a whole row at a time
+        else:
+            out[:d].scatter_add_(1, group.expand(d, -1), weighted)
+        if self.codes is None:
+            return
+        weight = out.new_ones(len(self)) if weight is None else weight
+        flat = out[d:].as_strided([self.levels * along + (out.shape[1] - 1) * across + 1], [1])
+        group = group if across == 1 else group * across
         for codes, values in self.terms():
-            assert weight is not None
             product = weight if values is None else weight * values
-            out[d:].view(-1).scatter_add_(0, torch.add(group, codes, alpha=size), product)
+            flat.scatter_add_(0, torch.add(group, codes, alpha=along), product)
 
     def terms(self) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Each term's codes and values."""

@@ -1,39 +1,115 @@
-"""When a loop over rows is compiled. The loops are in `loops`, and each has a twin in torch."""
+"""When a loop over rows is compiled, and how it is run. Each loop has a twin in torch."""
 
 from __future__ import annotations
 
-from functools import cache
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, wraps
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.design import Design
+from torch_semiparam.core.threads import MOST_PARTS, share
+
+if TYPE_CHECKING:
+    from torch_semiparam.core.design import Design
 
 # Loading the compiler and its cache takes about half a second, once, so small tables do without.
-FEWEST_ROWS = 100_000
+# The choice rests on the rows alone, so that a fit gives the same bits in any process.
+FEWEST_ROWS = 1 << 15
+MOST_DENSE = 32  # columns, past which BLAS is faster than a loop
+MOST_LEVELS = 1024  # in a matrix of levels × levels, of which each part of the rows has its own
+_PART = 1 << 14  # rows; fewer take less time than waking a thread
+
+DESIGN = "f8[:, :], i8[:, :], f8[:, :]"  # what `arrays` gives, in numba's notation
 
 
 def loops_for(count: int, like: Tensor) -> Any:
     """The module `loops`, if it suits a table of ``count`` rows that are held ``like`` this."""
-    return _loops() if count >= FEWEST_ROWS and like.is_cpu and not like.requires_grad else None
+    return _loops("loops") if count >= FEWEST_ROWS and _is_plain(like) else None
+
+
+def loops_over(x: Design, *others: Tensor) -> Any:
+    """The module `design_loops`, if it suits these rows and the tensors that go with them."""
+    count, dense = x.dense.shape
+    if count < FEWEST_ROWS or dense > MOST_DENSE:
+        return None
+    numbers = (x.dense, *others, *(() if x.values is None else (x.values,)))
+    if not all(t.dtype == torch.float64 and _is_plain(t) for t in numbers):
+        return None
+    return _loops("design_loops") if x.codes is None or x.codes.dtype == torch.int64 else None
+
+
+def is_narrow(x: Design) -> bool:
+    """Whether no product of such rows' columns is large enough to gain from torch's threads."""
+    return x.dense.is_cpu and x.dense.shape[1] <= MOST_DENSE and x.levels <= 2 * MOST_DENSE
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether it is memory on the CPU, and nothing is recording what is done to it."""
+    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return tensor.is_cpu and not (tensor.requires_grad or traced)
 
 
 @cache
-def _loops() -> Any:
+def _loops(module: str) -> Any:
     try:
-        return import_module("torch_semiparam.core.loops")
-    except (ImportError, RuntimeError):  # no numba for this platform, or nowhere to keep a cache
+        return import_module(f"torch_semiparam.core.{module}")
+    except ImportError:  # no numba for this platform
         return None
+
+
+def compiled(arguments: str) -> Callable[[Any], Any]:
+    """Compile a loop on its first call, for these types only, and keep it on disk."""
+
+    def decorate(loop: Any) -> Any:
+        @cache
+        def built() -> Any:
+            from numba import njit
+
+            options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+            options["fastmath"] = {"contract"}
+            try:
+                return njit(f"void({arguments})", cache=True, **options)(loop)
+            except (RuntimeError, OSError):  # nowhere to keep a cache
+                return njit(f"void({arguments})", **options)(loop)
+
+        return wraps(loop)(lambda *given: built()(*given))
+
+    return decorate
+
+
+def over_rows(
+    loop: Any, by_row: Sequence[np.ndarray], shared: Sequence[Any], *shapes: tuple[int, ...]
+) -> list[Tensor]:
+    """Run ``loop(*by_row, *shared, *sums)`` on parts of the rows, and add up the parts' sums.
+
+    The parts do not depend on the number of threads, so neither does any bit of the result.
+    """
+    count, cells = len(by_row[0]), sum(map(math.prod, shapes))
+    most = max(1, min(MOST_PARTS, count // _PART, max(2, count // max(4 * cells, 1))))
+    parts = 1 << (most.bit_length() - 1)
+    sums = [[np.zeros(shape) for shape in shapes] for _ in range(parts)]
+
+    def work(part: int) -> None:
+        own = slice(count * part // parts, count * (part + 1) // parts)
+        loop(*(array[own] for array in by_row), *shared, *sums[part])
+
+    share(work, parts)
+    for others in sums[1:]:
+        for total, other in zip(sums[0], others, strict=True):
+            total += other
+    return [torch.from_numpy(total) for total in sums[0]]
 
 
 def arrays(x: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Views of its dense columns, codes and values, with no columns for what it lacks."""
-    codes = torch.empty(len(x), 0, dtype=torch.int64) if x.codes is None else x.codes
-    values = x.dense[:, :0] if x.values is None else x.values
-    return x.dense.numpy(), codes.numpy(), values.numpy()
+    dense = x.dense.numpy()
+    codes = np.empty((len(dense), 0), np.int64) if x.codes is None else x.codes.numpy()
+    return dense, codes, dense[:, :0] if x.values is None else x.values.numpy()
 
 
 def vector(values: Tensor | None) -> np.ndarray:

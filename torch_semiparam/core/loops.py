@@ -7,26 +7,12 @@ last arguments, and runs on one thread, so that it leaves none spinning. A desig
 
 # mypy: disable-error-code="no-untyped-def"
 
-from functools import cache, wraps
-
-import numba
 import numpy as np
 
-_DESIGN = "f8[:, :], i8[:, :], f8[:, :]"
+from torch_semiparam.core.fused import DESIGN, compiled
 
 
-def _compiled(arguments: str):
-    """One signature serves every memory layout, so that a loop is compiled only once."""
-
-    def decorate(loop):
-        build = numba.njit(f"void({arguments})", cache=True, nogil=True, fastmath={"contract"})
-        compiled = cache(lambda: build(loop))
-        return wraps(loop)(lambda *given: compiled()(*given))
-
-    return decorate
-
-
-@_compiled(f"{_DESIGN}, {_DESIGN}, f8[::1], i8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1]")
+@compiled(f"{DESIGN}, {DESIGN}, f8[::1], i8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1]")
 def absorbed_products(
     dense, codes, values, _, extra_codes, extra_values, weight, terms, gram, diagonal, crossed
 ):

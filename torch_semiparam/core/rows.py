@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_semiparam.core import fused
 from torch_semiparam.core.design import Design, select_rows
 from torch_semiparam.core.group import ALONE, Group
 
@@ -112,6 +113,10 @@ class Rows(ABC):
     def blocks(self) -> Iterator[Batch]:
         """Every row once. Blocks must not be written to, and are valid until the next is read."""
 
+    def spans(self) -> Iterator[Batch]:
+        """`blocks`; or all rows at once, if a compiled loop can read them where they lie."""
+        return self.blocks()
+
     @abstractmethod
     def take(self, positions: Tensor) -> Batch:
         """The rows at ``positions`` of this shard, which may repeat."""
@@ -177,6 +182,11 @@ class MemoryRows(Rows):
             return
         for start in range(0, len(self), size):
             yield self.batch[start : start + size].to()
+
+    def spans(self) -> Iterator[Batch]:
+        batch = self.batch
+        sides = [batch.y] if batch.weight is None else [batch.y, batch.weight]
+        return iter([batch]) if fused.loops_over(batch.x, *sides) else self.blocks()
 
     def take(self, positions: Tensor) -> Batch:
         return self.batch[positions].to()

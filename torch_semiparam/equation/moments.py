@@ -49,40 +49,14 @@ class Moments:
         stride = 4 if wide else 1
         nodes = estimate.nodes.thinned(stride)
         curves = (estimate.weight * slope)[::stride]
-        bounded = estimate.link.clamp(0, 1)
-        bernoulli = (estimate.weight.square() * bounded * (1 - bounded))[::stride]
-
-        grams = slope.new_zeros(2, width + 1, width + 1)
-        by_node = slope.new_zeros(4 if paper else 2, width + 1, nodes.size)
-        totals = slope.new_zeros(2, nodes.size)
-        for block, location in estimate.located():
-            node, x = location.nearest(stride), block.x.shifted(estimate.equation.centre)
-            if paper:
-                square = block.weighted(block.weighted(bernoulli[node]))
-            else:
-                square = estimate.residual(block, location).square_()
-            weight = block.row_weights()
-            totals[0].scatter_add_(0, node, weight)
-            totals[1].scatter_add_(0, node, square)
-            kept, inside = block.weight, estimate.equation.inside(block.x)
-            if inside is not None:
-                kept, square = weight * inside, square * inside
-            curve = curves.index_select(0, node)
-            x.add_gram(grams[0], curve if kept is None else curve * kept)
-            x.add_gram(grams[1], square)
-            x.add_grouped(by_node[0], node, kept)
-            x.add_grouped(by_node[1], node, square)
-            if paper:
-                x.add_grouped(by_node[2], node, block.weight)
-                x.add_grouped(by_node[3], node, block.weighted(block.y))
-
-        def pooled(sums: Tensor) -> Tensor:
-            return estimate.rows.group.total(sums).div_(estimate.total_weight)
-
-        mass, squares = pooled(totals)
-        return cls(
-            estimate, stride, nodes, mass, curves, squares, pooled(grams), pooled(by_node)[:, :-1]
-        )
+        variance = None
+        if paper:
+            bounded = estimate.link.clamp(0, 1)
+            variance = (estimate.weight.square() * bounded * (1 - bounded))[::stride]
+        centre = estimate.equation.centre
+        sums = estimate.placed.moment_sums(estimate.tables, curves, stride, centre, variance)
+        grams, by_node, (mass, squares) = (each.div_(estimate.total_weight) for each in sums)
+        return cls(estimate, stride, nodes, mass, curves, squares, grams, by_node[:, :-1])
 
     @cached_property
     def smoother(self) -> Smoother:

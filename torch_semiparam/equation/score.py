@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.equation.passes import PlacedRows, residuals, within
 from torch_semiparam.equation.pilot import LeaningSmoother
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.smoothing.nodes import ExactNodes, Grid, Location, Nodes
@@ -19,9 +20,6 @@ from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.smoothing.smoother import KernelSmoother, Layer, SieveSmoother
 
 Smoother = LeaningSmoother | KernelSmoother | SieveSmoother
-
-_MOST_KEPT = 1 << 24  # rows whose locations are kept between passes, at 16 bytes each
-
 
 # A second-order kernel at this share of the bandwidth resolves about as much as the sixth-order.
 _HEAPED_BANDWIDTH = 0.4
@@ -89,9 +87,7 @@ class Equation:
         return replace(self, count=rows.count)
 
     def inside(self, x: Design) -> Tensor | None:
-        if self.box is None:
-            return None
-        return ((x.dense >= self.box[0]) & (x.dense <= self.box[1])).all(1)
+        return within(self.box, x.dense)
 
 
 @dataclass(frozen=True)
@@ -112,14 +108,8 @@ def estimate_link(
             coefficients alone.
     """
     nodes, scale = (on.grid, on.scale) if on else _lay_nodes(rows, equation, coefficients)
-    sums, locations = coefficients.new_zeros(2, nodes.size), []
-    for block in rows.blocks():
-        location = nodes.locate(equation.index(block.x, coefficients))
-        values = torch.stack([block.row_weights(), block.weighted(block.y)])
-        sums += location.collect(values, nodes.size)
-        if len(rows) <= _MOST_KEPT:
-            locations.append(location)
-    sums = rows.group.total(sums)
+    offset = float(equation.offset(coefficients))
+    placed, sums = PlacedRows.binned(rows, coefficients, nodes, offset, equation.box)
     total_weight = float(sums[0].sum())
     mass, outcome = sums / total_weight
     if on is None and isinstance(nodes, Grid):
@@ -127,7 +117,7 @@ def estimate_link(
         exact = binned_scale(nodes, mass, equation.smoothing.robust_scale)
         scale = exact if scale / 4 < exact < scale * 4 else scale
     return LinkEstimate(
-        rows, equation, coefficients, nodes, scale, total_weight, mass, outcome, locations
+        rows, equation, coefficients, nodes, scale, total_weight, mass, outcome, placed
     )
 
 
@@ -152,7 +142,7 @@ class LinkEstimate:
     Attributes:
         mass: each node's share of ``total_weight``.
         outcome: each node's sum of y, as a share of ``total_weight``.
-        locations: where each block's rows lie among the nodes, unless they are too many to keep.
+        placed: the rows, ready for another pass.
     """
 
     rows: Rows
@@ -163,7 +153,7 @@ class LinkEstimate:
     total_weight: float
     mass: Tensor
     outcome: Tensor
-    locations: list[Location]
+    placed: PlacedRows
 
     @cached_property
     def smoother(self) -> Smoother:
@@ -202,11 +192,7 @@ class LinkEstimate:
 
     def located(self) -> Iterator[tuple[Batch, Location]]:
         """A pass over this process's rows, with their places among the nodes."""
-        if self.locations:
-            yield from zip(self.rows.blocks(), self.locations, strict=True)
-            return
-        for block in self.rows.blocks():
-            yield block, self.nodes.locate(self.equation.index(block.x, self.coefficients))
+        return self.placed.located()
 
     @cached_property
     def slope(self) -> Tensor:
@@ -223,19 +209,19 @@ class LinkEstimate:
         return self.smoother.weight * grid.locate(self.nodes.points(table)).read(table[1:])[0]
 
     @cached_property
-    def _plain(self) -> Tensor:
+    def tables(self) -> Tensor:
+        """``w Ĝ`` and w at the nodes, from which a row's residual is read."""
         return torch.stack([self.weight * self.link, self.weight])
 
     @cached_property
     def _orthogonal(self) -> Tensor:
         # Σ r x̃ = Σ (r − t) x, so taking Ê[x|z] out of p columns costs the smoothing of one.
         sums = self.weight * (self.link * self.mass - self.outcome)
-        return torch.stack([self._plain[0] - self.smoother.transposed(sums), self.weight])
+        return torch.stack([self.tables[0] - self.smoother.transposed(sums), self.weight])
 
     def residual(self, block: Batch, location: Location, orthogonal: bool = False) -> Tensor:
         """``w (Ĝ − y)`` times the sampling weight; if ``orthogonal``, less its own smooth."""
-        fitted, weight = location.read(self._orthogonal if orthogonal else self._plain)
-        return block.weighted(fitted.addcmul_(weight, block.y, value=-1))
+        return residuals(block, location, self._orthogonal if orthogonal else self.tables)
 
     def index_gradient(self, block: Batch, location: Location) -> Tensor:
         """The r for which the score is ``Xᵀ r / total_weight``."""
@@ -250,7 +236,5 @@ class LinkEstimate:
     @cached_property
     def gradient(self) -> Tensor:
         """The score for all coefficients, the normalised one first."""
-        sums = torch.zeros_like(self.coefficients)
-        for block, location in self.located():
-            sums += block.x.rmatvec(self.index_gradient(block, location))
-        return self.rows.group.total(sums) / self.total_weight
+        tables = self._orthogonal if self.equation.smoothing.orthogonal else self.tables
+        return self.placed.score_sums(tables) / self.total_weight

@@ -17,11 +17,12 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.linalg import inverse_of, solver_of
-from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.core.rows import Rows, outcome_range
+from torch_semiparam.equation.passes import IndexedRows
 from torch_semiparam.parametric.binned import fit_binned
 from torch_semiparam.parametric.families import FAMILIES, Family, natural_bounds, usual_family
 from torch_semiparam.smoothing.scale import REACH, sample_spread
-from torch_semiparam.smoothing.table import KNOTS, knot_points, nearest_knot
+from torch_semiparam.smoothing.table import KNOTS, knot_points
 
 _FEWEST_ROWS = 8  # between two of the spline's knots, and behind the level at which the link ends
 # The knots' shares that follow the rows, the link's climb and the index itself. The second finds a
@@ -102,24 +103,12 @@ class Spline:
         return bool(cost <= (len(self.basis) + 12) * noise or cost <= 0.02 * signal)
 
 
-def bin_rows(rows: Rows, coefficients: Tensor) -> Binned:
-    """One pass over the rows."""
+def bin_rows(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> Binned:
+    """One pass over the rows. ``index`` is that of this process's rows, if it is known."""
     probe = rows.group.concatenate(rows.probe.x.matvec(coefficients))
     location, scale = sample_spread(probe, robust=True)
-    ends = []
-
-    def sums_of(block: Batch) -> Tensor:
-        knot, y = nearest_knot(block.x.matvec(coefficients), location, scale), block.y
-        ends.append(torch.stack(y.aminmax()))
-        values = torch.stack([torch.ones_like(y), y, y * y])
-        if block.weight is not None:
-            values = torch.cat([values[:1], values[:2] * block.weight, values * block.weight**2])
-        return y.new_zeros(len(values), KNOTS).scatter_add_(1, knot.expand(len(values), -1), values)
-
-    sums = rows.total(sums_of)
-    weight, outcome = sums[:2] if len(sums) == 3 else sums[1:3]
-    least, most = (float(end) for end in rows.group.concatenate(torch.cat(ends)).aminmax())
-    return Binned(location, scale, sums[0], weight, outcome, sums[-3:], (least, most))
+    sums = IndexedRows(rows, coefficients, index).knot_sums(location, scale)
+    return Binned(location, scale, sums[0], sums[1], sums[2], sums[3:], outcome_range(rows))
 
 
 def spline_basis(knots: Tensor) -> Tensor:

@@ -9,8 +9,11 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.gram import absorbs, bordered_sums
-from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.core.fused import is_narrow
+from torch_semiparam.core.gram import absorbs
+from torch_semiparam.core.rows import Rows
+from torch_semiparam.core.threads import torch_on_one_thread
+from torch_semiparam.equation.passes import IndexedRows
 from torch_semiparam.equation.score import Equation, LinkEstimate, estimate_link
 from torch_semiparam.equation.spline import Spline, bin_rows, fit_spline
 from torch_semiparam.inference import diagnostics
@@ -57,24 +60,25 @@ def conclude(
     head.forget_inference()
     head.centre = equation.centre.to(head.beta)
     try:
-        estimate = _final_estimate(head, rows, equation, known)
-        return _conclude(head, estimate, equation, variance, tolerance, names)
+        with torch_on_one_thread(is_narrow(rows.probe.x)):
+            estimate = _final_estimate(head, rows, equation, known)
+            return _conclude(head, estimate, equation, variance, tolerance, names)
     except (ArithmeticError, torch.linalg.LinAlgError) as error:
         return Diagnosis(f"ended where the model cannot be evaluated: {error}")
 
 
-def index_covariance(rows: Rows, coefficients: Tensor) -> Tensor:
-    """``Cov(x_j, z)`` for each column, under the sampling weights."""
+def index_covariance(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> Tensor:
+    """``Cov(x_j, z)`` for each column, under the sampling weights. See `bin_rows` for ``index``."""
+    indexed, totals = IndexedRows(rows, coefficients, index), coefficients.new_zeros(2)
     middle = rows.group.concatenate(rows.probe.x.matvec(coefficients)).median()
-
-    def sums(block: Batch) -> Tensor:
-        both = torch.stack(
-            [block.row_weights(), block.weighted(block.x.matvec(coefficients) - middle)]
-        )
-        return bordered_sums(block.x, both)
-
-    plain, with_index = rows.total(sums)
-    return ((with_index - plain * with_index[-1] / plain[-1]) / plain[-1])[:-1]
+    for block, z in indexed.blocks():
+        totals[0] += block.weighted(z - middle).sum()
+        totals[1] += len(block) if block.weight is None else block.weight.sum()
+    away, total = rows.group.total(totals)
+    sums = torch.zeros_like(coefficients)
+    for block, z in indexed.spans():
+        sums += block.x.rmatvec(block.weighted((z - middle).sub_(away / total)))
+    return rows.group.total(sums) / total
 
 
 def _final_estimate(
@@ -103,9 +107,10 @@ def _conclude(
     names: Sequence[str],
 ) -> Diagnosis:
     rows, coefficients = estimate.rows, estimate.coefficients
-    spline = fit_spline(bin_rows(rows, coefficients), equation.family)
+    index = estimate.placed.indexed.kept
+    spline = fit_spline(bin_rows(rows, coefficients, index), equation.family)
     head.link.store(**spline.buffers())
-    head.index_covariance = index_covariance(rows, coefficients).to(head.beta)
+    head.index_covariance = index_covariance(rows, coefficients, index).to(head.beta)
     head.residuals = binned_residuals(rows, coefficients).to(head.beta)
     # The paper's estimator is made of full matrices.
     is_absorbed = absorbs(rows) and not (variance and variance.from_subsamples)

@@ -12,9 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.fused import MOST_DENSE, is_narrow
 from torch_semiparam.core.group import Group, current_group
 from torch_semiparam.core.rows import MemoryRows, Rows
 from torch_semiparam.core.tensors import Data, as_rows
+from torch_semiparam.core.threads import torch_on_one_thread
 from torch_semiparam.equation.preconditioner import DensePreconditioner
 from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.errors import ConvergenceWarning, DataError
@@ -255,7 +257,13 @@ class KMBGD(torch.optim.Optimizer):
     def _guarded(self, act: Callable[[], None]) -> None:
         if self.failure is not None:
             return
-        with torch.no_grad(), torch.autocast(self.head.beta.device.type, enabled=False):
+        narrow = (
+            self.head.n_features <= MOST_DENSE
+            if self.rows is None
+            else is_narrow(self.rows.probe.x)
+        )
+        autocast = torch.autocast(self.head.beta.device.type, enabled=False)
+        with torch.no_grad(), autocast, torch_on_one_thread(narrow):
             act()
         # A rough equation can stall so near the root that it makes no difference.
         if self.failure and not self.distance < CLOSE_ENOUGH:

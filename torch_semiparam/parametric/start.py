@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.fused import is_narrow
 from torch_semiparam.core.rows import Batch, Rows, is_binary, outcome_range
+from torch_semiparam.core.threads import torch_on_one_thread
 from torch_semiparam.errors import DataError
 from torch_semiparam.parametric.families import FAMILIES, usual_family
 from torch_semiparam.parametric.glm import ParametricFit, fit_parametric, latent_index
@@ -80,6 +82,11 @@ def _tails(columns: Tensor, share: float) -> tuple[Tensor, Tensor]:
 
 def find_start(rows: Rows, leading: Sequence[int] = (0,)) -> Start:
     """Fit on the smallest sample that represents every column, and one of ``leading`` clearly."""
+    with torch_on_one_thread(is_narrow(rows.probe.x)):
+        return _start(rows, leading)
+
+
+def _start(rows: Rows, leading: Sequence[int]) -> Start:
     centre, reach = typical_row(rows)
     family = family_of(rows)
 

@@ -1,0 +1,148 @@
+"""Each compiled loop gives what its twin in torch gives, on any number of threads."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+from torch_semiparam.core import fused, threads
+from torch_semiparam.core.design import Design, finish_gram
+from torch_semiparam.core.rows import Batch, MemoryRows
+from torch_semiparam.equation.passes import PlacedRows
+from torch_semiparam.smoothing.nodes import Grid
+
+pytest.importorskip("numba")
+N, GRID = fused.FEWEST_ROWS + 1003, Grid(-4.0, 0.02, 401)  # some rows lie beyond each end
+
+
+def table(dense=5, coded=False, slopes=False, weighted=False, by_column=False):
+    generator = torch.Generator().manual_seed(0)
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator, dtype=torch.float64)
+
+    x = Design(normal(dense, N).T + 1 if by_column else normal(N, dense) + 1)
+    if coded:
+        first, second = (torch.randint(size, (N,), generator=generator) for size in (4, 6))
+        codes = [first.where(first < 3, 8), second + 3]  # 8 is the baseline
+        x = Design.of_terms(
+            x.dense, [(codes[0], None), (codes[1], normal(N) if slopes else None)], 8
+        )
+    return MemoryRows(Batch(x, normal(N), normal(N).exp() if weighted else None))
+
+
+def operations(rows):
+    x, y = rows.batch.x, rows.batch.y
+    coefficients = torch.linspace(-1, 1.5, x.width, dtype=torch.float64)
+    points, gram = GRID.points(y), y.new_zeros(x.width + 1, x.width + 1)
+    tables, centre = torch.stack([points.sin(), points.cos()]), x.dense[0]
+    placed, sums = PlacedRows.binned(rows, coefficients, GRID, 0.3, None)
+    x.add_gram(gram, y)
+    found = [x.matvec(coefficients), x.rmatvec(y), finish_gram(gram), sums, placed.indexed.kept]
+    found += [placed.score_sums(tables), placed.indexed.knot_sums(0.2, 1.5)]
+    for stride in (1, 4):
+        moments = placed.moment_sums(tables, points[::stride], stride, centre, None)
+        found += [*map(finish_gram, moments.grams), moments.by_node, moments.totals]
+    return found
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        {"dense": 1},
+        {"dense": 10},
+        {"dense": fused.MOST_DENSE, "by_column": True, "weighted": True},
+        {"coded": True},
+        {"coded": True, "slopes": True, "weighted": True, "by_column": True},
+    ],
+)
+def test_the_loops_equal_torch(kind, monkeypatch):
+    rows = table(**kind)
+    assert fused.loops_over(rows.batch.x)
+    compiled = operations(rows)
+    monkeypatch.setattr(fused, "FEWEST_ROWS", N + 1)
+    for ours, plain in zip(compiled, operations(rows), strict=True):
+        torch.testing.assert_close(ours, plain, rtol=1e-10, atol=1e-9)
+
+
+def test_an_index_that_is_not_finite_stays_on_the_grid():
+    rows = table()
+    rows.batch.x.dense[:3, 0] = torch.tensor([torch.nan, torch.inf, -torch.inf])
+    placed, sums = PlacedRows.binned(rows, torch.ones(5, dtype=torch.float64), GRID, 0.0, None)
+    assert float(sums[0].sum()) == pytest.approx(N)
+    assert placed.indexed.knot_sums(0.0, 1.0)[0].sum() == N
+
+
+def test_gradients_still_flow_through_a_large_design():
+    x, coefficients = table().batch.x, torch.ones(5, dtype=torch.float64, requires_grad=True)
+    x.matvec(coefficients).sum().backward()
+    torch.testing.assert_close(coefficients.grad, x.dense.sum(0))
+
+
+def test_no_bit_depends_on_the_threads(two_threads):
+    rows = table(coded=True, weighted=True)
+    with ThreadPoolExecutor(3) as pool:
+        shared = [operations(rows), *pool.map(operations, [rows] * 3)]
+    torch.set_num_threads(1)
+    for found in shared:
+        assert all(map(torch.equal, found, operations(rows)))
+
+
+def _exit_with_check(x, y, expected):
+    os._exit(int(not torch.equal(x.rmatvec(y), expected)))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_process_runs_the_loops(two_threads):
+    batch = table().batch
+    given = batch.x, batch.y, batch.x.rmatvec(batch.y)
+    child = multiprocessing.get_context("fork").Process(target=_exit_with_check, args=given)
+    child.start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0
+
+
+def test_an_error_in_any_part_reaches_the_caller(two_threads):
+    for failing in range(4):
+        with pytest.raises(ZeroDivisionError):
+            threads.share(lambda part, failing=failing: 1 / (part - failing), 4)
+
+
+def test_torch_gets_its_threads_back_and_other_threads_keep_theirs(two_threads):
+    with pytest.raises(KeyError), threads.torch_on_one_thread():
+        with ThreadPoolExecutor(1) as pool:
+            assert pool.submit(torch.get_num_threads).result() == 2
+        assert torch.get_num_threads() == 1 or sys.platform != "linux"
+        raise KeyError
+    assert torch.get_num_threads() == 2
+
+
+def test_a_loop_runs_with_nowhere_to_keep_its_cache():
+    names = {}
+    exec("def double(values):\n    values *= 2", names)  # numba finds no file, and so no cache
+    values = torch.ones(2, dtype=torch.float64)
+    fused.compiled("f8[::1]")(names["double"])(values.numpy())
+    assert values.tolist() == [2, 2]
+
+
+def test_a_small_fit_does_not_load_the_compiler():
+    code = (
+        "import sys, torch_semiparam as tsp; data = tsp.simulate(2500)\n"
+        "tsp.fit_arrays(data.iloc[:, 1:], data['y'], progress=False)\n"
+        "sys.exit('numba' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,79 @@
+"""Sharing a loop over rows among threads that sleep when they have no work.
+
+torch's own threads spin at a barrier after each operation. Beside a busy process each of a fit's
+thousands of small operations would then wait for a thread that has lost its core.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from queue import Empty, SimpleQueue
+
+import torch
+
+MOST_PARTS = 16  # a loop is bound by memory long before it has this many threads
+
+_allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
+
+
+def share(work: Callable[[int], None], parts: int) -> None:
+    """Call ``work`` on each of ``range(parts)``, on as many threads as torch may use."""
+    waiting: SimpleQueue[int] = SimpleQueue()
+    for part in range(parts):
+        waiting.put(part)
+
+    def take_parts() -> None:
+        with suppress(Empty):
+            while True:
+                work(waiting.get_nowait())
+
+    others: list[Future[None]] = []
+    with suppress(RuntimeError):  # no thread can start while the interpreter shuts down
+        for _ in range(min(parts, _allowed.get() or torch.get_num_threads()) - 1):
+            others.append(_pool().submit(take_parts))
+    try:
+        take_parts()
+    finally:
+        for other in others:
+            if not other.cancel():
+                other.result()
+
+
+@contextmanager
+def torch_on_one_thread(wanted: bool = True) -> Iterator[None]:
+    """Keep torch's operations on the calling thread, and leave the other cores to `share`."""
+    limit, before = _openmp_limit(), torch.get_num_threads()
+    if not wanted or limit is None or before == 1:
+        yield
+        return
+    token = _allowed.set(before)
+    limit(1)
+    try:
+        yield
+    finally:
+        limit(before)
+        _allowed.reset(token)
+
+
+@cache
+def _openmp_limit() -> Callable[[int], object] | None:
+    """OpenMP's setting for one thread; ``torch.set_num_threads`` would reach new threads too."""
+    try:
+        return ctypes.CDLL(torch._C.__file__).omp_set_num_threads
+    except (AttributeError, OSError):
+        return None
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(MOST_PARTS - 1, "torch_semiparam")
+
+
+if hasattr(os, "register_at_fork"):  # a forked process has none of its parent's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
