@@ -2,13 +2,13 @@
 
 import multiprocessing
 import os
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 
+import torch_semiparam as tsp
 from torch_semiparam.core import fused, threads
 from torch_semiparam.core.design import Design, finish_gram
 from torch_semiparam.core.rows import Batch, MemoryRows
@@ -139,10 +139,7 @@ def test_a_loop_runs_with_nowhere_to_keep_its_cache():
     assert values.tolist() == [2, 2]
 
 
-def test_a_small_fit_does_not_load_the_compiler():
-    code = (
-        "import sys, torch_semiparam as tsp; data = tsp.simulate(2500)\n"
-        "tsp.fit_arrays(data.iloc[:, 1:], data['y'], progress=False)\n"
-        "sys.exit('numba' in sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_a_small_fit_does_not_load_the_compiler(monkeypatch):
+    monkeypatch.setattr(fused, "_loops", pytest.fail)
+    data = tsp.simulate(2500)
+    assert tsp.fit_arrays(data.iloc[:, 1:], data["y"], progress=False).converged
