@@ -78,10 +78,8 @@ def _without_row_sums(fit: Fitted) -> MonotoneIndex:
         return module
     full = module.link.in_full()
     module = copy.deepcopy(module, {id(joint): joint, id(full): full})
-    if full is None:
-        module.link.absorb(joint.restricted(torch.from_numpy(fit.layout.covariates).long()))
-    else:
-        module.store_covariances(*full)
+    listed = torch.from_numpy(fit.listed).long()
+    module.link.absorb(joint.restricted(listed) if fit.wide else joint.whole)
     return module
 
 
@@ -148,8 +146,7 @@ def _check_shapes(fit: Fitted) -> None:
     if (joint := module.absorbed) is not None and not (
         isinstance(joint, PartialCovariance)
         and joint.typical.shape == joint.unidentified.shape == (free + 1,)
-        and free >= MAX_COLUMNS
-        and joint.columns.tolist() == fit.layout.covariates.tolist()
+        and joint.columns.tolist() == fit.listed.tolist()
         and joint.matrix.shape == (len(joint.columns) + 1 + size,) * 2
     ):
         raise ValueError("its covariance does not match its coefficients")
