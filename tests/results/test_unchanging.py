@@ -102,3 +102,13 @@ def test_training_on_and_editing_what_was_handed_out(people):
     result.params.iloc[1] = 7
     assert repr(result) == before[0]
     pd.testing.assert_series_equal(result.predict(people), before[1])
+
+
+@pytest.mark.parametrize("name", ["params", "std_errors", "pvalues", "cov"])
+def test_editing_what_a_result_gave_leaves_it_alone(fit, name):
+    result = fit("y ~ x + w", method="logit")
+    given = getattr(result, name)
+    before = given.copy()
+    given.iloc[1] = 7.0
+    given *= 2
+    assert getattr(result, name).equals(before)

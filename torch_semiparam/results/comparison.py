@@ -128,7 +128,7 @@ def _compare_tables(tables: dict[str, Estimates], max_levels: int | None) -> Tab
     def facts(name: str) -> dict[str, list[str]]:
         return {k: [text for key, text in c.facts if key == name] for k, c in captions.items()}
 
-    notes = [_legend(facts("Standard errors"), any("pvalue" in t for t in tables.values()))]
+    notes = _legend(facts("Standard errors"), any("pvalue" in t for t in tables.values()))
     for name in dict.fromkeys(key for caption in captions.values() for key, _ in caption.facts):
         if name != "Standard errors":
             notes += [f"{name}{whose}: {text}." for text, whose in _grouped(facts(name))]
@@ -206,18 +206,19 @@ def _grouped(texts: Mapping[str, Sequence[str]]) -> list[tuple[str, str]]:
     return [(t, f" ({', '.join(of)})" * (len(of) < len(texts))) for t, of in owners.items()]
 
 
-def _legend(errors: Mapping[str, Sequence[str]], stars: bool = True) -> str:
+def _legend(errors: Mapping[str, Sequence[str]], stars: bool = True) -> list[str]:
     kinds = "; ".join(map("".join, _grouped(errors)))
-    return (
-        f"Standard errors in brackets: {kinds}." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
-    )
+    return [
+        f"Standard errors in brackets: {kinds}.",
+        *["* p < 0.1, ** p < 0.05, *** p < 0.01."] * stars,
+    ]
 
 
 def _notes(fits: dict[str, Fitted], folded: list[str]) -> list[str]:
     def grouped(texts: Callable[[Fitted], Sequence[str]]) -> list[tuple[str, str]]:
         return _grouped({label: texts(fit) for label, fit in fits.items()})
 
-    notes = [_legend({label: [summary.errors_described(fit)] for label, fit in fits.items()})]
+    notes = _legend({label: [summary.errors_described(fit)] for label, fit in fits.items()})
     formulas = grouped(lambda fit: list(filter(None, [summary.formula(fit)])))
     notes += [f"Formula{whose}: {text}" for text, whose in formulas]
     roles = grouped(lambda fit: [": ".join(role) for role in summary.roles(fit)])

@@ -45,6 +45,7 @@ def plot_link(fit: Fitted, alpha: float) -> Figure:
     table, link = link_table(fit, alpha), fit.head.link
     index = table["index"].to_numpy()
     families = [family for family in fit.rivals if family != link.family]
+    families.sort(key=lambda family: family != link.pilot)  # The nearer one shows more detail.
     curves = (nearest_parametric(link, family, torch.tensor(index)).numpy() for family in families)
     rivals = {FAMILIES[f].title: curve for f, curve in zip(families, curves, strict=True)}
 

@@ -91,30 +91,43 @@ class Result(MakeTables):
         """The fitted `MonotoneIndex`, as a copy: moving or training it leaves the result alone."""
         return copy.deepcopy(self._fit.module)
 
-    @cached_property
+    @property
     def params(self) -> pd.Series:
         """The coefficients, the normalised one first, at +1 or −1.
 
         Past 8,000 columns the fixed effects are left out; see `fixed_effects`.
         """
+        return self._params.copy()
+
+    @cached_property
+    def _params(self) -> pd.Series:
         listed = self._fit.listed
         return pd.Series(self._fit.coefficients[listed], self._fit.names(listed), name="coef")
 
     @cached_property
+    def _table(self) -> pd.DataFrame:
+        """Handed out only as copies, which the user may edit."""
+        return coefficient_table(self._fit, self._fit.listed, 0.05)
+
+    @property
     def std_errors(self) -> pd.Series:
         """NaN for the normalised coefficient, and for any that is not identified."""
-        return coefficient_table(self._fit, self._fit.listed, 0.05)["std_error"]
+        return self._table["std_error"].copy()
 
-    @cached_property
+    @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `params`."""
+        return self._cov.copy()
+
+    @cached_property
+    def _cov(self) -> pd.DataFrame:
         names = pd.Index(self._fit.names(self._fit.listed))
         return pd.DataFrame(self._fit.covariance(self._fit.listed), names, names, copy=False)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, for each coefficient being 0."""
-        return coefficient_table(self._fit, self._fit.listed, 0.05)["pvalue"]
+        return self._table["pvalue"].copy()
 
     @property
     def first_stage(self) -> FirstStage | None:
@@ -301,11 +314,12 @@ class Result(MakeTables):
         announce(record.failure, record.warnings, stacklevel=3)
         return Result(head, record, self._fit.context, given)
 
-    def wald_test(self, constraints: str | Sequence[str]) -> HypothesisTest:
+    def wald_test(self, constraints: str | Sequence[str] | Mapping[str, float]) -> HypothesisTest:
         """Test linear constraints on the coefficients, jointly.
 
         Each is a coefficient's name (it is 0), a term such as ``"C(g)"`` (all its coefficients are
-        0), or an equation such as ``"x1 = 2*x2"`` or ``"x1 = x2 = 0"``.
+        0), or an equation such as ``"x1 = 2*x2"`` or ``"x1 = x2 = 0"``. A dict gives each name
+        its value.
         """
         return wald_test(self._fit, constraints)
 
