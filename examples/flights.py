@@ -36,7 +36,7 @@ def main() -> None:
     result.plot_link().savefig(out / "link.png", dpi=110)
     print(f"\nFitted in {seconds:.1f} s. The link is drawn in {out / 'link.png'}.")
 
-    one_pass = {"method": "akmbgd", "config": {"batch_size": 2048}, "log_dir": out / "one-pass"}
+    one_pass = {"method": "akmbgd", "config": {"batch_size": 4096}, "log_dir": out / "one-pass"}
     averaged = fit(FORMULA, flights, normalize="dep_delay", **one_pass)
     gap = ((averaged.params - result.params) / result.std_errors).abs().max()
     print(f"One pass over the rows ends within {gap:.2f} standard errors of every coefficient.")

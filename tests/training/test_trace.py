@@ -42,15 +42,19 @@ def test_a_long_run_thins_its_log_and_marks_burn_in(tmp_path):
 
 @pytest.mark.parametrize("method", ["kmbgd", "akmbgd"])
 def test_a_chart_joins_each_path_to_its_average_and_band_and_the_link_is_drawn(tmp_path, method):
-    options = {"method": method, "log_dir": tmp_path, "config": {"batch_size": 5000}}
-    result = tsp.fit_arrays(*small(40_000), progress=False, **options)
+    options = {"method": method, "log_dir": tmp_path, "config": {"batch_size": 1000}}
+    result = tsp.fit_arrays(*small(40_000), names=["a", "b", "log(c)"], progress=False, **options)
     log = events(tmp_path)
     (event,) = log.Tensors("custom_scalars__config__")
     charts = Layout.FromString(event.tensor_proto.string_val[0]).category[0].chart
-    assert [chart.title for chart in charts] == ["x1", "x2"]
+    assert [chart.title for chart in charts] == ["log(c)", "b"]
     for chart in charts:
         band, path = chart.margin.series
-        assert len(log.Scalars(path.value)) > 2 and len(log.Scalars(band.value)) > 2
+        tags = path.value, band.value, band.lower, band.upper
+        # Or the browser leaves the chart empty.
+        (steps,) = {tuple(point.step for point in log.Scalars(tag)) for tag in tags}
+        assert len(steps) > 2 and "(" not in "".join(tags)
+        assert log.Scalars(band.value)[-1].value == pytest.approx(result.params[chart.title])
         ends = [log.Scalars(tag)[-1].value for tag in (band.lower, band.upper)]
         error = result.std_errors[chart.title]
         np.testing.assert_allclose(ends, result.conf_int().loc[chart.title], atol=0.1 * error)

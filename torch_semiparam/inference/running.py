@@ -12,8 +12,9 @@ from torch import Tensor
 from torch_semiparam.equation.running import STRIDE, RunningSums
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.errors import listing
+from torch_semiparam.inference.bread import Bread
 from torch_semiparam.inference.conclusion import Diagnosis
-from torch_semiparam.inference.diagnostics import of_the_index
+from torch_semiparam.inference.diagnostics import of_the_coefficients, of_the_index, of_the_rows
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.optim.online import OnlineUpdate
 from torch_semiparam.smoothing.table import knot_points
@@ -51,6 +52,9 @@ def conclude_stream(
     strength = float(variance / (with_index @ beta @ with_index).abs().sqrt())
     beyond = sums.beyond / sums.weight
     failure, warnings = of_the_index(names, sums.unidentified, beyond, spline.monotone, strength)
+    if (whole := update.whole) is not None:  # its rows are at hand, and say more than sums can
+        warnings += of_the_rows(whole, spline, names)
+        warnings += of_the_coefficients(Bread.of(whole, spline), names)
     return Diagnosis(failure, math.inf, update.bandwidth, warnings)
 
 

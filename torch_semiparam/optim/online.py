@@ -28,7 +28,7 @@ _POOL, _ROOTS = 4096, 8
 _FIRST_POOL, _ROWS_A_COLUMN = 16_384, 2048  # enough for Newton steps from its root to be exact
 _FIRST_TRY, _GROWTH = 256, 4  # rows at which burn-in solves what it holds, and again
 _LATER = 1.25  # growth of a loose coefficient's information, by which the later rows matter
-_FIRST_PARTS = 8
+_FIRST_PARTS = 8  # of the first pool, compared with each other, since it may be the whole stream
 _MOST_CELLS = 1 << 23  # of a pool: 64 MB
 
 
@@ -79,6 +79,7 @@ class OnlineUpdate(Update):
         last: the rows behind the last step's iterate, or None if it made none.
         loose_information: what burn-in knew of the coefficients that it left loose; else inf.
         last_weight: the weight of the last pool.
+        whole: the link of a stream that ended in burn-in, and so was solved whole; else None.
     """
 
     KIND = "online"
@@ -98,6 +99,7 @@ class OnlineUpdate(Update):
         self.drift, self.replays, self.repeats = Drift(), Replays(), Repeats()
         self.last_weight, self.trouble = 0.0, ""
         self.last: Iterate | None = None
+        self.whole: LinkEstimate | None = None
 
     @property
     def failure(self) -> str | None:
@@ -113,7 +115,7 @@ class OnlineUpdate(Update):
         return self.sums.information() > _LATER * self.loose_information
 
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
-        self.last = None
+        self.last = self.whole = None
         if (rows := self._unseen(batch)) is None:
             return coefficients
         weight = len(rows) if rows.weight is None else float(rows.weight.sum())
@@ -173,7 +175,6 @@ class OnlineUpdate(Update):
             self.last = Iterate(len(pool), 0.0, True)
         if self.last is not None:
             assert self.mixing is not None
-            # The first pool may be the whole stream, so its parts are compared too.
             sample = pool.probe
             size = len(sample) if self.drift.pools > 1 else math.ceil(len(sample) / _FIRST_PARTS)
             for start in range(0, len(sample), size):
@@ -228,7 +229,7 @@ class OnlineUpdate(Update):
         if problem or not (final or len(pool) >= enough):
             return False
         assert self.mean is not None
-        self.sums = sums
+        self.sums, self.whole = sums, estimate if last else None
         loose = sums.loose(estimate, 2 * enough / len(pool) if sampled else 1.0)
         self.loose_information = sums.information().where(loose, math.inf)
         middle = float(pool.batch.y.mean())
@@ -265,8 +266,7 @@ class OnlineUpdate(Update):
 
 _PARTS = ("sums", "mixing", "drift", "replays", "repeats")
 _PLAIN_FIELDS = (
-    *("pool_rows", "pool_weight", "seen", "due", "mean", "settled", "inverse"),
-    "errors",
+    *("pool_rows", "pool_weight", "seen", "due", "mean", "settled", "inverse", "errors"),
     *("loose_information", "last_weight", "trouble"),
 )
 

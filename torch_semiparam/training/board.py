@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
 
 from torch_semiparam.smoothing.table import knot_points
 
 _MOST_CHARTS = 64  # with bands; the browser draws them all at once
+_NORMAL_95 = 1.959964
 _GROUPS = 25  # of equally many rows, whose mean outcomes are drawn beside the link
 
 
@@ -38,34 +40,49 @@ def log_scalars(trainer: Trainer, scalars: dict[str, float], step: int) -> None:
             logger.log_metrics(scalars, step)
 
 
+def _chart_tags(name: str) -> list[str]:
+    # TensorBoard draws nothing for a series whose tag holds a parenthesis.
+    plain = name.replace("(", "[").replace(")", "]")
+    return [f"charts/{plain}/{line}" for line in ("iterate", "average", "lower", "upper")]
+
+
 def lay_out_charts(board: Any, names: Sequence[str]) -> None:
     """Under Custom Scalars, one chart a coefficient: its path, its average, and the band."""
+    from tensorboard.compat.proto.summary_pb2 import Summary
     from tensorboard.plugins.custom_scalar import layout_pb2, metadata
+    from tensorboard.util.tensor_util import make_tensor_proto
 
     def chart(name: str) -> Any:
-        path, series = f"coefficients/{name}", layout_pb2.MarginChartContent.Series
-        band = {"value": "averages", "lower": "lower", "upper": "upper"}
+        path, average, lower, upper = _chart_tags(name)
+        series = layout_pb2.MarginChartContent.Series
         both = [
-            series(**{part: f"{group}/{name}" for part, group in band.items()}),
+            series(value=average, lower=lower, upper=upper),
             series(value=path, lower=path, upper=path),
         ]
         return layout_pb2.Chart(title=name, margin=layout_pb2.MarginChartContent(series=both))
 
-    charts = [chart(name) for name in names[:_MOST_CHARTS]]
+    charts = [chart(name) for name in reversed(names[:_MOST_CHARTS])]  # it shows the last first
     title = "Paths, with their average and its 95% band"
     layout = layout_pb2.Layout(category=[layout_pb2.Category(title=title, chart=charts)])
-    board._get_file_writer().add_summary(_as_summary(metadata, layout), 0)
-
-
-def _as_summary(metadata: Any, layout: Any) -> Any:
-    from tensorboard.compat.proto.summary_pb2 import Summary
-    from tensorboard.util.tensor_util import make_tensor_proto
-
-    tensor = make_tensor_proto(layout.SerializeToString())
     value = Summary.Value(
-        tag=metadata.CONFIG_SUMMARY_TAG, tensor=tensor, metadata=metadata.create_summary_metadata()
+        tag=metadata.CONFIG_SUMMARY_TAG,
+        tensor=make_tensor_proto(layout.SerializeToString()),
+        metadata=metadata.create_summary_metadata(),
     )
-    return Summary(value=[value])
+    board._get_file_writer().add_summary(Summary(value=[value]), 0)
+
+
+def chart_points(
+    names: Sequence[str], beta: Tensor, average: Tensor, errors: Tensor | None
+) -> dict[str, float]:
+    """One step of each chart. Its lines must share their steps, so an unknown band has no width."""
+    half = 0 if errors is None else _NORMAL_95 * errors.cpu().nan_to_num(0, 0)
+    lines = torch.stack([beta, average, average - half, average + half], 1)[:_MOST_CHARTS]
+    return {
+        tag: value
+        for name, values in zip(names, lines.tolist(), strict=False)
+        for tag, value in zip(_chart_tags(name), values, strict=True)
+    }
 
 
 def draw_link(board: Any, parts: Mapping[str, Any], step: int) -> None:
@@ -86,7 +103,7 @@ def draw_link(board: Any, parts: Mapping[str, Any], step: int) -> None:
     axes.plot(index[shown], table[shown], label="link")
     axes.plot(sums[1] / sums[0], sums[2] / sums[0], "k.", label="mean outcome")
     axes.set(xlabel="index", ylabel="E[y | index]", title=f"step {step:,}")
-    axes.legend(loc="upper left", frameon=False)
+    axes.legend(loc="lower right", frameon=False)
     (canvas := FigureCanvasAgg(figure)).draw()
     picture = torch.frombuffer(bytearray(canvas.buffer_rgba()), dtype=torch.uint8)
     board.add_image("link", picture.view(340, 500, 4)[..., :3], step, dataformats="HWC")

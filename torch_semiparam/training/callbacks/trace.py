@@ -22,14 +22,13 @@ _GROWTH = 1.03  # of the step number from one logged point to the next
 _MOST_KEPT = 512  # points of each path, evenly spaced
 _MOST_KEPT_PATHS = 32
 _PICTURES = 4  # growth of the step number from one picture of the link, at 50 ms, to the next
-_NORMAL_95 = 1.959964
 
 
 class CoefficientTrace(StepCallback):
     """Logs each coefficient's path and running average, by name and in the user's units.
 
-    Scalars: ``coefficients/<name>``, ``averages/<name>`` and the ends of its 95% band,
-    ``lower/<name>`` and ``upper/<name>``, which the Custom Scalars tab draws in one chart;
+    Scalars: ``coefficients/<name>`` and ``averages/<name>``; under ``charts/``, the same with the
+    average's 95% band, which the Custom Scalars tab draws in one chart for each coefficient;
     ``run/bandwidth``, ``run/distance`` (what the stopping rule sees) and ``run/burnt_in`` (0, then
     1). Also the pictures ``link``, and the text ``estimates``. Points thin out as a run goes on:
     half a million steps leave under 400. The first 32 paths are kept for ``result.plot_paths()``.
@@ -57,10 +56,13 @@ class CoefficientTrace(StepCallback):
             raise ValueError(f"names has {len(names)} entries, but the head has {width} columns")
         return names
 
+    def _logged_names(self, trainer: Trainer, optimizer: KMBGD) -> list[str]:
+        names = self.column_names(trainer.lightning_module, optimizer.head.n_features)
+        return names[1 : self.max_coefficients + 1]
+
     def before_updates(self, trainer: Trainer, optimizer: KMBGD) -> None:
         for writer in board.boards(trainer):
-            names = self.column_names(trainer.lightning_module, optimizer.head.n_features)
-            board.lay_out_charts(writer, names[1 : self.max_coefficients + 1])
+            board.lay_out_charts(writer, self._logged_names(trainer, optimizer))
 
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
         step, online = optimizer.steps, optimizer.online
@@ -73,7 +75,8 @@ class CoefficientTrace(StepCallback):
             return
         averaging, burn_in = find_callback(trainer, PolyakAveraging), find_callback(trainer, BurnIn)
         turning = burn_in is not None and burn_in.ended_at in (step, step - 1)
-        force = turning or trainer.should_stop or trainer.global_step == trainer.max_steps
+        ending = trainer.should_stop or trainer.global_step == trainer.max_steps
+        force = turning or ending or bool(online and trainer.is_last_batch)
         if force or step % self.stride == 0 or step >= self.due:
             average = averaging.average if averaging else None
             self._take(trainer, optimizer, step, iterate(optimizer), average, force)
@@ -100,18 +103,14 @@ class CoefficientTrace(StepCallback):
         self.due = int(step * _GROWTH) + 1
         if not trainer.loggers or not trainer.is_global_zero:
             return
-        names = self.column_names(trainer.lightning_module, len(beta) + 1)
+        names = self._logged_names(trainer, optimizer)
         scalars = run_scalars(trainer, optimizer) if step else {}
         if average is None:  # burn-in; a short run's charts would otherwise be single points
             average = beta if optimizer.average is None else optimizer.average.cpu()
-        lines = {"coefficients": beta, "averages": average}
-        if (errors := optimizer.std_errors) is not None:
-            half = _NORMAL_95 * errors.cpu()
-            lines |= {"lower": average - half, "upper": average + half}
-        for group, values in lines.items():
-            shown = values[: self.max_coefficients]
-            for name, value in zip(names[1 : len(shown) + 1], shown.tolist(), strict=True):
+        for group, values in {"coefficients": beta, "averages": average}.items():
+            for name, value in zip(names, values[: len(names)].tolist(), strict=True):
                 scalars[f"{group}/{name}"] = value
+        scalars |= board.chart_points(names, beta, average, optimizer.std_errors)
         board.log_scalars(trainer, {tag: v for tag, v in scalars.items() if math.isfinite(v)}, step)
 
     def _draw_link(self, trainer: Trainer, optimizer: KMBGD) -> None:
