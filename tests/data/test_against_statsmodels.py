@@ -22,6 +22,10 @@ TERMS = {
     "C(g, Treatment('q'))": "g",
     "I(a + b)": None,
     "I(a - b)": None,
+    "I(a.add(b) - (z > 0))": "I(a + b - 1.0 * (z > 0))",
+    "np.where(g == 'q', inc, a)": None,
+    "C(k):z": None,
+    "z * inc * a - z:inc:a": None,
     "I(k^2)": "I(k**2)",
     "I(risk >= 'medium')": "I(1.0 * (risk != 'low'))",
     "I((k > 1) & (z > 0))": "I(1.0 * (k > 1) * (z > 0))",
@@ -118,7 +122,8 @@ def compare(seed):
                 formula, table, normalize="x", method="logit", weights=weights.set_axis(table.index)
             )
             predicted, found = result.predict(disguised(rng, plain)), result.marginal_effects()
-        except tsp.DataError:
+        except tsp.DataError as error:
+            print(seed, formula, error, sep="\n  ")
             return "refused"
     assert all(w.category in (tsp.DataWarning, tsp.ConvergenceWarning) for w in seen), formula
     meant = " + ".join(TERMS.get(term) or term for term in terms) + EFFECTS[effects]
@@ -129,7 +134,7 @@ def compare(seed):
         expected = np.full(len(plain), np.nan)
         expected[complete] = reference.predict(plain[complete])
         # A step such as I(z > 0) has no derivative to compare.
-        smooth = found.drop(index=["k", "z"] if "(k > 1)" in formula else [], errors="ignore")
+        smooth = found.drop(index=["k", "z"] if "(z > 0)" in formula else [], errors="ignore")
         changes = zip(
             smooth.index.str.partition("[").get_level_values(0), smooth.change, strict=True
         )
@@ -139,6 +144,8 @@ def compare(seed):
     # Nothing here is out of order.
     assert not any("matched by" in str(w.message) for w in seen), formula
     assert agrees or seen, f"seed {seed} differs silently: {formula}"
+    if not agrees:
+        print(seed, formula, *(w.message for w in seen), sep="\n  ")
     return "agreed" if agrees else "warned"
 
 

@@ -22,7 +22,7 @@ def test_clean_covariates_are_not_copied(dtype):
     for given in (x, tensor):
         table = prepare_arrays(given, torch.tensor(y)[:, None])
         assert table.rows.batch.x.dense.data_ptr() == x.ctypes.data
-        assert table.candidates == [0, 2]
+        assert sorted(table.distinct) == [0, 2]
         assert table.encoding.variables["x1"].levels == [0, 1]
 
 

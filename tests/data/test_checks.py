@@ -56,7 +56,7 @@ def test_a_rare_dummy_that_predicts_perfectly(rows):
     table = make("y ~ rare + x + harmless", data)
     assert table.encoding.names == ["x", "harmless"]
     assert table.report.dropped_rows == {"outcome predicted perfectly by rare": 3}
-    assert table.candidates == [0]
+    assert sorted(table.distinct) == [0]
     np.testing.assert_array_equal(matrix(table), data[data["rare"] == 0][["x", "harmless"]])
 
 

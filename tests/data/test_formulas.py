@@ -112,9 +112,9 @@ def test_normalize_comes_first(wanted):
     data = people()
     table = make("y ~ x + d + np.log(inc) + z + g", data, normalize=wanted)
     assert table.encoding.names[:4] == ["np.log(inc)", "x", "d", "z"]
-    assert table.candidates == [0, 1, 3]
+    assert sorted(table.distinct) == [0, 1, 3]
     table.put_first(3)
-    assert table.candidates == [0, 1, 2]
+    assert sorted(table.distinct) == [0, 1, 2]
     expected = data.assign(inc=np.log(data["inc"]))[["z", "inc", "x", "d"]]
     np.testing.assert_array_equal(everything(table).x.dense, expected)
     np.testing.assert_array_equal(table.encoding.encode(data).x.dense, expected)

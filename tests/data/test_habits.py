@@ -119,6 +119,7 @@ def test_a_term_means_what_it_seems_to_or_warns(written, meant, warning):
         ("I(g == 'a' | g == 'b')", "in parentheses"),
         ("C(g, ref='b')", "Treatment"),
         ("C(g, 'b')", "Treatment"),
+        ("I(z * 10**10**10)", "OverflowError"),
         ("df.inc", "write inc without its table"),
         ("g.str.upper", r"C\(g.str.upper\)"),
         ("ibn.g", r"C\(g\)"),

@@ -90,7 +90,7 @@ def test_the_first_stage_is_statsmodels(formula, stages, excluded, options):
 def test_residuals_are_last_and_zero_for_new_rows():
     data = instrumented()
     table = make("y ~ x + [e + f ~ q + r + g] + z + C(h)", data)
-    assert table.candidates == [0, 1, 2, 3]
+    assert sorted(table.distinct) == [0, 1, 2, 3]
     table.put_first(2)
     assert table.encoding.names[:6] == ["e", "x", "z", "f", "residual(e)", "residual(f)"]
     assert table.encoding.layout.residual_columns == {0: 4, 3: 5}

@@ -35,13 +35,8 @@ class Dataset:
         return self._rows
 
     @property
-    def candidates(self) -> list[int]:
-        """The dense columns that can be normalised."""
-        return sorted(self.distinct)
-
-    @property
     def plain(self) -> set[int]:
-        """The `candidates` that are no power, spline term or interaction, whatever their name."""
+        """Those of ``distinct`` that are no power, spline term or interaction, whatever their name."""
         layout, factors = self.encoding.layout, self.encoding.factors
         parts = {j: layout.dense[layout.order[j]].parts for j in self.distinct}
         squares = {layout.order.index(j) for j in self._profile.squares if j in layout.order}

@@ -82,7 +82,7 @@ def _exposure(
                 "or pass exposure=, which may be 1 for rates"
             )
         given = fit.exposure if given is None else given
-        sides = declare(None, given, None, table.index, found := [], table.headers)
+        sides = declare(None, given, None, table.index, found := list[str](), table.headers)
         require_length(sides, rows)
         for text in found:
             warnings.warn(text, DataWarning, stacklevel=5)

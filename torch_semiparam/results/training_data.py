@@ -114,6 +114,7 @@ def _constant(value: Any) -> Kept:
 
 def _keep_array(value: Any, used: Callable[[Any], bool]) -> Kept:
     small = 8 * np.prod(value.shape, dtype=float) <= _MOST_COPIED
+    held: Any
     if isinstance(value, torch.Tensor):
         held = value.detach().clone() if small else value.detach()
     elif isinstance(value, np.ndarray):
@@ -159,7 +160,8 @@ class _File:
     """A file or a folder. A small file's bytes are kept, in case it is overwritten or removed."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._folder = path, None
+        self._path = path
+        self._folder: tempfile.TemporaryDirectory[str] | None = None
         self._stamp = self._look()
         small = path.is_file() and path.stat().st_size <= _MOST_COPIED
         self._content = path.read_bytes() if small else None

@@ -170,3 +170,10 @@ def test_lookalike_labels_are_noted(column, pair):
     source = column(pair)
     assert values(source).tolist() == pair
     assert "are different labels" in source.notes[0]
+
+
+def test_digits_of_full_width(column):
+    assert (
+        values(column(["1.5", "４１８８．６", "－２", "7"] * 9)).tolist()
+        == [1.5, 4188.6, -2, 7] * 9
+    )

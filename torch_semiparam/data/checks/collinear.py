@@ -183,8 +183,8 @@ def _spanned_levels(rows: Rows, effects: list[LevelSet]) -> dict[int, list[int]]
     for block in rows.blocks() if pairs else ():
         terms = list(block.x.terms())
         for (a, b), sums in pairs.items():
-            codes = (own.local(terms[own.term][0]) for own in (a, b))
-            sums.add(entries(*codes, torch.ones_like(block.y), (a.size + 1, b.size + 1)))
+            first, second = (own.local(terms[own.term][0]) for own in (a, b))
+            sums.add(entries(first, second, torch.ones_like(block.y), (a.size + 1, b.size + 1)))
     dependent: dict[int, list[int]] = {}
     for (a, b), sums in pairs.items():
         groups = components(sums.total(rows.group))[1]

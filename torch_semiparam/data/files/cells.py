@@ -57,6 +57,7 @@ class ColumnType:
             return pc.equal(pc.utf8_lower(cells), "true")
         if pa.types.is_timestamp(self.kind):
             return parse_dates(cells, self.day_first).cast(self.kind)
+        cells = narrow_digits(cells)
         if self.unit:
             cells = strip_units(cells)
         if self.unit == "%":
@@ -66,6 +67,14 @@ class ColumnType:
         if self.decimal == "." and (numbers := try_cast(cells, self.kind)) is not None:
             return numbers
         return standardise(cells, self.decimal).cast(self.kind)
+
+
+def narrow_digits(cells: pa.Array) -> pa.Array:
+    """Numbers typed on an East Asian keyboard, whose digits and signs are of full width."""
+    if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
+        return cells
+    wide = pc.match_substring_regex(cells, "[\uff10-\uff19]")
+    return pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
 
 
 def strip_units(cells: pa.Array) -> pa.Array:

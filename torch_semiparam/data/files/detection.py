@@ -17,6 +17,7 @@ from torch_semiparam.data.files.cells import (
     CATEGORY,
     PROBE,
     ColumnType,
+    narrow_digits,
     standardise,
     strip_units,
     try_cast,
@@ -108,7 +109,7 @@ class TypeDetector:
         self._shapes = {shape for shape in self._shapes if _all(cells, _SHAPES[shape])}
         self._two_letters |= "code" in self._shapes and _first(cells, "^..$") is not None
         self._plus |= pc.any(pc.equal(cells, "+")).as_py()
-        self._numbers.add(cells)
+        self._numbers.add(narrow_digits(cells) if self._numbers.marks else cells)
         self._dates.add(cells)
         self._remember(cells)
 

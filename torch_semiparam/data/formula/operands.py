@@ -26,6 +26,14 @@ def numeric_alias(alias: str) -> str:
     return f"{alias}_number"
 
 
+def _is_vast(exponent: ast.expr) -> bool:
+    return any(
+        isinstance(part, ast.Pow)
+        or (type(value := getattr(part, "value", 0)) is int and value > 99)
+        for part in ast.walk(exponent)
+    )
+
+
 class Operands(ast.NodeTransformer):
     """Rewrites a `Syntax` tree to call the helpers of `Runtime`.
 
@@ -43,6 +51,10 @@ class Operands(ast.NodeTransformer):
         sides = [node.left, node.right]
         if isinstance(node.op, ast.BitXor) and not all(isinstance(s, ast.Compare) for s in sides):
             self.warnings.append(f"in {self._text}, ^ is the bitwise XOR; write a power with **")
+        if isinstance(node.op, ast.Pow) and not self._has_column(node) and _is_vast(node.right):
+            # Python would go on for hours to get such a power of whole numbers exactly.
+            node.left = ast.BinOp(node.left, ast.Mult(), ast.Constant(1.0))
+            sides[0] = node.left
         # A product of booleans is right as it is, and may still be negated.
         counts = not isinstance(node.op, (*_LOGICAL, ast.BitXor, ast.Mult))
         node.left, node.right = self._operands(sides, "_count" if counts else "_operand")

@@ -59,7 +59,10 @@ def days(values: pd.Series) -> pd.Series:
     """A date as the days since 1970-01-01, or a duration in days."""
     if values.dtype.kind != "m":
         if (dates := as_dates(values)) is None:
-            raise DataError("days() takes dates or durations; convert them with pd.to_datetime")
+            raise DataError(
+                "days() takes dates or durations; convert text with pd.to_datetime, and write a "
+                "spreadsheet's serial dates without it, as they are days already"
+            )
         values = dates.dt.tz_localize(None) - pd.Timestamp(0, unit="s").as_unit("s")
     return values / pd.Timedelta(days=1).as_unit("s")
 
