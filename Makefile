@@ -16,7 +16,7 @@ lint: .venv/.test
 	$(BIN)/mypy
 
 docs: .venv/.docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/manual
 	@echo "Open build/manual/index.html"
 
 bench: .venv/.demo .venv/.bench

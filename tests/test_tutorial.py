@@ -40,10 +40,11 @@ def test_the_tutorial_prints_and_draws_what_it_shows(tmp_path, monkeypatch):
 
 
 def test_the_manual_lists_every_page_and_public_name():
-    listed = re.findall(r"([\w-]+\.md)$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.M)
-    assert sorted(listed) == sorted(path.name for path in (ROOT / "docs").glob("*.md"))
+    contents = (ROOT / "docs/index.md").read_text("utf-8").partition("{toctree}")[2]
+    listed = ["index", *re.findall(r"^[\w-]+$", contents, re.M)]
+    assert sorted(listed) == sorted(path.stem for path in (ROOT / "docs").glob("*.md"))
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    assert set(tsp.__all__) <= set(re.findall(r"^::: torch_semiparam\.(\w+)$", reference, re.M))
+    assert set(tsp.__all__) <= set(re.findall(r":: torch_semiparam\.(\w+)", reference))
 
 
 def test_the_citation_is_of_this_version():

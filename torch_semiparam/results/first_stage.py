@@ -45,6 +45,7 @@ class FirstStage:
 
     @property
     def std_errors(self) -> pd.Series:
+        """Of `params`: robust, or clustered if the fit was."""
         return self.summary()["std_error"]
 
     @property

@@ -267,7 +267,7 @@ class Result(MakeTables):
         by: Names = None,
         at: Mapping[str, Any] | None = None,
     ) -> Estimates:
-        """The mean of `predict` over the rows, with the arguments of `marginal_effects`.
+        """The mean outcome that the model gives the rows, with the arguments of `marginal_effects`.
 
         Returns:
             The columns ``mean``, ``std_error``, ``lower`` and ``upper``, indexed by ``by``, then

@@ -49,6 +49,7 @@ class Table:
         return self.as_html()
 
     def as_text(self) -> str:
+        """Plain text, in 80 columns unless many fits are compared."""
         groups = [[[*map(_plain, r)] for r in rows] for rows in [[self._header], *self._sections]]
         rows = list(itertools.chain(*groups))
         whole = [row for row in rows if len(row) == len(self._header)]
@@ -95,6 +96,8 @@ class Table:
         return "\n".join(lines + [part for note in self._notes for part in wrap(note)])
 
     def as_markdown(self) -> str:
+        """A pipe table, with the facts above it and the notes below."""
+
         def line(row: Sequence[str]) -> str:
             cells = [*map(_markdown, row), *[""] * (len(self._header) - len(row))]
             return f"| {' | '.join(cells)} |"
@@ -124,6 +127,8 @@ class Table:
         )
 
     def as_html(self) -> str:
+        """A fragment that needs no style sheet; notebooks show it."""
+
         def cell(text: str, tag: str, side: str, weight: str = "normal", span: int = 1) -> str:
             # Padding for missing stars keeps the digits in line.
             shown = text.rstrip(" ")

@@ -1,0 +1,22 @@
+"""Settings of the manual, which `make docs` builds with Sphinx."""
+
+import torch_semiparam
+
+project = html_title = "torch_semiparam"
+release = torch_semiparam.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+
+# The pages are plain Markdown, so that they read the same in a repository's viewer.
+myst_heading_anchors = 3
+smartquotes = False
+
+default_role = "py:obj"  # `Result` in a docstring is a link
+add_module_names = False
+autodoc_default_options = {"members": True, "member-order": "bysource"}
+autodoc_inherit_docstrings = False  # or each of Lightning's hooks would be listed
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_show_copyright = html_copy_source = False
