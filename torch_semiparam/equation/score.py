@@ -210,22 +210,24 @@ class LinkEstimate:
 
     @cached_property
     def tables(self) -> Tensor:
-        """``w Ĝ`` and w at the nodes, from which a row's residual is read."""
-        return torch.stack([self.weight * self.link, self.weight])
+        """``w Ĝ − t`` and w at the nodes, from which a row's residual is read.
 
-    @cached_property
-    def _orthogonal(self) -> Tensor:
-        # Σ r x̃ = Σ (r − t) x, so taking Ê[x|z] out of p columns costs the smoothing of one.
-        sums = self.weight * (self.link * self.mass - self.outcome)
-        return torch.stack([self.tables[0] - self.smoother.transposed(sums), self.weight])
+        With x̃ in the score, t is the smooth of ``r = w (Ĝ − y)``, and otherwise 0. Since
+        ``Σ r x̃ = Σ (r − t) x``, taking ``Ê[x | z]`` out of p columns costs the smoothing of one.
+        """
+        fitted = self.weight * self.link
+        if self.equation.smoothing.orthogonal:
+            sums = self.weight * (self.link * self.mass - self.outcome)
+            fitted = fitted - self.smoother.transposed(sums)
+        return torch.stack([fitted, self.weight])
 
-    def residual(self, block: Batch, location: Location, orthogonal: bool = False) -> Tensor:
-        """``w (Ĝ − y)`` times the sampling weight; if ``orthogonal``, less its own smooth."""
-        return residuals(block, location, self._orthogonal if orthogonal else self.tables)
+    def residual(self, block: Batch, location: Location) -> Tensor:
+        """``w (Ĝ − y) − t``, times the sampling weight."""
+        return residuals(block, location, self.tables)
 
     def index_gradient(self, block: Batch, location: Location) -> Tensor:
         """The r for which the score is ``Xᵀ r / total_weight``."""
-        residual = self.residual(block, location, self.equation.smoothing.orthogonal)
+        residual = self.residual(block, location)
         inside = self.equation.inside(block.x)
         return residual if inside is None else residual * inside
 
@@ -236,5 +238,4 @@ class LinkEstimate:
     @cached_property
     def gradient(self) -> Tensor:
         """The score for all coefficients, the normalised one first."""
-        tables = self._orthogonal if self.equation.smoothing.orthogonal else self.tables
-        return self.placed.score_sums(tables) / self.total_weight
+        return self.placed.score_sums(self.tables) / self.total_weight

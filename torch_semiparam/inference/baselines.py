@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.equation.sandwich import Meat, ParametricSandwich, Scores, TwoStepMeat
 from torch_semiparam.equation.spline import bin_rows
 from torch_semiparam.errors import DataError
-from torch_semiparam.inference.clusters import RowScores, by_way, sandwiched
+from torch_semiparam.inference.clusters import RowScores, clustered_variance, sandwiched
 from torch_semiparam.inference.conclusion import Diagnosis, index_covariance
 from torch_semiparam.inference.covariance import Blocks
 from torch_semiparam.inference.first_stage import binned_residuals, meat_of
@@ -92,7 +92,7 @@ def _covariances(
     if rows.first_stage is not None:
         joint = _meat(rows, fit, centre).between((jacobian @ covariance).T.cpu()).to(centre)
     elif robust:
-        joint = sandwiched(jacobian @ covariance, _score_variances(rows, fit, centre), rows)
+        joint = sandwiched(jacobian @ covariance, _score_variance(rows, fit, centre))
     else:
         joint = jacobian @ covariance @ jacobian.T * _dispersion(rows, fit)
     return Blocks.of(joint, free)
@@ -129,7 +129,7 @@ def _residual(block: Batch, fit: ParametricFit, centre: Tensor, derivative: bool
     return block.weighted(FAMILIES[fit.family].derivatives(latent, block.y)[1 + derivative])
 
 
-def _score_variances(rows: Rows, fit: ParametricFit, centre: Tensor) -> Iterable[Tensor]:
+def _score_variance(rows: Rows, fit: ParametricFit, centre: Tensor) -> Tensor:
     size = len(fit.coefficients)
 
     def scores() -> Iterator[RowScores]:
@@ -142,8 +142,8 @@ def _score_variances(rows: Rows, fit: ParametricFit, centre: Tensor) -> Iterable
     if rows.probe.cluster is not None:
         intercept = centre.new_zeros(1, size)
         intercept[0, -1] = 1
-        return by_way(rows, scores, [intercept])
+        return clustered_variance(rows, scores, [intercept])
     gram = DenseSum(rows)
     for block in rows.blocks():
         gram.add(block.x.shifted(centre), _residual(block, fit, centre).square_())
-    return [gram.total(rows.group).matrix()]
+    return gram.total(rows.group).matrix()

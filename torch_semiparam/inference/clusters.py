@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.linalg import summed_ways
 from torch_semiparam.core.rows import Rows, cluster_counts
 
-_FEW_LEVELS = 100
 _MOST_SUMS = 1 << 24  # clusters × scores held at a time; more take further passes
 
 
@@ -37,34 +35,19 @@ def clustered_variance(
         scores: starts a pass over this process's rows.
         tables: each ``(nodes, q)``, where q is at least the width of x.
     """
-    return sum(by_way(rows, scores, tables), tables[0].new_zeros(()))
-
-
-def by_way(
-    rows: Rows, scores: Callable[[], Iterator[RowScores]], tables: Sequence[Tensor]
-) -> Iterator[Tensor]:
-    """The terms of `clustered_variance`, with their signs."""
     size = tables[0].shape[1]
+    span, variance = max(1, _MOST_SUMS // size), tables[0].new_zeros(size, size)
     for way, (count, sign) in enumerate(zip(cluster_counts(rows), (1, 1, -1), strict=False)):
-        span, variance = max(1, _MOST_SUMS // size), tables[0].new_zeros(size, size)
         for first in range(0, count, span):
             sums = _cluster_sums(scores(), tables, way, range(first, min(count, first + span)))
             sums = rows.group.total(sums)
             variance.addmm_(sums.T, sums, alpha=sign * count / max(count - 1, 1))
-        yield variance
+    return variance
 
 
-def sandwiched(bread: Tensor, meats: Iterable[Tensor], rows: Rows) -> Tensor:
-    """``bread (Σ meats) breadᵀ``, with no negative variance.
-
-    Among many levels some always have one, and `nearest_semidefinite` would then inflate the
-    covariates' variances too, by as much as a third.
-    """
-    covariance = (
-        summed_ways(bread @ meat @ bread.T for meat in meats)
-        if rows.probe.x.levels > _FEW_LEVELS
-        else bread @ sum(meats) @ bread.T
-    )
+def sandwiched(bread: Tensor, meat: Tensor) -> Tensor:
+    """``bread meat breadᵀ``, or its `nearest_semidefinite` if a variance is negative."""
+    covariance = bread @ meat @ bread.T
     return nearest_semidefinite(covariance) if (covariance.diagonal() < 0).any() else covariance
 
 

@@ -16,7 +16,7 @@ from torch_semiparam.equation.sandwich import Meat, Scores, TwoStepMeat
 from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.inference.bread import Bread
-from torch_semiparam.inference.clusters import RowScores, by_way, sandwiched
+from torch_semiparam.inference.clusters import RowScores, clustered_variance, sandwiched
 from torch_semiparam.inference.first_stage import meat_of
 from torch_semiparam.inference.subsamples import Variance, subsample_covariance
 from torch_semiparam.smoothing.table import KNOTS, nearest_knot
@@ -71,9 +71,9 @@ class ClusteredCovariance(Covariance):
             pad(bread.moments.means.T, (0, len(spline.basis))),
             pad(spline.basis.T, (width, 0)),
         ]
-        meats = (m[1:, 1:] for m in by_way(estimate.rows, lambda: self._scores(bread), tables))
+        meat = clustered_variance(estimate.rows, lambda: self._scores(bread), tables)[1:, 1:]
         both = torch.block_diag(bread.inverse / estimate.total_weight, spline.inverse)
-        return Blocks.of(sandwiched(both, meats, estimate.rows), width - 1)
+        return Blocks.of(sandwiched(both, meat), width - 1)
 
     @staticmethod
     def _scores(bread: Bread) -> Iterator[RowScores]:

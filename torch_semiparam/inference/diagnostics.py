@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_semiparam.core.linalg import inverse_of
-from torch_semiparam.core.rows import Batch
+from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.equation.pilot import LeaningSmoother
 from torch_semiparam.equation.preconditioner import rising_slope
 from torch_semiparam.equation.score import LinkEstimate
@@ -23,6 +24,10 @@ _FLAT = 0.1  # of the usual G' among a dummy's rows: its error is then ten times
 # Rows that, in effect, carry a column's curvature. Under this many, leaving one out moves the
 # coefficient by more than its sandwich error allows for.
 _FEWEST_TELLING = 8.0
+# Rows that, in effect, carry a coefficient's variance. With k of them its standard error is itself
+# uncertain by a share 1 / (2 √k), which is a fifth here.
+_FEWEST_VARYING = 6.0
+_PLENTY = 100.0  # effective rows, guessed from a sample, past which no pass need count them
 _REMEDY = "check the standard errors against result.bootstrap()"
 
 
@@ -85,24 +90,15 @@ def of_the_rows(estimate: LinkEstimate, spline: Spline, names: Sequence[str]) ->
 
 
 def telling_rows(estimate: LinkEstimate, spline: Spline) -> Tensor:
-    """For each dense column, ``(Σ a)² / Σ a²``, where ``a = w G' x²`` is a row's curvature.
-
-    That is Kish's effective number of rows. A large table's sample settles most columns.
-    """
-    equation, rows = estimate.equation, estimate.rows
+    """For each dense column, the effective rows in its curvature ``Σ w G' x²``."""
+    equation = estimate.equation
     curve = (estimate.weight * rising_slope(estimate, link_slope(estimate, spline)))[None]
 
-    def sums(block: Batch) -> Tensor:
-        weight = block.weighted(
-            estimate.nodes.locate(equation.index(block.x, estimate.coefficients)).read(curve)[0]
-        )
-        squares = (block.x.dense - equation.centre).square_()
-        return torch.stack([weight @ squares, weight.square() @ squares.square_()])
+    def curvatures(block: Batch) -> Tensor:
+        location = estimate.nodes.locate(equation.index(block.x, estimate.coefficients))
+        return (block.x.dense - equation.centre).square_().T * block.weighted(location.read(curve))
 
-    first, second = rows.group.total(sums(rows.probe))
-    if len(rows.probe) < len(rows) and (first.square() < 4 * _FEWEST_TELLING * second).any():
-        first, second = rows.total(sums)
-    return first.square() / second
+    return _effective_rows(estimate.rows, curvatures)
 
 
 def of_the_coefficients(bread: Bread, names: Sequence[str]) -> list[str]:
@@ -118,6 +114,44 @@ def of_the_coefficients(bread: Bread, names: Sequence[str]) -> list[str]:
             f"{_named(names, loose)}: loosely determined, because the link is nearly flat where "
             "those rows lie; the other coefficients do not suffer from it"
         )
+    if (few := varying_rows(bread) < _FEWEST_VARYING).any():
+        found.append(
+            f"{_named(names, few)}: a handful of rows decide the standard error; {_REMEDY}"
+        )
+    return found
+
+
+def varying_rows(bread: Bread) -> Tensor:
+    """For each free dense column, the effective rows in its variance ``Σ (Λ⁻¹ r x̃)²``."""
+    estimate, moments = bread.estimate, bread.moments
+    equation, dense = estimate.equation, len(estimate.equation.centre)
+    inverse = pad(bread.inverse[: dense - 1], (1, 0))
+    means = inverse @ moments.means
+
+    def squares(block: Batch) -> Tensor:
+        location = estimate.nodes.locate(equation.index(block.x, estimate.coefficients))
+        x = block.x.shifted(equation.centre)
+        along = inverse[:, :dense] @ x.dense.T - means[:, location.nearest(moments.stride)]
+        for codes, values in x.terms():
+            along += pad(inverse[:, dense:], (0, 1))[:, codes] * (1 if values is None else values)
+        return along.mul_(estimate.residual(block, location)).square_()
+
+    return _effective_rows(estimate.rows, squares)
+
+
+def _effective_rows(rows: Rows, shares: Callable[[Batch], Tensor]) -> Tensor:
+    """Kish's ``(Σ a)² / Σ a²`` for each row of ``shares``. A sample settles most large tables."""
+
+    def sums(block: Batch) -> Tensor:
+        own = shares(block)
+        return torch.stack([own.sum(1), own.square_().sum(1)])
+
+    first, second = rows.group.total(sums(rows.probe))
+    probed = sum(rows.group.gather(len(rows.probe)))
+    found = first.square() / second * (rows.count / probed)
+    if probed < rows.count and (found < _PLENTY).any():
+        first, second = rows.total(sums)
+        found = first.square() / second
     return found
 
 
