@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import torch_semiparam as tsp
@@ -27,6 +28,27 @@ def test_they_equal_statsmodels_by_the_delta_method(method, errors):
     np.testing.assert_allclose(ours.params, raw / abs(raw[0]), rtol=1e-6)
     np.testing.assert_allclose(ours.cov.iloc[1:, 1:], expected, rtol=1e-6, atol=1e-12)
     np.testing.assert_allclose(ours.predict(data), peer.predict(data), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "outcome", "family"),
+    [
+        ("logit", "share", sm.families.Binomial()),
+        ("probit", "share", sm.families.Binomial(sm.families.links.Probit())),
+        ("poisson", "amount", sm.families.Poisson()),
+        ("ols", "amount", sm.families.Gaussian()),
+    ],
+)
+def test_other_outcomes_equal_statsmodels(method, outcome, family):
+    data, random = grouped(2000), np.random.default_rng(1)
+    data["amount"] = np.exp(0.5 * data["a"] - 0.3 * data["c"]) * random.gamma(2, size=2000)
+    data["share"] = data["amount"] / (1 + data["amount"])
+    formula = FORMULA.replace("y", outcome)
+    ours = fit(formula, data, normalize="a", method=method)
+    peer = smf.glm(formula, data, family=family).fit(tol=1e-12)
+    ratios = peer.params[ours.params.index] / peer.params["a"]
+    np.testing.assert_allclose(ours.params, ratios, atol=1e-6)
+    np.testing.assert_allclose(ours.predict(data), peer.predict(data), atol=1e-6)
 
 
 def test_they_need_a_binary_outcome():

@@ -57,13 +57,12 @@ def test_a_further_step_withdraws_the_standard_errors():
     assert not head.converged and head.covariance.numel() == 0
 
 
-def test_a_dummy_that_shares_no_index_values_gets_no_standard_error():
+def test_a_dummy_that_shares_no_index_values_is_marked():
     x, _ = small(4000)
     dummy = (torch.arange(4000) % 2).double()
     y = x[:, 0] + 0.5 * x[:, 1] + 40 * dummy + 0.1 * x[:, 2]
-    with pytest.warns(tsp.DataWarning, match="'x2': not identified"):
+    with pytest.warns(tsp.DataWarning, match="'x2': rests on the least squares shape"):
         result = tsp.fit_arrays(torch.stack([x[:, 0], x[:, 1], dummy], 1), y, progress=False)
-    assert result.std_errors.isna().tolist() == [True, False, True]
     assert result.params["x1"] == pytest.approx(0.5, abs=0.02)
 
 

@@ -58,6 +58,10 @@ class Equation:
         factor = self.stretch * (_HEAPED_BANDWIDTH if self.heaped else 1)
         return factor * self.smoothing.rate(self.count)
 
+    @property
+    def is_efficient(self) -> bool:
+        return self.efficiency is not None and self.efficiency.numel() > 0
+
     def smoother(
         self, nodes: Nodes, mass: Tensor, outcome: Tensor, scale: float, width: int = 1
     ) -> Smoother:
@@ -203,7 +207,7 @@ class LinkEstimate:
     def weight(self) -> Tensor:
         """w at the nodes."""
         table = self.equation.efficiency
-        if table is None or not table.numel():
+        if table is None or not self.equation.is_efficient:
             return self.smoother.weight
         grid = Grid(float(table[0, 0]), float(table[0, 1] - table[0, 0]), table.shape[1])
         return self.smoother.weight * grid.locate(self.nodes.points(table)).read(table[1:])[0]

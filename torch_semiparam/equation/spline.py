@@ -205,7 +205,8 @@ def _within_range(table: Tensor, binned: Binned) -> Tensor:
     """Among the rows, keep the link within the outcomes seen; everywhere, off a bound such as 0."""
     (least, most), count = binned.extremes, float(binned.rows.sum())
     held = (binned.rows > 0).nonzero()[:, 0]
-    among = table.clamp(table[held[0]], table[held[-1]])
+    # A row may lie half a knot past its own.
+    among = table.clamp(table[max(held[0] - 1, 0)], table[min(held[-1] + 1, KNOTS - 1)])
     table = among.clamp(least, most) + (table - among)
 
     (low, high), (lowest, highest) = natural_bounds(least, most), outer_limits(least, most)

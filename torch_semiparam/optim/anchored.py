@@ -130,10 +130,6 @@ class AnchoredUpdate(Update):
         return self.equation.efficiency is not None or not self.solver.efficient
 
     @property
-    def _weighted(self) -> bool:
-        return self.equation.efficiency is not None and self.equation.efficiency.numel() > 0
-
-    @property
     def converged(self) -> bool:
         return self.on_final_equation and self.distance < self.tolerance
 
@@ -169,7 +165,7 @@ class AnchoredUpdate(Update):
         anchor = self._first(estimate) if self.anchor is None else self._moved(estimate)
         while equation := self._revised(anchor, estimate):
             self.equation, point = equation, anchor.search.point
-            if self.unweighted is not None and not self._weighted:
+            if self.unweighted is not None and not equation.is_efficient:
                 point, self.unweighted = self.unweighted["point"], None
             estimate = self.estimate(self.table, with_free(coefficients, point))
             anchor = self._first(estimate)

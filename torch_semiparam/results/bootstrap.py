@@ -50,14 +50,10 @@ class Bootstrap:
         ends = self.conf_int(_ONE_DEVIATION)
         return ((ends["upper"] - ends["lower"]) / 2).rename("std_error")
 
-    @property
-    def _free(self) -> pd.DataFrame:
-        return self.draws.iloc[:, 1:]
-
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The ``lower`` and ``upper`` ends of each coefficient's percentile interval."""
         critical_value(alpha)
-        ends = self._free.quantile([alpha / 2, 1 - alpha / 2]).T
+        ends = self.draws.iloc[:, 1:].quantile([alpha / 2, 1 - alpha / 2]).T
         return ends.set_axis(["lower", "upper"], axis=1).reindex(self.params.index)
 
     def __repr__(self) -> str:

@@ -195,6 +195,7 @@ def _write_record(
     record.bandwidth = diagnosis.bandwidth if math.isfinite(diagnosis.bandwidth) else None
     record.burn_in = burn_in.ended_at if burn_in else None
     record.variance = variance
+    record.efficient = optimizer.equation is not None and optimizer.equation.is_efficient
     record.paths = trace.paths() if trace else {}
     record.minibatches, read = optimizer.minibatches, optimizer.minibatch_rows
     record.batch_size = round(read / max(optimizer.minibatches, 1))

@@ -170,7 +170,6 @@ class MonotoneIndexModel(LightningModule):
             self.record.method = "akmbgd"
         elif self.smoothing.sieve is not None:
             self.record.method = "sbgd"
-        self.record.efficient = self.solver.efficient
 
     def configure_optimizers(self) -> KMBGD:
         table = self._table
