@@ -164,6 +164,17 @@ def test_a_long_chain_of_firms_is_solved_exactly(patience):
     assert batch.x.rmatvec(residual).abs().max() < 1e-4 and residual.abs().mean() > 0.1
 
 
+def test_pairs_beside_two_sets_by_year_take_few_iterations():
+    data = panel(600, 8).eval("i = g // 24 \n j = g % 24").sample(frac=0.8, random_state=0)
+    limits = {"_CHEAP_FACTOR": 0, "_MOST_FILL": 0, "_MOST_ITERATIONS": 40}
+    with levels_absorbed(10, border=0):
+        rows = make("level ~ a | g + i^t + j^t", data).rows
+        with mock.patch.multiple("torch_semiparam.core.schur", **limits):
+            found = project(rows, torch.zeros(1).double(), lambda b: b.y**0, lambda b: b.y[None])[0]
+    expected = smf.ols("level ~ a + C(g) + C(i):C(t) + C(j):C(t)", data).fit().params["a"]
+    assert float(found[0]) == pytest.approx(expected, rel=1e-8)
+
+
 def test_the_compiled_loop_gives_the_sums_of_torch():
     rows = make("level ~ a + b + C(t) + c:C(f) + c:C(k) | g + k", panel(150, 8)).rows
     batch, random = rows.take_all(), torch.Generator().manual_seed(0)

@@ -302,6 +302,7 @@ class AbsorbedSum(GramSum):
             _joined([[pairs[j, k] for k in rest] for j in rest], (0, 0)),
             torch.cat([border[:0], *crossed[1:]]),
             border,
+            self._sizes[1:],
         )
         dense = self._dense
         sets = [[own.start + dense, own.stop + dense, int(own.effect)] for own in self._sets]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import torch
@@ -15,13 +16,14 @@ from scipy import sparse
 from torch import Tensor
 
 from torch_semiparam.core.linalg import inverse_of
-from torch_semiparam.core.sparse import Operator, Sparse, conjugate_gradients, times
+from torch_semiparam.core.sparse import Operator, Sparse, components, conjugate_gradients, times
 
 # Added to the diagonal, as a share of it, so that redundant levels need not be known.
 RIDGE = 1e-11
 _COARSE_RIDGE = 1e-8  # the levels' means of different columns are often the same
 _MOST_FILL = 6  # products for each entry, up to which forming the complement beats applying it
 _CHEAP_FACTOR = 3e7  # operations: about as long as a hundred iterations take
+_LARGEST_GROUP = 64  # levels in a block of the preconditioner; enough for the years of a panel
 _PATIENCE = 300  # iterations; a graph that needs more has narrow cuts, and so a sparse factor
 _MOST_ITERATIONS = 20_000
 
@@ -30,7 +32,8 @@ _MOST_ITERATIONS = 20_000
 class Blocks:
     """The upper blocks of a symmetric matrix over the *first* set, the *rest* and the *border*.
 
-    ``first`` is the diagonal of its block; ``first_rest`` and ``rest`` are sparse.
+    ``first`` is the diagonal of its block; ``first_rest`` and ``rest`` are sparse. The rest is
+    made of sets with ``rest_sizes`` levels. The last level of any set is its baseline.
     """
 
     first: Tensor
@@ -39,6 +42,7 @@ class Blocks:
     rest: Sparse
     rest_border: Tensor
     border: Tensor
+    rest_sizes: list[int]
 
     def split(self, vectors: Tensor) -> tuple[Tensor, ...]:
         return vectors.split([len(self.first), len(self.rest_border), len(self.border)])
@@ -107,7 +111,7 @@ class Schur:
 
         def precondition(vectors: Tensor) -> Tensor:
             means, inverse = self._level_means, self._means_inverse
-            return (vectors * self._jacobi).addmm_(means, inverse @ (means.T @ vectors))
+            return self._solve_locally(vectors).addmm_(means, inverse @ (means.T @ vectors))
 
         solved = self._iterate(self.apply_rest, precondition, right, tolerance)
         return self._factor(right) if solved is None else solved
@@ -126,7 +130,8 @@ class Schur:
             rest, border = vectors.split(sizes)
             coarse = self._coarse_inverse @ torch.cat([self._level_means.T @ rest, border])
             on_means, on_border = coarse.chunk(2)
-            return torch.cat([(rest * self._jacobi).addmm_(self._level_means, on_means), on_border])
+            on_rest = self._solve_locally(rest).addmm_(self._level_means, on_means)
+            return torch.cat([on_rest, on_border])
 
         solved = self._iterate(apply, precondition, torch.cat([rest, border]), tolerance)
         if solved is not None:
@@ -202,20 +207,37 @@ class Schur:
     def _rest(self) -> Sparse | None:
         """The complement's block of the rest, unless it would be much fuller than its parts."""
         crossed = self.blocks.first_rest
-        products = np.square(np.diff(crossed.indptr), dtype=float).sum()
-        if products > max(_MOST_FILL * crossed.nnz, 1e5):
+        if _products(crossed) > max(_MOST_FILL * crossed.nnz, 1e5):
             return None
-        scaled = sparse.diags_array(self._inverse[:, 0].numpy()) @ crossed
-        return (self._own_rest - crossed.T.tocsr() @ scaled).tocsr()
+        return (self._own_rest - self._through_first(crossed)).tocsr()
+
+    def _through_first(self, crossed: Sparse) -> Sparse:
+        """``Cᵀ D⁻¹ C``, where C has rows for the first levels of the first set."""
+        inverse = sparse.diags_array(self._inverse[: crossed.shape[0], 0].numpy())
+        return crossed.T.tocsr() @ (inverse @ crossed)
 
     @cached_property
-    def _jacobi(self) -> Tensor:
+    def _solve_locally(self) -> Operator:
+        """The fine level of the preconditioner: block Jacobi, or plain Jacobi with no small blocks.
+
+        Once pairs are eliminated, for one, an exporter's years are tied to one another, but to no
+        other exporter's. Baselines are left out of the blocks, since they tie many together.
+        """
         own, crossed = self._own_rest.diagonal(), self.blocks.first_rest
         squares = sparse.csr_array(
             (crossed.data**2, crossed.indices, crossed.indptr), crossed.shape
         )
-        left = own - squares.T @ self._inverse[:, 0].numpy()
-        return torch.from_numpy(1 / np.maximum(left, self.ridge * own))[:, None]
+        diagonal = np.maximum(own - squares.T @ self._inverse[:, 0].numpy(), self.ridge * own)
+        sizes, blocks = self.blocks.rest_sizes, []
+        for stop, size in zip(accumulate(sizes), sizes, strict=True) if len(sizes) > 1 else ():
+            part = crossed[:-1, stop - size : stop - 1]
+            block = self._through_first(part) if _in_small_groups(part) else (size - 1, size - 1)
+            blocks += [sparse.csr_array(block), sparse.csr_array((1, 1))]
+        if not any(block.nnz for block in blocks):
+            inverse = torch.from_numpy(1 / diagonal)[:, None]
+            return lambda vectors: vectors * inverse
+        ties = sparse.block_diag(blocks)
+        return _solver_of(sparse.diags_array(diagonal + ties.diagonal()) - ties)
 
     @cached_property
     def _is_cheap_to_factorise(self) -> bool:
@@ -230,18 +252,34 @@ class Schur:
 
     @cached_property
     def _factor(self) -> Operator:
-        from scipy.sparse.linalg import splu
-
-        assert self._rest is not None
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
-        factor = splu(self._rest.tocsc(), **options, options={"SymmetricMode": True})
-        return lambda right: torch.from_numpy(factor.solve(right.numpy()))
+        return _solver_of(self._rest)
 
     @cached_property
     def _eliminated(self) -> tuple[Tensor, Tensor]:
         """The border's projection on the rest, and the inverse of what that leaves of it."""
         projection = self._factor(self.rest_border)
         return projection, self._inverted(self.border - self.rest_border.T @ projection)
+
+
+def _solver_of(matrix: Sparse) -> Operator:
+    """By a sparse factorisation of a positive definite matrix."""
+    from scipy.sparse.linalg import splu
+
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
+    factor = splu(matrix.tocsc(), **options, options={"SymmetricMode": True})
+    return lambda right: torch.from_numpy(factor.solve(right.numpy()))
+
+
+def _products(matrix: Sparse) -> float:
+    """How many it takes to form ``matrixᵀ matrix``."""
+    return float(np.square(np.diff(matrix.indptr), dtype=float).sum())
+
+
+def _in_small_groups(links: Sparse) -> bool:
+    """Whether the columns that share rows fall into groups that are cheap to factorise."""
+    if _products(links) > _LARGEST_GROUP * links.nnz:
+        return False
+    return bool(np.bincount(components(links)[1]).max(initial=0) <= _LARGEST_GROUP)
 
 
 def _reciprocal(values: Tensor) -> Tensor:
