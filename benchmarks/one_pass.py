@@ -45,7 +45,7 @@ def compared(label: str, result: tsp.Result, full: tsp.Result) -> None:
     errors = full.std_errors.to_numpy()[1:]
     gaps = (result.params.to_numpy() - full.params.to_numpy())[1:] / errors
     ratios = result.std_errors.to_numpy()[1:] / errors
-    clean = result.converged and "Warning" not in str(result.summary())
+    clean = result.converged and not result.warnings
     print(
         f"{label:48} furthest {abs(gaps).max():5.2f} SE; errors × {ratios.min():.3f} to "
         f"{ratios.max():.3f}{'' if clean else '; warned'}",
@@ -88,7 +88,7 @@ def coverage(samples: int) -> None:
             x, y, truth = paper(100_000, errors, seed)
             result = one_pass(zip(x.split(8192), y.split(8192), strict=True), 10)
             covered.append(((result.params - truth).abs() <= 1.96 * result.std_errors).iloc[1:])
-            warned += not result.converged or "Warning" in str(result.summary())
+            warned += not result.converged or bool(result.warnings)
         shares = pd.DataFrame(covered).mean()
         print(
             f"{errors}: coverage {shares.mean():.3f}, by coefficient {shares.min():.3f} to "

@@ -78,7 +78,7 @@ class RunningSums:
 
     def add(self, estimate: LinkEstimate) -> None:
         coefficients = estimate.coefficients
-        binned = bin_rows(estimate.rows, coefficients)
+        binned = bin_rows(estimate.rows, coefficients, estimate.placed.indexed.kept)
         location = binned.location - float(estimate.equation.offset(coefficients))
         sums = torch.cat(
             [torch.stack([binned.rows, binned.weight, binned.outcome]), binned.squares]

@@ -112,8 +112,11 @@ class TabularDataModule(LightningDataModule):
         self.table = self._prepare(group=self._group, **options)
         try:
             self._examine(self.table)
-        except BaseException:
+        except BaseException as error:
+            warnings = self.table.report.warnings
             self.teardown(stage)
+            if isinstance(error, DataError):  # a warning may hold the cause, such as a few 9s
+                raise DataError(". Also, ".join([str(error), *warnings])) from None
             raise
 
     def _examine(self, table: Dataset) -> None:
