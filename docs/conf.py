@@ -20,3 +20,14 @@ toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
+html_static_path = html_css_files = ["style.css"]
+
+
+def keep_colons(app, what, name, value, options, lines):
+    """Napoleon takes what precedes a colon in a property's first line for its type."""
+    if what in ("property", "attribute") and lines:
+        lines[:0] = [".. no type", ""]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", keep_colons, priority=100)

@@ -64,6 +64,10 @@ def plot_link(fit: Fitted, alpha: float) -> Figure:
         axes, below = figure.subplots(2, sharex=True, height_ratios=(5, 2))
         title, curve = next(iter(rivals.items()))
         draw(below, curve)
+        gaps = table[["mean", "lower", "upper"]].sub(curve, axis=0).stack()
+        low, high = min(gaps.min(), 0.0), max(gaps.max(), 0.0)
+        if 0 < 3 * (high - low) < np.ptp(below.get_ylim()):  # The other rival would hide the gap.
+            below.set_ylim(low - (high - low) / 4, high + (high - low) / 4)
         below.set_ylabel(f"gap from\n{title}")
     else:
         axes = below = figure.subplots()
