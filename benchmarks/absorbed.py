@@ -1,6 +1,6 @@
 """Fixed effects: fit and summary beside pyfixest's logit, and ten million rows.
 
-python -m benchmarks.absorbed [--runs 3] [case ...] [scale]
+python -m benchmarks.absorbed [--runs 3] [case ...] [scale] [agreement]
 """
 
 import argparse
@@ -11,6 +11,8 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from timeit import timeit
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -38,7 +40,7 @@ def units(count: int, periods: int) -> Case:
     return "y ~ a + b + c | unit", data
 
 
-def workers(count: int = 50_000, periods: int = 10, firms: int = 2000, moves: float = 0.01) -> Case:
+def workers(count: int = 10_000, periods: int = 10, firms: int = 400, moves: float = 0.01) -> Case:
     """A worker changes firm with probability ``moves`` a period."""
     random, worker = np.random.default_rng(0), np.arange(count).repeat(periods)
     spell = ((random.random(len(worker)) < moves) | (np.diff(worker, prepend=-1) > 0)).cumsum() - 1
@@ -67,6 +69,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "100000x10": partial(units, 100_000, 10),
     "workers": workers,
 }
+SLOW = ("trade_pairs", "workers")  # for pyfixest, which is timed only once on these
 
 
 def ours(formula: str, data: pd.DataFrame, method: str = "kmbgd") -> tsp.Result:
@@ -77,20 +80,53 @@ def ours(formula: str, data: pd.DataFrame, method: str = "kmbgd") -> tsp.Result:
     return result
 
 
-def pyfixest(formula: str, data: pd.DataFrame) -> pd.DataFrame:
+def pyfixest(formula: str, data: pd.DataFrame, method: str = "logit") -> pd.DataFrame:
     import pyfixest as pf
 
+    if method == "poisson":
+        return pf.fepois(formula, data, vcov="hetero", iwls_tol=1e-10, fixef_tol=1e-10).tidy()
     return pf.feglm(formula, data, family="logit", vcov="hetero").tidy()
 
 
 def compare(name: str, runs: int) -> None:
     case = CASES[name]()
-    seconds = medians({"ours": partial(ours, *case), "theirs": partial(pyfixest, *case)}, runs)
+    sides = {"ours": partial(ours, *case), "theirs": partial(pyfixest, *case)}
+    if name in SLOW:
+        pyfixest(*units(1000, 10))
+        seconds = {"ours": medians({"": sides["ours"]}, 1)[""]}
+        seconds["theirs"] = timeit(sides["theirs"], number=1)
+    else:
+        seconds = medians(sides, runs)
     print(
         f"{name:12} {seconds['ours']:6.2f} s, pyfixest {seconds['theirs']:6.2f} s, "
         f"ratio {seconds['ours'] / seconds['theirs']:.2f}",
         flush=True,
     )
+
+
+def agreement() -> None:
+    """On the trade panel: the baselines against pyfixest's, and absorbed levels against dummies."""
+    formula, data = trade()
+    for method, outcome in (("logit", "trade"), ("poisson", "export")):
+        own = formula.replace("trade", outcome, 1)
+        theirs = pyfixest(own, data, method)["Estimate"]
+        gaps = ours(own, data, method).params[theirs.index] - theirs / abs(theirs.iloc[0])
+        print(f"{method}: the ratios are within {gaps.abs().max():.0e} of pyfixest's")
+    formula = f"trade ~ {GRAVITY} | exporter + importer + year"
+    for cluster in (None, "exporter"):
+        found = []
+        for most in (0, 10_000):
+            with mock.patch("torch_semiparam.core.gram.MOST_DENSE_LEVELS", most):
+                result = tsp.fit(formula, data, normalize="ldist", cluster=cluster, progress=False)
+            effects = result.marginal_effects(variables=GRAVITY.split(" + "))["std_error"]
+            found.append((result.params[1:6], result.std_errors[1:6], effects))
+        (params, errors, effects), dummies = found
+        print(
+            f"against dummies, cluster={cluster}: covariates within "
+            f"{((params - dummies[0]) / errors).abs().max():.0e} SE, their errors within "
+            f"{(errors / dummies[1] - 1).abs().max():.2%}, and effects' within "
+            f"{(effects / dummies[2] - 1).abs().max():.2%}"
+        )
 
 
 def measured(count: int) -> float:
@@ -112,17 +148,17 @@ def scale() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=[*CASES, "scale"])
+    parser.add_argument("cases", nargs="*", default=[*CASES, "scale", "agreement"])
     parser.add_argument("--runs", type=int, default=3)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.cases:
-        if name == "scale":
-            scale()
-        elif name.startswith("trade") and "SEMIPARAM_DATA" not in os.environ:
+        if name.startswith(("trade", "agreement")) and "SEMIPARAM_DATA" not in os.environ:
             print(f"{name:12} skipped: SEMIPARAM_DATA is not set")
-        else:
+        elif name in CASES:
             compare(name, options.runs)
+        else:
+            {"scale": scale, "agreement": agreement}[name]()
 
 
 if __name__ == "__main__":

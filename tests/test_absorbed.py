@@ -18,6 +18,7 @@ from tests.data.tables import Streamed, everything, expanded, make, on_ranks
 from tests.samples import fit, gap
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import AbsorbedSum, project
+from torch_semiparam.core.sparse import times
 from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.inference.conclusion import conclude
 from torch_semiparam.inference.subsamples import Variance
@@ -164,15 +165,21 @@ def test_a_long_chain_of_firms_is_solved_exactly(patience):
     assert batch.x.rmatvec(residual).abs().max() < 1e-4 and residual.abs().mean() > 0.1
 
 
-def test_pairs_beside_two_sets_by_year_take_few_iterations():
+def test_blocks_save_iterations_with_pairs_beside_two_sets_by_year():
     data = panel(600, 8).eval("i = g // 24 \n j = g % 24").sample(frac=0.8, random_state=0)
-    limits = {"_CHEAP_FACTOR": 0, "_MOST_FILL": 0, "_MOST_ITERATIONS": 40}
-    with levels_absorbed(10, border=0):
-        rows = make("level ~ a | g + i^t + j^t", data).rows
-        with mock.patch.multiple("torch_semiparam.core.schur", **limits):
-            found = project(rows, torch.zeros(1).double(), lambda b: b.y**0, lambda b: b.y[None])[0]
-    expected = smf.ols("level ~ a + C(g) + C(i):C(t) + C(j):C(t)", data).fit().params["a"]
-    assert float(found[0]) == pytest.approx(expected, rel=1e-8)
+
+    def products(largest):
+        limits = {"_MOST_FILL": 0, "_LARGEST_GROUP": largest, "times": mock.Mock(wraps=times)}
+        with levels_absorbed(10, 0), mock.patch.multiple("torch_semiparam.core.schur", **limits):
+            rows = make("level ~ a | g + i^t + j^t", data).rows
+            limits["times"].reset_mock()
+            found = project(rows, torch.zeros(1).double(), lambda b: b.y**0, lambda b: b.y[None])
+        batch = rows.take_all()
+        residual = batch.y - batch.x.matvec(found[0, :-1]) - found[0, -1]
+        assert batch.x.rmatvec(residual).abs().max() < 1e-4 and residual.abs().mean() > 0.1
+        return limits["times"].call_count
+
+    assert products(64) < 0.9 * products(0)
 
 
 def test_the_compiled_loop_gives_the_sums_of_torch():
