@@ -201,6 +201,14 @@ def test_a_files_text_stays_text_where_the_formula_matches_it(tmp_path):
     np.testing.assert_allclose(design(table.encoding, tmp_path / "t.csv"), matrix(expected))
 
 
+@pytest.mark.parametrize("dtype", ["string", "string[pyarrow]", "large_string[pyarrow]", object])
+def test_text_with_gaps_can_be_compared(dtype):
+    data = people().assign(g=lambda t: t.g.mask(t.index % 9 == 0).astype(dtype))
+    table, kept = make("y ~ x + np.where(g > 'a', z, d)", data), people()[data.g.notna()]
+    np.testing.assert_array_equal(matrix(table).iloc[:, 1], kept.z.where(kept.g > "a", kept.d))
+    assert not table.encoding.encode(data[:1]).valid.any()
+
+
 def test_padded_headers_and_those_of_a_multiindex_are_found():
     data = people()[["y", "x", "z"]]
     expected = matrix(make("y ~ x + z", data))

@@ -192,3 +192,14 @@ def test_an_accent_stored_two_ways_is_one_level(tmp_path):
     table = make("y ~ x + r\u00e9gion", path)
     assert table.encoding.names == ["x", "r\u00e9gion[T.S\u00fcd]"]
     assert table.report.nobs == (data["h"] != 7).sum()
+
+
+@pytest.mark.parametrize("others", [[], ["a"], ["a", "b"]])
+@pytest.mark.parametrize("exposure", [None, "w"])
+def test_messages_quote_only_the_start_of_a_long_label(others, exposure):
+    data = people().assign(y=np.resize(["w" * 5000, *others], 600))
+    with pytest.raises(DataError) as refusal:
+        make("y ~ x", data, exposure=exposure)
+    assert len(str(refusal.value)) < 500
+    (warning,) = make("z ~ x + g", data.assign(g="w" * 5000)).report.warnings
+    assert len(warning) < 200

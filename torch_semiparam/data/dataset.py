@@ -36,7 +36,7 @@ class Dataset:
 
     @property
     def plain(self) -> set[int]:
-        """Those of ``distinct`` that are no power, spline term or interaction, whatever their name."""
+        """Those of ``distinct`` that are no power, spline term or product, whatever their name."""
         layout, factors = self.encoding.layout, self.encoding.factors
         parts = {j: layout.dense[layout.order[j]].parts for j in self.distinct}
         squares = {layout.order.index(j) for j in self._profile.squares if j in layout.order}
@@ -60,7 +60,7 @@ class Dataset:
             )
         if self.plain and column not in self.plain:
             self.report.notes.append(
-                "No covariate that is neither a power nor a product could fix the scale as well."
+                "The normalised covariate is a power or a product: no plain one is strong enough."
             )
         if column == 0:
             return

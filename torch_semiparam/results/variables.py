@@ -102,8 +102,11 @@ class _Levels:
         self.name, self.variable, self.added = name, variable, False
         # A dropped group's rows would have other means at another level of its own variable.
         self.separates = name in _separating(fit)
-        # With no column dropped, a level that does not move the index has an effect of 0.
-        self.whole = not fit.layout.omitted and len(fit.layout.order) == len(fit.layout.dense)
+        # Unless one of its columns was dropped, a level that does not move the index has no effect.
+        layout, factors = fit.layout, fit.encoding.factors
+        dropped = [p for j, p in enumerate(layout.own_dense) if j not in layout.order]
+        dropped += [layout.coded[position] for position in layout.omitted]
+        self.whole = not any(name in factors[p.factor].columns for d in dropped for p in d.parts)
         base, *levels = map(level_text, variable.levels)
         self.lines = [
             Line(name, name + f"[{level}]" * (variable.kind != "binary"), f"{base} to {level}", [])

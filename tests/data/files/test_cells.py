@@ -122,7 +122,8 @@ def test_quoted_codes_stay_apart(column):
 @pytest.mark.parametrize("quoting", [csv.QUOTE_ALL, csv.QUOTE_MINIMAL])
 def test_the_formula_says_whether_numbers_are_codes(source, quoting):
     content = pd.DataFrame({"n": 1, "v": CODES}).to_csv(index=False, quoting=quoting)
-    assert values(source(content)).tolist() == [10.1, 10.1, 1, 1]
+    assert values(numbers := source(content)).tolist() == [10.1, 10.1, 1, 1]
+    assert any("read as one number" in n for n in numbers.notes) == (quoting == csv.QUOTE_ALL)
     table = source(content)
     table.expect_labels("v")
     assert values(table).tolist() == CODES

@@ -151,21 +151,22 @@ def _as_number(positive: Any) -> float:
 
 def _constant(name: str, label: Any) -> DataError:
     return DataError(
-        f"the outcome {name!r} is constant: it is {label!r} in every usable row, so there is "
-        "nothing to explain; check the column and the rows dropped for missing values"
+        f"the outcome {name!r} is constant: it is {listing([label])} in every usable row, so there "
+        "is nothing to explain; check the column and the rows dropped for missing values"
     )
 
 
 def _which(name: str, labels: list[Any], positive: Any) -> DataError:
     wrong = "" if positive is None else f", not {positive!r}"
+    first, second = (listing([label]) for label in labels)
     return DataError(
-        f"the outcome {name!r} takes the values {labels[0]!r} and {labels[1]!r}{wrong}; say which "
-        f"is the event with positive={labels[0]!r} or positive={labels[1]!r}"
+        f"the outcome {name!r} takes the values {first} and {second}{wrong}; say which is the "
+        f"event with positive={first} or positive={second}"
     )
 
 
 def _not_binary(name: str, what: str, example: Any) -> DataError:
     return DataError(
         f"the outcome {name!r} has {what}, but positive= and text labels need exactly two; for "
-        f"one value against the rest, write the outcome as I({name} == {example!r})"
+        f"one value against the rest, write the outcome as I({name} == {listing([example])})"
     )

@@ -124,14 +124,15 @@ def _arrange(rows: EditableRows, layout: Layout, order: list[int]) -> Layout:
 def _note_levels(layout: Layout, found: Findings) -> None:
     for factor, labels in layout.levels.items():
         base = labels[layout.baseline(factor)]
-        if layout.bases.get(factor, base) != base:
+        lost, base = layout.bases.get(factor, base) != base, listing([base])
+        if lost:
             found.warnings.append(
-                f"the baseline {layout.bases[factor]!r} of {factor} has no rows left, so {base!r} "
+                f"the baseline {layout.bases[factor]!r} of {factor} has no rows left, so {base} "
                 "is the baseline"
             )
         if len(layout.present(factor)) == 1 and (factor,) in layout.effects:
-            found.dropped_columns[factor] = f"constant: its only level is {base!r}"
-            found.warnings.append(f"dropped {factor}, whose only level is {base!r}")
+            found.dropped_columns[factor] = f"constant: its only level is {base}"
+            found.warnings.append(f"dropped {factor}, whose only level is {base}")
 
 
 def _drop_collinear(

@@ -200,7 +200,7 @@ class Roles:
         if isinstance(y, Coded):
             raise DataError(
                 f"the outcome {self.outcome!r} holds labels, but {rule}; to count one of them, "
-                f"write I({self.outcome} == {y.labels[0]!r})"
+                f"write I({self.outcome} == {listing(y.labels[:1])})"
             )
         _refuse(y < 0, gaps, f"the outcome {self.outcome!r} is negative", rule)
         self.whole = self.whole and (y.dtype.kind != "f" or not (pick(y, kept) % 1).any())

@@ -51,13 +51,15 @@ class Surroundings:
         where: What messages call the file.
         decimal_marks: Those that its columns plainly use.
         point_by_default: Whether its format speaks against points as thousands.
-        quoted: The columns that it marks as text, although it has bare numbers elsewhere.
+        quoted: The columns that it marks as text.
+        quotes_numbers: Whether it has no bare number, so that such a mark says little.
     """
 
     where: str
     decimal_marks: Collection[str]
     point_by_default: bool
     quoted: Collection[str]
+    quotes_numbers: bool = False
 
 
 class TypeDetector:
@@ -65,7 +67,8 @@ class TypeDetector:
 
     def __init__(self, name: str, options: ReadOptions, use: Use, file: Surroundings) -> None:
         self._name, self._use, self._file = name, use, file
-        self._quoted = name in file.quoted
+        self._in_quotes = name in file.quoted
+        self._quoted = self._in_quotes and not file.quotes_numbers
         self._numbers = _Numbers(options)
         self._dates = _Dates(options)
         self._shapes = set(_SHAPES)
@@ -95,7 +98,7 @@ class TypeDetector:
             self._shapes.clear()
             self._dates.orders.clear()
             self._numbers.add_plain(cells, numbers)
-            if self._use.labels or self._quoted:
+            if self._use.labels or self._in_quotes:
                 self._remember(cells.drop_null())
         return numbers
 
@@ -145,7 +148,7 @@ class TypeDetector:
         if not self._filled:
             return ColumnType(pa.float64(), plain=self._plain)
         if self._numbers.possible:
-            return self._codes() or self._numbers.settle(self._name, self._file, self._plain)
+            return self._codes() or self._as_numbers()
         if "boolean" in self._shapes:
             return ColumnType(pa.bool_())
         # Groups are the same whichever of day and month comes first.
@@ -173,6 +176,17 @@ class TypeDetector:
         if self._use.labels:
             return ColumnType(pa.string(), notes=(note,))
         return ColumnType(CATEGORY, levels=tuple(sorted(self._distinct)), notes=(note,))
+
+    def _as_numbers(self) -> ColumnType:
+        found = self._numbers.settle(self._name, self._file, self._plain)
+        doubtful = self._in_quotes and not self._use.labels and not self._numbers.units
+        if doubtful and (pair := merging_codes(self._distinct or ())):
+            note = (
+                f"{excerpt(pair[0])} and {excerpt(pair[1])} in {self._name!r} were read as one "
+                f"number; if they are codes, write C({self._name})"
+            )
+            return replace(found, notes=(*found.notes, note))
+        return found
 
     def _doubts(self) -> Iterable[str]:
         """Signs that a column of labels was not meant as one, or has a level too many."""

@@ -71,14 +71,14 @@ def detect_dialect(text: TextFile, options: ReadOptions) -> Dialect:
     notes = extent.describe_skipped(above, "above", where)
     notes += extent.describe_skipped(footer, "below", where)
     marks = decimal_marks(row for row in body if row not in footer)
-    quoted = _quoted_columns(text.head[start:], delimiter, names)
+    quoted, bare = _quoted_columns(text.head[start:], delimiter, names)
     # Programs that write decimal commas separate cells with semicolons or tabs.
-    around = Surroundings(where, marks, delimiter not in ";\t", quoted)
+    around = Surroundings(where, marks, delimiter not in ";\t", quoted, quotes_numbers=not bare)
     return Dialect(delimiter, names, width, start, text.size - length, last_line + 1, around, notes)
 
 
-def _quoted_columns(rows: bytes, delimiter: str, names: list[str]) -> set[str]:
-    """The columns whose first cells are in quotes without need, while others' numbers are bare."""
+def _quoted_columns(rows: bytes, delimiter: str, names: list[str]) -> tuple[set[str], bool]:
+    """The columns whose first cells are in quotes without need, and whether any number is bare."""
     quotes, start = quoting(delimiter), 0
     table: list[list[str]] = []
     while b'"' in rows and len(table) < _QUOTED_ROWS:
@@ -86,14 +86,13 @@ def _quoted_columns(rows: bytes, delimiter: str, names: list[str]) -> set[str]:
         if not cells:
             break
         table.append([cell.decode(errors="ignore") for cell in cells])
-    if not any(is_number(cell) for row in table for cell in row):
-        return set()
-    return {
+    quoted = {
         name
         for name, *column in zip(names, *(r for r in table if len(r) >= len(names)), strict=False)
         if any(cell.startswith('"') and delimiter not in cell for cell in column)
         and not any(map(is_number, column))
     }
+    return quoted, any(is_number(cell) for row in table for cell in row)
 
 
 def _guess_delimiter(lines: list[str]) -> str:

@@ -163,6 +163,8 @@ class Factor:
         for column, alias in self._aliases.items():
             if column in self.as_labels:
                 values = frame.get(labels_of(column), frame[column])
+                if column in self.as_text and is_number(values) and values.isna().all():
+                    values = pd.Series(None, values.index, object)  # Gaps alone show no type.
                 names[alias] = values if self.source else self._operand(values, index)
             if column in self.as_numbers:
                 values = frame.get(codes_of(column), frame[column])
@@ -194,6 +196,9 @@ class Factor:
         if not is_number(column):
             if self._on_dates and is_text(column) and (dates := as_dates(column)) is not None:
                 column = dates
+            if getattr(column.dtype, "na_value", None) is pd.NA and not self.fills_gaps:
+                # Those rows are dropped, and a comparison with NA is neither true nor false.
+                column = column.ffill().bfill() if column.hasnans else column
             return column.set_axis(index)
         if column.dtype.kind == "b" and not self.fills_gaps:
             column = column.fillna(False)  # Those rows are dropped, and `~` needs booleans.
