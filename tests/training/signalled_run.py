@@ -5,6 +5,7 @@ import signal
 import sys
 
 from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 import torch_semiparam as tsp
 
@@ -12,9 +13,9 @@ CONFIGS = {
     "default": {"lr": 0.5, "batch_size": 1500},
     "paper": {
         "batch_size": 500,
-        "burn_in": 1200,
-        "averaging_window": 1000,
-        "stopping": {"window": 900, "gap": 100, "tolerance": 0.05},
+        "burn_in": 120,
+        "averaging_window": 150,
+        "stopping": {"window": 130, "gap": 20, "tolerance": 0.05},
         "solver": {"precondition": False, "anchor_every": None},
     },
 }
@@ -32,7 +33,11 @@ class Signal(Callback):
 
 def run(folder, config, callback):
     data = tsp.simulate(6000, "t4")
-    options = {"config": CONFIGS[config], "trainer": {"callbacks": [callback]}}
+    callbacks = [callback]
+    if folder and config == "paper":  # sooner than every 1,000 steps
+        often = {"every_n_train_steps": 100, "enable_version_counter": False}
+        callbacks.append(ModelCheckpoint(folder, save_last=True, save_top_k=0, **often))
+    options = {"config": CONFIGS[config], "trainer": {"callbacks": callbacks}}
     return tsp.fit("y ~ x0 + x3 + x7", data, checkpoint_dir=folder, progress=False, **options)
 
 

@@ -25,8 +25,8 @@ def uninterrupted(config):
 @pytest.mark.parametrize(
     ("config", "name", "step", "resumes_at", "status"),
     [
-        ("paper", "SIGKILL", 1100, 1000, -signal.SIGKILL),  # in burn-in
-        ("paper", "SIGKILL", 2100, 2000, -signal.SIGKILL),  # while averaging
+        ("paper", "SIGKILL", 110, 100, -signal.SIGKILL),  # in burn-in
+        ("paper", "SIGKILL", 210, 200, -signal.SIGKILL),  # while averaging
         ("default", "SIGKILL", 6, 4, -signal.SIGKILL),
         ("default", "SIGTERM", 5, 6, 143),
         ("default", "SIGINT", 2, 3, None),

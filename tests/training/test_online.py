@@ -13,6 +13,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_semiparam as tsp
 from tests.samples import callbacks, fit, fit_paper, gap, grouped, small, trainer
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.rows import Batch, MemoryRows
+from torch_semiparam.core.tensors import joined
+from torch_semiparam.training.table_pass import Interleaved
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:::lightning"),
@@ -190,6 +194,26 @@ def test_a_sorted_table_is_mixed_first():
     assert "AKMBGD" in str(result.summary())
     with pytest.raises(tsp.DataError, match="no clustered errors"):
         fit("y ~ a + b", table.assign(c=np.arange(50_000) % 99), method="akmbgd", cluster="c")
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns", "strided", "bfloat16"])
+def test_a_large_tables_minibatches_hold_each_row_once_and_span_it(layout):
+    count = 300_007
+    x = torch.arange(3.0 * count, dtype=torch.float64).view(count, 3) % 251
+    x = {"rows": x, "columns": x.T.contiguous().T, "strided": x[:, ::2], "bfloat16": x.bfloat16()}
+    table = Batch(Design(x[layout]), torch.arange(count).double())
+    batches = [rows.batch for rows in Interleaved(MemoryRows(table), 30_000, seed=0)]
+    taken = joined(batches)
+    assert torch.equal(taken.y.sort().values, table.y)
+    assert torch.equal(taken.x.dense, x[layout][taken.y.long()].double())
+    assert all(abs(batch.y.mean() / count - 0.5) < 1e-3 for batch in batches)
+
+
+def test_a_stream_that_is_solved_whole_gets_the_default_fits_warnings():
+    x = torch.stack([X[:4000, 0], X[:4000, 1], (torch.arange(4000) % 2).double()], 1)
+    y = x @ torch.tensor([1, 0.5, 40]).double() + 0.1 * X[:4000, 2]
+    with pytest.warns(tsp.DataWarning, match="'x2': rests on the least squares shape"):
+        run(stream(x, y))
 
 
 def test_stopping_at_a_wanted_precision():

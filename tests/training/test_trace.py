@@ -30,11 +30,11 @@ def test_paths_are_read_back_by_name_in_the_users_units(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::torch_semiparam.ConvergenceWarning")
 def test_a_long_run_thins_its_log_and_marks_burn_in(tmp_path):
-    config = {"batch_size": 200, "burn_in": 333, "trainer": {"max_steps": 1200}}
+    config = {"batch_size": 200, "burn_in": 333, "trainer": {"max_steps": 400}}
     config["solver"] = {"precondition": False, "anchor_every": None}
     result = tsp.fit_arrays(*small(2000), config=config, log_dir=tmp_path, progress=False)
     log = events(tmp_path)
-    assert len(log.Scalars("coefficients/x1")) < 200
+    assert len(log.Scalars("coefficients/x1")) < 130
     marks = {point.step: point.value for point in log.Scalars("run/burnt_in")}
     assert (marks[333], marks[334]) == (0, 1)
     np.testing.assert_allclose(log.Scalars("averages/x1")[-1].value, result.params["x1"], rtol=1e-6)

@@ -59,9 +59,9 @@ class Replays:
 
 def _digest(batch: Batch) -> tuple[int, bool]:
     """A number for the rows, and whether other rows could not have it by chance."""
-    top = batch[:32]
+    top, spread = batch[:32], batch[:: 1 + len(batch) // _SKETCH]
     telling = len(set(top.x.dense[:, 0].tolist())) >= _FEWEST_VALUES
-    sums = torch.stack([batch.y.sum(), batch.x.dense[:, 0].sum()]).float()
+    sums = torch.stack([spread.y.sum(), spread.x.dense[:, 0].sum()]).float()
     parts = [p for p in (top.x.dense, top.x.codes, top.y, sums) if p is not None]
     content = b"".join(part.cpu().numpy().tobytes() for part in parts)
     return int.from_bytes(hashlib.blake2b(content, digest_size=7).digest()), telling

@@ -8,12 +8,14 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_semiparam.core.group import Group
 from torch_semiparam.core.rows import Batch, MemoryRows, Rows
 from torch_semiparam.core.tensors import joined
+from torch_semiparam.core.threads import share
 from torch_semiparam.data.stream import Stream
 from torch_semiparam.optim.online import first_pool_rows, pool_rows
 from torch_semiparam.training.loader import TableBatch
@@ -23,7 +25,29 @@ _STEPS = 32  # in a table's pass: enough to draw a path, and too few for their o
 # Scattered rows of a large table miss the cache, so they are taken in runs of neighbours, as long
 # as a minibatch still has this many runs.
 _FEWEST_RUNS, _LONGEST_RUN = 4096, 64
+_PIECES = 4  # of a minibatch's copy, which memory bounds before more threads would help
 _RARE = 200  # rows of a level in the first pool, under which later steps may not find its root
+
+
+def _runs_of(part: Tensor, runs: Tensor, length: int) -> Tensor:
+    """``part``'s rows in these runs of ``length``, in its own layout."""
+    by_column = part.dim() == 2 and part.stride(0) == 1
+    lines = (part.T if by_column else part[None]).unflatten(1, (-1, length))
+    if part.is_cpu and part.dtype != torch.bfloat16 and lines[0].is_contiguous():
+        # NumPy's copy takes under half of torch's time, since it asks for huge pages.
+        source, chosen = lines.numpy(), runs.numpy()
+        out = np.empty((len(lines), len(runs), *lines.shape[2:]), source.dtype)
+
+        def copy(piece: int) -> None:
+            own = slice(len(runs) * piece // _PIECES, len(runs) * (piece + 1) // _PIECES)
+            for line, filled in zip(source, out, strict=True):
+                line.take(chosen[own], 0, filled[own], "clip")
+
+        share(copy, _PIECES)
+        taken = torch.from_numpy(out)
+    else:
+        taken = lines.index_select(1, runs)
+    return taken.flatten(1).T if by_column else taken[0].flatten(0, 1)
 
 
 def _take_runs(rows: Rows, runs: Tensor, length: int) -> Batch:
@@ -34,13 +58,7 @@ def _take_runs(rows: Rows, runs: Tensor, length: int) -> Batch:
         return rows.take(positions[positions < len(rows)])
 
     def take(part: Tensor) -> Tensor:
-        part, chosen = part[: whole * length], runs.to(part.device)
-        if part.dim() == 2 and part.stride(0) == 1:  # column by column
-            columns = part.new_empty(part.shape[1], len(runs), length)
-            for column, out in zip(part.T, columns, strict=True):
-                torch.index_select(column.view(whole, length), 0, chosen, out=out)
-            return columns.flatten(1).T
-        return part.unflatten(0, (whole, length)).index_select(0, chosen).flatten(0, 1)
+        return _runs_of(part[: whole * length], runs.to(part.device), length)
 
     def taken(owner: Any) -> Any:
         return replace(owner, **{k: take(v) for k, v in vars(owner).items() if torch.is_tensor(v)})
