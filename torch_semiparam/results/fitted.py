@@ -213,9 +213,11 @@ class Fitted:
             return ["logit", "probit"]
         low, high = self.outcome_bounds
         usual = ["logit", "probit"] if high == 1 else ["poisson", "ols"] if low == 0 else ["ols"]
-        # A count's usual model is Poisson, even where least squares gave the better start.
+        # A count or a share has a usual model, even where least squares gave the better start.
         counts = self.report is not None and (self.report.kind == "count" or self.exposure)
-        first = "poisson" if counts else self.module.link.pilot or usual[0]
+        first = (
+            "poisson" if counts else "logit" if high == 1 else self.module.link.pilot or usual[0]
+        )
         return list(dict.fromkeys([first, *usual]))[:2]
 
     @cached_property
