@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from torch_semiparam.core import fused, threads
 from torch_semiparam.core.design import Design, finish_gram
 from torch_semiparam.core.rows import Batch, MemoryRows
 from torch_semiparam.equation.passes import PlacedRows
+from torch_semiparam.parametric.glm import fit_parametric
 from torch_semiparam.smoothing.nodes import Grid
 
 pytest.importorskip("numba")
@@ -143,3 +145,18 @@ def test_a_small_fit_does_not_load_the_compiler(monkeypatch):
     monkeypatch.setattr(fused, "_loops", pytest.fail)
     data = tsp.simulate(2500)
     assert tsp.fit_arrays(data.iloc[:, 1:], data["y"], progress=False).converged
+
+
+@pytest.mark.parametrize("family", ["logit", "poisson", "ols"])
+@pytest.mark.parametrize("full", [False, True])
+def test_the_compiled_glm_equals_torch(family, full, monkeypatch):
+    rows = table(coded=full, slopes=full, weighted=full)
+    x, noise = rows.batch.x, rows.batch.y
+    y = (x.dense[:, 0] + noise).sigmoid()
+    rows = MemoryRows(replace(rows.batch, y=y if full else y.round()))
+    usable = (lambda block: block.x.dense[:, 1] < 3) if full else None
+    fits = [fit_parametric(rows, family, x.dense[0], tolerance=1e-3, usable=usable)]
+    monkeypatch.setattr(fused, "FEWEST_ROWS", N + 1)
+    fits.append(fit_parametric(rows, family, x.dense[0], tolerance=1e-3, usable=usable))
+    ours, plain = ([f.coefficients, f.hessian.matrix(), f.loss, f.dispersion] for f in fits)
+    torch.testing.assert_close(ours, plain, rtol=1e-9, atol=1e-11)

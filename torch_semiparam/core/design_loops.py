@@ -225,3 +225,55 @@ def bin_knots(index, y, weight, location, scale, bend, sums):
         outcome = own * y[i]
         for place, term in enumerate((1.0, own, outcome, own * own, own * outcome, outcome**2)):
             sums[knot, place] += term
+
+
+@_part
+def _derivatives(family, latent, y):
+    """`Family.derivatives` for one row; ``family`` is 0 for logit, 1 for Poisson, 2 for OLS."""
+    if family == 2:
+        return (latent - y) ** 2 / 2, latent - y, 1.0
+    own = y * np.log(y) if y * (1 - y) != 0 else 0.0
+    if family == 1:
+        level = np.exp(min(latent, 300.0))
+        return level - y + own - y * latent, level - y, level
+    if y * (1 - y) != 0:
+        own += (1 - y) * np.log(1 - y)
+    odds = np.exp(-abs(latent))
+    common = 1 / (1 + odds)
+    event, other = (common, odds * common) if latent > 0 else (odds * common, common)
+    tail = np.log(1 + odds) if odds > 1e-8 else odds
+    return tail + max(latent, 0.0) - y * latent + own, event * (1 - y) - other * y, event * other
+
+
+@compiled(
+    f"{DESIGN}, {_VECTOR}, {_VECTOR}, {_VECTOR}, i8, {_VECTOR}, f8, {_VECTOR}, {_MATRIX}, "
+    f"{_MATRIX}, {_VECTOR}"
+)
+def newton(
+    dense, codes, values, y, weight, guess, family, coefficients, intercept, centre, gram, sums,
+    totals,
+):  # fmt: skip
+    """A GLM's curvature; the ``sums`` of x under the loss's two derivatives; and the ``totals`` of
+    the loss, of its squared derivative and of the weights. The loss is expanded about ``guess``,
+    unless that is empty.
+    """
+    rows, columns = np.empty((_TILE, len(centre))), np.empty((len(centre), _TILE))
+    first, second = np.empty(_TILE), np.empty(_TILE)
+    one, two = np.zeros(_TILE, np.uint64), np.ones(_TILE, np.uint64)
+    for start in range(0, len(y), _TILE):
+        tile = slice(start, start + _TILE)
+        own, outcome, own_codes, own_values = weight[tile], y[tile], codes[tile], values[tile]
+        _index(dense[tile], own_codes, own_values, coefficients, first[: len(outcome)])
+        for i in range(len(outcome)):
+            scale = own[i] if len(own) else 1.0
+            latent = first[i] + intercept if scale else 0.0
+            about = guess[start + i] if len(guess) else latent
+            loss, slope, curvature = _derivatives(family, about, outcome[i])
+            first[i], second[i] = scale * (slope + curvature * (latent - about)), scale * curvature
+            totals[0] += scale * loss
+            totals[1] += scale * slope * slope
+            totals[2] += scale
+        _centre(dense[tile], centre, rows, columns)
+        _add_gram(rows, columns, own_codes, own_values, second, gram)
+        _add_grouped(rows, own_codes, own_values, one, first, sums)
+        _add_grouped(rows, own_codes, own_values, two, second, sums)

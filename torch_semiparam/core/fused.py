@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.host import is_plain
 from torch_semiparam.core.threads import MOST_PARTS, share
 
 if TYPE_CHECKING:
@@ -29,16 +30,19 @@ DESIGN = "f8[:, :], i8[:, :], f8[:, :]"  # what `arrays` gives, in numba's notat
 
 def loops_for(count: int, like: Tensor) -> Any:
     """The module `loops`, if it suits a table of ``count`` rows that are held ``like`` this."""
-    return _loops("loops") if count >= FEWEST_ROWS and _is_plain(like) else None
+    return _loops("loops") if count >= FEWEST_ROWS and is_plain(like) else None
 
 
-def loops_over(x: Design, *others: Tensor) -> Any:
-    """The module `design_loops`, if it suits these rows and the tensors that go with them."""
-    count, dense = x.dense.shape
-    if count < FEWEST_ROWS or dense > MOST_DENSE:
+def loops_over(x: Design, *others: Tensor, count: int | None = None) -> Any:
+    """The module `design_loops`, if it suits these rows and the tensors that go with them.
+
+    Args:
+        count: the number of rows, if ``x`` is only a sample of them.
+    """
+    if (count or x.dense.shape[0]) < FEWEST_ROWS or x.dense.shape[1] > MOST_DENSE:
         return None
     numbers = (x.dense, *others, *(() if x.values is None else (x.values,)))
-    if not all(t.dtype == torch.float64 and _is_plain(t) for t in numbers):
+    if not all(t.dtype == torch.float64 and is_plain(t) for t in numbers):
         return None
     return _loops("design_loops") if x.codes is None or x.codes.dtype == torch.int64 else None
 
@@ -46,12 +50,6 @@ def loops_over(x: Design, *others: Tensor) -> Any:
 def is_narrow(x: Design) -> bool:
     """Whether no product of such rows' columns is large enough to gain from torch's threads."""
     return x.dense.is_cpu and x.dense.shape[1] <= MOST_DENSE and x.levels <= 2 * MOST_DENSE
-
-
-def _is_plain(tensor: Tensor) -> bool:
-    """Whether it is memory on the CPU, and nothing is recording what is done to it."""
-    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    return tensor.is_cpu and not (tensor.requires_grad or traced)
 
 
 @cache

@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torch_semiparam.core.design import finish_gram
+from torch_semiparam.core.fused import MOST_DENSE
+from torch_semiparam.equation.pilot import LeaningSmoother
 from torch_semiparam.equation.score import LinkEstimate, Smoother
 from torch_semiparam.smoothing.nodes import Grid, Nodes
 from torch_semiparam.smoothing.smoother import KernelSmoother
@@ -37,16 +40,18 @@ class Moments:
     _by_node: Tensor  # x and r² x; for the paper's Λ, also x and y x with no row trimmed
 
     @classmethod
-    def of(cls, estimate: LinkEstimate, slope: Tensor, paper: bool = False) -> Moments:
+    def of(
+        cls, estimate: LinkEstimate, slope: Tensor, paper: bool = False, rough: bool = False
+    ) -> Moments:
         """One pass over the rows.
 
         Args:
             slope: what stands for Ĝ' at the nodes.
             paper: use ``Ĝ(1 − Ĝ)`` for the squared residual, and prepare `total_derivative`.
+            rough: let every fourth node serve, which can move a variance by a tenth.
         """
-        width = len(estimate.coefficients)
-        wide = isinstance(estimate.nodes, Grid) and width * estimate.nodes.size > _MOST_SUMS
-        stride = 4 if wide else 1
+        wide = len(estimate.coefficients) * estimate.nodes.size > _MOST_SUMS
+        stride = 4 if isinstance(estimate.nodes, Grid) and (wide or rough) else 1
         nodes = estimate.nodes.thinned(stride)
         curves = (estimate.weight * slope)[::stride]
         variance = None
@@ -56,7 +61,9 @@ class Moments:
         centre = estimate.equation.centre
         sums = estimate.placed.moment_sums(estimate.tables, curves, stride, centre, variance)
         grams, by_node, (mass, squares) = (each.div_(estimate.total_weight) for each in sums)
-        return cls(estimate, stride, nodes, mass, curves, squares, grams, by_node[:, :-1])
+        return cls(
+            estimate, stride, nodes, mass, curves, squares, grams, by_node[:, :-1].contiguous()
+        )
 
     @cached_property
     def smoother(self) -> Smoother:
@@ -68,21 +75,40 @@ class Moments:
         return self._by_node[0]
 
     @cached_property
+    def _fits(self) -> tuple[Tensor, Tensor | None]:
+        if isinstance(self.smoother, LeaningSmoother):
+            return self.smoother.fits(self.sums)
+        return self.smoother.fit(self.sums), None
+
+    @property
     def means(self) -> Tensor:
         """``(width, nodes)``: ``Ê[x | z]``."""
-        return self.smoother.fit(self.sums)
+        return self._fits[0]
+
+    @property
+    def kernel_means(self) -> Tensor | None:
+        """What they would be without the pilot, if there is one."""
+        return self._fits[1]
 
     def _centred(self, gram: Tensor, sums: Tensor, totals: Tensor, means: Tensor) -> Tensor:
         """``Σ v x̃ x̃'`` from ``Σ v x x'`` and the sums of ``v x`` and of v by node."""
-        used = totals != 0
-        means = means[:, used]
-        half = (sums[:, used] - means * (totals[used] / 2)) @ means.T
+        if len(means) > MOST_DENSE:  # worth the search for the nodes that have rows
+            used = totals.nonzero()[:, 0]
+            means, sums, totals = means[:, used], sums[:, used], totals[used]
+        half = torch.addcmul(sums, means, totals, value=-0.5) @ means.T
         return finish_gram(gram).sub_(half).sub_(half.T)
 
     def curvature(self, means: Tensor | None = None) -> Tensor:
         """``mean w Ĝ' x̃ x̃'``: Λ where the model holds, and symmetric; or about other ``means``."""
-        sums, totals = self.sums * self._curve, self.mass * self._curve
-        return self._centred(self._grams[0], sums, totals, self.means if means is None else means)
+        if means is None:
+            return self._curvature.clone()
+        return self._centred(
+            self._grams[0], self.sums * self._curve, self.mass * self._curve, means
+        )
+
+    @cached_property
+    def _curvature(self) -> Tensor:
+        return self.curvature(self.means)
 
     def free_curvature(self) -> tuple[Tensor, Tensor]:
         """The curvature in the free coefficients, and which of them it says nothing about.

@@ -14,12 +14,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.host import beside, host, silent
 from torch_semiparam.parametric.binned import fit_binned
-from torch_semiparam.parametric.families import Family
-from torch_semiparam.smoothing.nodes import Nodes
+from torch_semiparam.parametric.families import Canonical
+from torch_semiparam.smoothing.nodes import Grid, Nodes
 from torch_semiparam.smoothing.smoother import KernelSmoother
 
 # λ: the rows within a bandwidth at which the kernel and the pilot have an equal say.
@@ -39,9 +41,9 @@ _FAR = 8.0
 class Pilot:
     """``G₀(z) = F(γ₀ + γ₁ u)``, with ``u = (z − middle) / scale``."""
 
-    family: Family
+    family: Canonical
     middle: float
-    gamma: Tensor
+    gamma: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -53,18 +55,23 @@ class LeaningSmoother:
     width: int = 1
 
     @classmethod
+    @silent
     def of(
-        cls, kernel: KernelSmoother, family: Family, outcome: Tensor, width: int = 1
+        cls, kernel: KernelSmoother, family: Canonical, outcome: Tensor, width: int = 1
     ) -> LeaningSmoother:
         """Fit the pilot to the nodes' sums of y."""
-        points, order = kernel.points.sort()
-        middle = float(points[(kernel.mass[order].cumsum(0) < 0.5).sum().clamp(max=len(order) - 1)])
-        blank = cls(kernel, Pilot(family, middle, outcome.new_zeros(2)), width)
-        held = (blank.weight * kernel.mass > 0).nonzero()[:, 0]
-        mass = kernel.mass[held]
-        means = (outcome[held] / mass).clamp(*family.bounds)
-        gamma = fit_binned(family, blank._line[:, held], blank.weight[held] * mass, means)
-        return cls(kernel, Pilot(family, middle, gamma), width)
+        points, mass = host(kernel.points), host(kernel.mass)
+        order = slice(None) if isinstance(kernel.nodes, Grid) else points.argsort()
+        middle = float(points[order][min(mass[order].cumsum().searchsorted(0.5), len(mass) - 1)])
+        smoother = cls(kernel, Pilot(family, middle, np.zeros(2)), width)
+        weight = host(smoother.weight) * mass
+        held = weight.nonzero()[0]
+        means = (host(outcome)[held] / mass[held]).clip(*family.bounds)
+        # Filled in place, to keep the line and the weights, which do not depend on it.
+        smoother.pilot.gamma[:] = fit_binned(
+            family, smoother._line.take(held, 1), weight[held], means
+        )
+        return smoother
 
     def on(self, nodes: Nodes, mass: Tensor) -> LeaningSmoother:
         """The same smoother for the same rows, binned to other nodes."""
@@ -79,56 +86,77 @@ class LeaningSmoother:
         return self.kernel.bandwidth
 
     @cached_property
-    def _line(self) -> Tensor:
+    def _line(self) -> np.ndarray:
         """``(2, nodes)``: 1 and u."""
-        u = (self.kernel.points - self.pilot.middle) / self.scale
-        return torch.stack([torch.ones_like(u), u])
+        line = np.ones((2, self.kernel.nodes.size))
+        line[1] = (host(self.kernel.points) - self.pilot.middle) / self.scale
+        return line
 
     @cached_property
-    def _pilot(self) -> tuple[Tensor, Tensor]:
+    @silent
+    def _pilot(self) -> tuple[np.ndarray, np.ndarray]:
         """G₀ and F' at the nodes."""
-        return self.pilot.family.mean(self.pilot.gamma @ self._line)[:2]
+        return self.pilot.family.cumulant(self.pilot.gamma @ self._line)[1:]
 
     @cached_property
-    def _denominator(self) -> Tensor:
-        return self.kernel.density.clamp(min=0) + LEAN / (self.kernel.count * self.bandwidth)
+    def _leaning(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the kernel's density is positive, that, and its reciprocal with λ added."""
+        density = np.maximum(host(self.kernel.density), 0)
+        return density, (density > 0) / (density + LEAN / (self.kernel.count * self.bandwidth))
 
     @cached_property
     def trust(self) -> Tensor:
         """The kernel's say at each node, from 0 to 1."""
-        return self.kernel.density.clamp(min=0) / self._denominator
+        return self._tensor(np.multiply(*self._leaning))
 
     @cached_property
     def weight(self) -> Tensor:
         count = self.kernel.count / max(1, self.width / _FEW_COLUMNS) ** 2
-        sparse = SMALL / (SMALL + count) / (1 + (self._line[1] / _FAR).square())
-        return self.kernel.inner(torch.lerp(sparse, torch.ones_like(sparse), self.kernel.weight))
+        sparse = SMALL / (SMALL + count) / (1 + np.square(self._line[1] / _FAR))
+        return self.kernel.inner(sparse + (1 - sparse) * host(self.kernel.weight))
 
     @cached_property
-    def _projection(self) -> Tensor:
+    @silent
+    def _projection(self) -> np.ndarray:
         """``(2, nodes)``: from the nodes' sums of v to its line in u, weighted as the pilot is."""
-        weighted = self._line * (self.weight * self._pilot[1])
-        gram = (weighted * self.kernel.mass) @ self._line.T
-        gram.diagonal().mul_(1 + 1e-10).add_(1e-300)
-        return torch.linalg.solve(gram, weighted)
+        weighted = self._line * (host(self.weight) * self._pilot[1])
+        (a, b), (_, c) = (weighted * host(self.kernel.mass)) @ self._line.T
+        a, c = a * (1 + 1e-10) + 1e-150, c * (1 + 1e-10) + 1e-150
+        return np.array([[c, -b], [-b, a]]) / (a * c - b * b) @ weighted
 
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return beside(array, self.kernel.mass)
+
+    @silent
     def link(self, outcome: Tensor, derivative: bool = False) -> Tensor:
         """Ĝ at the nodes, or its slope with ``trust`` held fixed, from the nodes' sums of y."""
         level, density = self._pilot
-        correction = self.trust * self.kernel.fit(outcome - self.kernel.mass * level, derivative)
-        return correction + (density * self.pilot.gamma[1] / self.scale if derivative else level)
+        left = self._tensor(host(outcome) - host(self.kernel.mass) * level)
+        own = density * (self.pilot.gamma[1] / self.scale) if derivative else level
+        return self._tensor(own + host(self.trust) * host(self.kernel.fit(left, derivative)))
 
     def fit(self, sums: Tensor) -> Tensor:
         """``Ê[v | z]`` at the nodes, from the nodes' sums of v, in which it is linear."""
-        line = sums @ self._projection.T @ self._line
-        return torch.addcmul(line, self.trust, self.kernel.fit(sums - self.kernel.mass * line))
+        return self.fits(sums.reshape(-1, sums.shape[-1]))[0].reshape(sums.shape)
+
+    def fits(self, sums: Tensor) -> tuple[Tensor, Tensor]:
+        """`fit` and the kernel's own, for ``sums`` of shape ``(m, nodes)``, from one smoothing."""
+        line = self._tensor(self._line)
+        both = self.kernel.fit(torch.cat([sums, self.kernel.mass * line]))
+        kept = torch.addcmul(line, self.trust, both[-2:], value=-1)
+        on_line = sums @ self._tensor(self._projection.T)
+        return (on_line @ kept).addcmul_(self.trust, both[:-2]), both[:-2]
 
     def through_line(self) -> tuple[Tensor, Tensor]:
         """A and B, each ``(2, nodes)``, with ``fit(s) = trust · kernel.fit(s) + s AᵀB``."""
-        kept = self._line - self.trust * self.kernel.fit(self.kernel.mass * self._line)
-        return self._projection, kept
+        line = self._tensor(self._line)
+        kept = line - self.trust * self.kernel.fit(self.kernel.mass * line)
+        return self._tensor(self._projection), kept
 
+    @silent
     def transposed(self, sums: Tensor) -> Tensor:
         """The t for which ``Σ_j t(z_j) x_j = Σ_nodes sums · Ê[x | z]``, whatever x is."""
-        local = self.kernel.kernel_sums(sums * (self.kernel.density > 0) / self._denominator)
-        return local + (sums - self.kernel.mass * local) @ self._line.T @ self._projection
+        given = host(sums)
+        local = host(self.kernel.kernel_sums(self._tensor(given * self._leaning[1])))
+        left = given - host(self.kernel.mass) * local
+        return self._tensor(local + (self._line @ left) @ self._projection)

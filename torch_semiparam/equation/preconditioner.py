@@ -33,7 +33,7 @@ class Preconditioner(ABC):
         """From an estimate of the table or of a sample of it."""
         if absorbs(estimate.rows):
             return AbsorbedPreconditioner.under(estimate, rising_slope(estimate))
-        moments = Moments.of(estimate, rising_slope(estimate))
+        moments = Moments.of(estimate, rising_slope(estimate), rough=True)
         curvature, unidentified = moments.free_curvature()
         inverse = inverse_of(curvature).masked_fill_(unidentified, 0)
         variances = ((inverse @ moments.variance()[1:, 1:]) * inverse).sum(1)

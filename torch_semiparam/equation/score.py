@@ -13,7 +13,7 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.equation.passes import PlacedRows, residuals, within
 from torch_semiparam.equation.pilot import LeaningSmoother
-from torch_semiparam.parametric.families import FAMILIES
+from torch_semiparam.parametric.families import PILOTS
 from torch_semiparam.smoothing.nodes import ExactNodes, Grid, Location, Nodes
 from torch_semiparam.smoothing.scale import binned_scale, covering_grid, sample_spread
 from torch_semiparam.smoothing.settings import Smoothing
@@ -74,7 +74,7 @@ class Equation:
             )
             if self.family is None or smoothing.floor is not None:
                 return kernel
-            return LeaningSmoother.of(kernel, FAMILIES[self.family], outcome, width)
+            return LeaningSmoother.of(kernel, PILOTS[self.family], outcome, width)
         assert isinstance(nodes, Grid)
         # Follows the degrees that the paper uses: 9 at 2,500 rows, 25 at 248,060, 31 at a million.
         return SieveSmoother(nodes, mass, scale, smoothing.sieve or min(31, round(count**0.25) + 2))

@@ -9,27 +9,33 @@ kernel is left out here: its noise costs the coefficients nothing, and would cos
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.host import beside, host, silent, weighted_products
 from torch_semiparam.core.linalg import inverse_of, solver_of
 from torch_semiparam.core.rows import Rows, outcome_range
 from torch_semiparam.equation.passes import IndexedRows
 from torch_semiparam.parametric.binned import fit_binned
-from torch_semiparam.parametric.families import FAMILIES, Family, natural_bounds, usual_family
+from torch_semiparam.parametric.families import PILOTS, Canonical, natural_bounds, usual_family
 from torch_semiparam.smoothing.scale import REACH, sample_spread
-from torch_semiparam.smoothing.table import KNOTS, knot_points
+from torch_semiparam.smoothing.table import KNOTS, POINTS
 
 _FEWEST_ROWS = 8  # between two of the spline's knots, and behind the level at which the link ends
 # The knots' shares that follow the rows, the link's climb and the index itself. The second finds a
 # sharp rise, and the third keeps a long tail from being one straight piece.
 _BY_ROWS, _BY_CLIMB, _BY_INDEX = 0.45, 0.4, 0.15
 _ROUNDS = 3  # of choosing the penalty and refitting; a fourth changes nothing that shows
+_SAME = 0.01  # a change in the penalty too small to refit for; its candidates are 78% apart
 _PENALTIES = np.logspace(-7, 3, 41)  # relative to the rows' own curvature: from none to parametric
+# The spline's argument at the link's knots: near the index in the bulk, its log in the tails.
+_STRETCHED = np.arcsinh(POINTS / 2)
+# A code such as 99999 would drag the line anywhere, so far rows only shape the table's ends.
+_NEAR = np.abs(POINTS) <= REACH
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class Binned:
 
     def squared_residuals(self, fit: Tensor) -> Tensor:
         """``Σ s² (y − fit)²`` by knot."""
-        return (self.squares[2] - 2 * fit * self.squares[1] + fit**2 * self.squares[0]).clamp(min=0)
+        return beside(_squared_residuals(host(self.squares), host(fit)), fit)
 
     def describing(self) -> dict[str, Any]:
         """The link's buffers that describe the rows."""
@@ -60,7 +66,7 @@ class Spline:
     """γ solves ``Σ s basis(z) (G(z) − y) + penalty · γ = 0``, whose bread is ``inverse``."""
 
     binned: Binned
-    family: Family
+    family: Canonical
     knots: Tensor
     basis: Tensor  # (K, KNOTS)
     inverse: Tensor  # (K, K)
@@ -74,10 +80,11 @@ class Spline:
         own = {"table": self.table, "gamma": self.gamma, "spline_knots": self.knots}
         return {"family": "spline", "pilot": self.family.name, **own, **self.binned.describing()}
 
-    @property
+    @cached_property
+    @silent
     def slope(self) -> Tensor:
         """G' at the link's knots."""
-        return torch.gradient(self.fit, spacing=(knot_points(self.fit) * self.binned.scale,))[0]
+        return beside(np.gradient(host(self.fit), POINTS) / self.binned.scale, self.fit)
 
     def response(self, moved: Tensor, typical: Tensor) -> Tensor:
         """``dγ/dβ``, from ``moved = Σ s basis(z) G'(z) x'`` and a ``typical`` row x.
@@ -91,14 +98,15 @@ class Spline:
         return -(self.inverse @ moved).addr_(resisted, typical)
 
     @property
+    @silent
     def monotone(self) -> bool:
         """False if forcing the order costs far more than noise would, and 2% of the signal."""
-        binned, ordered = self.binned, isotonic(self.fit, self.binned.weight, knot_points(self.fit))
-        gaps = (self.fit - ordered).square()
-        cost = binned.weight @ gaps
-        signal = binned.weight @ (self.fit - binned.outcome.sum() / binned.weight.sum()).square()
+        binned, fit, weight = self.binned, host(self.fit), host(self.binned.weight)
+        gaps = np.square(fit - _isotonic(fit, weight, POINTS))
+        cost = weight @ gaps
+        signal = weight @ np.square(fit - host(binned.outcome).sum() / weight.sum())
         # The noise where the two differ, since it may vary along the index.
-        noise = binned.squared_residuals(self.fit) @ gaps / cost.clamp(min=1e-300)
+        noise = _squared_residuals(host(binned.squares), fit) @ gaps / max(cost, 1e-300)
         # Under a monotone link the cost is at most χ² in the parameters; 12 is its far tail.
         return bool(cost <= (len(self.basis) + 12) * noise or cost <= 0.02 * signal)
 
@@ -113,18 +121,34 @@ def bin_rows(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> B
 
 def spline_basis(knots: Tensor) -> Tensor:
     """``(K, KNOTS)``: cubic B-splines at the link's knots, level beyond the outer ``knots``."""
-    from scipy.interpolate import BSpline
-
-    inner = knots.detach().cpu().double().numpy()
-    points = _stretched().clip(inner[0], inner[-1])
-    splines = BSpline.construct_fast(np.pad(inner, 3, mode="edge"), np.eye(len(inner) + 2), 3)
-    return torch.from_numpy(np.ascontiguousarray(splines(points).T)).to(knots.device)
+    return link_basis(knots)[1:]
 
 
 def link_basis(knots: Tensor) -> Tensor:
     """``(K, KNOTS)``: u, then the B-splines."""
-    splines = spline_basis(knots)
-    return torch.cat([knot_points(splines).clamp(-REACH, REACH)[None], splines])
+    return beside(_basis(host(knots.double())), knots)
+
+
+def _basis(knots: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import BSpline
+
+    basis, points = np.zeros((len(knots) + 3, KNOTS)), _STRETCHED.clip(knots[0], knots[-1])
+    basis[0] = POINTS.clip(-REACH, REACH)
+    # Splines four apart never overlap, so four sums of them hold all.
+    combs = np.eye(4)[np.arange(len(knots) + 2) % 4]
+    sums = BSpline.construct_fast(_padded(knots), combs, 3)(points).T
+    edges = [0] * 4 + points.searchsorted(knots[1:-1]).tolist() + [KNOTS] * 4
+    for k, (start, stop) in enumerate(zip(edges, edges[4:], strict=False)):
+        basis[1 + k, start:stop] = sums[k % 4, start:stop]
+    return basis
+
+
+def _padded(knots: np.ndarray) -> np.ndarray:
+    return knots.take(np.arange(-3, len(knots) + 3), mode="clip")
+
+
+def _squared_residuals(squares: np.ndarray, fit: np.ndarray) -> np.ndarray:
+    return np.maximum(squares[2] + fit * (fit * squares[0] - 2 * squares[1]), 0)
 
 
 def outer_limits(least: float, most: float) -> tuple[float, float]:
@@ -133,58 +157,69 @@ def outer_limits(least: float, most: float) -> tuple[float, float]:
     return max(low, 2 * least - most), min(high, 2 * most - least)
 
 
+@silent
 def fit_spline(binned: Binned, family: str | None = None) -> Spline:
     """Fit by penalised quasi-likelihood. By default the family follows the outcome's range."""
-    own = FAMILIES[family or usual_family(*binned.extremes)]
-    # A code such as 99999 would drag the line anywhere, so far rows only shape the table's ends.
-    near = knot_points(binned.rows).abs() <= REACH
-    knots = _place_knots(binned, near)
-    basis, roughness = link_basis(knots), _roughness(knots)
-    held = ((binned.weight > 0) & near).nonzero()[:, 0]
-    columns, weight = basis[:, held], binned.weight[held]
-    means = (binned.outcome[held] / weight).clamp(*own.bounds)
+    own = PILOTS[family or usual_family(*binned.extremes)]
+    rows, total, outcome = map(host, (binned.rows, binned.weight, binned.outcome))
+    knots = _place_knots(rows, total, outcome)
+    basis, roughness = _basis(knots), _roughness(knots)
+    held = ((total > 0) & _NEAR).nonzero()[0]
+    columns, weight, squares = (a.take(held, -1) for a in (basis, total, host(binned.squares)))
+    means = (outcome[held] / weight).clip(*own.bounds)
 
-    line = fit_binned(own, torch.stack([columns[0], torch.ones_like(weight)]), weight, means)
-    gamma = torch.cat([line[:1], line[1:].expand(len(basis) - 1)])
-    for _ in range(_ROUNDS):
-        fit, slope, _ = own.mean(gamma @ basis)
-        meat = (columns * binned.squared_residuals(fit)[held]) @ columns.T
-        hessian = (columns * (slope[held] * weight)) @ columns.T
-        working = hessian @ gamma + columns @ (weight * (means - fit[held]))
-        penalty = _penalty(hessian, roughness, working, meat) * roughness
+    line = fit_binned(own, np.stack([columns[0], np.ones(len(held))]), weight, means)
+    gamma, size = line.take(np.arange(len(basis)), mode="clip"), None
+    for done in range(_ROUNDS + 1):
+        _, fit, slope = own.cumulant(gamma @ columns)
+        hessian = weighted_products(columns, slope * weight)
+        if done == _ROUNDS:
+            break
+        meat = weighted_products(columns, _squared_residuals(squares, fit))
+        working = hessian @ gamma + columns @ (weight * (means - fit))
+        before, size = size, _penalty(hessian, roughness, working, meat)
+        if before is not None and abs(size - before) < _SAME * size:
+            break
+        penalty = size * roughness
         gamma = fit_binned(own, columns, weight, means, penalty, gamma)
 
-    fit, slope, _ = own.mean(gamma @ basis)
-    hessian = (columns * (slope[held] * weight)) @ columns.T
-    inverse = inverse_of(hessian + penalty)
-    table = _within_range(_ordered(fit, binned, near), binned)
+    fit = own.cumulant(gamma @ basis)[1]
+    inverse = host(inverse_of(torch.from_numpy(hessian + penalty)))
+    table = _within_range(_ordered(fit, rows, total, outcome), binned)
     freedom = float((inverse * hessian).sum())
-    return Spline(binned, own, knots, basis * near, inverse, freedom, gamma, fit, table)
+    basis[:, ~_NEAR] = 0
+    knots_, basis_, inverse_, *fitted = (
+        beside(each, binned.rows) for each in (knots, basis, inverse, gamma, fit, table)
+    )
+    return Spline(binned, own, knots_, basis_, inverse_, freedom, *fitted)
 
 
-def _roughness(knots: Tensor) -> Tensor:
+def _roughness(knots: np.ndarray) -> np.ndarray:
     """The S for which ``γ'Sγ`` is about the integral of the spline's squared slope."""
-    padded = torch.cat([knots[:1].expand(3), knots, knots[-1:].expand(3)])
-    widths = ((padded[4:-1] - padded[1:-4]) / 3).clamp(min=1e-6)
-    rises = torch.eye(len(knots) + 3).to(knots)[1:].diff(dim=0)
+    padded = _padded(knots)
+    widths = np.maximum((padded[4:-1] - padded[1:-4]) / 3, 1e-6)
+    rises = np.diff(np.eye(len(knots) + 3)[1:], axis=0)
     return rises.T @ (rises / widths[:, None])
 
 
-def _penalty(hessian: Tensor, roughness: Tensor, working: Tensor, meat: Tensor) -> float:
+def _penalty(rows: np.ndarray, rough: np.ndarray, target: np.ndarray, noise: np.ndarray) -> float:
     """The penalty's size, by the restricted likelihood of the working model (Wood, 2011).
 
     In directions that make the rows' curvature d and the roughness ``1 − d`` at once, it is
     ``Σ log(d + λ (1 − d)) − rank · log λ − Σ b² / (d + λ (1 − d)) / φ``. The dispersion φ comes
     from squared residuals, so that it suits any weights and any variance.
     """
-    from scipy.linalg import eigh
-
-    rows, rough, target, noise = (t.cpu().numpy() for t in (hessian, roughness, working, meat))
     unit = max(rows[1:, 1:].sum(), 1e-300)
     both = rows / unit + rough
-    both[np.diag_indices_from(both)] *= 1 + 1e-9
+    both.reshape(-1)[:: len(both) + 1] *= 1 + 1e-9
     both[0, 0] += 1e-300
-    shares, directions = eigh(rows / unit, both)
+    # In torch, since SciPy's solver would leave its threads spinning.
+    factor = torch.linalg.cholesky(torch.from_numpy(both))
+    whiten = torch.linalg.solve_triangular(factor, torch.from_numpy(np.eye(len(both))), upper=False)
+    shares, rotation = map(
+        host, torch.linalg.eigh(whiten @ torch.from_numpy(rows / unit) @ whiten.T)
+    )
+    directions = host(whiten).T @ rotation
     # The two largest are the line, which is not penalised.
     shares, directions = shares[:-2].clip(0, 1), directions[:, :-2]
     dispersion = (directions * (noise @ directions)).sum() / unit / max(shares.sum(), 1e-300)
@@ -194,58 +229,52 @@ def _penalty(hessian: Tensor, roughness: Tensor, working: Tensor, meat: Tensor) 
     return float(_PENALTIES[criterion.argmin()] * unit)
 
 
-def _ordered(fit: Tensor, binned: Binned, near: Tensor) -> Tensor:
+def _ordered(
+    fit: np.ndarray, rows: np.ndarray, weight: np.ndarray, outcome: np.ndarray
+) -> np.ndarray:
     """The nearest non-decreasing table, which keeps the spline's shape between and past rows."""
-    trace = 1e-9 * binned.weight.sum() / binned.rows.sum()
-    values = fit.where(near, binned.outcome / binned.weight)
-    return isotonic(values, binned.weight + trace * near, knot_points(fit))
+    trace = 1e-9 * weight.sum() / rows.sum()
+    return _isotonic(np.where(_NEAR, fit, outcome / weight), weight + trace * _NEAR, POINTS)
 
 
-def _within_range(table: Tensor, binned: Binned) -> Tensor:
+def _within_range(table: np.ndarray, binned: Binned) -> np.ndarray:
     """Among the rows, keep the link within the outcomes seen; everywhere, off a bound such as 0."""
-    (least, most), count = binned.extremes, float(binned.rows.sum())
-    held = (binned.rows > 0).nonzero()[:, 0]
+    rows, weight, outcome = map(host, (binned.rows, binned.weight, binned.outcome))
+    (least, most), count, held = binned.extremes, rows.sum(), (rows > 0).nonzero()[0]
     # A row may lie half a knot past its own.
-    among = table.clamp(table[max(held[0] - 1, 0)], table[min(held[-1] + 1, KNOTS - 1)])
-    table = among.clamp(least, most) + (table - among)
+    among = table.clip(table[max(held[0] - 1, 0)], table[min(held[-1] + 1, KNOTS - 1)])
+    table = among.clip(least, most) + (table - among)
 
     (low, high), (lowest, highest) = natural_bounds(least, most), outer_limits(least, most)
-    mean = float(binned.outcome.sum() / binned.weight.sum())
+    mean = outcome.sum() / weight.sum()
     # No sample shows that an event is impossible. Half a row's worth is Jeffreys' prior.
     margin = 0.5 / count * (1.0 if (least, most) == (0, 1) else min(abs(mean), high - mean))
     if among[0] <= low:  # a straight line can cross 0; the rows for which it does take their mean
-        crossed = ((among <= low) | (binned.rows.cumsum(0) <= _FEWEST_ROWS)).double()
-        rows, weight = float(binned.rows @ crossed), (binned.weight @ crossed).clamp(min=1e-300)
-        own = float(binned.outcome @ crossed / weight)
-        lowest = max(lowest, min((rows * own + 0.5 * mean) / (rows + 0.5), mean / 2))
-    return table.clamp(max(lowest, low + margin), min(highest, high - margin))
-
-
-@cache
-def _stretched() -> np.ndarray:
-    """The spline's argument at the link's knots: near the index in the bulk, its log in tails."""
-    points = knot_points(torch.empty(0, dtype=torch.float64, device="cpu"))
-    return np.arcsinh(points.numpy() / 2)
+        crossed = (among <= low) | (rows.cumsum() <= _FEWEST_ROWS)
+        number, own = rows @ crossed, outcome @ crossed / max(weight @ crossed, 1e-300)
+        lowest = max(lowest, min((number * own + 0.5 * mean) / (number + 0.5), mean / 2))
+    return table.clip(max(lowest, low + margin), min(highest, high - margin))
 
 
 def isotonic(values: Tensor, weight: Tensor, points: Tensor) -> Tensor:
     """The nearest non-decreasing ``values`` under ``weight``, straight where that is zero."""
+    return beside(_isotonic(host(values), host(weight), host(points)), values)
+
+
+def _isotonic(values: np.ndarray, weight: np.ndarray, points: np.ndarray) -> np.ndarray:
     from scipy.optimize import isotonic_regression
 
-    weights = weight.cpu().numpy()
-    held = np.flatnonzero(weights > 0)
-    ordered = isotonic_regression(values.cpu().numpy()[held], weights=weights[held]).x
-    places = points.cpu().numpy()
-    return torch.from_numpy(np.interp(places, places[held], ordered)).to(values)
+    held = (weight > 0).nonzero()[0]
+    ordered = isotonic_regression(values[held], weights=weight[held]).x
+    return np.interp(points, points[held], ordered)
 
 
-def _place_knots(binned: Binned, near: Tensor) -> Tensor:
+def _place_knots(rows: np.ndarray, weight: np.ndarray, outcome: np.ndarray) -> np.ndarray:
     """About ``2 n^(1/5)`` knots: where the rows are, where the link climbs, and along the tails."""
-    below = (binned.rows * near).cumsum(0).cpu().numpy()
-    points, count = _stretched(), below[-1]
+    below = (rows * _NEAR).cumsum()
+    points, count = _STRETCHED, below[-1]
     first, last = np.searchsorted(below, [0.5, count - 0.5])
-    means = binned.outcome / binned.weight
-    rough = isotonic(means, binned.weight, knot_points(means)).cpu().numpy()
+    rough = _isotonic(outcome / weight, weight, POINTS)
     # The few outermost rows make an isotonic fit leap.
     low, high = np.searchsorted(below, [min(_FEWEST_ROWS, count / 4), count - _FEWEST_ROWS])
     measure = _BY_ROWS * below / count
@@ -258,4 +287,4 @@ def _place_knots(binned: Binned, near: Tensor) -> Tensor:
     for knot in np.searchsorted(measure, measure[-1] * np.arange(1, intervals) / intervals):
         if min(below[knot] - below[chosen[-1]], count - below[knot]) >= _FEWEST_ROWS:
             chosen.append(knot)
-    return torch.from_numpy(points[[*chosen, max(last, min(first + 1, KNOTS - 1))]]).to(binned.rows)
+    return points[[*chosen, max(last, min(first + 1, KNOTS - 1))]]

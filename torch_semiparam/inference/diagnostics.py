@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows
-from torch_semiparam.equation.pilot import LeaningSmoother
 from torch_semiparam.equation.preconditioner import rising_slope
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
@@ -158,9 +157,9 @@ def _effective_rows(rows: Rows, shares: Callable[[Batch], Tensor]) -> Tensor:
 def rests_on_pilot(bread: Bread) -> Tensor:
     """The free coefficients whose ``Λ⁻¹`` would be many times larger under the kernel alone."""
     moments = bread.moments
-    if not isinstance(moments.smoother, LeaningSmoother):
+    if moments.kernel_means is None:
         return torch.zeros_like(bread.unidentified)
-    kernel = moments.curvature(moments.smoother.kernel.fit(moments.sums))[1:, 1:]
+    kernel = moments.curvature(moments.kernel_means)[1:, 1:]
     # A trace of the leaning curvature keeps it invertible, and caps the ratio at 100.
     alone = inverse_of(torch.lerp(kernel, moments.free_curvature()[0], 0.01))
     return alone.diagonal() * (1 - _FROM_PILOT) > bread.inverse.diagonal()

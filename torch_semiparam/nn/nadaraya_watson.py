@@ -6,9 +6,11 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_semiparam.core.host import Array, host, is_plain, library, silent
 from torch_semiparam.smoothing.kernels import Kernel, check_order, kernel_of
 from torch_semiparam.smoothing.sums import (
     binned_sums,
@@ -25,7 +27,7 @@ _LEAST_UNCANCELLED = 1 / 3
 # resolve K', and more make the band matrix dearer than binning.
 _LATTICE_CELLS = (2, 1024)
 
-Summer = Callable[[Tensor, Kernel, bool], Tensor]
+Summer = Callable[[Array, Kernel, bool], Array]
 
 
 class NadarayaWatson(nn.Module):
@@ -111,21 +113,19 @@ class NadarayaWatson(nn.Module):
         columns = values.unsqueeze(-1) if single else values
         _check_shapes(index, columns, values)
         w = torch.ones_like(index).double() if weights is None else weights.double()
-        _check_values(index, bandwidth, query, w)
-        share = w.expand_as(index).unsqueeze(-2)
-        share = share / share.sum(-1, keepdim=True)
-        terms = torch.cat([share, share * columns.double().mT], -2)
-
-        add, kernel = self._summer(index, bandwidth, query), self._kernel(order)
-        floor = floor or self.floor
-        sums = [add(terms, kernel, slope) for slope in (False, True)[: 1 + derivative]]
-        if floor is not None or not kernel.signed:
-            fit = _ratio(sums, floor or 0.0)
+        kernel, floor = self._kernel(order), floor or self.floor
+        lattice = self._lattice(index, bandwidth) if query is None else None
+        if lattice and is_plain(w) and is_plain(columns):  # as in each step of a fit
+            _check_weights(host(w))
+            share, responses = host(w.expand_as(index)), host(columns.double())
+            fit = torch.from_numpy(_quiet_fit(share, responses, lattice, kernel, floor, derivative))
         else:
-            absolute = [add(terms, kernel.absolute, slope) for slope in (False, True)[: len(sums)]]
-            fit = _ratio(_topped_up(sums, absolute), 0.0)
+            _check_points(index, bandwidth, query)
+            _check_weights(w)
+            add = lattice or self._summer(index, bandwidth, query)
+            fit = _fit(w.expand_as(index), columns.double(), add, kernel, floor, derivative)
         dtype = index.dtype if index.is_floating_point() else torch.get_default_dtype()
-        return (fit[-1].squeeze(-2) if single else fit[-1].mT).to(dtype)
+        return (fit.squeeze(-2) if single else fit.mT).to(dtype)
 
     def kernel_sums(
         self,
@@ -137,14 +137,22 @@ class NadarayaWatson(nn.Module):
         order: int | None = None,
     ) -> Tensor:
         """``Σ_j K_h(z_i − z_j) terms_j`` at each z, or its derivative; terms are ``(m, n)``."""
-        return self._summer(index, bandwidth, None)(terms, self._kernel(order), derivative)
+        lattice, kernel = self._lattice(index, bandwidth), self._kernel(order)
+        if lattice and is_plain(terms) and terms.dtype == torch.float64:
+            return torch.from_numpy(lattice(terms.numpy(), kernel, derivative))
+        return (lattice or self._summer(index, bandwidth, None))(terms, kernel, derivative)
+
+    def _lattice(self, index: Tensor, bandwidth: float | Tensor) -> Summer | None:
+        """`kernel_sums` as one convolution, if the points are evenly spaced."""
+        if isinstance(bandwidth, Tensor) or not (step := _spacing(index)):
+            return None
+        cells = bandwidth / step
+        if not _LATTICE_CELLS[0] <= cells * self._kernel().reach <= _LATTICE_CELLS[1]:
+            return None
+        return lambda t, k, slope: convolve(t, cells, k, slope) / bandwidth ** (1 + slope)
 
     def _summer(self, index: Tensor, bandwidth: float | Tensor, query: Tensor | None) -> Summer:
-        """The cheapest way to take `kernel_sums` at these points."""
-        if query is None and not isinstance(bandwidth, Tensor) and (step := _spacing(index)):
-            cells = bandwidth / step
-            if _LATTICE_CELLS[0] <= cells * self._kernel().reach <= _LATTICE_CELLS[1]:
-                return lambda t, k, slope: convolve(t, cells, k, slope) / bandwidth ** (1 + slope)
+        """`kernel_sums` at any points."""
         h = torch.as_tensor(bandwidth, dtype=torch.float64, device=index.device)
         h = h.expand(index.shape[:-1])[..., None]
         z = index.double() / h
@@ -153,24 +161,40 @@ class NadarayaWatson(nn.Module):
         return lambda t, k, slope: add(t, k, slope) / h[..., None] ** (1 + slope)
 
 
-def _ratio(sums: list[Tensor], floor: float) -> list[Tensor]:
+def _fit(
+    weights: Array, columns: Array, add: Summer, kernel: Kernel, floor: float | None, slope: bool
+) -> Array:
+    """The fit or its slope, ``(*batch, m, q)``, from tensors or from NumPy's arrays."""
+    share = (weights / weights.sum(-1)[..., None])[..., None, :]
+    terms = library(share).concatenate([share, share * columns.swapaxes(-1, -2)], -2)
+    sums = [add(terms, kernel, own) for own in (False, True)[: 1 + slope]]
+    if floor is not None or not kernel.signed:
+        return _ratio(sums, floor or 0.0)
+    absolute = [add(terms, kernel.absolute, own) for own in (False, True)[: len(sums)]]
+    return _ratio(_topped_up(sums, absolute), 0.0)
+
+
+_quiet_fit = silent(_fit)
+
+
+def _ratio(sums: list[Array], floor: float) -> Array:
     """The fit from sums whose first row is the density; from their slopes too, its slope."""
-    density = sums[0][..., :1, :]
+    density, where = sums[0][..., :1, :], library(sums[0]).where
     # With no floor, an empty neighbourhood gives 0 in place of 0 / 0.
-    denominator = density.clamp(min=floor) if floor else density.where(density > 0, torch.inf)
+    denominator = density.clip(min=floor) if floor else where(density > 0, density, torch.inf)
     fit = sums[0][..., 1:, :] / denominator
     if len(sums) == 1:
-        return [fit]
+        return fit
     own = sums[1][..., :1, :] * (density > floor)
-    return [fit, (sums[1][..., 1:, :] - fit * own) / denominator]
+    return (sums[1][..., 1:, :] - fit * own) / denominator
 
 
-def _topped_up(sums: list[Tensor], absolute: list[Tensor]) -> list[Tensor]:
+def _topped_up(sums: list[Array], absolute: list[Array]) -> list[Array]:
     """The sums under ``K + a |K|``, for the least ``a ≥ 0`` that leaves enough uncancelled."""
-    reached = absolute[0][..., :1, :] > 0
-    total = torch.where(reached, absolute[0][..., :1, :], 1.0)
+    total = absolute[0][..., :1, :]
+    total = library(total).where(total > 0, total, 1.0)
     uncancelled = sums[0][..., :1, :] / total
-    added = (_LEAST_UNCANCELLED - uncancelled).clamp(min=0)
+    added = (_LEAST_UNCANCELLED - uncancelled).clip(min=0)
     topped = [own + added * other for own, other in zip(sums, absolute, strict=True)]
     if len(sums) == 2:
         change = (uncancelled * absolute[1][..., :1, :] - sums[1][..., :1, :]) / total
@@ -183,9 +207,12 @@ def _spacing(index: Tensor) -> float | None:
     traced = torch.compiler.is_compiling() or is_transformed() or index.requires_grad
     if traced or index.dim() != 1 or len(index) < 3 or index.dtype != torch.float64:
         return None
-    least, most = (float(step) for step in index.diff().aminmax())
+    points = host(index)
+    with np.errstate(all="ignore"):
+        steps = points[1:] - points[:-1]
+    least, most = float(steps.min()), float(steps.max())
     even = least > 0 and most - least < 1e-6 * least
-    return float(index[-1] - index[0]) / (len(index) - 1) if even else None
+    return float(points[-1] - points[0]) / len(steps) if even else None
 
 
 def _check_shapes(index: Tensor, columns: Tensor, values: Tensor) -> None:
@@ -202,9 +229,7 @@ def _check_shapes(index: Tensor, columns: Tensor, values: Tensor) -> None:
         )
 
 
-def _check_values(
-    index: Tensor, bandwidth: float | Tensor, query: Tensor | None, weights: Tensor
-) -> None:
+def _check_points(index: Tensor, bandwidth: float | Tensor, query: Tensor | None) -> None:
     if torch.compiler.is_compiling():  # a traced graph cannot branch on its inputs
         return
     if isinstance(bandwidth, Tensor):
@@ -215,5 +240,10 @@ def _check_values(
         raise ValueError(f"the bandwidth must be positive and finite, not {bandwidth}")
     if not all(largest(p.abs()) < torch.inf for p in (index, query) if p is not None and p.numel()):
         raise ValueError("index and query must be finite; drop the rows with NaN or inf")
-    if not (largest(-weights) <= 0 and largest(-weights.sum(-1)) < 0):
+
+
+def _check_weights(weights: Array) -> None:
+    if torch.compiler.is_compiling():
+        return
+    if not (largest(-weights) <= 0 and largest(-weights.sum(-1)[..., None]) < 0):
         raise ValueError("weights must not be negative, nor all zero")

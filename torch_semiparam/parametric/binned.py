@@ -4,56 +4,70 @@ from __future__ import annotations
 
 import math
 
-import torch
-from torch import Tensor
+import numpy as np
+from scipy.linalg.lapack import dgesv
 
-from torch_semiparam.parametric.families import Family
+from torch_semiparam.core.host import silent, weighted_products
+from torch_semiparam.parametric.families import Canonical
 
 _MOST_STEPS = 40  # reached only where the index separates the outcomes
 _SETTLED = 1e-7  # a step's gain over the deviance; Newton's next would be about its square
 _RIDGE = 1e-10  # of each diagonal entry, for functions that the occupied bins cannot tell apart
 
 
+@silent
 def fit_binned(
-    family: Family,
-    basis: Tensor,
-    weight: Tensor,
-    means: Tensor,
-    penalty: Tensor | None = None,
-    start: Tensor | None = None,
-) -> Tensor:
+    family: Canonical,
+    basis: np.ndarray,
+    weight: np.ndarray,
+    means: np.ndarray,
+    penalty: np.ndarray | None = None,
+    start: np.ndarray | None = None,
+    within: int | None = None,
+) -> np.ndarray:
     """The γ that minimises ``Σ weight · deviance(means, F(γ'basis)) + γ' penalty γ``.
 
     Args:
         basis: ``(K, bins)``.
         weight: each bin's, all positive; ``means`` is its mean outcome.
+        within: raise an ArithmeticError if it has not settled in so many steps.
     """
-    penalty = basis.new_zeros(len(basis), len(basis)) if penalty is None else penalty
+    penalty = np.zeros((len(basis),) * 2) if penalty is None else penalty
+    weighted = basis * weight
 
-    def solve(curvature: Tensor, gradient: Tensor) -> Tensor:
-        hessian = torch.addmm(penalty, basis * curvature, basis.T)
-        hessian.diagonal().mul_(1 + _RIDGE).add_(1e-300)
-        return torch.linalg.solve(hessian, gradient)
+    def solve(curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        hessian = weighted_products(basis, weight * curvature) + penalty
+        diagonal = hessian.reshape(-1)[:: len(hessian) + 1]
+        diagonal += _RIDGE * diagonal + 1e-300
+        _, _, solution, singular = dgesv(hessian, gradient)
+        if singular:
+            raise ArithmeticError("the curvature along the index is singular")
+        return solution
 
     gamma = start
     if gamma is None:
-        guess = family.guess(means, float(weight @ means / weight.sum()))
-        _, first, second = family.derivatives(guess, means)
-        gamma = solve(second * weight, basis @ (weight * (second * guess - first)))
+        level = family.first_mean(means, weight @ means / weight.sum())
+        latent = family.latent(level)
+        slope = family.cumulant(latent)[2]
+        gamma = solve(slope, weighted @ (slope * latent - level + means))
         if family.name == "ols":
             return gamma
-    step, best = torch.zeros_like(gamma), math.inf
-    for _ in range(_MOST_STEPS):
-        losses, first, second = family.derivatives(gamma @ basis, means)
-        pull = penalty @ gamma
-        loss = float(losses @ weight + pull @ gamma / 2)
+    if family.name == "ols":  # one step is exact, and the loss would lose its digits to y²
+        return gamma - solve(np.ones(1), weighted @ (gamma @ basis - means) + penalty @ gamma)
+    step, best, saturated = np.zeros_like(gamma), math.inf, family.saturated(means)
+    for _ in range(within or _MOST_STEPS):
+        latent, pull = gamma @ basis, penalty @ gamma
+        cumulant, level, slope = family.cumulant(latent)
+        loss = float((cumulant - means * latent + saturated) @ weight + pull @ gamma / 2)
         if not loss <= best + 1e-12 * abs(best):
             step = step / 2
             gamma = gamma + step
             continue
-        gradient = torch.addmv(pull, basis, first * weight)
-        best, step = loss, solve(second * weight, gradient)
+        gradient = weighted @ (level - means) + pull
+        best, step = loss, solve(slope, gradient)
         gamma = gamma - step
-        if float(step @ gradient) <= _SETTLED * loss:
-            break
+        if step @ gradient <= _SETTLED * abs(loss):
+            return gamma
+    if within:
+        raise ArithmeticError(f"Newton's method did not settle in {within} steps")
     return gamma

@@ -10,9 +10,14 @@ import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, xlogy
 from torch.nn.functional import logsigmoid
+
+from torch_semiparam.core.host import Array, library
+
+Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _SMALLEST_SHARE = 0.01  # below it logit and Poisson are alike, and Poisson ignores y's units
 _LARGEST_LOG = 300.0  # of a Poisson mean, so that its square is still finite
@@ -39,8 +44,32 @@ class Family(ABC):
 
     def guess(self, y: Tensor, mean: float) -> Tensor:
         """Each row's latent index before the first Newton step, given the outcome's mean."""
+        return self.latent(self.first_mean(y, mean))
+
+    def first_mean(self, y: Array, mean: float) -> Array:
         # From 0, Newton's method would move by about 1 a step, or overshoot.
-        return self.latent(((y + mean) / 2).clamp(self.bounds[0] + 1e-300, self.bounds[1] - 1e-15))
+        return ((y + mean) / 2).clip(self.bounds[0] + 1e-300, self.bounds[1] - 1e-15)
+
+
+class Canonical(Family):
+    """A family whose half deviance is ``b(t) − y t + saturated(y)``, so that ``F = b'``.
+
+    These can be a link's pilot, which is fitted to binned rows, in NumPy.
+    """
+
+    @abstractmethod
+    def latent(self, mean: Array) -> Array: ...
+
+    @abstractmethod
+    def cumulant(self, latent: np.ndarray) -> Arrays:
+        """b, F and F'."""
+
+    @abstractmethod
+    def saturated(self, y: np.ndarray) -> np.ndarray: ...
+
+
+def _x_log_x(x: np.ndarray) -> np.ndarray:
+    return x * np.log(np.maximum(x, 1e-300))
 
 
 class _Share(Family):
@@ -52,7 +81,7 @@ class _Share(Family):
         return 0.0 if torch.equal(y * y, y) else xlogy(y, y) + xlogy(1 - y, 1 - y)
 
 
-class Logit(_Share):
+class Logit(_Share, Canonical):
     name = title = "logit"
 
     def mean(self, latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -60,8 +89,18 @@ class Logit(_Share):
         density = level * torch.sigmoid(-latent)
         return level, density, density * (1 - 2 * level)
 
-    def latent(self, mean: Tensor) -> Tensor:
-        return torch.logit(mean)
+    def latent(self, mean: Array) -> Array:
+        return library(mean).log(mean / (1 - mean))
+
+    def cumulant(self, latent: np.ndarray) -> Arrays:
+        odds = np.exp(-np.abs(latent))  # of the rarer outcome
+        common = 1 / (1 + odds)
+        rare = odds * common
+        level = np.where(latent > 0, common, rare)
+        return np.maximum(latent, 0) + np.log1p(odds), level, rare * common
+
+    def saturated(self, y: np.ndarray) -> np.ndarray:
+        return _x_log_x(y) + _x_log_x(1 - y)
 
     def derivatives(self, latent: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         event, other = torch.sigmoid(latent), torch.sigmoid(-latent)
@@ -88,29 +127,42 @@ class Probit(_Share):
         return loss, pulls[1] - pulls[0], (pulls * (hazard + margins)).sum(0)
 
 
-class Poisson(Family):
+class Poisson(Canonical):
     name, title, bounds = "poisson", "Poisson", (0.0, math.inf)
 
     def mean(self, latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         level = latent.clamp(max=_LARGEST_LOG).exp()
         return level, level, level
 
-    def latent(self, mean: Tensor) -> Tensor:
-        return mean.log()
+    def latent(self, mean: Array) -> Array:
+        return library(mean).log(mean)
+
+    def cumulant(self, latent: np.ndarray) -> Arrays:
+        level = np.exp(np.minimum(latent, _LARGEST_LOG))
+        return level, level, level
+
+    def saturated(self, y: np.ndarray) -> np.ndarray:
+        return _x_log_x(y) - y
 
     def derivatives(self, latent: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         level = self.mean(latent)[0]
         return level - y + xlogy(y, y) - y * latent, level - y, level
 
 
-class LeastSquares(Family):
+class LeastSquares(Canonical):
     name, title, bounds = "ols", "least squares", (-math.inf, math.inf)
 
     def mean(self, latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return latent, torch.ones_like(latent), torch.zeros_like(latent)
 
-    def latent(self, mean: Tensor) -> Tensor:
+    def latent(self, mean: Array) -> Array:
         return mean
+
+    def cumulant(self, latent: np.ndarray) -> Arrays:
+        return latent * latent / 2, latent, np.ones_like(latent)
+
+    def saturated(self, y: np.ndarray) -> np.ndarray:
+        return y * y / 2
 
     def derivatives(self, latent: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         residual = latent - y
@@ -118,6 +170,7 @@ class LeastSquares(Family):
 
 
 FAMILIES: dict[str, Family] = {f.name: f for f in (Logit(), Probit(), Poisson(), LeastSquares())}
+PILOTS = {name: family for name, family in FAMILIES.items() if isinstance(family, Canonical)}
 
 
 def natural_bounds(least: float, most: float) -> tuple[float, float]:

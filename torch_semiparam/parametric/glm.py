@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import Gram, gram_sum
+from torch_semiparam.core.gram import DenseGram, Gram, gram_sum
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.parametric.families import FAMILIES
+from torch_semiparam.parametric.newton import compiled_sums
 
 _MOST_STEPS = 30  # Newton's method needs under ten, unless there is no maximum
 # Under separation the gain vanishes while each step still moves some latent index by about 1.
@@ -112,6 +113,11 @@ class _Sums:
     dispersion: float
     total_weight: float
 
+    @classmethod
+    def of(cls, totals: Tensor, gradient: Tensor, hessian: Gram) -> _Sums:
+        loss, squares, curvature, total = totals.tolist()
+        return cls(loss / total, gradient / total, hessian, squares / max(curvature, 1e-300), total)
+
 
 def _sums(
     rows: Rows,
@@ -122,6 +128,9 @@ def _sums(
     mean: float | None,
 ) -> _Sums:
     """One pass. Given the outcome's ``mean``, it expands the loss about the family's guess."""
+    if compiled := compiled_sums(rows, family, centre, coefficients, usable, mean):
+        hessian, gradient, totals = map(rows.group.total, compiled)
+        return _Sums.of(totals, gradient, DenseGram(hessian.div_(totals[-1])))
     gram, gradient, totals = gram_sum(rows), torch.zeros_like(coefficients), centre.new_zeros(4)
     for block in rows.blocks():
         latent, weight = latent_index(block.x, coefficients, centre), block.row_weights()
@@ -136,9 +145,7 @@ def _sums(
         gradient += torch.cat([x.rmatvec(first), first.sum()[None]])
         totals += torch.stack([losses @ weight, squares, second.sum(), weight.sum()])
     gradient, totals = map(rows.group.total, (gradient, totals))
-    loss, squares, curvature, total = totals.tolist()
-    dispersion = squares / max(curvature, 1e-300)
-    return _Sums(loss / total, gradient / total, gram.total(rows.group, total), dispersion, total)
+    return _Sums.of(totals, gradient, gram.total(rows.group, float(totals[-1])))
 
 
 def _longest(

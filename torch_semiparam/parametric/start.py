@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.fused import is_narrow
+from torch_semiparam.core.fused import MOST_DENSE, is_narrow
+from torch_semiparam.core.host import beside, host, silent
 from torch_semiparam.core.rows import Batch, Rows, is_binary, outcome_range
 from torch_semiparam.core.threads import torch_on_one_thread
 from torch_semiparam.errors import DataError
-from torch_semiparam.parametric.families import FAMILIES, usual_family
+from torch_semiparam.parametric.binned import fit_binned
+from torch_semiparam.parametric.families import FAMILIES, PILOTS, usual_family
 from torch_semiparam.parametric.glm import ParametricFit, fit_parametric, latent_index
 
 _PILOT = 1 << 15
@@ -20,6 +23,8 @@ _MOST_PILOT_CELLS = 1 << 24
 _FEWEST = 60  # rows of a pilot that must bear on each coefficient
 _ROUGH = 3.0  # standard errors in Newton's last step, which leaves about a tenth of one
 _LEAST_MEAN = 0.01  # of the outcome's mean: what a straight line's negative predictions count as
+_FEW_ROWS, _FEW_STEPS = 4096, 7  # of a first, rough fit; more steps mean a separation
+_LARGEST_LATENT = 100.0
 _CLEAR = 8.0  # a pilot's t statistic that settles a column's sign and strength
 
 
@@ -57,14 +62,16 @@ class Start:
         )
 
 
+@silent
 def typical_row(rows: Rows) -> tuple[Tensor, Tensor]:
     """The dense columns' means without wild cells, and how far from them a cell is wild."""
-    dense = rows.group.concatenate(rows.probe.x.dense).T.contiguous()
-    deciles, percentiles = torch.stack(_tails(dense, 0.1)), torch.stack(_tails(dense, 0.01))
-    low, high = deciles.where(deciles[1] > deciles[0], percentiles)
-    reach = torch.where(high > low, 30 * (high - low), torch.inf)
-    tame = (dense - low[:, None]).abs() <= reach[:, None]
-    return (dense * tame).sum(1) / tame.sum(1), reach
+    dense = rows.group.concatenate(rows.probe.x.dense)
+    ordered = np.sort(np.ascontiguousarray(host(dense).T))
+    deciles, percentiles = _tails(ordered, 0.1), _tails(ordered, 0.01)
+    low, high = np.where(deciles[1] > deciles[0], deciles, percentiles)
+    reach = np.where(high > low, 30 * (high - low), np.inf)
+    tame = np.abs(ordered - low[:, None]) <= reach[:, None]
+    return beside(ordered.sum(1, where=tame) / tame.sum(1), dense), beside(reach, dense)
 
 
 def trimming_box(rows: Rows, trim: float) -> Tensor | None:
@@ -72,12 +79,12 @@ def trimming_box(rows: Rows, trim: float) -> Tensor | None:
     if not trim:
         return None
     dense = rows.group.concatenate(rows.sample(1 << 17).take_all().x.dense)
-    return torch.stack(_tails(dense.T, trim))
+    return beside(_tails(np.sort(host(dense).T), trim), dense)
 
 
-def _tails(columns: Tensor, share: float) -> tuple[Tensor, Tensor]:
-    outside = int(columns.shape[1] * share) + 1
-    return columns.topk(outside, largest=False).values[:, -1], columns.topk(outside).values[:, -1]
+def _tails(ordered: np.ndarray, share: float) -> np.ndarray:
+    outside = int(ordered.shape[1] * share)
+    return np.stack([ordered[:, outside], ordered[:, -1 - outside]])
 
 
 def find_start(rows: Rows, leading: Sequence[int] = (0,)) -> Start:
@@ -122,7 +129,10 @@ def _best_fit(
     rows: Rows, family: str, centre: Tensor, usable: Callable[[Batch], Tensor] | None
 ) -> ParametricFit:
     """The family's fit; or least squares, if that has the lower Poisson deviance."""
-    fit = fit_parametric(rows, family, centre, tolerance=_ROUGH, usable=usable)
+    start = None if family == "ols" else _rough_fit(rows, family, centre, usable)
+    fit = fit_parametric(rows, family, centre, tolerance=_ROUGH, start=start, usable=usable)
+    if start is not None and fit.drift is not None:  # a bad start must not pass for a separation
+        fit = fit_parametric(rows, family, centre, tolerance=_ROUGH, usable=usable)
     if family == "ols" or (family == "logit" and is_binary(rows)):
         return fit
     linear = fit_parametric(rows, "ols", centre, tolerance=_ROUGH, usable=usable)
@@ -137,6 +147,28 @@ def _best_fit(
 
     of_family, of_line = rows.total(deviances)
     return fit if of_family <= of_line else linear
+
+
+def _rough_fit(
+    rows: Rows, family: str, centre: Tensor, usable: Callable[[Batch], Tensor] | None
+) -> Tensor | None:
+    """The fit to a few rows of few columns, which spares all rows most of Newton's steps."""
+    few = rows.probe[:: -(-len(rows.probe) * rows.group.size // _FEW_ROWS)]
+    if few.x.width > MOST_DENSE:
+        return None
+    weight = few.row_weights() * usable(few) if usable else few.row_weights()
+    columns = centre.new_zeros(few.x.width + 1, len(few))
+    few.x.shifted(centre).add_grouped(columns, torch.arange(len(few), device=centre.device), None)
+    columns[-1] = 1
+    across, y, weights = (host(rows.group.concatenate(t)) for t in (columns.T, few.y, weight))
+    held = weights.nonzero()[0]
+    basis = across.T.take(held, 1)
+    try:
+        found = fit_binned(PILOTS[family], basis, weights[held], y[held], within=_FEW_STEPS)
+    except ArithmeticError:
+        return None
+    # From a latent index this large, as for a skewed column, all rows would need more steps.
+    return beside(found, centre) if np.abs(found @ basis).max() < _LARGEST_LATENT else None
 
 
 def _represents(pilot: Rows, centre: Tensor, reach: Tensor, binary: bool) -> bool:

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.host import Array, is_plain, library
+
 ORDERS = (2, 4, 6, 8)
 Function = Callable[[Tensor], Tensor]
 
@@ -69,12 +71,13 @@ def epanechnikov(u: Tensor, order: int, derivative: bool = False) -> Tensor:
     expanded = [a - b for a, b in zip((*factor, 0.0), (0.0, *factor), strict=True)]
     if derivative:
         expanded = [2 * power * a for power, a in enumerate(expanded)][1:]
-    inside = u.clamp(-1, 1)
+    inside = (u.numpy() if is_plain(u) and u.dim() and u.dtype == torch.float64 else u).clip(-1, 1)
     square = inside * inside
-    value = torch.full_like(square, expanded[-1])
+    value: Array = expanded[-1]
     for coefficient in reversed(expanded[:-1]):
         value = value * square + coefficient
-    return torch.where(square < 1, value * inside if derivative else value, 0.0)
+    value = library(inside).where(square < 1, value * inside if derivative else value, 0.0)
+    return value if isinstance(value, Tensor) else torch.from_numpy(value)
 
 
 def _gaussian(u: Tensor) -> Tensor:

@@ -8,9 +8,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from torch_semiparam.core.host import beside
 
 # Binning then moves Ĝ by under 2e-4 at 99% of the rows.
 CELLS_PER_BANDWIDTH = 64
@@ -57,8 +60,7 @@ class Grid:
     size: int
 
     def points(self, like: Tensor) -> Tensor:
-        counted = torch.arange(self.size, dtype=like.dtype, device=like.device)
-        return self.origin + self.step * counted
+        return beside(self.origin + self.step * np.arange(float(self.size)), like).to(like.dtype)
 
     def locate(self, index: Tensor) -> Location:
         position = (index - self.origin).div_(self.step).clamp_(0, self.size - 1)

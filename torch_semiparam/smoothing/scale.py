@@ -2,9 +2,10 @@
 
 import math
 
-import torch
+import numpy as np
 from torch import Tensor
 
+from torch_semiparam.core.host import host, silent
 from torch_semiparam.smoothing.nodes import CELLS_PER_BANDWIDTH, Grid
 
 REACH = 100  # scales from the median; a wild row must not stretch the grid
@@ -18,38 +19,45 @@ class Collapsed(ArithmeticError):
     """The index is constant or not finite, so that nothing can be smoothed along it."""
 
 
+@silent
 def sample_spread(index: Tensor, robust: bool) -> tuple[float, float]:
     """The median and the scale of some values of the index."""
-    n = len(index)
-    deviation = float(index.std()) if n > 1 else 0.0
-    if not 0 < deviation < math.inf:
+    values = host(index)
+    n = len(values)
+    mean = values.sum() / n
+    deviation = math.sqrt(np.square(values - mean).sum() / (n - 1)) if n > 1 else 0.0
+    if not 0 < deviation < math.inf or values.min() == values.max():
         raise Collapsed("the index is constant or not finite")
     if not robust:
-        return float(index.mean()), deviation
-    middle = float(index.median())
+        return float(mean), deviation
+    values = np.sort(values)
+    middle = float(values[(n - 1) // 2])
     # Where many rows tie, as when most covariates are zero, quartiles would measure the tie.
-    if int((tied := index == middle).sum()) > _HEAP * n:
-        index = index[~tied]
-    points = [float(index.kthvalue(int(share * len(index)) + 1).values) for share in _SHARES]
-    return middle, _robust(deviation, points)
+    if values.searchsorted(middle, "right") - values.searchsorted(middle) > _HEAP * n:
+        values = values[values != middle]
+    return middle, _robust(deviation, [float(values[int(s * len(values))]) for s in _SHARES])
 
 
+@silent
 def binned_scale(grid: Grid, mass: Tensor, robust: bool) -> float:
     """The scale of all rows, from their shares ``mass`` of the grid's nodes; NaN for a heap."""
-    points = grid.points(mass)
-    deviation = float(mass @ (points - mass @ points).square()) ** 0.5
+    shares, cells = host(mass), np.arange(float(grid.size))
+    deviation = float((shares * np.square(cells - (shares * cells).sum())).sum()) ** 0.5 * grid.step
     if not robust:
         return deviation
-    if largest_heap(mass) > _HEAP:
+    if not largest_heap(mass) <= _HEAP:
         return math.nan
-    below, shares = mass.cumsum(0), mass.new_tensor(_SHARES)
-    node = torch.searchsorted(below, shares)
-    return _robust(deviation, ((node - (below[node] - shares) / mass[node]) * grid.step).tolist())
+    below = shares.cumsum()
+    node = below.searchsorted(_SHARES)
+    return _robust(
+        deviation, ((node - (below[node] - _SHARES) / shares[node]) * grid.step).tolist()
+    )
 
 
 def largest_heap(mass: Tensor) -> float:
     """The greatest share of the rows at one value; binning splits it between two nodes."""
-    return float((mass[1:-2] + mass[2:-1]).max())
+    shares = host(mass)
+    return float((shares[1:-2] + shares[2:-1]).max())
 
 
 def _robust(deviation: float, points: list[float]) -> float:
@@ -61,7 +69,7 @@ def _robust(deviation: float, points: list[float]) -> float:
 def covering_grid(index: Tensor, robust: bool, rate: float) -> tuple[Grid, float]:
     """A grid for a bandwidth near ``rate · scale``, and that scale, from a sample of the index."""
     middle, scale = sample_spread(index, robust)
-    least, most = (float(end) for end in index.aminmax())
+    least, most = map(float, index.aminmax())
     low = max(least - _MARGIN * scale, middle - REACH * scale)
     high = min(most + _MARGIN * scale, middle + REACH * scale)
     step = rate * scale / CELLS_PER_BANDWIDTH

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torch_semiparam.core.host import beside, host
 from torch_semiparam.smoothing.nodes import Grid, Nodes
 from torch_semiparam.smoothing.scale import Collapsed
 
@@ -68,17 +69,22 @@ class KernelSmoother:
     def points(self) -> Tensor:
         return self.nodes.points(self.mass)
 
-    def inner(self, sums: Tensor) -> Tensor:
+    def inner(self, sums: np.ndarray) -> Tensor:
         """A grid's end nodes hold rows that may be far away, and count for nothing."""
-        return pad(sums[..., 1:-1], (1, 1)) if isinstance(self.nodes, Grid) else sums
+        if isinstance(self.nodes, Grid):
+            sums = sums.copy()
+            sums[..., 0] = sums[..., -1] = 0
+        return beside(sums, self.mass)
 
     @cached_property
-    def _weights(self) -> Tensor:
-        return self.inner(self.mass)
+    def _weights(self) -> tuple[Tensor, Tensor, float]:
+        """The `inner` nodes' mass, its reciprocal or 0, and its sum."""
+        own = host(weights := self.inner(host(self.mass)))
+        return weights, beside(1 / np.where(own > 1e-300, own, np.inf), weights), float(own.sum())
 
     def kernel_sums(self, sums: Tensor, slope: bool = False) -> Tensor:
         """``Σ_j K_h(z − z_j) sums_j`` at each node z, or its derivative in z."""
-        terms = self.inner(sums).reshape(-1, self.nodes.size)
+        terms = self.inner(host(sums).reshape(-1, self.nodes.size))
         return self.layer.kernel_sums(
             self.points, terms, self.bandwidth, derivative=slope, order=self.order
         ).reshape(sums.shape)
@@ -100,17 +106,17 @@ class KernelSmoother:
     def weight(self) -> Tensor:
         """How far the fit can be trusted at each node, from 0 to 1."""
         if self.floor is not None:
-            return self.inner(torch.ones_like(self.density))
-        ramp = (self.density / self._sparse - 1).clamp_(0, 1)
+            return self.inner(np.ones(self.nodes.size))
+        ramp = np.minimum(np.maximum(host(self.density) / self._sparse - 1, 0), 1)
         return self.inner(ramp * ramp * (3 - 2 * ramp))
 
     def fit(self, sums: Tensor, derivative: bool = False) -> Tensor:
         """``Ê[v | z]`` at the nodes, or its derivative in z, from the nodes' sums of v."""
-        share = float(self._weights.sum())
+        weights, reciprocal, share = self._weights
         if not share > 0:
             raise Collapsed("every row lies beyond the grid")
-        means = torch.where(self._weights > 0, sums / self._weights, 0.0)
-        options: dict[str, Any] = {"weights": self._weights, "derivative": derivative}
+        means = sums * reciprocal
+        options: dict[str, Any] = {"weights": weights, "derivative": derivative}
         if self.floor is not None:
             options["floor"] = self.floor / share
         if self.order is not None:

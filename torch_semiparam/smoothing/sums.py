@@ -10,15 +10,18 @@ import math
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
+from torch_semiparam.core.host import SMALL_PRODUCT, Array
 from torch_semiparam.smoothing.kernels import Kernel
 from torch_semiparam.smoothing.nodes import CELLS_PER_BANDWIDTH, Location
 
 _KERNEL_BLOCK = 1 << 18  # entries of the exact kernel matrix that exist at a time
+_BLOCK = 16  # nodes that one window of a convolution gives; more would multiply more zeros
 _MOST_BANDWIDTHS = 256  # a wider span of points has its empty stretches cut out of the grid
 
 
@@ -60,16 +63,47 @@ def binned_sums(query: Tensor, index: Tensor, terms: Tensor, kernel: Kernel, slo
     return Location.at(position[len(index) :]).read(smoothed)
 
 
-def convolve(sums: Tensor, cells: float, kernel: Kernel, slope: bool = False) -> Tensor:
+def convolve(sums: Array, cells: float, kernel: Kernel, slope: bool = False) -> Array:
     """``Σ_j K((i − j) / cells) sums_j`` along the last axis, or the same with K'.
 
     A banded matrix product, unlike an FFT, leaves exact zeros where no row is near.
     """
+    if isinstance(sums, np.ndarray):
+        return _convolve_array(sums, _narrow_band(cells, kernel, slope))
     band = _band(cells, kernel, slope).to(sums)
     reach, size = band.shape[1], sums.shape[-1]
     windows = pad(sums, (reach, reach + -size % reach)).unfold(-1, 3 * reach, reach)
     product = windows.reshape(-1, 3 * reach) @ band
     return product.reshape(*sums.shape[:-1], -1)[..., :size]
+
+
+def _convolve_array(sums: np.ndarray, band: np.ndarray) -> np.ndarray:
+    """The rows lie end to end, with gaps. Windows that do not overlap are a matrix as they lie."""
+    (window, block), size = band.shape, sums.shape[-1]
+    margin = (window - block) // 2
+    total, most = sums.size // size * (size + margin), max(1, SMALL_PRODUCT // band.size)
+    strips = -(-total // (most * window))
+    height = -(-total // (strips * window))
+    padded, out = np.zeros((strips * height + 1) * window), np.empty(strips * height * window)
+    padded[margin : margin + total].reshape(-1, size + margin)[:, :size] = sums.reshape(-1, size)
+    shape, strides = (
+        (strips, window // block, height),
+        (8 * height * window, 8 * block, 8 * window, 8),
+    )
+    windows = np.ndarray((*shape, window), buffer=padded, strides=strides)
+    np.matmul(windows, band, out=np.ndarray((*shape, block), buffer=out, strides=strides))
+    return out[:total].reshape(*sums.shape[:-1], -1)[..., :size]
+
+
+@lru_cache(maxsize=8)
+def _narrow_band(cells: float, kernel: Kernel, slope: bool) -> np.ndarray:
+    """``(window, _BLOCK)``: from the sums in a window to the block of nodes at its middle."""
+    half = _BLOCK // 2
+    margin = math.ceil((cells * kernel.reach - (0.5 if slope else 1)) / half) * half
+    lags = np.arange(margin + _BLOCK - 1.0, -margin - _BLOCK, -1)
+    taps = _taps(torch.from_numpy(lags), cells, kernel, slope).contiguous().numpy()
+    shape, last = (2 * margin + _BLOCK, _BLOCK), 8 * (_BLOCK - 1)
+    return np.ndarray(shape, buffer=taps, offset=last, strides=(8, -8)).copy()
 
 
 def _band(cells: float, kernel: Kernel, slope: bool) -> Tensor:
@@ -83,12 +117,14 @@ def _make_band(cells: float, kernel: Kernel, slope: bool) -> Tensor:
     reach = math.ceil(cells * kernel.reach)
     with torch.inference_mode(False):  # a cached tensor may later be saved for a backward pass
         lags = torch.arange(2 * reach - 1, -2 * reach, -1, dtype=torch.float64, device="cpu")
-        if slope:
-            # K' jumps at its ends; its mean over a cell keeps the taps' sum and first moment right.
-            taps = (kernel((lags + 0.5) / cells) - kernel((lags - 0.5) / cells)) * cells
-        else:
-            taps = kernel(lags / cells)
-        return taps.detach().unfold(0, reach, 1).flip(1)
+        return _taps(lags, cells, kernel, slope).unfold(0, reach, 1).flip(1)
+
+
+def _taps(lags: Tensor, cells: float, kernel: Kernel, slope: bool) -> Tensor:
+    if not slope:
+        return kernel(lags / cells).detach().double()
+    # K' jumps at its ends; its mean over a cell keeps the taps' sum and first moment right.
+    return (kernel((lags + 0.5) / cells) - kernel((lags - 0.5) / cells)).detach().double() * cells
 
 
 def is_transformed() -> bool:
@@ -96,8 +132,10 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
-def largest(values: Tensor) -> float:
+def largest(values: Array) -> float:
     """The greatest of ``values``; under ``vmap``, of all the problems that it maps over."""
+    if isinstance(values, np.ndarray):
+        return float(values.max())
     return float(_Largest.apply(values.detach()) if is_transformed() else values.detach().max())
 
 

@@ -1,10 +1,14 @@
 """A table of fixed size over the whole line, in which the fitted link is kept."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 KNOTS = 4097  # 500 to a scale at the centre, so that reading between them is exact to about 1e-7
 BEND = 4.0  # scales from the centre at which the knots are four times as far apart
+
+_BOUNDED = np.linspace(-1, 1, KNOTS).clip(1 / (KNOTS - 1) - 1, 1 - 1 / (KNOTS - 1))
+POINTS = BEND * _BOUNDED / (1 - np.abs(_BOUNDED))  # see `knot_points`
 
 
 def knot_position(standardised: Tensor) -> Tensor:
@@ -15,9 +19,7 @@ def knot_position(standardised: Tensor) -> Tensor:
 
 def knot_points(like: Tensor) -> Tensor:
     """The standardised index at each knot; the two infinite ends are brought in by half a knot."""
-    edge = 1 - 1 / (KNOTS - 1)
-    bounded = torch.linspace(-1, 1, KNOTS, dtype=like.dtype, device=like.device).clamp(-edge, edge)
-    return BEND * bounded / (1 - bounded.abs())
+    return torch.tensor(POINTS, dtype=like.dtype, device=like.device)
 
 
 def interpolate(table: Tensor, standardised: Tensor) -> Tensor:
