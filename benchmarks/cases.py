@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ class Table:
     outcome: str = ""
     numeric: list[str] = field(default_factory=list)
     categories: list[str] = field(default_factory=list)
+    result: Any = None
 
     @property
     def formula(self) -> str:
@@ -65,15 +67,24 @@ def trade_panel() -> Table:
 
 # Each side returns its coefficients, the normalised column's first, having computed their errors.
 def ours(table: Table) -> Any:
+    return _fit(table).params.to_numpy()
+
+
+def akmbgd(table: Table) -> Any:
+    return _fit(table, method="akmbgd").params.to_numpy()
+
+
+def _fit(table: Table, **options: Any) -> Any:
     import torch_semiparam as tsp
 
     if table.y is None:
-        result = tsp.fit(table.formula, table.x, normalize=table.numeric[0], progress=False)
+        first = table.numeric[0]
+        result = tsp.fit(table.formula, table.x, normalize=first, progress=False, **options)
     else:
-        result = tsp.fit_arrays(table.x, table.y, progress=False)
+        result = tsp.fit_arrays(table.x, table.y, progress=False, **options)
     if not result.converged:
         raise RuntimeError("the fit did not converge")
-    return result.params.to_numpy()
+    return result
 
 
 def statsmodels(table: Table) -> Any:
@@ -111,12 +122,57 @@ def pyfixest(table: Table) -> Any:
     return pf.feglm(formula, table.x, family="logit", vcov="hetero").coef().to_numpy()
 
 
+# These return no coefficients.
+def floor(table: Table) -> None:
+    """One ``Xβ`` and one ``Xᵀr``, by torch, which is faster at them than NumPy."""
+    import torch
+
+    x, y, truth = map(torch.from_numpy, (table.x, table.y, table.truth))
+    _ = x @ truth, y @ x
+
+
+def gram(table: Table) -> None:
+    """One ``XᵀX``, by NumPy, which makes use of its symmetry."""
+    _ = table.x.T @ table.x
+
+
+def bootstrap(table: Table) -> None:
+    """200 draws. The fit that they start from is made in the call that is not timed."""
+    table.result = table.result or _fit(table)
+    table.result.bootstrap(200, progress=False)
+
+
 Side = Callable[[Table], Any]
-CASES: dict[str, tuple[Callable[[], Table], list[Side]]] = {
-    "million": (lambda: paper(1_000_000), [ours, statsmodels, glum, scikit_learn]),
-    "trade_panel": (trade_panel, [ours, pyfixest, glum]),
-    "flights": (flights, [ours, statsmodels]),
-    "ten_million": (lambda: paper(10_000_000), [ours]),
-    "wide": (lambda: wide(1_000_000, 200), [ours, statsmodels]),
-    "small": (lambda: paper(2500), [ours, statsmodels]),
+
+
+@dataclass
+class Case:
+    """The first of the ``sides`` should take at most ``targets`` times as long as those named."""
+
+    table: Callable[[], Table]
+    sides: list[Side]
+    targets: dict[str, float] = field(default_factory=dict)
+    runs: int = 5
+    busy: bool = False
+
+
+LOGITS: list[Side] = [scikit_learn, statsmodels, glum]
+MILLION = partial(paper, 1_000_000)
+CASES = {
+    "million": Case(MILLION, [ours, *LOGITS, floor], {"scikit_learn": 0.25, "floor": 12}),
+    "busy": Case(MILLION, [ours, scikit_learn], {"scikit_learn": 0.4}, busy=True),
+    "200000": Case(partial(paper, 200_000), [ours, *LOGITS], runs=7),
+    "100000": Case(partial(paper, 100_000), [ours, *LOGITS], runs=7),
+    "50000": Case(partial(paper, 50_000), [ours, *LOGITS], {"scikit_learn": 1.5}, runs=11),
+    "2500": Case(partial(paper, 2500), [ours, statsmodels], {"statsmodels": 8}, runs=21),
+    "wide": Case(
+        partial(wide, 1_000_000, 200),
+        [ours, scikit_learn, gram],
+        {"scikit_learn": 0.4, "gram": 5},
+        3,
+    ),
+    "trade_panel": Case(trade_panel, [ours, glum, pyfixest], {"glum": 0.3}),
+    "flights": Case(flights, [ours, statsmodels], runs=3),
+    "akmbgd": Case(partial(paper, 10_000_000), [akmbgd, ours], {"ours": 0.7}, runs=3),
+    "bootstrap": Case(partial(paper, 10_000), [bootstrap, ours], {"ours": 40}),
 }

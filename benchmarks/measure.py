@@ -1,9 +1,12 @@
 """Time and memory."""
 
 import statistics
+import subprocess
+import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import psutil
@@ -24,6 +27,17 @@ def medians(
             side()
             seconds[name].append(time.perf_counter() - started)
     return {name: statistics.median(times[1:]) for name, times in seconds.items()}
+
+
+@contextmanager
+def busy_process() -> Iterator[None]:
+    """Keep one core busy meanwhile. The process also ends if its parent is killed."""
+    code = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: sum(range(100_000))"
+    with subprocess.Popen([sys.executable, "-c", code]) as process:
+        try:
+            yield
+        finally:
+            process.kill()
 
 
 def peak_megabytes(work: Callable[[], Any]) -> float:
