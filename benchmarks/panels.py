@@ -48,9 +48,14 @@ def truth(errors, dynamic):
     return pd.concat({"ratio": pd.Series(ratios), "effect": pd.Series(effects)})
 
 
-def estimates(frame, names, remedies):
-    formula = f"y ~ {' + '.join(names)} | unit"
-    result = tsp.fit(formula, frame, normalize="x", cluster="unit", progress=False)
+def steepness(result, errors):
+    """Of the link between its quartiles, over that of the true one."""
+    link = result.link()
+    quartiles = np.interp([0.25, 0.75], link["mean"], link["index"])
+    return np.diff(errors.ppf([0.25, 0.75]))[0] / np.diff(quartiles)[0]
+
+
+def estimates(result, names, remedies):
     fits = {"fixed effects": lambda: result}
     if remedies:
         fits |= {"jackknife": result.jackknife, "Mundlak": result.mundlak}
@@ -69,12 +74,16 @@ def estimates(frame, names, remedies):
 
 
 def study(periods, name, dynamic, options):
-    true, found = truth(ERRORS[name], dynamic), {}
+    true, found, steep = truth(ERRORS[name], dynamic), {}, []
     names = ["x", "w", "d", "lag"][: 3 + dynamic]
     for sample in range(options.samples):
         random = np.random.default_rng([periods, list(ERRORS).index(name), dynamic, sample])
         frame = panel(random, options.rows // periods, periods, ERRORS[name], dynamic)
-        for label, table in estimates(frame, names, sample < options.remedies):
+        formula = f"y ~ {' + '.join(names)} | unit"
+        result = tsp.fit(formula, frame, normalize="x", cluster="unit", progress=False)
+        if sample < options.remedies and result.converged:
+            steep.append(steepness(result, ERRORS[name]))
+        for label, table in estimates(result, names, sample < options.remedies):
             found.setdefault(label, []).append(table.loc[true.index].to_numpy(float))
     rows = {}
     for label, tables in found.items():
@@ -87,7 +96,8 @@ def study(periods, name, dynamic, options):
         }
         rows |= {(f"{label} ({len(tables)} converged)", what): row for what, row in own.items()}
     print(f"\n{periods} rows a unit, {name} errors" + ", with a lagged outcome" * dynamic)
-    print(pd.DataFrame(rows).T.round(3).to_string(), flush=True)
+    print(pd.DataFrame(rows).T.round(3).to_string())
+    print(f"With fixed effects the link is {np.mean(steep) - 1:.0%} too steep.", flush=True)
 
 
 def psid():
@@ -112,7 +122,7 @@ def psid():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=200)
-    parser.add_argument("--remedies", type=int, default=100, help="samples for the two remedies")
+    parser.add_argument("--remedies", type=int, default=50, help="samples for them and the link")
     parser.add_argument("--rows", type=int, default=8000)
     parser.add_argument("--periods", type=int, nargs="+", default=[4, 8, 20])
     parser.add_argument("--only", choices=["static", "dynamic", "psid"])
