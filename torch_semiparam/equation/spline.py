@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_semiparam.core.host import beside, host, silent, weighted_products
 from torch_semiparam.core.linalg import inverse_of, solver_of
@@ -93,7 +94,7 @@ class Spline:
         """
         weight, slope = self.binned.weight, self.slope
         in_gamma = self.basis * self.family.mean(self.gamma @ self.basis)[1]
-        shift = solver_of((in_gamma * weight) @ in_gamma.T)(in_gamma @ (weight * slope))
+        shift = index_shift(in_gamma, weight, slope)
         resisted = shift - self.inverse @ (self.basis @ (weight * slope))
         return -(self.inverse @ moved).addr_(resisted, typical)
 
@@ -109,6 +110,16 @@ class Spline:
         noise = _squared_residuals(host(binned.squares), fit) @ gaps / max(cost, 1e-300)
         # Under a monotone link the cost is at most χ² in the parameters; 12 is its far tail.
         return bool(cost <= (len(self.basis) + 12) * noise or cost <= 0.02 * signal)
+
+
+def index_shift(in_gamma: Tensor, weight: Tensor, slope: Tensor) -> Tensor:
+    """The change of γ that best mimics a unit shift of the index, by least squares on G'.
+
+    It keeps to the B-splines. Among the rows they all but span u, so with u it would be huge in a
+    direction that shows only in the link's slope and past the rows.
+    """
+    splines = in_gamma[1:] * weight
+    return pad(solver_of(splines @ in_gamma[1:].T)(splines @ slope), (1, 0))
 
 
 def bin_rows(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> Binned:

@@ -12,7 +12,7 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import MOST_COLUMNS
 from torch_semiparam.core.linalg import solver_of
 from torch_semiparam.core.sparse import sparse_rows
-from torch_semiparam.equation.spline import link_basis, outer_limits, spline_basis
+from torch_semiparam.equation.spline import index_shift, link_basis, outer_limits, spline_basis
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.link import Link
 from torch_semiparam.parametric.families import FAMILIES
@@ -101,8 +101,12 @@ class Bands:
         # The dummies at which the link is best known: about their shares among the rows.
         self.typical = self._best_known() if joint.typical is None else joint.typical
         if self.link.family == "spline":
-            weighted = model.basis * self.link.mass
-            nearest = solver_of(weighted @ model.basis.T)(weighted @ model.slope) @ model.basis
+            if self.link.pilot is None:
+                weighted = model.basis * self.link.mass
+                shift = solver_of(weighted @ model.basis.T)(weighted @ model.slope)
+            else:
+                shift = index_shift(model.basis, self.link.mass, model.slope)
+            nearest = shift @ model.basis
             self.basis = torch.cat([model.basis, (nearest - model.slope)[None]]).T
 
     @cached_property

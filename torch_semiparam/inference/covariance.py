@@ -21,6 +21,9 @@ from torch_semiparam.inference.first_stage import meat_of
 from torch_semiparam.inference.subsamples import Variance, subsample_covariance
 from torch_semiparam.smoothing.table import KNOTS, nearest_knot
 
+# Between β and γ at the true index, where it is near 0. Past it, the rows' own scores are summed.
+_LARGEST_CORRELATION = 0.5
+
 
 class Blocks(NamedTuple):
     """The covariances of β, of γ (rows) with β (columns), and of γ."""
@@ -58,6 +61,10 @@ class RobustCovariance(Covariance):
         link = spline.inverse @ (spline.basis * squares) @ spline.basis.T @ spline.inverse
         by_node = bread.moments.variance_by_node()[1:] * torch.where(weight > 0, 1 / weight, 0)
         cross = spline.inverse @ (spline.basis[:, bread.node_knots] @ by_node.T) @ bread.inverse.T
+        # These sums take the kernel's residual for the spline's, which a heavy tail can upset.
+        deviations = link.diagonal().sqrt()[:, None] * bread.unclustered.diagonal().sqrt()
+        if (cross.abs() > _LARGEST_CORRELATION * deviations).any():
+            cross = TwoStepCovariance().at_true_index(bread).cross
         return Blocks(bread.unclustered, cross, link)
 
 
