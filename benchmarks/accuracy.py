@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.special import xlogy
+from tqdm import tqdm
 
 import torch_semiparam as tsp
 
@@ -168,7 +169,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="*", default=["folds", "redraws", "bootstrap"])
     parser.add_argument("--tables", nargs="*", help="by default all")
-    parser.add_argument("--redraws", type=int, default=40)
+    parser.add_argument("--redraws", type=int, default=100)
     parser.add_argument("--resamples", type=int, default=200)
     parser.add_argument("--most-rows", type=int, default=10**9)
     parser.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
@@ -180,11 +181,11 @@ def main() -> None:
     for part in given.parts:
         work = partial(_run, part, given.redraws if part == "redraws" else given.resamples)
         if given.jobs == 1:
-            rows = list(map(work, chosen))
+            rows = list(tqdm(map(work, chosen), part, len(chosen)))
         else:
             context = multiprocessing.get_context("spawn")
             with context.Pool(given.jobs, torch.set_num_threads, [1]) as pool:
-                rows = pool.map(work, chosen, chunksize=1)
+                rows = list(tqdm(pool.imap(work, chosen), part, len(chosen)))
         summarise(part, pd.DataFrame(rows, [model.name for model in chosen]))
 
 

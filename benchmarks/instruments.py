@@ -50,7 +50,7 @@ def covers(table: pd.DataFrame, truth: pd.Series) -> float:
 
 def run(error: Any, clustered: bool, samples: int, rows: int) -> pd.Series:
     (effects, mean), found = population(error), []
-    options = {"normalize": "x", "cluster": "g" if clustered else None}
+    options = {"normalize": "x", "progress": False, "cluster": "g" if clustered else None}
     for sample in range(samples):
         rng = np.random.default_rng([sample, clustered])
         result = tsp.fit(FORMULA, draw(rng, rows, error, STRONG, clustered), **options)
