@@ -33,7 +33,11 @@ def test_a_stored_model_gives_its_old_numbers(folder, name, tmp_path):
     loaded.save(tmp_path / "again.tsp")
     for result in (loaded, tsp.load(tmp_path / "again.tsp")):
         for key, values in write.outputs(result).items():
-            np.testing.assert_allclose(values, expected(folder, name)[key], 1e-6, err_msg=key)
+            # The first release read effects off a table of the link, which was good to 1e-5.
+            slack = 1e-5 * (key == "effects" and folder.name == "format-1")
+            np.testing.assert_allclose(
+                values, expected(folder, name)[key], 1e-6, slack, err_msg=key
+            )
 
 
 @each_release

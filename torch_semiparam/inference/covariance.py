@@ -64,7 +64,7 @@ class RobustCovariance(Covariance):
         # These sums take the kernel's residual for the spline's, which a heavy tail can upset.
         deviations = link.diagonal().sqrt()[:, None] * bread.unclustered.diagonal().sqrt()
         if (cross.abs() > _LARGEST_CORRELATION * deviations).any():
-            cross = TwoStepCovariance().at_true_index(bread).cross
+            cross = RowwiseCovariance().at_true_index(bread).cross
         return Blocks(bread.unclustered, cross, link)
 
 
@@ -100,8 +100,8 @@ class ClusteredCovariance(Covariance):
             yield RowScores(block.cluster, x, factor, lookups)
 
 
-class TwoStepCovariance(Covariance):
-    """Either of them with instruments, where each row's score has a part from the first stage."""
+class RowwiseCovariance(Covariance):
+    """Either of them from the rows' own scores, which is slower but can hold a first stage's."""
 
     def at_true_index(self, bread: Bread) -> Blocks:
         spline, moments = bread.spline, bread.moments
@@ -159,5 +159,5 @@ def choose_covariance(bread: Bread, equation: Equation, variance: Variance) -> C
         variance.check(rows)
         return PaperCovariance(equation, variance)
     if rows.first_stage is not None:
-        return TwoStepCovariance()
+        return RowwiseCovariance()
     return RobustCovariance() if rows.probe.cluster is None else ClusteredCovariance()
