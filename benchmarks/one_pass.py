@@ -41,16 +41,23 @@ def paper(rows: int, errors: Any, seed: int) -> tuple[torch.Tensor, torch.Tensor
     return cells[:, 1:].contiguous(), cells[:, 0], np.array([*data.attrs["coefficients"].values()])
 
 
+def warned(result: tsp.Result) -> str:
+    return str(result.summary()).partition("Warning")[2]
+
+
 def compared(label: str, result: tsp.Result, full: tsp.Result) -> None:
-    errors = full.std_errors.to_numpy()[1:]
-    gaps = (result.params.to_numpy() - full.params.to_numpy())[1:] / errors
+    """The coefficients that a warning names are reported apart."""
+    errors, said = full.std_errors.to_numpy()[1:], warned(result)
+    gaps = abs(result.params.to_numpy() - full.params.to_numpy())[1:] / errors
     ratios = result.std_errors.to_numpy()[1:] / errors
-    clean = result.converged and not result.warnings
-    print(
-        f"{label:48} furthest {abs(gaps).max():5.2f} SE; errors × {ratios.min():.3f} to "
-        f"{ratios.max():.3f}{'' if clean else '; warned'}",
-        flush=True,
-    )
+    named = np.array([repr(name) in said for name in result.params.index[1:]])
+    line = f"{label:44} furthest {gaps[~named].max():5.2f} SE; errors × "
+    line += f"{ratios[~named].min():.3f} to {ratios[~named].max():.3f}"
+    if named.any():
+        line += f"; warned of {', '.join(full.params.index[1:][named])} ({gaps[named].max():.2f})"
+    elif said or not result.converged:
+        line += "; warned"
+    print(line, flush=True)
 
 
 def nearness() -> None:
@@ -58,10 +65,10 @@ def nearness() -> None:
         x, y, _ = paper(1_000_000, errors, seed)
         full = tsp.fit_arrays(x, y, progress=False)
         for size in (256, 8192):
-            compared(
-                f"{errors}, batches of {size:,}", one_pass(shuffled(x, y, size, seed), 10), full
-            )
-        last = one_pass(shuffled(x, y, 8192, seed), 10, averaged=False)
+            result = one_pass(shuffled(x, y, size, seed), 10)
+            compared(f"{errors}, batches of {size:,}", result, full)
+        whole = 122 * 8192  # so that the last iterate is not that of a short minibatch
+        last = one_pass(shuffled(x[:whole], y[:whole], 8192, seed), 10, averaged=False)
         compared(f"{errors}, batches of 8,192, not averaged", last, full)
 
     tables = {"flights": (FORMULA, load_flights(), "dep_delay")}
@@ -83,16 +90,16 @@ def nearness() -> None:
 
 def coverage(samples: int) -> None:
     for errors in ("cauchy", "chi2"):
-        covered, warned = [], 0
+        covered, unclean = [], 0
         for seed in range(samples):
             x, y, truth = paper(100_000, errors, seed)
             result = one_pass(zip(x.split(8192), y.split(8192), strict=True), 10)
             covered.append(((result.params - truth).abs() <= 1.96 * result.std_errors).iloc[1:])
-            warned += not result.converged or bool(result.warnings)
+            unclean += not result.converged or bool(warned(result))
         shares = pd.DataFrame(covered).mean()
         print(
             f"{errors}: coverage {shares.mean():.3f}, by coefficient {shares.min():.3f} to "
-            f"{shares.max():.3f}; {warned} of {samples} runs warned",
+            f"{shares.max():.3f}; {unclean} of {samples} runs warned",
             flush=True,
         )
 

@@ -1,4 +1,7 @@
-"""One pass over rows of the paper's design that are generated as they are read, and never kept."""
+"""One pass over rows of the paper's design that are generated as they are read, and never kept.
+
+Times are the process's CPU time on one thread, which other work on the machine changes little.
+"""
 
 import argparse
 import resource
@@ -28,12 +31,12 @@ class Generated:
         return -(-self.rows // self.size)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        random, began = torch.Generator().manual_seed(self.seed), time.perf_counter()
+        random, began = torch.Generator().manual_seed(self.seed), time.process_time()
         for start in range(0, self.rows, self.size):
-            now = time.perf_counter()
+            now = time.process_time()
             self.marks.append((start, now - began - self.seconds))
             batch = self._draw(min(self.size, self.rows - start), random)
-            self.seconds += time.perf_counter() - now
+            self.seconds += time.process_time() - now
             yield batch
 
     @staticmethod
@@ -53,9 +56,10 @@ def main() -> None:
     parser.add_argument("--batch", type=int, default=262_144)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    stream, began = Generated(options.rows, options.batch, options.seed), time.perf_counter()
+    torch.set_num_threads(1)
+    stream, began = Generated(options.rows, options.batch, options.seed), time.process_time()
     result = one_pass(stream, len(TRUTH))
-    seconds = time.perf_counter() - began - stream.seconds
+    seconds = time.process_time() - began - stream.seconds
 
     gaps = ((result.params - TRUTH.numpy()) / result.std_errors).iloc[1:]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (

@@ -16,6 +16,7 @@ from tests.samples import callbacks, fit, fit_paper, gap, grouped, small, traine
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, MemoryRows
 from torch_semiparam.core.tensors import joined
+from torch_semiparam.optim.stream import Mixing
 from torch_semiparam.training.table_pass import Interleaved
 
 pytestmark = [
@@ -185,6 +186,18 @@ def test_a_sorted_or_drifting_stream_is_never_clean(kind):
         assert gap(full_sample(), result) < 0.1
     else:
         assert kind == "link" or not result.converged
+
+
+def test_many_sorted_files_are_noticed_where_their_sums_never_stray():
+    """Each pool holds one class, and a long stream's CUSUM sees nothing of it."""
+    x, y = small(400_000)
+    places, found = torch.arange(len(y)), []
+    for rows in (places, (places // 800 + y / 2).argsort()):
+        mixing = Mixing(torch.ones(3).double(), torch.zeros(3).double(), 0.5, 1.0)
+        for pool in rows.split(400):
+            mixing.add(Batch(Design(x[pool]), y[pool]))
+        found.append(mixing.shifts())
+    assert not found[0] and found[1][0].position == 3 and found[1][0].size > 1
 
 
 def test_a_sorted_table_is_mixed_first():

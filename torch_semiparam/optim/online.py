@@ -72,12 +72,14 @@ class OnlineUpdate(Update):
     Under DDP every process takes the same step, on the minibatches of all.
 
     Attributes:
+        pool: the minibatches in hand; it closes once it has ``due`` rows.
         mean: β̄, with the normalised coefficient first; None until some rows could be solved.
         settled: the same without the pool in hand.
-        errors: the standard errors of its free coefficients.
+        errors: the standard errors of its free coefficients, and ``inverse`` is Λ⁻¹.
         sums: over the closed pools; None during burn-in.
         last: the rows behind the last step's iterate, or None if it made none.
         loose_information: what burn-in knew of the coefficients that it left loose; else inf.
+        drift: of the iterates, as ``mixing`` is of the rows.
         last_weight: the weight of the last pool.
         whole: the link of a stream that ended in burn-in, and so was solved whole; else None.
     """
@@ -158,32 +160,35 @@ class OnlineUpdate(Update):
         return with_free(estimate.coefficients, estimate.coefficients[1:] + step)
 
     def _close(self, coefficients: Tensor, last: bool) -> Tensor:
+        """Step on the pool and begin another; or keep it, if burn-in needs more rows."""
         whole = self.pool[0] if len(self.pool) == 1 else joined(self.pool)
-        pool = MemoryRows(whole)
-        most = _most_rows(whole.x)
+        pool, most = MemoryRows(whole), _most_rows(whole.x)
+        iterate, weight = None, self.pool_weight
         if self.sums is None:
             if not self._burn_in(pool, most, last):
                 self.pool = [joined([whole])]
                 return coefficients if self.mean is None else self.mean
-            coefficients = self.mean  # type: ignore[assignment]
-            self.last = Iterate(len(pool), self.pool_weight, True)
+            iterate = self.mean
         elif not says_nothing(pool):
-            coefficients = self._step_on(pool, self.sums)
-            self.last = Iterate(len(pool), self.pool_weight, True)
+            iterate = self._step_on(pool, self.sums)
         elif last:  # a row or two, whose own Ĝ leaves no residual, and so no step
-            coefficients = self.mean = self.settled  # type: ignore[assignment]
-            self.last = Iterate(len(pool), 0.0, True)
-        if self.last is not None:
-            assert self.mixing is not None
-            sample = pool.probe
-            size = len(sample) if self.drift.pools > 1 else math.ceil(len(sample) / _FIRST_PARTS)
-            for start in range(0, len(sample), size):
-                self.mixing.add(sample[start : start + size])
-            self.repeats.add(whole)
-            self.last_weight = self.last.weight or self.last_weight
+            iterate, self.mean, weight = self.settled, self.settled, 0.0
+        if iterate is not None:
+            self.last = Iterate(len(pool), weight, closes=True)
+            self.last_weight = weight or self.last_weight
+            self._watch(pool)
         self.settled, self.pool, self.pool_rows, self.pool_weight = self.mean, [], 0, 0.0
         self.due = min(most, pool_rows(self.seen, whole.x.width))
-        return coefficients
+        return coefficients if iterate is None else iterate
+
+    def _watch(self, pool: MemoryRows) -> None:
+        """Look for drift and for repeated rows."""
+        assert self.mixing is not None
+        sample = pool.probe
+        size = len(sample) if self.drift.pools > 1 else math.ceil(len(sample) / _FIRST_PARTS)
+        for start in range(0, len(sample), size):
+            self.mixing.add(sample[start : start + size])
+        self.repeats.add(pool.batch)
 
     def _step_on(self, pool: Rows, sums: RunningSums) -> Tensor:
         assert self.mean is not None and self.settled is not None

@@ -18,6 +18,7 @@ _SKETCH = 4096  # distinct rows, which give the share of repeats to about a perc
 _GOLDEN = -0x61C8864680B583EB  # 2⁶⁴ over the golden ratio, as int64: Knuth's multiplicative hash
 _MARKS = 64  # places along the stream at which sums are compared
 _FALSE_ALARMS = 1e-4  # the share of well-mixed streams that may be said to drift
+_LEAST_BETWEEN = 0.01  # of a variance; one wild row alone can put a few thousandths between pools
 
 
 @dataclass
@@ -162,7 +163,11 @@ class Mixing:
     """Whether a stream's columns and outcome look alike from its start to its end.
 
     Watches the means of the columns, of y, and of y times a bounded function of the first pool's
-    index, which moves if the link grows steeper.
+    index, which moves if the link grows steeper. `Drift` finds a slow change. The variance between
+    the pools' means finds one that comes and goes, as in a stream of many sorted files.
+
+    Attributes:
+        squares: ``(2, watched)``: the sums of the rows' squares, and of their pools' means'.
     """
 
     coefficients: Tensor
@@ -178,17 +183,28 @@ class Mixing:
         y = sample.y - self.middle
         outcomes = torch.stack([y, y * (x.matvec(self.coefficients) / self.scale).tanh()])
         ones = torch.ones_like(y)
-        self.drift.add(len(y), torch.cat([x.rmatvec(ones), outcomes.sum(1)]))
-        squares = torch.cat([x.squared().rmatvec(ones), outcomes.square().sum(1)])
+        sums = torch.cat([x.rmatvec(ones), outcomes.sum(1)])
+        of_rows = torch.cat([x.squared().rmatvec(ones), outcomes.square().sum(1)])
+        squares = torch.stack([of_rows, sums.square() / len(y)])
+        self.drift.add(len(y), sums)
         self.squares = squares if self.squares is None else self.squares + squares
         self.rows += len(y)
 
     def shifts(self) -> list[Shift]:
-        """By column, then y and the link; sizes are in standard deviations of one row."""
+        """Positions count the columns, then y and the link. The largest shift comes first.
+
+        Its size is that of a like step halfway along the stream, in standard deviations of a row.
+        """
         if self.squares is None or self.drift.totals is None:
             return []
         second, means = self.squares / self.rows, self.drift.totals[1:] / self.rows
-        variances = (second - means.square()).clamp(min=1e-12 * second)
-        found = self.drift.shifts(variances / self.rows)
-        # The bridge of a step from one half of the stream to the other is a quarter of it.
-        return [Shift(j, 4 * size / math.sqrt(self.rows)) for j, size in found]
+        variances, between = (second - means.square()).clamp(min=1e-12 * second)
+        # A step of 1 gives a bridge of a quarter, and puts a quarter of the variance between pools.
+        slow = self.drift.shifts(variances / self.rows)
+        sizes = {j: 4 * size / math.sqrt(self.rows) for j, size in slow}
+        shares = between / variances
+        # rows · share is χ² in k pools, which exceeds 2k + 3t with probability under exp(−t).
+        by_chance = 2 * self.drift.pools + 3 * math.log(len(shares) / _FALSE_ALARMS)
+        for j in (shares > max(by_chance / self.rows, _LEAST_BETWEEN)).nonzero()[:, 0].tolist():
+            sizes[j] = max(sizes.get(j, 0), 2 * math.sqrt(shares[j]))
+        return sorted((Shift(*found) for found in sizes.items()), key=lambda shift: -shift.size)
