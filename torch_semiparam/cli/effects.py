@@ -29,7 +29,7 @@ def run(arguments: list[str]) -> Status:
         if given.predictions:
             table = result.average_predictions(rows, **options)
         else:
-            method = given.method or "dydx"
+            method: Any = given.method or "dydx"
             table = result.marginal_effects(rows, given.variables, method=method, **options)
         write_report(table, given.out)
     return Status.OK if result.converged else Status.NOT_CONVERGED

@@ -88,7 +88,7 @@ def added_tables(request: Request) -> list[str]:
 
 def _fields(result: tsp.Result, effects: tuple[Estimates, ...]) -> dict[str, Any]:
     record = result._fit.record
-    fields = {
+    fields: dict[str, Any] = {
         "params": _by_name(result.params),
         "std_errors": _by_name(result.std_errors),
         "pvalues": _by_name(result.pvalues),

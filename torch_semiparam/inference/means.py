@@ -75,7 +75,7 @@ class _ClusterSums:
         """Of the total of each row of ``deviations``, which has a value for every column."""
         variance = deviations.new_zeros(len(deviations))
         for table, sign in zip(self.ways, (1, 1, -1), strict=False):
-            count = np.count_nonzero(np.bincount(table.indices))
+            count = int(np.count_nonzero(np.bincount(table.indices)))
             parts = (table @ part.T.numpy() for part in deviations.split(_AT_A_TIME))
             squares = torch.cat([torch.from_numpy(part).square().sum(0) for part in parts])
             variance += sign * count / max(count - 1, 1) * squares

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -105,9 +105,8 @@ class _Alternative:
     def noise(self, x: Design) -> Tensor:
         """The variance of each row's fitted t, at unit weights."""
         if absorbs(self.rows):
-            return (
-                sum(latent_index(x, draw, self.centre).square_() for draw in self._draws) / _DRAWS
-            )
+            squares = (latent_index(x, draw, self.centre).square_() for draw in self._draws)
+            return reduce(Tensor.add_, squares) / _DRAWS
         square, intercept = pad(self._inverse[:-1, :-1], (0, 1, 0, 1)), self._inverse[:, -1:]
         with_intercept = pad(intercept[:-1], (0, 0, 0, 1))
         quadratic, linear = row_products(x.shifted(self.centre), square, with_intercept)

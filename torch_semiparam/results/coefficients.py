@@ -36,13 +36,14 @@ def _table(
 @torch.no_grad()
 def index_covariance(fit: Fitted, parts: Iterable[Part]) -> np.ndarray:
     """c from the rows, for a model that did not store it."""
-    sums, total = torch.zeros(2, fit.module.n_features, dtype=torch.float64), 0.0
+    sums = torch.zeros(2, fit.module.n_features, dtype=torch.float64)
+    total = sums.new_zeros(2)
     for block in (part.unsettled().rows for part in parts):
         weights = block.mass * torch.stack([block.index - fit.head.link.location, block.index**0])
         x = block.x.shifted(fit.head.centre)
         sums += torch.stack([x.rmatvec(weight) for weight in weights])
-        total = total + weights.sum(1)
-    mean, weight = np.asarray(total)
+        total += weights.sum(1)
+    mean, weight = total.tolist()
     return (sums[0] / weight - sums[1] * mean / weight**2).numpy()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -58,7 +59,7 @@ class Cells:
         self.fit, self.by = fit, by
         self.at = {str(name): self._values(str(name), v) for name, v in (at or {}).items()}
         self.names = [*by, *self.at]
-        self._require_few(np.prod([len(values) for values in self.at.values()]))
+        self._require_few(math.prod(map(len, self.at.values())))
         self._orders: dict[str, pd.Index] = {}
         self._beyond: dict[Key, float] = {}
 
@@ -348,4 +349,4 @@ def require_variable(fit: Fitted, name: str) -> None:
         )
     if name in fit.encoding.columns:
         raise DataError(f"{name!r} was dropped in fitting; the summary says why")
-    raise unknown_column(name, list(variables))
+    raise unknown_column(name, list(variables), "the model")

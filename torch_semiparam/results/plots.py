@@ -108,7 +108,10 @@ def plot_effect(sample: Sample, name: str, by: list[str], alpha: float) -> Figur
         axes = _tidy(figure.add_subplot(1, len(panels), place))
         curves = table.groupby(level=by, sort=False, observed=True) if by else [((), table)]
         for number, (key, curve) in enumerate(curves):
-            style = {"color": colours[number], "label": ", ".join(map(level_text, np.ravel(key)))}
+            style: dict[str, Any] = {
+                "color": colours[number],
+                "label": ", ".join(map(level_text, np.ravel(key))),
+            }
             if continuous:
                 axes.plot(places, curve[column], **style)
                 ends = curve["lower"], curve["upper"]
@@ -119,7 +122,9 @@ def plot_effect(sample: Sample, name: str, by: list[str], alpha: float) -> Figur
             axes.vlines(dodged, curve["lower"], curve["upper"], color=colours[number])
         if not continuous:
             labels = [level_text(level) for level in places]
-            slanted = {"rotation": 40, "ha": "right"} if len("".join(labels)) > 30 else {}
+            slanted: dict[str, Any] = (
+                {"rotation": 40, "ha": "right"} if len("".join(labels)) > 30 else {}
+            )
             axes.set_xticks(range(len(places)), labels, parse_math=False, **slanted)
             axes.set_xlim(-0.6, len(places) - 0.4)
         if column == "effect":

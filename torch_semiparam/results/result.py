@@ -332,8 +332,8 @@ class Result(MakeTables):
         """Test whether the link is that of a parametric model.
 
         Args:
-            against: by default logit for an event or a share, Poisson for a count, and otherwise the
-                model that the fit started from.
+            against: by default logit for an event or a share, Poisson for a count, and otherwise
+                the model that the fit started from.
             data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
         """
         return specification_test(self._fit, self._training, against, data)
