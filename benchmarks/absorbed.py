@@ -6,7 +6,6 @@ python -m benchmarks.absorbed [--runs 3] [case ...] [scale] [agreement]
 import argparse
 import multiprocessing
 import os
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -132,9 +131,9 @@ def agreement() -> None:
 def measured(count: int) -> float:
     warnings.simplefilter("ignore")
     ours(*units(20_000, 10))  # imports and compiled loops
-    case, started = units(count, 10), time.perf_counter()
-    peak = peak_megabytes(partial(ours, *case))
-    seconds = time.perf_counter() - started
+    work = partial(ours, *units(count, 10))
+    peak = peak_megabytes(work)  # which slows the work, so it is timed apart
+    seconds = timeit(work, number=1)
     print(f"{count:,} x 10: {seconds:.1f} s, {peak:,.0f} MB above the table", flush=True)
     return seconds
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, combinations
 from typing import Any
 
@@ -26,6 +26,7 @@ from torch_semiparam.core.linalg import inverse_of, solver_of
 from torch_semiparam.core.rows import Batch, LevelSet, Rows
 from torch_semiparam.core.schur import RIDGE, Blocks, Schur
 from torch_semiparam.core.sparse import SparseSum, entries, indicators
+from torch_semiparam.core.threads import share
 
 MOST_DENSE_LEVELS = 500  # from here on, absorbing them is faster than a matrix of levels × levels
 # Clustered two ways, some of many levels always have a negative variance. Mending that in a full
@@ -231,45 +232,39 @@ class AbsorbedSum(GramSum):
         size, zeros = len(self._border) + 1, x.dense.new_zeros
         self._sizes = [own.size + 1 for own in self._sets]
         self._loops = fused.loops_for(rows.count, x.dense)
-        self._gram, self._diagonal = zeros(size, size), zeros(sum(self._sizes))
-        # The compiled loop wants a level's sums side by side, and torch a column's.
-        self._crossed = [zeros(size, count) for count in self._sizes if not self._loops]
-        self._by_level = zeros(sum(self._sizes) if self._loops else 0, size - 1)
+        self._gram = zeros(size, size)
+        self._diagonals = [zeros(count) for count in self._sizes]
+        self._crossed = [zeros(count, size) for count in self._sizes]
         self._pairs = {pair: SparseSum() for pair in combinations(range(len(self._sets)), 2)}
 
     def add(self, x: Design, weight: Tensor, extra: Design | None = None) -> None:
         if extra is None:
             extra = indicators(weight.new_zeros(1, dtype=torch.int64).expand(len(weight)), 1)
-        if self._loops:
-            sums = self._gram.numpy(), self._diagonal.numpy(), self._by_level.numpy()
-            given = *fused.arrays(x), *fused.arrays(extra), fused.vector(weight), self._terms()
-            self._loops.absorbed_products(*given, *sums)
-            if not self._pairs:
-                return
-        terms = list(x.terms())
+        border, terms = self._border_of(x, extra), list(x.terms())
         codes = [own.local(terms[own.term][0]) for own in self._sets]
         values = [
             None if own.effect else terms[own.term][1] * (code < own.size)  # type: ignore[operator]
             for own, code in zip(self._sets, codes, strict=True)
         ]
         weights = [_scaled(weight, value) for value in values]
-        for (j, k), pair in self._pairs.items():
-            shape = self._sizes[j], self._sizes[k]
-            pair.add(entries(codes[j], codes[k], _scaled(weights[j], values[k]), shape))
-        if not self._loops:
-            border = self._border_of(x, extra)
-            border.add_gram(self._gram, weight)
-            for j, diagonal in enumerate(self._diagonal.split(self._sizes)):
-                diagonal.scatter_add_(0, codes[j], _scaled(weights[j], values[j]))
-                border.add_grouped(self._crossed[j], codes[j], weights[j])
 
-    def _terms(self) -> np.ndarray:
-        """The table that `loops.absorbed_products` describes."""
-        starts = accumulate(self._sizes, initial=0)
-        places = list(accumulate((own.size for own in self._small), initial=self._dense))
-        sets = [*zip(self._sets, starts, strict=False), *zip(self._small, places, strict=False)]
-        table = [(s.term, s.start, s.stop, at, s in self._sets, s.effect) for s, at in sets]
-        return np.array([*table, (0, 0, 0, places[-1], 0, 0)], dtype=np.int64)
+        def add_set(j: int) -> None:
+            self._diagonals[j].scatter_add_(0, codes[j], _scaled(weights[j], values[j]))
+            if self._loops:
+                by_row = *fused.arrays(border), codes[j].numpy(), fused.vector(weights[j])
+                self._loops.sum_by_level(*by_row, self._crossed[j].numpy())
+            else:
+                border.add_grouped(self._crossed[j].T, codes[j], weights[j])
+
+        def add_pair(j: int, k: int) -> None:
+            shape = self._sizes[j], self._sizes[k]
+            products = _scaled(weights[j], values[k])
+            self._pairs[j, k].add(entries(codes[j], codes[k], products, shape))
+
+        border.add_gram(self._gram, weight)
+        tasks = [partial(add_pair, *pair) for pair in self._pairs]
+        tasks += [partial(add_set, j) for j in range(len(self._sets))]
+        share(lambda task: tasks[task](), len(tasks))
 
     def _border_of(self, x: Design, extra: Design) -> Design:
         levels, terms, own_terms, start = len(self._border) - self._dense, list(x.terms()), [], 0
@@ -285,12 +280,9 @@ class AbsorbedSum(GramSum):
         def pooled(sums: Tensor) -> Tensor:
             return group.total(sums).cpu().div_(divisor)
 
-        diagonals = pooled(self._diagonal).split(self._sizes)
-        border = finish_gram(pooled(self._gram.T if self._loops else self._gram))
-        if self._loops:
-            crossed = list(pooled(self._by_level).split(self._sizes))
-        else:
-            crossed = [pooled(sums)[:-1].T for sums in self._crossed]
+        diagonals = [pooled(sums) for sums in self._diagonals]
+        crossed = [pooled(sums[:, :-1].contiguous()) for sums in self._crossed]
+        border = finish_gram(pooled(self._gram))
         pairs = {pair: sums.total(group) / divisor for pair, sums in self._pairs.items()}
         pairs |= {(k, j): matrix.T for (j, k), matrix in pairs.items()}
         rest = range(1, len(self._sets))
