@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -137,3 +139,11 @@ def test_the_test_needs_a_suitable_outcome_and_rows(fit, logit, people, tmp_path
     with pytest.raises(tsp.DataError, match="data="):
         loaded.specification_test()
     assert loaded.specification_test(data=people) == logit.specification_test()
+
+
+def test_a_vast_fixed_effect_is_not_tested(logit, monkeypatch):
+    monkeypatch.setattr(type(logit._fit), "wide", True)
+    monkeypatch.setattr(logit._fit, "layout", replace(logit._fit.layout, absorbed=("C(g)",)))
+    for text in ("C(g)", "g = 0"):
+        with pytest.raises(tsp.DataError, match="too many levels to test"):
+            logit.wald_test(text)

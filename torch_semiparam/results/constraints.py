@@ -31,7 +31,13 @@ def parse_constraints(
     own = dict(zip(fit.names(fit.listed), fit.listed[:, None].tolist(), strict=True))
     groups |= {tidy(name): columns for name, columns in own.items()} | own
     forms, nulls = [], []
+    unlisted = {_squeezed(name) for term in absorbed for name in (term, term[2:-1])}
     for text in texts:
+        if _squeezed(text).removesuffix("=0") in unlisted and text not in groups:
+            raise DataError(
+                f"{text!r} is a fixed effect with too many levels to test; a Wald test needs their "
+                "covariance, which a model this wide does not keep"
+            )
         found, null = _parse(fit, groups, text)
         forms += found
         nulls.append(null)

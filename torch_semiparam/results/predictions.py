@@ -102,10 +102,11 @@ def link_table(fit: Fitted, alpha: float) -> pd.DataFrame:
     index = points[torch.linspace(0, len(points) - 1, _POINTS).round().long().unique()]
     ends = (torch.full_like(index, torch.nan),) * 2
     if fit.has_bands:
-        # The covariance from few clusters is too rough to search for a typical row with.
+        # Absorbed levels know their typical row; few clusters are too rough to search for one.
         clusters = min(fit.report.clusters.values(), default=np.inf) if fit.report else np.inf
         typical = clusters >= _CLUSTERS_A_COLUMN * fit.module.n_features
-        ends = Bands(fit.linearised).of_the_link(index, critical, typical)
+        known = fit.joint is not None and fit.joint.typical is not None
+        ends = Bands(fit.linearised).of_the_link(index, critical, typical or known)
     table = _band(fit, link(index), ends)
     table.insert(0, "index", index.numpy())
     return table

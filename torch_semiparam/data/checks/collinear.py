@@ -152,6 +152,8 @@ def _among_many_levels(
     dense, levels, spans = len(layout.order), rows.probe.x.levels, layout.spans
     effects = [own for own in rows.level_sets if not spans[own.term][0].slope]
     effects.sort(key=lambda own: spans[own.term][1] != _largest(layout))
+    if layout.width > MAX_COLUMNS:  # a large set with levels tied together is slow to solve for
+        effects.sort(key=lambda own: -own.size)
     dependent = _spanned_levels(rows, effects)
     absorbed = sets_to_absorb(effects, rows.count)
     if len(absorbed) > 2 and layout.width <= MAX_COLUMNS:

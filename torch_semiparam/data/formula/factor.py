@@ -163,7 +163,7 @@ class Factor:
         for column, alias in self._aliases.items():
             if column in self.as_labels:
                 values = frame.get(labels_of(column), frame[column])
-                if column in self.as_text and is_number(values) and values.isna().all():
+                if column in self.as_text and values.hasnans and values.isna().all():
                     values = pd.Series(None, values.index, object)  # Gaps alone show no type.
                 names[alias] = values if self.source else self._operand(values, index)
             if column in self.as_numbers:
