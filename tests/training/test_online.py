@@ -1,6 +1,7 @@
 """One pass: its estimate against the full-sample root, and each row counted once."""
 
 import functools
+import re
 import warnings
 
 import numpy as np
@@ -198,6 +199,25 @@ def test_many_sorted_files_are_noticed_where_their_sums_never_stray():
             mixing.add(Batch(Design(x[pool]), y[pool]))
         found.append(mixing.shifts())
     assert not found[0] and found[1][0].position == 3 and found[1][0].size > 1
+
+
+@pytest.mark.parametrize("online", [True, False])
+def test_a_loaders_collinear_columns_are_named(online):
+    dummies = torch.nn.functional.one_hot(torch.arange(3000) % 2)
+    loader = DataLoader(TensorDataset(torch.cat([X[:3000], dummies], 1).float(), Y[:3000]), 1000)
+    model = tsp.MonotoneIndexModel(5, solver=tsp.Solver(online=online))
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        trainer().fit(model, loader)
+    assert any(re.search("3'?, '?x?4'? are collinear", str(each.message)) for each in seen)
+
+
+def test_burn_in_waits_for_enough_of_a_rare_event():
+    x, _ = small(150_000)
+    noise = torch.randn(len(x), generator=torch.manual_seed(0))
+    y = (x @ torch.tensor([1, 0.5, -1]).double() + noise > 4.5).double()
+    result, expected = run(stream(x, y, size=5000)), tsp.fit_arrays(x, y, progress=False)
+    assert gap(expected, result) < 0.4 and " 1 iterate" not in str(result.summary())
+    np.testing.assert_allclose(result.std_errors, expected.std_errors, rtol=0.05)
 
 
 def test_a_sorted_table_is_mixed_first():

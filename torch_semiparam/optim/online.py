@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_semiparam.core.collinearity import collinear_columns
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, MemoryRows, Rows
 from torch_semiparam.core.tensors import joined
 from torch_semiparam.equation.running import RunningSums
 from torch_semiparam.equation.score import Equation, LinkEstimate, estimate_link
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, listing
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.optim.stream import Drift, Mixing, Repeats, Replays
 from torch_semiparam.optim.update import Update, limited, says_nothing, with_free
@@ -26,6 +27,7 @@ MOST_COLUMNS = 2000  # each pool adds up and inverts a matrix of this order
 # a tenth of one in all.
 _POOL, _ROOTS = 4096, 8
 _FIRST_POOL, _ROWS_A_COLUMN = 16_384, 2048  # enough for Newton steps from its root to be exact
+_EVENTS, _EVENTS_A_COLUMN = 512, 32  # the same in events, where those are rare
 _FIRST_TRY, _GROWTH = 256, 4  # rows at which burn-in solves what it holds, and again
 _LATER = 1.25  # growth of a loose coefficient's information, by which the later rows matter
 _FIRST_PARTS = 8  # of the first pool, compared with each other, since it may be the whole stream
@@ -54,7 +56,7 @@ def pool_rows(seen: int, width: int) -> int:
 
 
 def first_pool_rows(x: Design) -> int:
-    """The rows that burn-in holds, if they can be solved."""
+    """The fewest rows that burn-in holds."""
     return min(_most_rows(x), max(_FIRST_POOL, _ROWS_A_COLUMN * x.width))
 
 
@@ -209,11 +211,16 @@ class OnlineUpdate(Update):
 
     def _burn_in(self, pool: MemoryRows, most: int, last: bool) -> bool:
         """Solve the rows so far, and say whether they are enough to go on from."""
-        enough, final = first_pool_rows(pool.batch.x), last or len(pool) >= most
-        self.due = min(_GROWTH * len(pool), enough if len(pool) < enough else most)
+        usual, needed = first_pool_rows(pool.batch.x), _rows_for_outcome(pool.batch)
+        enough, final = min(most, max(usual, needed)), last or len(pool) >= most
+        # With a margin, since what is needed is itself a guess.
+        aim = max(usual, needed + needed // 4) if len(pool) < enough else most
+        self.due = min(_GROWTH * len(pool), aim, most)
         try:
             if not pool.batch.y.max() > pool.batch.y.min():
                 raise DataError("the outcome never varies")
+            if columns := collinear_columns(pool):
+                raise DataError(f"the columns {listing(columns)} are collinear; drop one")
             root, sampled = self._root(pool, enough)
             count = max(self.equation.count, len(pool))
             # A bandwidth that had to be widened for these few rows would bias the many.
@@ -236,6 +243,7 @@ class OnlineUpdate(Update):
         assert self.mean is not None
         self.sums, self.whole = sums, estimate if last else None
         loose = sums.loose(estimate, 2 * enough / len(pool) if sampled else 1.0)
+        loose |= needed > _GROWTH * len(pool)
         self.loose_information = sums.information().where(loose, math.inf)
         middle = float(pool.batch.y.mean())
         self.mixing = Mixing(root.coefficients, self.equation.centre, middle, estimate.scale)
@@ -274,6 +282,16 @@ _PLAIN_FIELDS = (
     *("pool_rows", "pool_weight", "seen", "due", "mean", "settled", "inverse", "errors"),
     *("loose_information", "last_weight", "trouble"),
 )
+
+
+def _rows_for_outcome(batch: Batch) -> int:
+    """The rows in which a rare event, or a long-tailed outcome, would have told enough.
+
+    What tells is Kish's effective number of rows in the variance of y: about the rarer class's.
+    """
+    squares = batch.weighted(batch.y - batch.y.mean()).square_()
+    effective = float((squares.sum().square() / (squares @ squares)).nan_to_num(1.0))
+    return round(len(batch) / effective * max(_EVENTS, _EVENTS_A_COLUMN * batch.x.width))
 
 
 def _most_rows(x: Design) -> int:

@@ -10,8 +10,9 @@ from dataclasses import replace
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
+from torch_semiparam.core.collinearity import collinear_columns
 from torch_semiparam.core.rows import Rows
-from torch_semiparam.errors import ConvergenceWarning, DataWarning
+from torch_semiparam.errors import ConvergenceWarning, DataWarning, listing
 from torch_semiparam.inference.conclusion import Diagnosis, conclude
 from torch_semiparam.inference.running import conclude_stream, with_stream_checks
 from torch_semiparam.inference.subsamples import Variance
@@ -26,6 +27,7 @@ from torch_semiparam.training.callbacks.trace import CoefficientTrace
 from torch_semiparam.training.checkpoints import save_last
 from torch_semiparam.training.embedding import NO_ERRORS, training_rows
 from torch_semiparam.training.live import running_link
+from torch_semiparam.training.loader import Minibatches
 from torch_semiparam.training.parts import find_callback, find_optimizer, learns_features
 from torch_semiparam.training.record import Record
 
@@ -114,7 +116,7 @@ def _end_of_table(
         return Diagnosis(None, warnings=[NO_ERRORS])
     # Without the control variate, minibatches leave a bias of up to about a standard error.
     tolerance = CLOSE_ENOUGH if optimizer.anchored else 1.0
-    return conclude(
+    diagnosis = conclude(
         optimizer.head,
         rows,
         optimizer.equation.on(rows),
@@ -123,6 +125,13 @@ def _end_of_table(
         names=names,
         known=optimizer.survey,
     )
+    unchecked = not isinstance(trainer.train_dataloader, Minibatches)
+    if unchecked and (columns := collinear_columns(rows)):
+        diagnosis.warnings.append(
+            f"{listing([names[j] for j in columns])} are collinear, so their coefficients and "
+            "standard errors mean nothing; drop one"
+        )
+    return diagnosis
 
 
 def _of_stream(trainer: Trainer, names: list[str], variance: Variance | None) -> Diagnosis:
