@@ -16,7 +16,14 @@ from scipy import sparse
 from torch import Tensor
 
 from torch_semiparam.core.linalg import inverse_of
-from torch_semiparam.core.sparse import Operator, Sparse, components, conjugate_gradients, times
+from torch_semiparam.core.sparse import (
+    Operator,
+    Sparse,
+    components,
+    conjugate_gradients,
+    squared,
+    times,
+)
 
 # Added to the diagonal, as a share of it, so that redundant levels need not be known.
 RIDGE = 1e-11
@@ -224,10 +231,8 @@ class Schur:
         other exporter's. Baselines are left out of the blocks, since they tie many together.
         """
         own, crossed = self._own_rest.diagonal(), self.blocks.first_rest
-        squares = sparse.csr_array(
-            (crossed.data**2, crossed.indices, crossed.indptr), crossed.shape
-        )
-        diagonal = np.maximum(own - squares.T @ self._inverse[:, 0].numpy(), self.ridge * own)
+        through = squared(crossed).T @ self._inverse[:, 0].numpy()
+        diagonal = np.maximum(own - through, self.ridge * own)
         sizes, blocks = self.blocks.rest_sizes, []
         for stop, size in zip(accumulate(sizes), sizes, strict=True) if len(sizes) > 1 else ():
             part = crossed[:-1, stop - size : stop - 1]

@@ -65,12 +65,21 @@ def entries(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) 
     return sparse.coo_array((value.cpu().numpy(), places), shape=shape).tocsr()
 
 
-def summed_by(group: Tensor, groups: int, rows: Sparse) -> Sparse:
-    """``(groups, columns)``: the sum of the ``rows`` in each group."""
+def membership(group: Tensor, groups: int) -> Sparse:
+    """``(n, groups)``, with a 1 at each row's group."""
     count = len(group)
     members = (np.ones(count), group.to("cpu", torch.int32).numpy())
-    pointers = np.arange(count + 1, dtype=np.int32)
-    return sparse.csc_array((*members, pointers), shape=(groups, count)).tocsr() @ rows
+    return sparse.csr_array((*members, np.arange(count + 1, dtype=np.int32)), (count, groups))
+
+
+def summed_by(group: Tensor, groups: int, rows: Sparse) -> Sparse:
+    """``(groups, columns)``: the sum of the ``rows`` in each group."""
+    return membership(group, groups).T.tocsr() @ rows
+
+
+def squared(matrix: Sparse) -> Sparse:
+    """Each entry squared. SciPy's ``power`` would first sort them."""
+    return type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
 class SparseSum:

@@ -23,8 +23,9 @@ from torch_semiparam.core.sparse import (
     SparseSum,
     conjugate_gradients,
     entries,
+    membership,
     sparse_rows,
-    summed_by,
+    squared,
     symmetric_times,
     times,
 )
@@ -136,12 +137,13 @@ class AbsorbedCurvature(Uncached):
             if (inside := estimate.equation.inside(block.x)) is not None:
                 weight = weight * inside
             rows = sparse_rows([(block.x.shifted(estimate.equation.centre), weight)])
-            sums.add(summed_by(node, nodes.size, rows))
+            # Kept level by level, since the nodes are few enough to stay in the cache.
+            sums.add(rows.T.tocsr() @ membership(node, nodes.size))
         mass = group.total(mass)
         smoother = estimate.smoother.on(nodes, mass / estimate.total_weight)
         matrix = SmootherMatrix.of(smoother, estimate.total_weight)
         curve = (estimate.weight * slope)[::STRIDE]
-        return cls(gram, sums.total(group), matrix, curve.cpu().clone(), mass.cpu())
+        return cls(gram, sums.total(group).T, matrix, curve.cpu().clone(), mass.cpu())
 
     @property
     def width(self) -> int:
@@ -162,8 +164,9 @@ class AbsorbedCurvature(Uncached):
         diagonal = self.gram.diagonal()[: self.width]
         unidentified = diagonal <= 0
         # The index can stand in for a dummy only if that fills the nodes that it is on.
-        shares = sparse.diags_array((self.curve / self.mass.clamp(min=1e-300)).numpy()) @ self.sums
-        filled = torch.from_numpy(shares.multiply(self.sums).sum(0)) > 0.9 * diagonal
+        filled = (
+            times(squared(self.sums).T, self.curve / self.mass.clamp(min=1e-300)) > 0.9 * diagonal
+        )
         suspects = (filled & ~unidentified).nonzero()[:, 0]
         for columns in suspects.split(256) if len(suspects) else ():
             sums = torch.from_numpy(self.sums[:, columns.numpy()].toarray())
