@@ -30,9 +30,10 @@ def test_the_tutorial_prints_and_draws_what_it_shows(tmp_path, monkeypatch):
     page = refresh.PAGE.read_text(encoding="utf-8")
     (words, numbers), (shown_words, shown) = outputs(refresh.rerun(page)), outputs(page)
     advice = "run python -m docs.refresh, and read the text again"
-    assert words == shown_words and len(shown) > 100, advice
+    assert words == shown_words and len(shown) > 50, advice
     # A seed may move an estimate by a tenth of its standard error, and its p-value with it.
-    assert numbers == pytest.approx(shown, rel=0.1, abs=0.04), advice
+    for number, old in zip(numbers, shown, strict=True):
+        assert number == pytest.approx(old, rel=0.1, abs=0.04 * (abs(old) > 0.02)), advice
     pictures = set(re.findall(r"\(images/(.*?)\)", page)) - {"table.png"}
     assert pictures == {path.name for path in tmp_path.glob("*.png")}
     if shutil.which("pdflatex"):

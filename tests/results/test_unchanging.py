@@ -99,7 +99,8 @@ def test_training_on_and_editing_what_was_handed_out(people):
     before = repr(result), result.predict(people)
     assert train(people.assign(w=-people["w"]).iloc[:3000]).params["w"] > 0
     result.module.beta.data.zero_()
-    result.params.iloc[1] = 7
+    params = result.params
+    params.iloc[1] = 7
     assert repr(result) == before[0]
     pd.testing.assert_series_equal(result.predict(people), before[1])
 
