@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -68,14 +67,7 @@ class Estimator(Protocol):
 def estimators(
     fit: Fitted, curve: Curve, variables: Mapping[str, Variable], method: str
 ) -> list[Estimator]:
-    """``method`` is dydx, eyex, eydx or dyex.
-
-    A model stored by version 0.1 gives the digits that it gave there, with every link binned and
-    differences of first order. They are off by up to 5e-5 of the value.
-    """
-    if released := fit.encoding.released:
-        curve = copy.copy(curve)
-        curve.exact = False
+    """``method`` is dydx, eyex, eydx or dyex."""
     derivative = {"dydx": "derivative", "eyex": "elasticity"}.get(method, method)
     plain, found = {}, list[Estimator]()
     for name, variable in variables.items():
@@ -85,7 +77,7 @@ def estimators(
             plain[name] = variable.columns[0]
         else:
             line = Line(name, name, derivative, variable.columns)
-            found.append(_Derivative(curve, line, method.endswith("ex"), released))
+            found.append(_Derivative(curve, line, method.endswith("ex")))
     return [*found, _Slopes(curve, plain, derivative)] if plain else found
 
 
@@ -195,13 +187,11 @@ class _Derivative:
 
     Args:
         relative: multiply by the variable, for the effect of a proportional change.
-        first_order: always take the smaller alone.
     """
 
-    def __init__(self, curve: Curve, line: Line, relative: bool, first_order: bool) -> None:
+    def __init__(self, curve: Curve, line: Line, relative: bool) -> None:
         self.lines, self.relative, self.name = [line], relative, line.variable
         self.effect, self.coefficients = RowWise(curve), curve.model.coefficients
-        self.first_order = first_order
         self.moves, self.dated, self.reason = False, False, ""
 
     def add(self, part: Part) -> None:
@@ -227,9 +217,7 @@ class _Derivative:
         rough = (~smooth & (counts != 0)).nonzero()[:, 0]
         if len(rough) and self._unbounded(part[rough], values[rough.numpy()], step[rough.numpy()]):
             return _INFINITE
-        of_near = torch.where(
-            smooth & (not self.first_order), 1.5, (near.abs() <= far.abs()).double()
-        )
+        of_near = torch.where(smooth, 1.5, (near.abs() <= far.abs()).double())
         of_far, scale = 1 - of_near, scale.nan_to_num(0.0) / torch.from_numpy(step)
         rate = of_near * near + of_far * far
         self.moves = self.moves or bool(block.weighted(rate).any())

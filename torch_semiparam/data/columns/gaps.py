@@ -67,8 +67,13 @@ def stack(columns: list[np.ndarray], kept: np.ndarray | None, dtype: type) -> np
     """The kept rows of ``columns`` in a new column-major ``(n, len(columns))`` array."""
     out: np.ndarray = np.empty((len(columns), len(columns[0] if kept is None else kept)), dtype)
     for target, values in zip(out, columns, strict=True):
-        if kept is not None and values.dtype == out.dtype:
-            values.take(kept, out=target, mode="clip")
-        else:
-            target[:] = pick(values, kept)
+        write(target, values, kept)
     return out.T
+
+
+def write(target: np.ndarray, values: np.ndarray, kept: np.ndarray | None) -> None:
+    """Copy the kept ``values`` into ``target``."""
+    if kept is not None and values.dtype == target.dtype:
+        values.take(kept, out=target, mode="clip")
+    else:
+        target[:] = pick(values, kept)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.data.columns.gaps import Gaps, stack
+from torch_semiparam.data.columns.gaps import Gaps, stack, write
 from torch_semiparam.data.columns.levels import Coded
 from torch_semiparam.data.columns.types import all_finite, is_number, is_text, numbers
 from torch_semiparam.data.files import check_text_column
@@ -107,10 +107,7 @@ def assemble(
             parts = [fields[p.factor][p.suffix] for p in product.parts if p.suffix is not None]
             with np.errstate(all="ignore"):
                 values = reduce(partial(np.multiply, dtype=np.float64), parts)
-            if kept is not None and values.dtype == out.dtype:
-                values.take(kept, out=target, mode="clip")
-            else:
-                target[:] = values if kept is None else values.take(kept)
+            write(target, values, kept)
             # A missing value gives NaN, and is dealt with by the rows' mask.
             if len(parts) > 1 and not all_finite(target) and np.isinf(target).any():
                 raise DataError(f"{product.name!r} overflows; rescale its columns")
