@@ -1,6 +1,6 @@
 """Monte Carlo: bias and coverage in short panels, and the effect of young children in the PSID.
 
-python -m benchmarks.panels [--samples 200] [--rows 8000] [--only static|dynamic|psid]
+python -m benchmarks.panels [--samples 200] [--units 1000] [--only static|dynamic|psid]
 """
 
 import argparse
@@ -78,7 +78,7 @@ def study(periods, name, dynamic, options):
     names = ["x", "w", "d", "lag"][: 3 + dynamic]
     for sample in range(options.samples):
         random = np.random.default_rng([periods, list(ERRORS).index(name), dynamic, sample])
-        frame = panel(random, options.rows // periods, periods, ERRORS[name], dynamic)
+        frame = panel(random, options.units, periods, ERRORS[name], dynamic)
         formula = f"y ~ {' + '.join(names)} | unit"
         result = tsp.fit(formula, frame, normalize="x", cluster="unit", progress=False)
         if sample < options.remedies and result.converged:
@@ -123,7 +123,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--remedies", type=int, default=50, help="samples for them and the link")
-    parser.add_argument("--rows", type=int, default=8000)
+    parser.add_argument("--units", type=int, default=1000)
     parser.add_argument("--periods", type=int, nargs="+", default=[4, 8, 20])
     parser.add_argument("--only", choices=["static", "dynamic", "psid"])
     options = parser.parse_args()
