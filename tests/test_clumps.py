@@ -47,6 +47,19 @@ def test_a_level_far_from_all_others_is_marked():
     assert "[T.11]'" in notes and "rests on the Poisson shape" in notes
 
 
+@pytest.mark.parametrize(("units", "term"), [(40, "C(unit)"), (600, "C(unit)"), (1, "large")])
+def test_a_rare_level_that_a_sample_misses_is_not_stranded(units, term):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"x": random.normal(size=70_000), "unit": np.arange(70_000) % units})
+    data.loc[[5, 20_011, 40_003], "unit"] = units
+    data["large"] = 1.0 * (data["unit"] == units)
+    data["y"] = random.poisson(np.exp(0.3 * data["x"] + 6 * data["large"]))
+    result = fit(f"y ~ x + {term}", data, normalize="x")
+    assert (
+        result.converged and abs(result.params.iloc[-1] - 20) < 4 * result.std_errors.iloc[-1] < 4
+    )
+
+
 def test_the_pilots_pull_vanishes_as_rows_grow(monkeypatch):
     """Under Cauchy errors the logit is wrong, so leaning on it more must stop mattering."""
     tables = [tsp.simulate(n, seed=3) for n in (2000, 100_000)]

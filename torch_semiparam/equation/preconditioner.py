@@ -46,6 +46,11 @@ class Preconditioner(ABC):
             return unpack(state["absorbed"], KINDS)
         return DensePreconditioner(state["inverse"], state["variances"])
 
+    @property
+    @abstractmethod
+    def is_blind(self) -> bool:
+        """Whether there is a coefficient on which no row with any weight bears."""
+
     @abstractmethod
     def solve(self, score: Tensor) -> Tensor:
         """``Λ⁻¹ score``."""
@@ -68,6 +73,10 @@ class DensePreconditioner(Preconditioner):
 
     inverse: Tensor
     variances: Tensor
+
+    @property
+    def is_blind(self) -> bool:
+        return not self.inverse.diagonal().all()
 
     def solve(self, score: Tensor) -> Tensor:
         return self.inverse @ score
@@ -120,6 +129,11 @@ class AbsorbedPreconditioner(Uncached, Preconditioner):
     def variances(self) -> Tensor:  # type: ignore[override]
         inverse = self.gram.schur.border_inverse.diagonal()[1 : self.gram.dense]
         return self._dispersion * self.share * inverse
+
+    @property
+    def is_blind(self) -> bool:
+        levels = self.gram.blocks.diagonal()[: -len(self.gram.border)]
+        return not (levels.all() and self.gram.diagonal()[1 : -self.gram.extra].all())
 
     def _sums(self, score: Tensor) -> Tensor:
         return pad(score * self.weight, (1, self.gram.extra))

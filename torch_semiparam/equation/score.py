@@ -40,6 +40,7 @@ class Equation:
         heaped: so many rows share one value of the index that a kernel's negative lobes would
             cancel the rows beside them, so the second-order kernel is used.
         family: the pilot's, on which Ĝ leans where rows are few. A floor or a sieve takes none.
+        span: the least and the greatest index, if a sample's range left a whole level off the grid.
     """
 
     smoothing: Smoothing
@@ -51,6 +52,7 @@ class Equation:
     stretch: float = 1.0
     heaped: bool = False
     family: str | None = None
+    span: Tensor | None = None
 
     @property
     def rate(self) -> float:
@@ -136,7 +138,7 @@ def _lay_nodes(rows: Rows, equation: Equation, coefficients: Tensor) -> tuple[No
             )
         return ExactNodes(index), sample_spread(index, smoothing.robust_scale)[1]
     index = rows.group.concatenate(equation.index(rows.probe.x, coefficients))
-    return covering_grid(index, smoothing.robust_scale, equation.rate)
+    return covering_grid(index, smoothing.robust_scale, equation.rate, equation.span)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +195,16 @@ class LinkEstimate:
     @property
     def scaled_grid(self) -> ScaledGrid | None:
         return ScaledGrid(self.nodes, self.scale) if isinstance(self.nodes, Grid) else None
+
+    @property
+    def beyond(self) -> float:
+        """The share of the rows that lie off the grid, and so count at its ends."""
+        return float(self.mass[0] + self.mass[-1])
+
+    def span(self) -> Tensor:
+        """The least and the greatest index among the rows."""
+        ends = torch.cat([torch.stack(index.aminmax()) for _, index in self.placed.indexed.spans()])
+        return torch.stack(self.rows.group.concatenate(ends).aminmax()) - self.placed.offset
 
     def located(self) -> Iterator[tuple[Batch, Location]]:
         """A pass over this process's rows, with their places among the nodes."""

@@ -20,7 +20,7 @@ from torch_semiparam.formats import require_readable
 FORMAT = 2
 
 TALLIES = ("minibatches", "minibatch_rows", "table_steps")
-EQUATION = ("count", "centre", "box", "efficiency", "stretch", "heaped", "family")
+EQUATION = ("count", "centre", "box", "efficiency", "stretch", "heaped", "family", "span")
 UPDATES = {
     "plain": ("curvature", "steps"),
     "sphere": ("curvature", "agreement", "steps"),

@@ -123,9 +123,8 @@ def _conclude(
             _store_in_full(head, bread, choose_covariance(bread, equation, variance))
         distance, strength = bread.distance(), bread.normaliser_strength()
         unidentified, notes = bread.unidentified, diagnostics.of_the_coefficients(bread, names)
-    beyond = float(estimate.mass[0] + estimate.mass[-1])
     failure, warnings = diagnostics.of_the_index(
-        names, unidentified, beyond, spline.monotone, strength
+        names, unidentified, estimate.beyond, spline.monotone, strength
     )
     warnings += diagnostics.of_the_rows(estimate, spline, names)
     if failure is None and not distance <= tolerance:

@@ -213,6 +213,8 @@ class AnchoredUpdate(Update):
             if anchor.idle >= _PATIENCE // 3 or (near and worse.nanmedian() > _WORSE):
                 return replace(equation, efficiency=equation.centre.new_zeros(2, 0))
             return None
+        if equation.span is None and estimate.beyond and anchor.preconditioner.is_blind:
+            return replace(equation, span=estimate.span())
         if is_adjustable(estimate):
             if needs_positive_kernel(estimate):
                 return replace(equation, heaped=True)

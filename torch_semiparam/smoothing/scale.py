@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_semiparam.core.host import host, silent
@@ -66,10 +67,16 @@ def _robust(deviation: float, points: list[float]) -> float:
     return min(deviation, spread) if spread > 0 else deviation
 
 
-def covering_grid(index: Tensor, robust: bool, rate: float) -> tuple[Grid, float]:
-    """A grid for a bandwidth near ``rate · scale``, and that scale, from a sample of the index."""
+def covering_grid(
+    index: Tensor, robust: bool, rate: float, span: Tensor | None = None
+) -> tuple[Grid, float]:
+    """A grid for a bandwidth near ``rate · scale``, and that scale, from a sample of the index.
+
+    Args:
+        span: other values of the index that it must cover.
+    """
     middle, scale = sample_spread(index, robust)
-    least, most = map(float, index.aminmax())
+    least, most = map(float, (index if span is None else torch.cat([index, span])).aminmax())
     low = max(least - _MARGIN * scale, middle - REACH * scale)
     high = min(most + _MARGIN * scale, middle + REACH * scale)
     step = rate * scale / CELLS_PER_BANDWIDTH
