@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from timeit import timeit
+from timeit import default_timer, timeit
 from unittest import mock
 
 import numpy as np
@@ -39,7 +39,7 @@ def units(count: int, periods: int) -> Case:
     return "y ~ a + b + c | unit", data
 
 
-def workers(count: int = 10_000, periods: int = 10, firms: int = 400, moves: float = 0.01) -> Case:
+def workers(moves: float, count: int = 10_000, periods: int = 10, firms: int = 400) -> Case:
     """A worker changes firm with probability ``moves`` a period."""
     random, worker = np.random.default_rng(0), np.arange(count).repeat(periods)
     spell = ((random.random(len(worker)) < moves) | (np.diff(worker, prepend=-1) > 0)).cumsum() - 1
@@ -66,9 +66,14 @@ CASES: dict[str, Callable[[], Case]] = {
     "3000x50": partial(units, 3000, 50),
     "7000x20": partial(units, 7000, 20),
     "100000x10": partial(units, 100_000, 10),
-    "workers": workers,
+    "workers_3%": partial(workers, moves=0.03),
+    "workers_1%": partial(workers, moves=0.01),
 }
-SLOW = ("trade_pairs", "workers")  # for pyfixest, which is timed only once on these
+SLOW = (
+    "trade_pairs",
+    "workers_3%",
+    "workers_1%",
+)  # for pyfixest, which is timed only once on these
 
 
 def ours(formula: str, data: pd.DataFrame, method: str = "kmbgd") -> tsp.Result:
@@ -90,15 +95,20 @@ def pyfixest(formula: str, data: pd.DataFrame, method: str = "logit") -> pd.Data
 def compare(name: str, runs: int) -> None:
     case = CASES[name]()
     sides = {"ours": partial(ours, *case), "theirs": partial(pyfixest, *case)}
+    failure = ""
     if name in SLOW:
         pyfixest(*units(1000, 10))
-        seconds = {"ours": medians({"": sides["ours"]}, 1)[""]}
-        seconds["theirs"] = timeit(sides["theirs"], number=1)
+        seconds, started = medians({"ours": sides["ours"]}, 1), default_timer()
+        try:
+            sides["theirs"]()
+        except ValueError as error:
+            failure = f" (pyfixest gave up: {error})"
+        seconds["theirs"] = default_timer() - started
     else:
         seconds = medians(sides, runs)
     print(
         f"{name:12} {seconds['ours']:6.2f} s, pyfixest {seconds['theirs']:6.2f} s, "
-        f"ratio {seconds['ours'] / seconds['theirs']:.2f}",
+        f"ratio {seconds['ours'] / seconds['theirs']:.2f}{failure}",
         flush=True,
     )
 
