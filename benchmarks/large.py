@@ -1,4 +1,4 @@
-"""Tables beyond memory, and a fixed effect with many levels. Needs 10 GB of temporary disk."""
+"""Tables beyond memory. Needs 10 GB of temporary disk."""
 
 import argparse
 import multiprocessing
@@ -9,7 +9,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -50,14 +49,6 @@ def from_frame(path: Path, truth: pd.Series) -> tuple[pd.Series, pd.Series]:
     return measured(FORMULA, pd.read_parquet(path), truth)
 
 
-def many_levels(truth: pd.Series) -> None:
-    data, random = tsp.simulate(1_000_000), np.random.default_rng(1)
-    data["g"] = random.integers(0, 3000, len(data))
-    index = data[truth.index] @ truth + random.normal(size=3000)[data["g"]]
-    data["y"] = index > random.standard_cauchy(len(data))
-    measured(FORMULA + " + C(g)", data, truth)
-
-
 def alone(work: Any, *arguments: Any) -> Any:
     """In a process of its own, so that the peak is this work's."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
@@ -77,7 +68,6 @@ def main() -> None:
                 print("The same as a DataFrame:")
                 gap = ((alone(from_frame, path, truth)[0] - params) / errors).abs().max()
                 print(f"They differ by at most {gap:.1g} SE.")
-    alone(many_levels, truth)
 
 
 if __name__ == "__main__":
