@@ -46,6 +46,7 @@ def operations(rows):
     x.add_gram(gram, y)
     found = [x.matvec(coefficients), x.rmatvec(y), finish_gram(gram), sums, placed.indexed.kept]
     found += [placed.score_sums(tables), placed.indexed.knot_sums(0.2, 1.5)]
+    found.append(x.powers(centre, centre.abs() + 1))
     for stride in (1, 4):
         moments = placed.moment_sums(tables, points[::stride], stride, centre, None)
         found += [*map(finish_gram, moments.grams), moments.by_node, moments.totals]
@@ -65,7 +66,8 @@ def two_threads():
     [
         {"dense": 1},
         {"dense": 10},
-        {"dense": fused.MOST_DENSE, "by_column": True, "weighted": True},
+        {"dense": 35, "by_column": True, "weighted": True},
+        {"dense": 23},
         {"coded": True},
         {"coded": True, "slopes": True, "weighted": True, "by_column": True},
     ],

@@ -113,7 +113,9 @@ class Design:
         d, size = self.dense.shape[1], out.shape[1]
         if self.levels <= fused.MOST_LEVELS and (loops := fused.loops_over(self, weight)):
             by_row, centre = [*fused.arrays(self), fused.vector(weight)], weight.new_zeros(d)
-            out += fused.over_rows(loops.gram, by_row, [centre.numpy()], (size, size))[0].T
+            out += fused.over_rows(loops.gram, by_row, [centre.numpy()], (size, size), effort=3)[
+                0
+            ].T
             return
         weighted = self.dense.T * weight
         out[:d, :d] += _cross_products(weighted.T, self.dense)
@@ -131,7 +133,7 @@ class Design:
         """Add the sum of ``weight · x`` in each group to ``out``, shape ``(width + 1, groups)``."""
         d, (along, across) = self.dense.shape[1], out.stride()
         weighted = self.dense.T if weight is None else self.dense.T * weight
-        if along == 1 and weighted.stride(0) == 1 and d > fused.MOST_DENSE:
+        if along == 1 and weighted.stride(0) == 1 and d > fused.NARROW:
             out[:d].T.index_add_(0, group, weighted.T)  # a whole row at a time
         else:
             out[:d].scatter_add_(1, group.expand(d, -1), weighted)
@@ -143,6 +145,17 @@ class Design:
         for codes, values in self.terms():
             product = weight if values is None else weight * values
             flat.scatter_add_(0, torch.add(group, codes, alpha=along), product)
+
+    def powers(self, centre: Tensor, reach: Tensor) -> Tensor:
+        """``(3, d)``: by dense column, the cells further than ``reach`` from ``centre``, and the
+        sums of the distances' squares and fourth powers, with the distances cut at ``reach``.
+        """
+        if loops := fused.loops_over(self):
+            shared = fused.vector(centre), fused.vector(reach)
+            return fused.over_rows(loops.powers, [self.dense.numpy()], shared, (3, len(centre)))[0]
+        distances = (self.dense - centre).abs_()
+        beyond, squares = (distances > reach).sum(0), distances.clamp_(max=reach).square_()
+        return torch.stack([beyond, squares.sum(0), squares.square_().sum(0)])
 
     def terms(self) -> Iterator[tuple[Tensor, Tensor | None]]:
         """Each term's codes and values."""

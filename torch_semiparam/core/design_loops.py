@@ -15,7 +15,8 @@ from numpy import uint64
 
 from torch_semiparam.core.fused import DESIGN, compiled
 
-_TILE = 256  # rows; three copies of 32 columns stay in the second-level cache
+_TILE = 256  # rows, whose copies stay in the second-level cache
+_SPARE = 8  # after a tile's column, or all columns would compete for the same lines of the cache
 _VECTOR, _MATRIX, _STACK = "f8[::1]", "f8[:, ::1]", "f8[:, :, ::1]"
 _GRID = "f8, f8"  # the index at the first node, and the nodes in one unit of it
 
@@ -23,10 +24,22 @@ _part = njit(fastmath={"contract", "reassoc"}, error_model="numpy")
 
 
 @_part
+def _by_column(dense):
+    """Whether a row's cells lie in more places than the processor can prefetch from."""
+    return dense.shape[1] > 16 and dense.strides[0] < dense.strides[1]
+
+
+@_part
 def _index(dense, codes, values, coefficients, out):
     """``X β``, where β ends with a zero for the baseline."""
     n, d = dense.shape
-    for four in range(n // 4):  # side by side, since each sum waits for its last term
+    if _by_column(dense):
+        out[:n] = 0.0
+        for j in range(d):
+            for row in range(n):
+                out[row] += dense[row, j] * coefficients[j]
+    fours, rest = (0, n) if _by_column(dense) else (n // 4, n - n % 4)
+    for four in range(fours):  # side by side, since each sum waits for its last term
         i, a, b, c, e = uint64(4 * four), 0.0, 0.0, 0.0, 0.0
         i1, i2, i3 = i + uint64(1), i + uint64(2), i + uint64(3)
         for j in range(d):
@@ -35,7 +48,7 @@ def _index(dense, codes, values, coefficients, out):
             c += dense[i2, j] * coefficients[j]
             e += dense[i3, j] * coefficients[j]
         out[i], out[i1], out[i2], out[i3] = a, b, c, e
-    for row in range(n - n % 4, n):
+    for row in range(rest, n):
         out[row] = 0.0
         for j in range(d):
             out[row] += dense[row, j] * coefficients[j]
@@ -49,13 +62,19 @@ def _index(dense, codes, values, coefficients, out):
 def _add_sums(dense, codes, values, factor, sums):
     """``Xᵀ factor``, with a spare entry for the baseline."""
     n, d = dense.shape
-    for four in range(n // 4):
+    for j in range(d if _by_column(dense) else 0):
+        total = 0.0
+        for row in range(n):
+            total += factor[row] * dense[row, j]
+        sums[j] += total
+    fours, rest = (0, n) if _by_column(dense) else (n // 4, n - n % 4)
+    for four in range(fours):
         i = uint64(4 * four)
         i1, i2, i3 = i + uint64(1), i + uint64(2), i + uint64(3)
         a, b, c, e = factor[i], factor[i1], factor[i2], factor[i3]
         for j in range(d):
             sums[j] += a * dense[i, j] + b * dense[i1, j] + c * dense[i2, j] + e * dense[i3, j]
-    for row in range(n - n % 4, n):
+    for row in range(rest, n):
         for j in range(d):
             sums[j] += factor[row] * dense[row, j]
     for row in range(n if codes.shape[1] else 0):
@@ -65,34 +84,51 @@ def _add_sums(dense, codes, values, factor, sums):
 
 
 @_part
-def _centre(dense, centre, rows, columns):
-    """``dense − centre``, both row by row and column by column."""
-    for i in range(dense.shape[0]):
-        for j in range(dense.shape[1]):
-            rows[i, j] = columns[j, i] = dense[i, j] - centre[j]
+def _new_tile(d):
+    """Room for a tile: row by row, column by column, and for four weighted columns."""
+    return np.empty((_TILE, d)), np.zeros((d + 3, _TILE + _SPARE)), np.empty((4, _TILE + _SPARE))
 
 
 @_part
-def _add_gram(rows, columns, codes, values, weight, gram):
-    """The lower triangle of ``Xᵀ diag(weight) X``, from the tile that `_centre` filled."""
-    n, d, last = len(codes), len(columns), len(columns) - 1
-    for j in range(0, d, 2):  # two columns against four, so that a number loaded is used often
-        j1 = min(j + 1, last)
-        for k in range(0, j1 + 1, 4):
-            k0, k1 = uint64(k), uint64(min(k + 1, last))
-            k2, k3 = uint64(min(k + 2, last)), uint64(min(k + 3, last))
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+def _centre(dense, centre, tile):
+    """Fill the tile with ``dense − centre``."""
+    (n, d), (rows, columns, _) = dense.shape, tile
+    if _by_column(dense):
+        for j in range(d):
             for i in range(n):
-                a, b = weight[i] * columns[uint64(j), i], weight[i] * columns[uint64(j1), i]
-                a0, b0 = a0 + a * columns[k0, i], b0 + b * columns[k0, i]
-                a1, b1 = a1 + a * columns[k1, i], b1 + b * columns[k1, i]
-                a2, b2 = a2 + a * columns[k2, i], b2 + b * columns[k2, i]
-                a3, b3 = a3 + a * columns[k3, i], b3 + b * columns[k3, i]
-            for place, (first, second) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
-                if k + place <= j:
-                    gram[j, k + place] += first
-                if k + place <= j1 and j1 > j:
-                    gram[j1, k + place] += second
+                rows[i, j] = columns[j, i] = dense[i, j] - centre[j]
+    else:
+        for i in range(n):
+            for j in range(d):
+                rows[i, j] = columns[j, i] = dense[i, j] - centre[j]
+
+
+@_part
+def _plus(sums, factor, terms):
+    a, b, c, d = terms
+    return sums[0] + factor * a, sums[1] + factor * b, sums[2] + factor * c, sums[3] + factor * d
+
+
+@_part
+def _add_gram(tile, codes, values, weight, gram):
+    """The lower triangle of ``Xᵀ diag(weight) X``, and some cells beside it."""
+    rows, columns, four = tile
+    n, d = len(codes), rows.shape[1]
+    for j in range(0, d, 4):  # four columns against four, so that a number loaded is used often
+        for place in range(4):
+            for i in range(n):
+                four[place, i] = weight[i] * columns[uint64(j + place), i]
+        for k in range(0, j + 1, 4):
+            k0, k1, k2, k3 = uint64(k), uint64(k + 1), uint64(k + 2), uint64(k + 3)
+            a = b = c = e = 0.0, 0.0, 0.0, 0.0
+            for i in range(n):
+                terms = columns[k0, i], columns[k1, i], columns[k2, i], columns[k3, i]
+                a, b = _plus(a, four[0, i], terms), _plus(b, four[1, i], terms)
+                c, e = _plus(c, four[2, i], terms), _plus(e, four[3, i], terms)
+            for place, own in enumerate((a, b, c, e)):
+                for other, total in enumerate(own):
+                    if j + place < d and k + other < d:
+                        gram[uint64(j + place), uint64(k + other)] += total
     for i in range(n if codes.shape[1] else 0):
         for t in range(codes.shape[1]):
             own = uint64(d + codes[i, t])
@@ -105,8 +141,9 @@ def _add_gram(rows, columns, codes, values, weight, gram):
 
 
 @_part
-def _add_grouped(rows, codes, values, group, weight, sums):
-    """The sums of ``weight · [x, spare, 1]`` by group, from the tile that `_centre` filled."""
+def _add_grouped(tile, codes, values, group, weight, sums):
+    """The sums of ``weight · [x, spare, 1]`` by group."""
+    rows = tile[0]
     d, last = rows.shape[1], uint64(sums.shape[1] - 1)
     for i in range(len(codes)):
         own, scale = group[i], weight[i]
@@ -139,31 +176,50 @@ def _residuals(index, y, weight, origin, density, tables, out):
 @compiled(f"{DESIGN}, {_VECTOR}, {_VECTOR}")
 def matvec(dense, codes, values, out, coefficients):
     for start in range(0, len(out), _TILE):
-        tile = slice(start, start + _TILE)
-        _index(dense[tile], codes[tile], values[tile], coefficients, out[tile])
+        part = slice(start, start + _TILE)
+        _index(dense[part], codes[part], values[part], coefficients, out[part])
 
 
 @compiled(f"{DESIGN}, {_VECTOR}, {_VECTOR}")
 def rmatvec(dense, codes, values, factor, sums):
-    _add_sums(dense, codes, values, factor, sums)
+    for start in range(0, len(factor), _TILE):
+        part = slice(start, start + _TILE)
+        _add_sums(dense[part], codes[part], values[part], factor[part], sums)
+
+
+@_part
+def _add_powers(column, centre, reach, sums):
+    beyond = second = fourth = 0.0
+    for cell in column:
+        distance = abs(cell - centre)
+        square = min(distance, reach) ** 2
+        beyond, second, fourth = beyond + (distance > reach), second + square, fourth + square**2
+    sums[0], sums[1], sums[2] = sums[0] + beyond, sums[1] + second, sums[2] + fourth
+
+
+@compiled(f"f8[:, :], {_VECTOR}, {_VECTOR}, {_MATRIX}")
+def powers(dense, centre, reach, sums):
+    for start in range(0, len(dense), _TILE):
+        for j in range(len(centre)):
+            _add_powers(dense[start : start + _TILE, j], centre[j], reach[j], sums[:, j])
 
 
 @compiled(f"{DESIGN}, {_VECTOR}, {_VECTOR}, {_MATRIX}")
 def gram(dense, codes, values, weight, centre, sums):
-    rows, columns = np.empty((_TILE, len(centre))), np.empty((len(centre), _TILE))
+    tile = _new_tile(len(centre))
     for start in range(0, len(weight), _TILE):
-        tile = slice(start, start + _TILE)
-        _centre(dense[tile], centre, rows, columns)
-        _add_gram(rows, columns, codes[tile], values[tile], weight[tile], sums)
+        part = slice(start, start + _TILE)
+        _centre(dense[part], centre, tile)
+        _add_gram(tile, codes[part], values[part], weight[part], sums)
 
 
 @compiled(f"{DESIGN}, {_VECTOR}, {_VECTOR}, {_VECTOR}, {_VECTOR}, {_GRID}, {_MATRIX}")
 def bin_index(dense, codes, values, y, weight, out, coefficients, origin, density, sums):
     """The index, and the linear binning of 1 and y. ``sums`` is ``(nodes + 1, 2)``."""
     for start in range(0, len(y), _TILE):
-        tile = slice(start, start + _TILE)
-        index, outcome, own = out[tile], y[tile], weight[tile]
-        _index(dense[tile], codes[tile], values[tile], coefficients, index)
+        part = slice(start, start + _TILE)
+        index, outcome, own = out[part], y[part], weight[part]
+        _index(dense[part], codes[part], values[part], coefficients, index)
         for i in range(len(index)):
             cell, fraction = _locate(index[i], origin, density, len(sums) - 1)
             whole = own[i] if len(own) else 1.0
@@ -179,9 +235,9 @@ def score(dense, codes, values, y, weight, index, origin, density, tables, sums)
     """``Xᵀ r``, for the `_residuals` r."""
     residual = np.empty(_TILE)
     for start in range(0, len(y), _TILE):
-        tile = slice(start, start + _TILE)
-        _residuals(index[tile], y[tile], weight[tile], origin, density, tables, residual)
-        _add_sums(dense[tile], codes[tile], values[tile], residual, sums)
+        part = slice(start, start + _TILE)
+        _residuals(index[part], y[part], weight[part], origin, density, tables, residual)
+        _add_sums(dense[part], codes[part], values[part], residual, sums)
 
 
 @compiled(
@@ -193,24 +249,24 @@ def moments(
     by_node,
 ):  # fmt: skip
     """The cross-products under ``curve`` and under r², and the sums of x and of r² x by node."""
-    rows, columns = np.empty((_TILE, len(centre))), np.empty((len(centre), _TILE))
+    tile = _new_tile(len(centre))
     plain, curved, square = np.ones(_TILE), np.empty(_TILE), np.empty(_TILE)
     node, thinning = np.empty(_TILE, np.uint64), 1 / stride
     for start in range(0, len(y), _TILE):
-        tile = slice(start, start + _TILE)
-        own, at, own_codes, own_values = weight[tile], index[tile], codes[tile], values[tile]
-        _residuals(at, y[tile], own, origin, density, tables, square)
+        part = slice(start, start + _TILE)
+        own, at, own_codes, own_values = weight[part], index[part], codes[part], values[part]
+        _residuals(at, y[part], own, origin, density, tables, square)
         for i in range(len(at)):
             cell, fraction = _locate(at[i], origin, density, len(tables))
             node[i] = np.int64((np.int64(cell) + fraction) * thinning + 0.5)
             if len(own):
                 plain[i] = own[i]
             curved[i], square[i] = plain[i] * curve[node[i]], square[i] * square[i]
-        _centre(dense[tile], centre, rows, columns)
-        _add_gram(rows, columns, own_codes, own_values, curved, grams[0])
-        _add_gram(rows, columns, own_codes, own_values, square, grams[1])
-        _add_grouped(rows, own_codes, own_values, node, plain, by_node[0])
-        _add_grouped(rows, own_codes, own_values, node, square, by_node[1])
+        _centre(dense[part], centre, tile)
+        _add_gram(tile, own_codes, own_values, curved, grams[0])
+        _add_gram(tile, own_codes, own_values, square, grams[1])
+        _add_grouped(tile, own_codes, own_values, node, plain, by_node[0])
+        _add_grouped(tile, own_codes, own_values, node, square, by_node[1])
 
 
 @compiled(f"{_VECTOR}, {_VECTOR}, {_VECTOR}, f8, f8, f8, {_MATRIX}")
@@ -257,13 +313,13 @@ def newton(
     the loss, of its squared derivative and of the weights. The loss is expanded about ``guess``,
     unless that is empty.
     """
-    rows, columns = np.empty((_TILE, len(centre))), np.empty((len(centre), _TILE))
+    tile = _new_tile(len(centre))
     first, second = np.empty(_TILE), np.empty(_TILE)
     one, two = np.zeros(_TILE, np.uint64), np.ones(_TILE, np.uint64)
     for start in range(0, len(y), _TILE):
-        tile = slice(start, start + _TILE)
-        own, outcome, own_codes, own_values = weight[tile], y[tile], codes[tile], values[tile]
-        _index(dense[tile], own_codes, own_values, coefficients, first[: len(outcome)])
+        part = slice(start, start + _TILE)
+        own, outcome, own_codes, own_values = weight[part], y[part], codes[part], values[part]
+        _index(dense[part], own_codes, own_values, coefficients, first[: len(outcome)])
         for i in range(len(outcome)):
             scale = own[i] if len(own) else 1.0
             latent = first[i] + intercept if scale else 0.0
@@ -273,7 +329,7 @@ def newton(
             totals[0] += scale * loss
             totals[1] += scale * slope * slope
             totals[2] += scale
-        _centre(dense[tile], centre, rows, columns)
-        _add_gram(rows, columns, own_codes, own_values, second, gram)
-        _add_grouped(rows, own_codes, own_values, one, first, sums)
-        _add_grouped(rows, own_codes, own_values, two, second, sums)
+        _centre(dense[part], centre, tile)
+        _add_gram(tile, own_codes, own_values, second, gram)
+        _add_grouped(tile, own_codes, own_values, one, first, sums)
+        _add_grouped(tile, own_codes, own_values, two, second, sums)

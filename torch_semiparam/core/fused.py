@@ -21,9 +21,11 @@ if TYPE_CHECKING:
 # Loading the compiler and its cache takes about half a second, once, so small tables do without.
 # The choice rests on the rows alone, so that a fit gives the same bits in any process.
 FEWEST_ROWS = 1 << 15
-MOST_DENSE = 32  # columns, past which BLAS is faster than a loop
+_FEWEST_CELLS = 2_000_000  # of a wide block, which has fewer rows
+MOST_DENSE = 512  # columns, past which a tile leaves the cache and BLAS is faster
+NARROW = 32  # columns, up to which a product costs little more than starting it
 MOST_LEVELS = 1024  # in a matrix of levels × levels, of which each part of the rows has its own
-_PART = 1 << 14  # rows; fewer take less time than waking a thread
+_PART = 1 << 19  # cells of a light loop; fewer take less time than waking a thread
 
 DESIGN = "f8[:, :], i8[:, :], f8[:, :]"  # what `arrays` gives, in numba's notation
 
@@ -39,7 +41,8 @@ def loops_over(x: Design, *others: Tensor, count: int | None = None) -> Any:
     Args:
         count: the number of rows, if ``x`` is only a sample of them.
     """
-    if (count or x.dense.shape[0]) < FEWEST_ROWS or x.dense.shape[1] > MOST_DENSE:
+    count, dense = count or x.dense.shape[0], x.dense.shape[1]
+    if (count < FEWEST_ROWS and count * dense < _FEWEST_CELLS) or dense > MOST_DENSE:
         return None
     numbers = (x.dense, *others, *(() if x.values is None else (x.values,)))
     if not all(t.dtype == torch.float64 and is_plain(t) for t in numbers):
@@ -47,9 +50,11 @@ def loops_over(x: Design, *others: Tensor, count: int | None = None) -> Any:
     return _loops("design_loops") if x.codes is None or x.codes.dtype == torch.int64 else None
 
 
-def is_narrow(x: Design) -> bool:
-    """Whether no product of such rows' columns is large enough to gain from torch's threads."""
-    return x.dense.is_cpu and x.dense.shape[1] <= MOST_DENSE and x.levels <= 2 * MOST_DENSE
+def needs_no_torch_threads(x: Design, count: int) -> bool:
+    """Whether ``count`` rows like these leave torch no product large enough to share."""
+    if not x.dense.is_cpu:
+        return False
+    return x.width <= 2 * NARROW or (x.width <= MOST_DENSE and bool(loops_over(x, count=count)))
 
 
 @cache
@@ -81,22 +86,31 @@ def compiled(arguments: str) -> Callable[[Any], Any]:
 
 
 def over_rows(
-    loop: Any, by_row: Sequence[np.ndarray], shared: Sequence[Any], *shapes: tuple[int, ...]
+    loop: Any,
+    by_row: Sequence[np.ndarray],
+    shared: Sequence[Any],
+    *shapes: tuple[int, ...],
+    effort: int = 1,
 ) -> list[Tensor]:
     """Run ``loop(*by_row, *shared, *sums)`` on parts of the rows, and add up the parts' sums.
 
     The parts do not depend on the number of threads, so neither does any bit of the result.
+
+    Args:
+        effort: the loop's time for a cell, as a multiple of that of ``X β``.
     """
     count, cells = len(by_row[0]), sum(map(math.prod, shapes))
-    most = max(1, min(MOST_PARTS, count // _PART, max(2, count // max(4 * cells, 1))))
+    work = effort * count * max(10, math.prod(by_row[0].shape[1:]))
+    # Each part clears and adds its own sums, which must stay a small share of the work.
+    most = max(1, min(MOST_PARTS, work // _PART, max(2, work // max(200 * cells, 1))))
     parts = 1 << (most.bit_length() - 1)
     sums = [[np.zeros(shape) for shape in shapes] for _ in range(parts)]
 
-    def work(part: int) -> None:
+    def run(part: int) -> None:
         own = slice(count * part // parts, count * (part + 1) // parts)
         loop(*(array[own] for array in by_row), *shared, *sums[part])
 
-    share(work, parts)
+    share(run, parts)
     for others in sums[1:]:
         for total, other in zip(sums[0], others, strict=True):
             total += other

@@ -24,6 +24,8 @@ _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
 
 def share(work: Callable[[int], None], parts: int) -> None:
     """Call ``work`` on each of ``range(parts)``, on as many threads as torch may use."""
+    if parts == 1:
+        return work(0)
     waiting: SimpleQueue[int] = SimpleQueue()
     for part in range(parts):
         waiting.put(part)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.design import finish_gram
-from torch_semiparam.core.fused import MOST_DENSE
+from torch_semiparam.core.fused import NARROW
 from torch_semiparam.equation.pilot import LeaningSmoother
 from torch_semiparam.equation.score import LinkEstimate, Smoother
 from torch_semiparam.smoothing.nodes import Grid, Nodes
@@ -92,7 +92,7 @@ class Moments:
 
     def _centred(self, gram: Tensor, sums: Tensor, totals: Tensor, means: Tensor) -> Tensor:
         """``Σ v x̃ x̃'`` from ``Σ v x x'`` and the sums of ``v x`` and of v by node."""
-        if len(means) > MOST_DENSE:  # worth the search for the nodes that have rows
+        if len(means) > NARROW:  # worth the search for the nodes that have rows
             used = totals.nonzero()[:, 0]
             means, sums, totals = means[:, used], sums[:, used], totals[used]
         half = torch.addcmul(sums, means, totals, value=-0.5) @ means.T

@@ -142,7 +142,9 @@ class PlacedRows:
             if loops:
                 shared = *self._lookup(tables), fused.vector(curve), stride, fused.vector(centre)
                 shapes = (2, size, size), (2, nodes, size + 1)
-                lower, own = fused.over_rows(loops.moments, _by_row(block, index), shared, *shapes)
+                lower, own = fused.over_rows(
+                    loops.moments, _by_row(block, index), shared, *shapes, effort=4
+                )
                 grams += lower.mT
                 by_node += own[..., :-1].mT
                 totals += own[..., -1]

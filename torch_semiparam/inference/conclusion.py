@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.fused import is_narrow
+from torch_semiparam.core.fused import needs_no_torch_threads
 from torch_semiparam.core.gram import absorbs
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.core.threads import torch_on_one_thread
@@ -60,7 +60,7 @@ def conclude(
     head.forget_inference()
     head.centre = equation.centre.to(head.beta)
     try:
-        with torch_on_one_thread(is_narrow(rows.probe.x)):
+        with torch_on_one_thread(needs_no_torch_threads(rows.probe.x, len(rows))):
             estimate = _final_estimate(head, rows, equation, known)
             return _conclude(head, estimate, equation, variance, tolerance, names)
     except (ArithmeticError, torch.linalg.LinAlgError) as error:

@@ -32,6 +32,7 @@ _PROGRESS = 0.9  # of the least distance so far; less of a gain is the score's r
 _NEAR = 0.3  # standard errors from the root, within which the link is as good as final
 _WIDENING = 1.5  # of the bandwidth, after a stall: three tries reach the widest
 _WORSE = 1.2  # the efficient variances over the default's, past what noise explains
+_THINNING = 4  # of a minibatch's grid, whose error the difference of two scores cancels
 _LIFE = 8  # anchors for which a preconditioner serves, each of which is cheaper than renewing it
 _REACH = 0.15  # scales that the index may move before G' has changed enough to renew it sooner
 
@@ -152,8 +153,9 @@ class AnchoredUpdate(Update):
     def _on_minibatch(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
         anchor = self.anchor
         assert anchor is not None
-        here = self.estimate(batch, coefficients, anchor.grid)
-        there = self.estimate(batch, with_free(coefficients, anchor.search.point), anchor.grid)
+        on = anchor.grid and replace(anchor.grid, grid=anchor.grid.grid.thinned(_THINNING))
+        here = self.estimate(batch, coefficients, on)
+        there = self.estimate(batch, with_free(coefficients, anchor.search.point), on)
         score = here.score() - there.score() + anchor.search.score
         # Newton steps of 1, 1/2, 1/3, … leave the mean of what the minibatches each point to.
         step = -lr / self.since_anchor * anchor.preconditioner.solve(score)

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.fused import MOST_DENSE, is_narrow
+from torch_semiparam.core.fused import NARROW, needs_no_torch_threads
 from torch_semiparam.core.group import Group, current_group
 from torch_semiparam.core.rows import MemoryRows, Rows
 from torch_semiparam.core.tensors import Data, as_rows
@@ -258,9 +258,9 @@ class KMBGD(torch.optim.Optimizer):
         if self.failure is not None:
             return
         narrow = (
-            self.head.n_features <= MOST_DENSE
+            self.head.n_features <= NARROW
             if self.rows is None
-            else is_narrow(self.rows.probe.x)
+            else needs_no_torch_threads(self.rows.probe.x, len(self.rows))
         )
         autocast = torch.autocast(self.head.beta.device.type, enabled=False)
         with torch.no_grad(), autocast, torch_on_one_thread(narrow):

@@ -44,7 +44,7 @@ def compiled_sums(
         weight = block.weighted(usable(block).double()) if usable else block.weight
         guess = None if mean is None else FAMILIES[family].guess(block.y, mean)
         by_row = [*fused.arrays(block.x), *map(fused.vector, (block.y, weight, guess))]
-        own = fused.over_rows(loops.newton, by_row, shared, *shapes)
+        own = fused.over_rows(loops.newton, by_row, shared, *shapes, effort=5)
         found = [total + part for total, part in zip(found, own, strict=True)]
     lower, sums, (loss, squares, total) = found
     gradient, last = torch.cat([sums[:, :-2], sums[:, -1:]], 1)  # without the baseline's

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.fused import MOST_DENSE, is_narrow
+from torch_semiparam.core.fused import NARROW, needs_no_torch_threads
 from torch_semiparam.core.host import beside, host, silent
 from torch_semiparam.core.rows import Batch, Rows, is_binary, outcome_range
 from torch_semiparam.core.threads import torch_on_one_thread
@@ -89,7 +89,7 @@ def _tails(ordered: np.ndarray, share: float) -> np.ndarray:
 
 def find_start(rows: Rows, leading: Sequence[int] = (0,)) -> Start:
     """Fit on the smallest sample that represents every column, and one of ``leading`` clearly."""
-    with torch_on_one_thread(is_narrow(rows.probe.x)):
+    with torch_on_one_thread(needs_no_torch_threads(rows.probe.x, len(rows))):
         return _start(rows, leading)
 
 
@@ -102,15 +102,17 @@ def _start(rows: Rows, leading: Sequence[int]) -> Start:
         return ((block.x.dense - centre).abs_() <= reach).all(1)
 
     size = max(_PILOT, 100 * rows.probe.x.width)
+    # A sample that should hold half the rows that a level needs is not worth drawing.
+    rarest = _rarest_level(rows) if 2 * size < rows.count else rows.count
+    while size < rows.count and 2 * rarest * size < _FEWEST * rows.count:
+        size *= 4
     while True:
         if 2 * size >= rows.count or size * len(centre) > _MOST_PILOT_CELLS:
             size = rows.count
         pilot = rows.sample(size)
-        wild = bool(pilot.total(lambda block: (~usable(block)).sum()))
-        if pilot is rows or _represents(
-            pilot, centre, reach, family == "logit" and is_binary(pilot)
-        ):
-            fit = _best_fit(pilot, family, centre, usable if wild else None)
+        wild, *powers = pilot.total(lambda block: block.x.powers(centre, reach))
+        if pilot is rows or _represents(pilot, centre, *powers, family == "logit"):
+            fit = _best_fit(pilot, family, centre, usable if wild.any() else None)
             t_values = _t_values(fit, pilot.count)
             clear = fit.drift is None and t_values[list(leading)].abs().max() >= _CLEAR
             if pilot is rows or clear:
@@ -154,7 +156,7 @@ def _rough_fit(
 ) -> Tensor | None:
     """The fit to a few rows of few columns, which spares all rows most of Newton's steps."""
     few = rows.probe[:: -(-len(rows.probe) * rows.group.size // _FEW_ROWS)]
-    if few.x.width > MOST_DENSE:
+    if few.x.width > NARROW:
         return None
     weight = few.row_weights() * usable(few) if usable else few.row_weights()
     columns = centre.new_zeros(few.x.width + 1, len(few))
@@ -171,28 +173,30 @@ def _rough_fit(
     return beside(found, centre) if np.abs(found @ basis).max() < _LARGEST_LATENT else None
 
 
-def _represents(pilot: Rows, centre: Tensor, reach: Tensor, binary: bool) -> bool:
-    """Whether each dummy, each skewed column and a rare outcome has enough rows in the pilot."""
+def _rarest_level(rows: Rows) -> float:
+    """The rows of the rarest dummy or baseline; all rows if there is none."""
 
-    def level_counts(block: Batch) -> Tensor:
-        assert block.x.codes is not None
-        baselines = (block.x.codes == block.x.levels).sum(0)
-        counts = block.x.codes.flatten().bincount(minlength=block.x.levels + 1)
-        return torch.cat([counts[:-1], baselines])
+    def counts(block: Batch) -> Tensor:
+        size = block.x.levels + 1
+        by_term = torch.stack([codes.bincount(minlength=size) for codes, _ in block.x.terms()])
+        return torch.cat([by_term[:, :-1].sum(0), by_term[:, -1]])
 
-    def powers(block: Batch) -> Tensor:
-        squares = (block.x.dense - centre).clamp_(-reach, reach).square_()
-        return torch.stack([squares.sum(0), squares.square_().sum(0)])
+    return rows.count if rows.probe.x.codes is None else float(rows.total(counts).min())
 
-    if pilot.probe.x.codes is not None:
-        counts = pilot.total(level_counts)
-        if bool((counts < _FEWEST).any()):
-            return False
-    if binary:
+
+def _represents(pilot: Rows, centre: Tensor, second: Tensor, fourth: Tensor, share: bool) -> bool:
+    """Whether each dummy, each skewed column and a rare outcome has enough rows in the pilot.
+
+    Args:
+        second: with ``fourth``, the sums of `Design.powers`.
+        share: the outcome lies within [0, 1].
+    """
+    if _rarest_level(pilot) < _FEWEST:
+        return False
+    if share and is_binary(pilot):
         events = float(pilot.total(lambda block: block.y.sum()))
         if min(events, pilot.count - events) < max(10 * _FEWEST, 10 * pilot.probe.x.width):
             return False
-    second, fourth = pilot.total(powers)
     # Rounding leaves a column that is constant in the pilot a hair from its centre.
     constant = second <= pilot.count * (1e-12 * centre).square()
     return bool(((second.square() >= _FEWEST * fourth) & ~constant).all())
