@@ -176,7 +176,9 @@ class MemoryRows(Rows):
         return len(self.batch)
 
     def blocks(self) -> Iterator[Batch]:
-        size = block_rows(self.batch.x.dense.shape[1])
+        # Each block costs a sweep over all levels, which must not outweigh its rows.
+        x = self.batch.x
+        size = max(block_rows(x.dense.shape[1]), x.levels // 2)
         if len(self) <= size:
             yield self.batch.to()
             return
