@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
-from torch_semiparam.core.fused import is_narrow
+from torch_semiparam.core.fused import needs_no_torch_threads
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.core.threads import torch_on_one_thread
 from torch_semiparam.data.dataset import Dataset
@@ -68,7 +68,7 @@ class Bootstrap:
 def bootstrap(
     fit: Fitted, params: pd.Series, table: Dataset, draws: int, seed: int, progress: bool
 ) -> Bootstrap:
-    with table, torch_on_one_thread(is_narrow(table.rows.probe.x)):
+    with table, torch_on_one_thread(needs_no_torch_threads(table.rows.probe.x, len(table.rows))):
         if not isinstance(draws, Integral) or draws < 2:
             raise DataError(f"draws must be a whole number, at least 2; not {draws!r}")
         if fit.record.failure is not None:
