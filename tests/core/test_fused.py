@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
@@ -120,6 +121,12 @@ def test_a_forked_process_runs_the_loops(two_threads):
     assert child.exitcode == 0
 
 
+def test_a_shared_product(two_threads):
+    left, right = torch.rand(301, 300, dtype=torch.float64), torch.rand(300, 299).double()
+    with threads.torch_on_one_thread():
+        torch.testing.assert_close(threads.product(left, right), left @ right)
+
+
 def test_an_error_in_any_part_reaches_the_caller(two_threads):
     for failing in range(4):
         with pytest.raises(ZeroDivisionError):
@@ -141,6 +148,26 @@ def test_a_loop_runs_with_nowhere_to_keep_its_cache():
     values = torch.ones(2, dtype=torch.float64)
     fused.compiled("f8[::1]")(names["double"])(values.numpy())
     assert values.tolist() == [2, 2]
+
+
+def large_fit(**options):
+    data, config = tsp.simulate(2 * N), {"batch_size": N}
+    return tsp.fit_arrays(data.iloc[:, 1:], data["y"], progress=False, config=config, **options)
+
+
+def test_a_compiled_fit_equals_one_in_torch(monkeypatch):
+    compiled = large_fit()
+    monkeypatch.setattr(fused, "FEWEST_ROWS", 4 * N)
+    plain = large_fit()
+    np.testing.assert_allclose(compiled.params, plain.params, rtol=1e-8)
+    np.testing.assert_allclose(compiled.std_errors, plain.std_errors, rtol=1e-6)
+
+
+def test_a_compiled_fit_resumes_to_the_same_bits(two_threads, tmp_path):
+    with pytest.warns(tsp.ConvergenceWarning):
+        large_fit(checkpoint_dir=tmp_path, trainer={"max_steps": 2})
+    resumed, whole = large_fit(checkpoint_dir=tmp_path), large_fit()
+    assert resumed.params.equals(whole.params) and resumed.cov.equals(whole.cov)
 
 
 def test_a_small_fit_does_not_load_the_compiler(monkeypatch):

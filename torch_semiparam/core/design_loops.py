@@ -320,15 +320,20 @@ def newton(
         part = slice(start, start + _TILE)
         own, outcome, own_codes, own_values = weight[part], y[part], codes[part], values[part]
         _index(dense[part], own_codes, own_values, coefficients, first[: len(outcome)])
+        losses = squares = weights = 0.0
         for i in range(len(outcome)):
             scale = own[i] if len(own) else 1.0
             latent = first[i] + intercept if scale else 0.0
             about = guess[start + i] if len(guess) else latent
             loss, slope, curvature = _derivatives(family, about, outcome[i])
             first[i], second[i] = scale * (slope + curvature * (latent - about)), scale * curvature
-            totals[0] += scale * loss
-            totals[1] += scale * slope * slope
-            totals[2] += scale
+            losses, squares = losses + scale * loss, squares + scale * slope * slope
+            weights += scale
+        totals[0], totals[1], totals[2] = (
+            totals[0] + losses,
+            totals[1] + squares,
+            totals[2] + weights,
+        )
         _centre(dense[part], centre, tile)
         _add_gram(tile, own_codes, own_values, second, gram)
         _add_grouped(tile, own_codes, own_values, one, first, sums)

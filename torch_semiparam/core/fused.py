@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.host import is_plain
+from torch_semiparam.core.host import aligned, is_plain
 from torch_semiparam.core.threads import MOST_PARTS, share
 
 if TYPE_CHECKING:
@@ -104,9 +104,11 @@ def over_rows(
     # Each part clears and adds its own sums, which must stay a small share of the work.
     most = max(1, min(MOST_PARTS, work // _PART, max(2, work // max(200 * cells, 1))))
     parts = 1 << (most.bit_length() - 1)
-    sums = [[np.zeros(shape) for shape in shapes] for _ in range(parts)]
+    sums: list[list[np.ndarray]] = [[] for _ in range(parts)]
 
     def run(part: int) -> None:
+        # With room after each, so that no two threads write to one line of the cache.
+        sums[part] = [np.zeros(math.prod(shape) + 16)[:-16].reshape(shape) for shape in shapes]
         own = slice(count * part // parts, count * (part + 1) // parts)
         loop(*(array[own] for array in by_row), *shared, *sums[part])
 
@@ -114,7 +116,7 @@ def over_rows(
     for others in sums[1:]:
         for total, other in zip(sums[0], others, strict=True):
             total += other
-    return [torch.from_numpy(total) for total in sums[0]]
+    return [aligned(total) for total in sums[0]]
 
 
 def arrays(x: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -29,8 +29,12 @@ def host(tensor: Tensor) -> np.ndarray:
 
 def beside(array: np.ndarray, other: Tensor) -> Tensor:
     """``array`` as a tensor on the device of ``other``."""
-    tensor = torch.from_numpy(array)
-    return tensor if other.is_cpu else tensor.to(other.device)
+    return aligned(array) if other.is_cpu else torch.from_numpy(array).to(other.device)
+
+
+def aligned(array: np.ndarray) -> Tensor:
+    """A copy that starts on a line of the cache, since BLAS's rounding can depend on that."""
+    return torch.from_numpy(array).clone()
 
 
 def library(array: Array) -> Any:

@@ -16,8 +16,10 @@ from functools import cache
 from queue import Empty, SimpleQueue
 
 import torch
+from torch import Tensor
 
 MOST_PARTS = 16  # a loop is bound by memory long before it has this many threads
+_LARGE_PRODUCT = 1 << 24  # multiplications, which take about a millisecond
 
 _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
 
@@ -45,6 +47,22 @@ def share(work: Callable[[int], None], parts: int) -> None:
         for other in others:
             if not other.cancel():
                 other.result()
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` for matrices; `share` takes a large one while torch keeps to one thread."""
+    if _allowed.get() is None or left.numel() * right.shape[1] < _LARGE_PRODUCT:
+        return left @ right
+    left, right = left.detach(), right.detach()
+    out = left.new_empty(len(left), right.shape[1])
+    lefts, outs = left.chunk(4), out.chunk(4)
+
+    def multiply(part: int) -> None:
+        with torch_on_one_thread():
+            outs[part].numpy()[:] = (lefts[part] @ right).numpy()
+
+    share(multiply, len(lefts))
+    return out
 
 
 @contextmanager

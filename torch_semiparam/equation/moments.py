@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_semiparam.core.design import finish_gram
 from torch_semiparam.core.fused import NARROW
+from torch_semiparam.core.threads import product
 from torch_semiparam.equation.pilot import LeaningSmoother
 from torch_semiparam.equation.score import LinkEstimate, Smoother
 from torch_semiparam.smoothing.nodes import Grid, Nodes
@@ -95,7 +96,7 @@ class Moments:
         if len(means) > NARROW:  # worth the search for the nodes that have rows
             used = totals.nonzero()[:, 0]
             means, sums, totals = means[:, used], sums[:, used], totals[used]
-        half = torch.addcmul(sums, means, totals, value=-0.5) @ means.T
+        half = product(torch.addcmul(sums, means, totals, value=-0.5), means.T)
         return finish_gram(gram).sub_(half).sub_(half.T)
 
     def curvature(self, means: Tensor | None = None) -> Tensor:

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from torch_semiparam.core.gram import GRAM_KINDS, AbsorbedGram, Uncached, absorbs
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.packing import pack, unpack
+from torch_semiparam.core.threads import product
 from torch_semiparam.equation.absorbed import hat_gram
 from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.score import LinkEstimate
@@ -36,7 +37,7 @@ class Preconditioner(ABC):
         moments = Moments.of(estimate, rising_slope(estimate), rough=True)
         curvature, unidentified = moments.free_curvature()
         inverse = inverse_of(curvature).masked_fill_(unidentified, 0)
-        variances = ((inverse @ moments.variance()[1:, 1:]) * inverse).sum(1)
+        variances = (product(inverse, moments.variance()[1:, 1:]) * inverse).sum(1)
         share = estimate.rows.count / estimate.equation.count / estimate.total_weight
         return DensePreconditioner(inverse, (variances * share).clamp(min=0))
 

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_semiparam.core.host import beside, host, silent, weighted_products
+from torch_semiparam.core.host import aligned, beside, host, silent, weighted_products
 from torch_semiparam.core.linalg import inverse_of, solver_of
 from torch_semiparam.core.rows import Rows, outcome_range
 from torch_semiparam.equation.passes import IndexedRows
@@ -225,11 +225,9 @@ def _penalty(rows: np.ndarray, rough: np.ndarray, target: np.ndarray, noise: np.
     both.reshape(-1)[:: len(both) + 1] *= 1 + 1e-9
     both[0, 0] += 1e-300
     # In torch, since SciPy's solver would leave its threads spinning.
-    factor = torch.linalg.cholesky(torch.from_numpy(both))
-    whiten = torch.linalg.solve_triangular(factor, torch.from_numpy(np.eye(len(both))), upper=False)
-    shares, rotation = map(
-        host, torch.linalg.eigh(whiten @ torch.from_numpy(rows / unit) @ whiten.T)
-    )
+    factor = torch.linalg.cholesky(aligned(both))
+    whiten = torch.linalg.solve_triangular(factor, aligned(np.eye(len(both))), upper=False)
+    shares, rotation = map(host, torch.linalg.eigh(whiten @ aligned(rows / unit) @ whiten.T))
     directions = host(whiten).T @ rotation
     # The two largest are the line, which is not penalised.
     shares, directions = shares[:-2].clip(0, 1), directions[:, :-2]

@@ -8,6 +8,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torch_semiparam.core.linalg import definite_factor, inverse_of, invert
+from torch_semiparam.core.threads import product
 from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.preconditioner import DensePreconditioner, rising_slope
 from torch_semiparam.equation.score import LinkEstimate
@@ -74,7 +75,8 @@ class Bread:
     def unclustered(self) -> Tensor:
         """``Λ⁻¹ Σ Λ⁻ᵀ / n`` with ``Σ = mean r² x̃ x̃'``."""
         factor = self.correction / self.estimate.total_weight
-        return self.inverse @ self.moments.variance()[1:, 1:].mul_(factor) @ self.inverse.T
+        meat = self.moments.variance()[1:, 1:].mul_(factor)
+        return product(product(self.inverse, meat), self.inverse.T)
 
     def distance(self) -> float:
         """To the full-sample root, in standard errors that ignore clusters."""

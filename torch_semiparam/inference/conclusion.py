@@ -76,7 +76,7 @@ def index_covariance(rows: Rows, coefficients: Tensor, index: Tensor | None = No
         totals[1] += len(block) if block.weight is None else block.weight.sum()
     away, total = rows.group.total(totals)
     sums = torch.zeros_like(coefficients)
-    for block, z in indexed.spans():
+    for block, z in indexed.blocks():
         sums += block.x.rmatvec(block.weighted((z - middle).sub_(away / total)))
     return rows.group.total(sums) / total
 

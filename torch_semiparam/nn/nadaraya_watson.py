@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_semiparam.core.host import Array, host, is_plain, library, silent
+from torch_semiparam.core.host import Array, aligned, host, is_plain, library, silent
 from torch_semiparam.smoothing.kernels import Kernel, check_order, kernel_of
 from torch_semiparam.smoothing.sums import (
     binned_sums,
@@ -118,7 +118,7 @@ class NadarayaWatson(nn.Module):
         if lattice and is_plain(w) and is_plain(columns):  # as in each step of a fit
             _check_weights(host(w))
             share, responses = host(w.expand_as(index)), host(columns.double())
-            fit = torch.from_numpy(_quiet_fit(share, responses, lattice, kernel, floor, derivative))
+            fit = aligned(_quiet_fit(share, responses, lattice, kernel, floor, derivative))
         else:
             _check_points(index, bandwidth, query)
             _check_weights(w)
@@ -139,7 +139,7 @@ class NadarayaWatson(nn.Module):
         """``Σ_j K_h(z_i − z_j) terms_j`` at each z, or its derivative; terms are ``(m, n)``."""
         lattice, kernel = self._lattice(index, bandwidth), self._kernel(order)
         if lattice and is_plain(terms) and terms.dtype == torch.float64:
-            return torch.from_numpy(lattice(terms.numpy(), kernel, derivative))
+            return aligned(lattice(terms.numpy(), kernel, derivative))
         return (lattice or self._summer(index, bandwidth, None))(terms, kernel, derivative)
 
     def _lattice(self, index: Tensor, bandwidth: float | Tensor) -> Summer | None:
