@@ -91,6 +91,39 @@ def test_predictions_average_over_the_residuals(data, method, peer):
     np.testing.assert_allclose(result.predict(new), expected, rtol=2e-3)
 
 
+@pytest.mark.parametrize("effects", ["", " + C(h)"])
+def test_errors_of_averages_match_both_stages_stacked(data, effects):
+    data = data.assign(h=np.arange(len(data)) % 4)
+    data = data.assign(x=data["x"] + data["h"], q=data["q"] - data["h"])
+    exogenous = pd.get_dummies(
+        data[["x", "d"]].assign(one=1, h=data["h"].astype(str)), drop_first=True
+    )
+    w = torch.tensor(exogenous.iloc[:, : None if effects else 3].to_numpy(float))
+    y, e, q = (torch.tensor(data[name].to_numpy(float)) for name in "yeq")
+    q, width = torch.cat([w, q[:, None]], 1), w.shape[1] + 2
+
+    def moments(theta):
+        b, pi, averages = theta.split([width, q.shape[1], 4])
+        v = e - q @ pi
+        x = torch.cat([w, e[:, None], v[:, None]], 1)
+        mean = torch.sigmoid(x @ b)
+        at_one = torch.sigmoid(x @ b + b[-2] * (1 - e))
+        values = torch.stack([mean * (1 - mean) * b[0], mean * (1 - mean) * b[-2], mean, at_one], 1)
+        return torch.cat([x * (mean - y)[:, None], q * v[:, None], values - averages], 1)
+
+    theta = torch.cat([y.new_zeros(width), torch.linalg.lstsq(q, e).solution, y.new_zeros(4)])
+    for _ in range(10):
+        bread = torch.func.jacrev(lambda theta: moments(theta).sum(0))(theta)
+        theta = theta - torch.linalg.solve(bread, moments(theta).sum(0))
+    expected = torch.linalg.solve(bread, moments(theta).T)[-4:].norm(dim=1)
+
+    result = tsp.fit(f"y ~ x + d{effects} + [e ~ q]", data, normalize="x", method="logit")
+    tables = [result.marginal_effects(variables=["x", "e"]), result.average_predictions()]
+    tables.append(result.average_predictions(at={"e": 1.0}))
+    found = np.concatenate([table["std_error"] for table in tables])
+    np.testing.assert_allclose(found, expected, rtol=0.04)
+
+
 def test_the_papers_variance_refuses_instruments(data):
     with pytest.raises(tsp.DataError, match="instruments need the default covariance"):
         tsp.fit("y ~ x + [e ~ q]", data, normalize="x", config={"covariance": {"subsamples": 5}})

@@ -87,9 +87,10 @@ class LevelSet:
 
 @dataclass(frozen=True)
 class FirstStageColumns:
-    """Among the dense columns: the regressors of a first stage, and its residuals."""
+    """Among the dense columns: the regressors of a first stage, its outcomes and its residuals."""
 
     exogenous: list[int]
+    endogenous: list[int]
     residuals: list[int]
 
 

@@ -72,8 +72,9 @@ class Dataset:
         self._mark_first_stage()
 
     def _mark_first_stage(self) -> None:
-        if residuals := list(self.encoding.layout.residual_columns.values()):
-            self._rows.first_stage = FirstStageColumns(self.encoding.exogenous, residuals)
+        if pairs := self.encoding.layout.residual_columns:
+            columns = self.encoding.exogenous, list(pairs), list(pairs.values())
+            self._rows.first_stage = FirstStageColumns(*columns)
 
     def close(self) -> None:
         """Remove temporary files; rows on disk cannot be read afterwards."""

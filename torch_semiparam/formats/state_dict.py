@@ -25,6 +25,7 @@ TENSORS = {
     "covariance": Entry(REAL),
     "index_covariance": Entry(REAL, since=2),
     "residuals": Entry(REAL, since=2),
+    "residuals_error": Entry(REAL, since=2),
     "converged": Entry(FLAG),
     "format_version": Entry(INTEGER),
     "link.location": Entry(REAL),

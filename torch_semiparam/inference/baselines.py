@@ -18,7 +18,7 @@ from torch_semiparam.errors import DataError
 from torch_semiparam.inference.clusters import RowScores, clustered_variance, sandwiched
 from torch_semiparam.inference.conclusion import Diagnosis, index_covariance
 from torch_semiparam.inference.covariance import Blocks
-from torch_semiparam.inference.first_stage import binned_residuals, meat_of
+from torch_semiparam.inference.first_stage import describe_residuals, meat_of
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import (
@@ -56,8 +56,8 @@ def fit_baseline(
     head.sign.copy_(coefficients[:1])
     head.beta.copy_(coefficients[1:])
     head.index_covariance = index_covariance(rows, coefficients).to(head.beta)
-    head.residuals = binned_residuals(rows, coefficients).to(head.beta)
     head.centre = start.centre.to(head.beta)
+    describe_residuals(head, rows)
     head.link.store(family, gamma=gamma, **binned.describing())
     robust = robust or any(
         part is not None for part in (rows.probe.weight, rows.probe.cluster, rows.first_stage)

@@ -20,7 +20,7 @@ from torch_semiparam.inference import diagnostics
 from torch_semiparam.inference.absorbed import absorbed_covariance, normaliser_strength
 from torch_semiparam.inference.bread import Bread
 from torch_semiparam.inference.covariance import Covariance, choose_covariance
-from torch_semiparam.inference.first_stage import binned_residuals
+from torch_semiparam.inference.first_stage import describe_residuals
 from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.nn.index import MonotoneIndex
 
@@ -111,7 +111,7 @@ def _conclude(
     spline = fit_spline(bin_rows(rows, coefficients, index), equation.family)
     head.link.store(**spline.buffers())
     head.index_covariance = index_covariance(rows, coefficients, index).to(head.beta)
-    head.residuals = binned_residuals(rows, coefficients).to(head.beta)
+    describe_residuals(head, rows)
     # The paper's estimator is made of full matrices.
     is_absorbed = absorbs(rows) and not (variance and variance.from_subsamples)
     if is_absorbed:

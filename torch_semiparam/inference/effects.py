@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
+from torch_semiparam.core.gram import bordered_sums
 from torch_semiparam.equation.joint import JointCovariance
 from torch_semiparam.inference.bands import Linearised
 from torch_semiparam.inference.means import BinnedMean, Block, RowMean
@@ -26,7 +27,10 @@ _STEP = 1e-5  # of a central difference, in scales of the index: its error is ne
 
 @dataclass(frozen=True)
 class Effects:
-    """Some effects: ``(L,)`` values and variances at known parameters, and their gradients."""
+    """Some effects: ``(L,)`` values and variances at known parameters, and their gradients.
+
+    With instruments, ``averaging`` also holds the correction of `ResidualsError`.
+    """
 
     value: Tensor
     averaging: Tensor
@@ -40,7 +44,8 @@ class Effects:
     def std_errors(self, joint: JointCovariance | None) -> Tensor:
         if joint is None:
             return torch.full_like(self.value, torch.nan)
-        return (joint.variances(self.in_beta, self.in_gamma).clamp(min=0) + self.averaging).sqrt()
+        variances = joint.variances(self.in_beta, self.in_gamma).clamp(min=0) + self.averaging
+        return variances.sqrt()
 
 
 class Curve:
@@ -128,6 +133,44 @@ def _centred_sum(model: Linearised, x: Design, factor: Tensor) -> Tensor:
     return x.rmatvec(factor) - pad(model.centre, (0, x.levels)) * factor.sum()
 
 
+class ResidualsError:
+    """What an average's variance gains because the first-stage residuals in it are estimates too.
+
+    Their error shifts the coefficients by some η and the residuals the other way, so that each
+    row's index stays as it was. With t the gradient and s its part through the rows' own indexes,
+    the delta method counts ``t'η`` where only ``(t − s)'η`` is real. The mean at known parameters
+    holds ``r'η`` as well, with r its regression on ``c x``, and the two are correlated.
+    """
+
+    def __init__(self, model: Linearised) -> None:
+        head, self.model = model.head, model
+        count = head.residuals.shape[1] - 1
+        self.columns = slice(len(model.centre) - count, len(model.centre))
+        controls = head.residuals[:, 1:] @ model.coefficients[self.columns]
+        self.variance = (head.residuals[:, 0] @ controls.square()).clamp(min=1e-300)
+        # Of [x, 1]: under the derivative in the index, under the value times c, and under c.
+        self.sums = model.centre.new_zeros(3, len(model.coefficients) + 1)
+
+    def add(self, block: Block, value: Tensor, derivative: Tensor) -> None:
+        x = (block.observed or block.x).shifted(self.model.centre)
+        control = block.x.dense[:, self.columns] @ self.model.coefficients[self.columns]
+        factors = [
+            block.weighted(derivative),
+            block.weighted(value) * control,
+            block.mass * control,
+        ]
+        self.sums += bordered_sums(x, torch.stack(factors))
+
+    def correction(self, mean: Tensor, in_beta: Tensor, total: float) -> Tensor:
+        own, with_value, plain = self.sums / total
+        shared = (with_value - mean * plain) / self.variance
+        t, s, r = (
+            torch.stack([torch.cat([in_beta, own[-1:]]), own, shared])
+            @ self.model.head.residuals_error
+        )
+        return (t - s) @ (t - s + 2 * r) - t @ t
+
+
 class RowWise:
     """One average, from each row's own value."""
 
@@ -135,10 +178,11 @@ class RowWise:
         self.curve, self.model, self.rows = curve, curve.model, RowMean()
         self.in_beta = torch.zeros_like(self.model.coefficients)
         self.in_gamma = self.model.basis.new_zeros(len(self.model.basis))
+        self.error = ResidualsError(self.model) if self.model.head.residuals.numel() else None
 
     def add_prediction(self, block: Block, known: Tensor | None) -> None:
         """``G(z)``; ``known`` is the outcome of the rows whose multiplier is 0."""
-        self.rows.add(block, self._level(block, block.x, block.index, 1), known)
+        self._add(block, *self._level(block, block.x, block.index, 1), known)
 
     def add_change(self, block: Block, before: Design, after: Design) -> None:
         """``G(z_after) − G(z_before)``."""
@@ -146,29 +190,39 @@ class RowWise:
             self._level(block, x, x.matvec(self.model.coefficients), sign)
             for sign, x in ((-1, before), (1, after))
         )
-        self.rows.add(block, high - low)
+        self._add(block, *(high - low))
+
+    def _add(
+        self, block: Block, value: Tensor, derivative: Tensor, known: Tensor | None = None
+    ) -> None:
+        self.rows.add(block, value, known)
+        if self.error:
+            self.error.add(block, value, derivative)
 
     def _level(self, block: Block, x: Design, index: Tensor, sign: int) -> Tensor:
-        weight = block.weighted(torch.full_like(index, sign))
-        self.in_beta += _centred_sum(self.model, x, weight * self.curve.slope(index))
+        """G and G', stacked."""
+        weight, slope = block.weighted(torch.full_like(index, sign)), self.curve.slope(index)
+        self.in_beta += _centred_sum(self.model, x, weight * slope)
         self.in_gamma += self.curve.level_in_gamma(index, weight)
-        return self.curve.level(index)
+        return torch.stack([self.curve.level(index), slope])
 
     def add_derivative(
         self, block: Block, rate: Tensor, moves: Sequence[tuple[Design, Tensor]] = ()
     ) -> None:
         """``G'(z) · rate``, where ``rate`` is the sum of ``factor · xβ`` over the ``moves``."""
         curve, index = self.curve, block.index
-        self.rows.add(block, curve.rise(index) * rate)
+        self._add(block, curve.rise(index) * rate, bend := curve.bend(index) * rate)
         rate, slope = block.weighted(rate), block.weighted(curve.slope(index))
-        self.in_beta += _centred_sum(self.model, block.x, curve.bend(index) * rate)
+        self.in_beta += _centred_sum(self.model, block.x, block.weighted(bend))
         for x, factor in moves:
             self.in_beta += x.rmatvec(slope * factor)
         self.in_gamma += curve.slope_in_gamma(index, rate)
 
     def finish(self) -> Effects:
-        total = self.rows.total
-        return Effects(*self.rows.mean(), self.in_beta[None] / total, self.in_gamma[None] / total)
+        total, (mean, variance) = self.rows.total, self.rows.mean()
+        if self.error:
+            variance = variance + self.error.correction(mean, self.in_beta / total, total)
+        return Effects(mean, variance, self.in_beta[None] / total, self.in_gamma[None] / total)
 
 
 class Slopes:

@@ -17,9 +17,11 @@ from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import gram_sum, project
+from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows, mapped
 from torch_semiparam.core.sparse import SparseSum, sparse_rows
 from torch_semiparam.equation.sandwich import Meat, Scores, TwoStepMeat
+from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.smoothing.scale import sample_spread
 from torch_semiparam.smoothing.table import KNOTS, nearest_knot
 
@@ -45,8 +47,7 @@ def meat_of(
     gram, moved = gram_sum(stage), SparseSum()
 
     def regressors(block: Batch, factor: Tensor) -> list[tuple[Design, Tensor]]:
-        constant = Design(torch.ones_like(factor)[:, None])
-        return [(_regressors(rows, block).shifted(centre), factor), (constant, factor)]
+        return _with_constant(_regressors(rows, block).shifted(centre), factor)
 
     for block, slopes in scores(True):
         own = regressors(block, torch.ones_like(block.y))
@@ -76,10 +77,55 @@ def redone(rows: Rows) -> Rows:
     return mapped(rows, change)
 
 
-def binned_residuals(rows: Rows, coefficients: Tensor) -> Tensor:
+def describe_residuals(head: MonotoneIndex, rows: Rows) -> None:
+    """Store what predictions and effects need of the first stage, if there is one."""
+    if rows.first_stage is not None:
+        coefficients = head.coefficients.double()
+        head.residuals = _binned(rows, coefficients).to(head.beta)
+        head.residuals_error = _error(rows, coefficients, head.centre.double()).to(head.beta)
+
+
+def _error(rows: Rows, coefficients: Tensor, centre: Tensor) -> Tensor:
+    """F, such that ``[x − centre, 1] F ε`` with standard normal ε is like the error in c.
+
+    That is c's regression on the exogenous columns and the fitted values ``e − v``. It leaves out
+    each fixed effect's own mean of c, which says nothing of any covariate.
+    """
+    columns, count = rows.first_stage, len(centre)
+    assert columns is not None
+    units = torch.eye(count).to(centre)
+    mix = torch.cat(
+        [units[columns.exogenous], units[columns.endogenous] - units[columns.residuals]]
+    )
+
+    def view(block: Batch) -> Batch:
+        x = replace(block.x, dense=(block.x.dense - centre) @ mix.T)
+        return replace(block, x=x, y=_control(rows, block, coefficients))
+
+    stage, size = mapped(rows, view), len(mix)
+    gram = gram_sum(stage)
+    for block in stage.blocks():
+        gram.add(block.x, block.row_weights())
+    solved = gram.total(rows.group).solve(torch.eye(stage.probe.x.width + 1, size).to(centre)).cpu()
+    constant = pad(solved.new_ones(1, 1), (0, 0, len(solved) - 1, 0))
+    total = float(rows.total(lambda block: block.row_weights().sum()))
+    meat = Meat.of(stage, ((b, _with_constant(b.x, b.weighted(b.y))) for b in stage.blocks()))
+    # The slopes' errors, each with the change in the other columns that goes with it; and the mean.
+    covariance = meat.between(torch.cat([solved, constant / total], 1))
+    scales = covariance.diagonal().sqrt().clamp(min=1e-150)
+    values, vectors = torch.linalg.eigh(covariance / scales / scales[:, None])
+    changes = torch.cat([solved @ inverse_of(solved[:size]), constant], 1)
+    factor = changes * scales @ (vectors * values.clamp(min=0).sqrt())
+    return torch.cat([mix.T.cpu() @ factor[:size], factor[size:]])
+
+
+def _with_constant(x: Design, factor: Tensor) -> list[tuple[Design, Tensor]]:
+    return [(x, factor), (Design(torch.ones_like(factor)[:, None]), factor)]
+
+
+def _binned(rows: Rows, coefficients: Tensor) -> Tensor:
     """``(bins, 1 + k)``: for bins of c, the share of the rows and their mean residuals."""
-    if rows.first_stage is None:
-        return coefficients.new_zeros(0)
+    assert rows.first_stage is not None
     probe = rows.group.concatenate(_control(rows, rows.probe, coefficients))
     location, scale = sample_spread(probe, robust=True)
     columns = rows.first_stage.residuals

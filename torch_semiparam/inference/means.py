@@ -27,6 +27,7 @@ class Block:
         clusters: for each way, the rows' cluster numbers and how many numbers there can be. Two
             ways are followed by their intersection.
         multiplier: of each row's link: its exposure, or 0 where its outcome cannot vary.
+        observed: the rows' own covariates, if some of ``x`` have been set.
     """
 
     x: Design
@@ -34,11 +35,13 @@ class Block:
     weight: Tensor | None
     clusters: list[tuple[Tensor, int]]
     multiplier: Tensor | None = None
+    observed: Design | None = None
 
     def __getitem__(self, rows: Tensor) -> Block:
         weight, multiplier = (v if v is None else v[rows] for v in (self.weight, self.multiplier))
         clusters = [(way[rows], count) for way, count in self.clusters]
-        return Block(self.x[rows], self.index[rows], weight, clusters, multiplier)
+        observed = None if self.observed is None else self.observed[rows]
+        return Block(self.x[rows], self.index[rows], weight, clusters, multiplier, observed)
 
     @cached_property
     def mass(self) -> Tensor:

@@ -57,6 +57,7 @@ class MonotoneIndex(Resizing):
         index_covariance: ``Cov(x_j, z)`` over the training rows; empty likewise.
         residuals: with instruments, ``(bins, 1 + k)``: shares of the training rows, each with its
             mean first-stage residuals. Those are the last k dense columns.
+        residuals_error: a factor of the covariance of their error, for the errors of effects.
         centre: the typical row of dense columns from which inference measures the index.
         converged: whether the last run was shown to end at the estimate.
 
@@ -70,6 +71,7 @@ class MonotoneIndex(Resizing):
     covariance = CovarianceBuffer(0)
     index_covariance: Tensor
     residuals: Tensor
+    residuals_error: Tensor
     converged: Tensor
     format_version: Tensor
 
@@ -90,7 +92,7 @@ class MonotoneIndex(Resizing):
         self.smoothing = smoothing or (_LEARNED_SMOOTHING if learned_features else Smoothing())
         self.beta = nn.Parameter(torch.zeros(n_features - 1, device=device, dtype=dtype))
         self.register_buffer("sign", torch.ones(1, device=device, dtype=dtype))
-        for name in ("centre", "index_covariance", "residuals"):
+        for name in ("centre", "index_covariance", "residuals", "residuals_error"):
             self.register_buffer(name, torch.zeros(0, device=device, dtype=dtype))
         self.register_buffer("covariance", torch.zeros(0, 0, device=device, dtype=dtype))
         # Saved with the buffers but not one of them, since torch cannot average a flag.

@@ -96,7 +96,7 @@ class Part:
         if unknown.any():
             return None
         x = encoded.x.to("cpu")
-        rows = replace(self.rows, x=x, index=self.fit.head.index(x))
+        rows = replace(self.rows, x=x, index=self.fit.head.index(x), observed=self.rows.x)
         settled = None if self.settled is None else ~encoded.valid
         return replace(part, frame=frame, rows=rows, settled=settled)
 

@@ -159,6 +159,10 @@ def _check_shapes(fit: Fitted) -> None:
         (module.index_covariance, [(0,), (free + 1,)]),
         (module.covariance, [(0, 0), (free, free)]),
         (module.residuals, [(len(module.residuals), 1 + controls) if controls else (0,)]),
+        (
+            module.residuals_error,
+            [(free + 2, *module.residuals_error.shape[1:2]) if controls else (0,)],
+        ),
         (link.extremes, [(0,), (2,)]),
         (link.gamma, [(size,)]),
         (link.covariance, [(0, 0), (size, size)]),

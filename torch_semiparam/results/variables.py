@@ -26,7 +26,7 @@ _STEP = 1e-5  # of a numerical derivative, relative to the variable's value or s
 _SMOOTH = 0.02  # the most by which the slopes over two such steps differ, if nothing lies between
 _WIDER = 16  # times the step, twice over: the slope of x^p at 0 falls by 16^(1 − p) each time
 _SECONDS = 86_400  # in a day, the unit of a derivative by a date
-_ROW_WISE_LEVELS = 64  # up to which a link with a formula is worth a pass for each
+_ROW_WISE_LEVELS = 64  # up to which a link with a formula, or a first stage, is worth a pass each
 
 UNSEEN = "it needs a column that was dropped, or levels that the fit never saw together"
 _STEPS = "it enters only through steps such as I(x > 0), or through terms that are 0 here"
@@ -73,7 +73,7 @@ def estimators(
     for name, variable in variables.items():
         if variable.kind != "continuous":
             found.append(_Levels(fit, curve, name, variable))
-        elif variable.plain and method.endswith("dx"):
+        elif variable.plain and method.endswith("dx") and not fit.layout.residuals:
             plain[name] = variable.columns[0]
         else:
             line = Line(name, name, derivative, variable.columns)
@@ -129,7 +129,8 @@ class _Levels:
                     self.lines[place] = replace(self.lines[place], reason=UNSEEN)
         own = iter(columns)
         self.lines = [n if n.reason else replace(n, columns=[next(own)]) for n in self.lines]
-        if (curve.exact and len(columns) <= _ROW_WISE_LEVELS) or (fit.wide and len(columns) > 2):
+        row_wise = curve.exact or fit.layout.residuals
+        if (row_wise and len(columns) <= _ROW_WISE_LEVELS) or (fit.wide and len(columns) > 2):
             return RowShifts(curve, columns, values, term)
         return Shifts(curve, columns, values)
 
