@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.linalg import definite_factor, inverse_of, invert
+from torch_semiparam.core.rows import Rows
 from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.preconditioner import rising_slope
 from torch_semiparam.equation.score import Equation, LinkEstimate
@@ -22,6 +23,7 @@ STRIDE = 8  # of the link's knots to a cell in which columns are summed: 64 cell
 # has moved no standard error by this share, one row in so many serves: the paper's subsamples.
 _ENOUGH, _STEADY, _ONE_IN = 1 << 18, 0.02, 32
 _LOOSE = 0.25  # of the index's spread where the link climbs; in a logit, about 20 telling rows
+_SAMPLE = 1 << 15  # rows, from which a column's spread is known well enough
 _REFIT = 3  # growth of the rows from one fit of the slope to the next
 
 
@@ -167,13 +169,18 @@ class RunningSums:
             return ~known
         # A level that a few rows fit exactly has a robust standard error near zero.
         dispersion = (self.covariance(self.weight).diagonal()[known] / inverse[known]).median()
-        x = estimate.rows.take_all().x.shifted(estimate.equation.centre)
-        slope, squares = self._slope_at(x.matvec(estimate.coefficients)).clamp(min=0), x.squared()
-        units = (squares.squared().rmatvec(slope) / squares.rmatvec(slope))[1:]
+        units = self._telling_squares(estimate, estimate.rows.sample(_SAMPLE))
+        if units.isnan().any():  # a column that the sample missed
+            units = self._telling_squares(estimate, estimate.rows)
         telling = self.by_knot[1] * self.slope.clamp(min=0)
         points, telling = self.scale * knot_points(telling), telling / telling.sum()
         climb = telling @ (points - telling @ points).square()
         return ~(known & (dispersion * inverse * units / share <= _LOOSE**2 * climb))
+
+    def _telling_squares(self, estimate: LinkEstimate, rows: Rows) -> Tensor:
+        x = rows.take_all().x.shifted(estimate.equation.centre)
+        slope, squares = self._slope_at(x.matvec(estimate.coefficients)).clamp(min=0), x.squared()
+        return (squares.squared().rmatvec(slope) / squares.rmatvec(slope))[1:]
 
     def link(self, equation: Equation, coefficients: Tensor) -> Spline:
         """From the rows by knot, each knot moved to where its mean row lies at ``coefficients``."""

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -83,25 +84,27 @@ class Repeats:
     counts: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.int64))
     share_kept: float = 1.0
 
-    def _kept(self, keys: Tensor) -> Tensor:
-        return keys <= int(self.share_kept * 2**64) - 2**63 - 1
+    @property
+    def _largest(self) -> int:
+        return int(self.share_kept * 2**64) - 2**63 - 1
 
     def add(self, batch: Batch) -> None:
-        keys = batch.x.dense[:, 0].view(torch.int64) * _GOLDEN
+        keys = batch.x.dense[:, 0].cpu().numpy().view(np.int64) * _GOLDEN
         while len(batch) * self.share_kept > 4 * _SKETCH:
             self.share_kept /= 2
-        chosen = self._kept(keys).nonzero()[:, 0]
-        taken = batch[chosen]
+        chosen = np.flatnonzero(keys <= self._largest)
+        taken = batch[torch.from_numpy(chosen)]
         cells = torch.cat([taken.x.dense, taken.y[:, None]], 1).contiguous().view(torch.int64)
         cells = cells if taken.x.codes is None else torch.cat([cells, taken.x.codes], 1)
         factors = (2 * torch.arange(cells.shape[1], device=cells.device) + 1) * _GOLDEN
         whole = ((cells ^ (cells >> 32)) * factors).sum(1)
-        rows = torch.cat([self.rows.cpu(), torch.stack([keys[chosen], whole]).cpu()], 1)
+        new = torch.stack([torch.from_numpy(keys[chosen]), whole.cpu()])
+        rows = torch.cat([self.rows.cpu(), new], 1)
         counts = torch.cat([self.counts.cpu(), torch.ones(len(chosen), dtype=torch.int64)])
         distinct, which = rows[1].unique(return_inverse=True)
         rows = torch.stack([torch.zeros_like(distinct).scatter_(0, which, rows[0]), distinct])
         counts = torch.zeros_like(distinct).index_add_(0, which, counts)
-        while int((kept := self._kept(rows[0])).sum()) > _SKETCH:
+        while int((kept := rows[0] <= self._largest).sum()) > _SKETCH:
             self.share_kept /= 2
         self.rows, self.counts = rows[:, kept], counts[kept]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,6 @@ from torch import Tensor
 from torch_semiparam.core.group import Group
 from torch_semiparam.core.rows import Batch, MemoryRows, Rows
 from torch_semiparam.core.tensors import joined
-from torch_semiparam.core.threads import share
 from torch_semiparam.data.stream import Stream
 from torch_semiparam.optim.online import first_pool_rows, pool_rows
 from torch_semiparam.training.loader import TableBatch
@@ -25,7 +25,6 @@ _STEPS = 32  # in a table's pass: enough to draw a path, and too few for their o
 # Scattered rows of a large table miss the cache, so they are taken in runs of neighbours, as long
 # as a minibatch still has this many runs.
 _FEWEST_RUNS, _LONGEST_RUN = 4096, 64
-_PIECES = 4  # of a minibatch's copy, which memory bounds before more threads would help
 _RARE = 200  # rows of a level in the first pool, under which later steps may not find its root
 
 
@@ -35,15 +34,10 @@ def _runs_of(part: Tensor, runs: Tensor, length: int) -> Tensor:
     lines = (part.T if by_column else part[None]).unflatten(1, (-1, length))
     if part.is_cpu and part.dtype != torch.bfloat16 and lines[0].is_contiguous():
         # NumPy's copy takes under half of torch's time, since it asks for huge pages.
-        source, chosen = lines.numpy(), runs.numpy()
+        source = lines.numpy()
         out = np.empty((len(lines), len(runs), *lines.shape[2:]), source.dtype)
-
-        def copy(piece: int) -> None:
-            own = slice(len(runs) * piece // _PIECES, len(runs) * (piece + 1) // _PIECES)
-            for line, filled in zip(source, out, strict=True):
-                line.take(chosen[own], 0, filled[own], "clip")
-
-        share(copy, _PIECES)
+        for line, filled in zip(source, out, strict=True):
+            line.take(runs.numpy(), 0, filled, "clip")
         taken = torch.from_numpy(out)
     else:
         taken = lines.index_select(1, runs)
@@ -92,14 +86,24 @@ class Interleaved:
         stretches = math.ceil(count / (steps * run))
         generator = torch.Generator().manual_seed(self.seed % (1 << 63))
         turns = torch.randint(steps, (stretches,), generator=generator)
-        while self.drawn < steps:
-            runs = torch.arange(stretches) * steps + (turns + self.drawn) % steps
-            batch = _take_runs(self.rows, runs, run)
-            if self._rare is not None:
-                rare = [b[self._is_rare(b)] for b in self.rows.blocks()] if not self.drawn else []
-                batch = joined([*rare, batch[~self._is_rare(batch)]])
-            self.drawn += 1
-            yield TableBatch(batch, self.rows.group)
+
+        def take(step: int) -> Batch:
+            runs = torch.arange(stretches) * steps + (turns + step) % steps
+            return _take_runs(self.rows, runs, run)
+
+        rare = []
+        if self._rare is not None and not self.drawn:
+            rare = [block[self._is_rare(block)] for block in self.rows.blocks()]
+        with ThreadPoolExecutor(1) as reader:  # copies the next minibatch during a step
+            ahead = reader.submit(take, self.drawn)
+            while self.drawn < steps:
+                batch = ahead.result()
+                if self.drawn + 1 < steps:
+                    ahead = reader.submit(take, self.drawn + 1)
+                if self._rare is not None:
+                    batch, rare = joined([*rare, batch[~self._is_rare(batch)]]), []
+                self.drawn += 1
+                yield TableBatch(batch, self.rows.group)
 
     @cached_property
     def _rare(self) -> Tensor | None:
