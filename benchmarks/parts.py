@@ -1,4 +1,4 @@
-"""Where the time goes: the floor, a profile, one update, prediction and marginal effects."""
+"""Where the time goes: a profile, one update, prediction and marginal effects."""
 
 import cProfile
 import pstats
@@ -15,8 +15,8 @@ from torch_semiparam.smoothing.kernels import epanechnikov
 PHASES = {
     "checking the table": "prepare_arrays",
     "start values": "find_start",
-    "passes at anchors": "_anchor_step",
-    "minibatch steps": "_controlled_step",
+    "passes at anchors": "_from_anchor",
+    "minibatch steps": "_on_minibatch",
     "link and covariance": "conclude",
 }
 
@@ -27,12 +27,12 @@ def report(title: str, seconds: dict[str, float], base: str) -> None:
         print(f"  {name:<24}{value * 1000:10.2f} ms {value / seconds[base]:9.2f} × {base}")
 
 
-def profile(table: cases.Table, runs: int = 5) -> dict[str, float]:
+def profile(table: cases.Table, runs: int = 20) -> dict[str, float]:
     profiler = cProfile.Profile()
     for _ in range(runs):
         profiler.runcall(cases.ours, table)
     found = pstats.Stats(profiler).get_stats_profile().func_profiles
-    seconds = {phase: found[function].cumtime / runs for phase, function in PHASES.items()}
+    seconds = {phase: found[name].cumtime / runs for phase, name in PHASES.items() if name in found}
     whole = found["fit_arrays"].cumtime / runs
     return {**seconds, "Trainer and the rest": whole - sum(seconds.values()), "fit": whole}
 
@@ -49,10 +49,10 @@ def main() -> None:
     table = cases.paper(1_000_000)
     x, y, truth = map(torch.from_numpy, (table.x, table.y, table.truth))
     result = tsp.fit_arrays(x, y, progress=False)
-    sides = {"floor": lambda: (x @ truth, y @ x), "fit": partial(cases.ours, table)}
-    sides["marginal effects"] = result.marginal_effects
-    report("A million rows; the floor is one Xβ and one Xᵀr", medians(sides, 9, 0), "floor")
+    sides = {"fit": partial(cases.ours, table), "marginal effects": result.marginal_effects}
+    report("A million rows", medians(sides, 9, 0), "fit")
     report("Profile of that fit", profile(table), "fit")
+    report("Profile of a fit to 2,500 rows", profile(cases.paper(2500)), "fit")
 
     sides = {"sigmoid(Xβ)": lambda: torch.sigmoid(x @ truth), "module": lambda: result.module(x)}
     sides["module, no_grad"] = torch.no_grad()(sides["module"])

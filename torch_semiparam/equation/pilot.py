@@ -62,7 +62,7 @@ class LeaningSmoother:
         """Fit the pilot to the nodes' sums of y."""
         points, mass = host(kernel.points), host(kernel.mass)
         order = slice(None) if isinstance(kernel.nodes, Grid) else points.argsort()
-        middle = float(points[order][min(mass[order].cumsum().searchsorted(0.5), len(mass) - 1)])
+        middle = float(points[order].take(mass[order].cumsum().searchsorted(0.5), mode="clip"))
         smoother = cls(kernel, Pilot(family, middle, np.zeros(2)), width)
         weight = host(smoother.weight) * mass
         held = weight.nonzero()[0]

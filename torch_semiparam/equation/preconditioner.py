@@ -6,11 +6,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.gram import GRAM_KINDS, AbsorbedGram, Uncached, absorbs
+from torch_semiparam.core.host import host, silent
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.packing import pack, unpack
 from torch_semiparam.core.threads import product
@@ -85,17 +87,17 @@ class DensePreconditioner(Preconditioner):
     def state_dict(self) -> dict[str, Tensor]:
         return {"inverse": self.inverse, "variances": self.variances}
 
+    @silent
     def distance(self, score: Tensor) -> float:
-        known = self.inverse.diagonal() > 0
-        if not known.any():
+        step, diagonal = host(self.solve(score)), host(self.inverse).diagonal()
+        if not (known := diagonal > 0).any():
             return 0.0
-        step, diagonal = self.inverse @ score, self.inverse.diagonal()[known]
-        ratios = self.variances[known] / diagonal
-        dispersion = ratios.median().clamp(min=1e-300)
+        ratios = host(self.variances)[known] / diagonal[known]
+        dispersion = np.maximum(np.sort(ratios)[(len(ratios) - 1) // 2], 1e-300)
         # A level that a few rows fit exactly has a robust standard error near zero.
-        units = (ratios.clamp(min=dispersion / 4) * diagonal).sqrt()
-        combined = (step @ score / dispersion / len(diagonal)).abs().sqrt()
-        return float(torch.maximum((step[known].abs() / units).max(), combined))
+        units = np.maximum(ratios, dispersion / 4) * diagonal[known]
+        combined = abs(step @ host(score)) / dispersion / len(ratios)
+        return float(np.maximum((np.square(step[known]) / units).max(), combined) ** 0.5)
 
 
 @dataclass(frozen=True, eq=False)

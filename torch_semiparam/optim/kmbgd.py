@@ -187,7 +187,7 @@ class KMBGD(torch.optim.Optimizer):
 
     @property
     def equation(self) -> Equation | None:
-        return self.update and self.update.equation
+        return self.update.equation if self.update else None
 
     @property
     def bandwidth(self) -> float:
@@ -229,7 +229,7 @@ class KMBGD(torch.optim.Optimizer):
     @property
     def survey(self) -> LinkEstimate | None:
         """The pass that found convergence, which saves the covariance two passes."""
-        return self._anchored and self._anchored.final
+        return self._anchored.final if self._anchored else None
 
     def step(self, closure: Callable[[], Any] | None = None, *, batch: Data | None = None) -> Any:
         """Update on ``batch``: ``(x, y)`` or ``(x, y, weights)``.
@@ -313,14 +313,15 @@ class KMBGD(torch.optim.Optimizer):
                 raise ArithmeticError("the coefficients are no longer finite")
             head.sign.copy_(coefficients[:1])
             head.beta.copy_(coefficients[1:])
-            self.failure = self.update and self.update.failure
+            self.failure = self.update.failure if self.update else None
         except ArithmeticError as error:
             self.failure = f"diverged at step {self.steps + 1}: {error}"
         self.steps += 1
 
     def _root_of(self, rows: Rows) -> Root:
         """The default solver's end on some rows, which leaves this head as it is."""
-        head, like = self.head, {"device": self.head.beta.device, "dtype": torch.float64}
+        head = self.head
+        like: dict[str, Any] = {"device": head.beta.device, "dtype": torch.float64}
         scratch = MonotoneIndex(
             head.n_features, smoothing=head.smoothing, smoother=head.smoother, **like
         )

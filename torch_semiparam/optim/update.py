@@ -6,9 +6,11 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.host import host
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.equation.score import Equation, LinkEstimate, ScaledGrid, estimate_link
 from torch_semiparam.optim.solver import Solver
@@ -75,8 +77,9 @@ def says_nothing(batch: Rows) -> bool:
 def index_change(rows: Rows, equation: Equation, step: Tensor) -> float:
     """How far ``step``, in the free coefficients, moves the index of most rows."""
     padded = torch.nn.functional.pad(step, (1, 0))
-    moves = rows.group.concatenate(equation.index(rows.probe.x, padded)).abs_()
-    return float(moves.kthvalue(math.ceil(_MOST_ROWS * len(moves))).values)
+    moves = np.abs(host(rows.group.concatenate(equation.index(rows.probe.x, padded))))
+    place = math.ceil(_MOST_ROWS * len(moves)) - 1
+    return float(np.partition(moves, place)[place])
 
 
 def limited(step: Tensor, rows: Rows, equation: Equation, scale: float) -> Tensor:

@@ -110,8 +110,8 @@ def _start(rows: Rows, leading: Sequence[int]) -> Start:
         if 2 * size >= rows.count or size * len(centre) > _MOST_PILOT_CELLS:
             size = rows.count
         pilot = rows.sample(size)
-        wild, *powers = pilot.total(lambda block: block.x.powers(centre, reach))
-        if pilot is rows or _represents(pilot, centre, *powers, family == "logit"):
+        wild, second, fourth = pilot.total(lambda block: block.x.powers(centre, reach))
+        if pilot is rows or _represents(pilot, centre, second, fourth, family == "logit"):
             fit = _best_fit(pilot, family, centre, usable if wild.any() else None)
             t_values = _t_values(fit, pilot.count)
             clear = fit.drift is None and t_values[list(leading)].abs().max() >= _CLEAR
