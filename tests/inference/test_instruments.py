@@ -138,3 +138,11 @@ def test_real_tables(data_dir):
     np.testing.assert_allclose(probit.params[published.index], published, rtol=1e-4)
     result = tsp.fit(formula, mroz, normalize="educ")
     assert ((result.params - published).dropna().abs() < result.std_errors[published.index]).all()
+
+
+def test_weak_instruments_on_a_real_count(data_dir):
+    covariates = "price + restaurant + income + age + I(age**2) + educ + I(educ**2) + famsize + race"
+    instruments = "lagprice + reslgth + I(age**3) + I(educ**3) + age:educ"
+    data = pd.read_parquet(data_dir / "cigmales.parquet")
+    with pytest.warns(tsp.DataWarning, match="instruments are weak"):
+        assert tsp.fit(f"cigarettes ~ {covariates} + [habit ~ {instruments}]", data).converged
