@@ -164,6 +164,7 @@ CASES = {
     "200000": Case(partial(paper, 200_000), [ours, *LOGITS], runs=7),
     "100000": Case(partial(paper, 100_000), [ours, *LOGITS], runs=7),
     "50000": Case(partial(paper, 50_000), [ours, *LOGITS], {"scikit_learn": 1.5}, runs=11),
+    "20000": Case(partial(paper, 20_000), [ours, *LOGITS], runs=7),
     "2500": Case(partial(paper, 2500), [ours, statsmodels], {"statsmodels": 8}, runs=21),
     "wide": Case(
         partial(wide, 1_000_000, 200),
