@@ -94,7 +94,7 @@ class PlacedRows:
         on_grid = isinstance(nodes, Grid)
         for block in rows.spans() if on_grid else rows.blocks():
             if isinstance(nodes, Grid) and (loops := fused.loops_over(block.x)):
-                index = block.y.new_empty(len(block))
+                index = torch.from_numpy(np.empty(len(block)))  # NumPy asks for huge pages
                 shared = fused.vector(pad(coefficients.detach(), (0, 1))), *_grid(nodes, offset)
                 shape = (nodes.size + 1, 2)
                 [own] = fused.over_rows(loops.bin_index, _by_row(block, index), shared, shape)

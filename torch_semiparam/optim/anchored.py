@@ -33,6 +33,7 @@ _NEAR = 0.3  # standard errors from the root, within which the link is as good a
 _WIDENING = 1.5  # of the bandwidth, after a stall: three tries reach the widest
 _WORSE = 1.2  # the efficient variances over the default's, past what noise explains
 _THINNING = 4  # of a minibatch's grid, whose error the difference of two scores cancels
+_PILOTLESS = 250_000  # rows, from which the link's pilot has no say in that difference
 _LIFE = 8  # anchors for which a preconditioner serves, each of which is cheaper than renewing it
 _REACH = 0.15  # scales that the index may move before G' has changed enough to renew it sooner
 
@@ -154,8 +155,12 @@ class AnchoredUpdate(Update):
         anchor = self.anchor
         assert anchor is not None
         on = anchor.grid and replace(anchor.grid, grid=anchor.grid.grid.thinned(_THINNING))
-        here = self.estimate(batch, coefficients, on)
-        there = self.estimate(batch, with_free(coefficients, anchor.search.point), on)
+        equation = self.equation
+        if equation.count >= _PILOTLESS:
+            equation = replace(equation, family=None)
+        points = coefficients, with_free(coefficients, anchor.search.point)
+        here, there = (estimate_link(batch, equation, point, on) for point in points)
+        self.bandwidth = here.smoother.bandwidth
         score = here.score() - there.score() + anchor.search.score
         # Newton steps of 1, 1/2, 1/3, … leave the mean of what the minibatches each point to.
         step = -lr / self.since_anchor * anchor.preconditioner.solve(score)
