@@ -113,6 +113,12 @@ def test_one_loose_dummy_does_not_condemn_the_fit():
     assert abs(result.params["w"] - 0.5) < 3 * result.std_errors["w"] < 0.2
 
 
+def test_resamples_with_a_loose_gap_between_clumps_converge(data_dir):
+    model = accuracy.models()["titanic"]
+    drawn = (model.data.sample(frac=1, replace=True, random_state=seed) for seed in range(20, 40))
+    assert sum(model.fit(data).converged for data in drawn) >= 19
+
+
 @pytest.mark.parametrize("name", ["txsales", "fatalities", "passen_panel", "thornton", "patents"])
 def test_textbook_tables_are_no_worse_than_their_parametric_fit(data_dir, name):
     found = accuracy.folds(accuracy.models()[name], 0)

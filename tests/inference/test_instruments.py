@@ -141,7 +141,9 @@ def test_real_tables(data_dir):
 
 
 def test_weak_instruments_on_a_real_count(data_dir):
-    covariates = "price + restaurant + income + age + I(age**2) + educ + I(educ**2) + famsize + race"
+    covariates = (
+        "price + restaurant + income + age + I(age**2) + educ + I(educ**2) + famsize + race"
+    )
     instruments = "lagprice + reslgth + I(age**3) + I(educ**3) + age:educ"
     data = pd.read_parquet(data_dir / "cigmales.parquet")
     with pytest.warns(tsp.DataWarning, match="instruments are weak"):

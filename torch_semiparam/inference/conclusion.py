@@ -124,7 +124,7 @@ def _conclude(
         distance, strength = bread.distance(), bread.normaliser_strength()
         unidentified, notes = bread.unidentified, diagnostics.of_the_coefficients(bread, names)
     failure, warnings = diagnostics.of_the_index(
-        names, unidentified, estimate.beyond, spline.monotone, strength
+        head, names, unidentified, estimate.beyond, spline.monotone, strength
     )
     warnings += diagnostics.of_the_rows(estimate, spline, names)
     if failure is None and not distance <= tolerance:

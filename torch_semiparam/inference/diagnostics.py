@@ -15,7 +15,8 @@ from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.errors import listing
 from torch_semiparam.inference.bread import Bread, link_slope
-from torch_semiparam.inference.normaliser import HOPELESS, SKEWED
+from torch_semiparam.inference.normaliser import HOPELESS, SKEWED, WEAK
+from torch_semiparam.nn.index import MonotoneIndex
 
 _MOST_BEYOND = 0.01  # of the rows; a few outliers are no news
 _FROM_PILOT = 0.9  # the share of a coefficient's information past which it is the pilot's alone
@@ -35,7 +36,12 @@ def _named(names: Sequence[str], free: Tensor) -> str:
 
 
 def of_the_index(
-    names: Sequence[str], unidentified: Tensor, beyond: float, monotone: bool, strength: float
+    head: MonotoneIndex,
+    names: Sequence[str],
+    unidentified: Tensor,
+    beyond: float,
+    monotone: bool,
+    strength: float,
 ) -> tuple[str | None, list[str]]:
     """Why the coefficients mean nothing, if so, and the warnings.
 
@@ -59,7 +65,7 @@ def of_the_index(
             "the outcome is plainly not monotone in the index, so the model does not fit; look at "
             "plot_link(), and add the squares or interactions that are missing"
         )
-    if not strength >= HOPELESS:
+    if not (strength >= HOPELESS or (strength > 0 and _has_clear_ratio(head))):
         failure = (
             f"ended where {names[0]!r} hardly moves the index (t = {strength:.1f}), so that ratios "
             "to its coefficient mean nothing; normalise a stronger covariate"
@@ -70,6 +76,18 @@ def of_the_index(
             f"coefficients' distributions are skewed; {_REMEDY}"
         )
     return failure, found
+
+
+def _has_clear_ratio(head: MonotoneIndex) -> bool:
+    """A ratio's z is about capped by the normalised covariate's own, so one large z vouches for it.
+
+    Its strength in the whole index can still be low, through one loose dummy.
+    """
+    if (joint := head.joint_covariance()) is None:
+        return False
+    columns = torch.arange(head.n_features if head.absorbed is None else len(head.centre))
+    squares = head.coefficients.cpu()[columns].square()
+    return bool((squares >= WEAK**2 * joint.of_columns(columns).diagonal()).any())
 
 
 def of_the_rows(estimate: LinkEstimate, spline: Spline, names: Sequence[str]) -> list[str]:

@@ -51,7 +51,9 @@ def conclude_stream(
     with_index, variance = _with_index(sums, telling)
     strength = float(variance / (with_index @ beta @ with_index).abs().sqrt())
     beyond = sums.beyond / sums.weight
-    failure, warnings = of_the_index(names, sums.unidentified, beyond, spline.monotone, strength)
+    failure, warnings = of_the_index(
+        head, names, sums.unidentified, beyond, spline.monotone, strength
+    )
     if (whole := update.whole) is not None:  # its rows are at hand, and say more than sums can
         warnings += of_the_rows(whole, spline, names)
         warnings += of_the_coefficients(Bread.of(whole, spline), names)
