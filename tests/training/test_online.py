@@ -387,6 +387,17 @@ def test_a_rare_level_is_solved_in_burn_in_or_warned_of():
         assert run(stream(x, Y, size=6000)).converged
 
 
+def test_a_level_that_has_run_off_to_where_the_link_is_flat_is_warned_of():
+    optimizer = tsp.KMBGD(tsp.MonotoneIndex(3), solver=tsp.Solver(online=True))
+    x = torch.stack([X[:, 0], X[:, 1], (torch.arange(len(Y)) % 2000 == 7).double()], 1)
+    optimizer.step(batch=(x[:20_000], Y[:20_000]))
+    online = optimizer.online
+    assert not online.unsettled.any()
+    online.mean[2] = online.settled[2] = 15.0
+    optimizer.step(batch=(x[20_000:], Y[20_000:]))
+    assert online.unsettled.tolist() == [False, True]
+
+
 @pytest.mark.parametrize("errors", ["cauchy", "normal"])
 def test_long_tails_where_the_link_is_flat_are_no_cause_for_a_warning(errors):
     assert fit_paper(tsp.simulate(40_000, errors), method="akmbgd").converged

@@ -153,8 +153,12 @@ class RunningSums:
         return self.covariance(weight).diagonal().clamp(min=0).sqrt()
 
     def information(self) -> Tensor:
-        """By free coefficient, the curvature that all rows so far stand for."""
-        return self.curvature.diagonal().clamp(min=0) * (self.weight / self.sampled_weight)
+        """``(2, free)``: the curvature and the score's variance that all rows so far stand for.
+
+        Rows of a level that has run off to where the link is flat add to the second alone.
+        """
+        both = torch.stack([self.curvature.diagonal(), self.variance.diagonal()])
+        return both.clamp(min=0) * (self.weight / self.sampled_weight)
 
     def loose(self, estimate: LinkEstimate, share: float) -> Tensor:
         """The free coefficients whose error, on this share of the rows, reaches the link's bends.

@@ -116,7 +116,7 @@ class OnlineUpdate(Update):
         Their steps were taken too far from the root for one Newton step to be right.
         """
         assert self.sums is not None and self.loose_information is not None
-        return self.sums.information() > _LATER * self.loose_information
+        return (self.sums.information() > _LATER * self.loose_information).any(0)
 
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
         self.last = self.whole = None
