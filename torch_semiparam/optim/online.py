@@ -116,7 +116,11 @@ class OnlineUpdate(Update):
         Their steps were taken too far from the root for one Newton step to be right.
         """
         assert self.sums is not None and self.loose_information is not None
-        return (self.sums.information() > _LATER * self.loose_information).any(0)
+        assert self.mean is not None and self.mixing is not None and self.errors is not None
+        later = (self.sums.information() > _LATER * self.loose_information).any(0)
+        # Rows that have been carried off to where others are sparse add to no sum at all.
+        strayed = (self.mean - self.mixing.coefficients)[1:].abs() > self.errors
+        return later | (strayed & self.loose_information[0].isfinite())
 
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
         self.last = self.whole = None
