@@ -161,6 +161,7 @@ MILLION = partial(paper, 1_000_000)
 CASES = {
     "million": Case(MILLION, [ours, *LOGITS, floor], {"scikit_learn": 0.25, "floor": 12}),
     "busy": Case(MILLION, [ours, scikit_learn], {"scikit_learn": 0.4}, busy=True),
+    "400000": Case(partial(paper, 400_000), [ours, scikit_learn], runs=7),
     "200000": Case(partial(paper, 200_000), [ours, *LOGITS], runs=7),
     "100000": Case(partial(paper, 100_000), [ours, *LOGITS], runs=7),
     "50000": Case(partial(paper, 50_000), [ours, *LOGITS], {"scikit_learn": 1.5}, runs=11),
