@@ -393,7 +393,7 @@ def test_a_level_that_has_run_off_to_where_the_link_is_flat_is_warned_of():
     optimizer.step(batch=(x[:20_000], Y[:20_000]))
     online = optimizer.online
     assert not online.unsettled.any()
-    online.mean[2] = online.settled[2] = 15.0
+    online.mean = online.settled = online.mean + torch.tensor([0, 0, 15])
     optimizer.step(batch=(x[20_000:], Y[20_000:]))
     assert online.unsettled.tolist() == [False, True]
 
