@@ -25,7 +25,7 @@ def is_board(logger: Any) -> bool:
 def boards(trainer: Trainer) -> list[Any]:
     """The writers of the Trainer's TensorBoard loggers, on the process that writes."""
     loggers = trainer.loggers if trainer.is_global_zero else []
-    return [logger.experiment for logger in loggers if is_board(logger)]
+    return [logger.experiment for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
 
 def log_scalars(trainer: Trainer, scalars: dict[str, float], step: int) -> None:

@@ -85,8 +85,9 @@ def refresh(trainer: Trainer, module: LightningModule, variance: Variance | None
             _write_record(trainer, module, diagnosis, _rows_averaged(trainer), described or None)
         elif link := running_link(optimizer, head.coefficients.detach().double()):
             # Without the spline, whose size changes, so that the buffers keep their shapes.
-            empty = dict.fromkeys(("gamma", "spline_knots", "extremes"), head.sign[:0])
-            head.link.store(**link.buffers() | empty)
+            buffers = link.buffers()
+            buffers.update(dict.fromkeys(("gamma", "spline_knots", "extremes"), head.sign[:0]))
+            head.link.store(**buffers)
 
 
 def announce(failure: str | None, problems: list[str], stacklevel: int = 2) -> None:

@@ -27,4 +27,4 @@ def running_link(optimizer: KMBGD, coefficients: Tensor) -> Spline | None:
         binned = bin_rows(rows.sample(_ROWS), coefficients)
     except Collapsed:
         return None
-    return fit_spline(binned, optimizer.equation and optimizer.equation.family)
+    return fit_spline(binned, optimizer.equation.family if optimizer.equation else None)

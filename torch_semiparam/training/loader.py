@@ -89,7 +89,8 @@ def rows_of_loader(
     Args:
         convert: turns one of its batches into ``(x, y)`` or ``(x, y, weights)``.
     """
-    loader, module = trainer.train_dataloader, trainer.lightning_module
+    loader: Any = trainer.train_dataloader
+    module = trainer.lightning_module
     untouched = convert is None and not changes_batches(trainer)
     if isinstance(loader, Minibatches) and untouched:
         return loader.rows
@@ -101,7 +102,7 @@ def rows_of_loader(
         # An encoder may have no room for more rows at a time than it was trained on.
         source = samplers.each_once(loader, group, limit, least=256 if untouched else 1)
     else:
-        source = islice(loader, limit)  # type: ignore[arg-type]
+        source = islice(loader, limit)
     streamed = not (isinstance(loader, Minibatches) or indexed)
 
     batches, size, most, replays = [], 0, _most_bytes(), Replays()

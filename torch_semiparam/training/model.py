@@ -33,6 +33,7 @@ from torch_semiparam.training.ending import announce, end_run, refresh
 from torch_semiparam.training.loader import (
     READ_TWICE,
     Minibatch,
+    TableBatch,
     changes_batches,
     fingerprint,
     rows_of_loader,
@@ -131,7 +132,7 @@ class MonotoneIndexModel(LightningModule):
         return self.head(x)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        return self(next(iter(batch)) if isinstance(batch, list | tuple | MemoryRows) else batch)
+        return self(next(iter(batch)) if isinstance(batch, list | tuple | TableBatch) else batch)
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         self._log_error("val_loss", batch)
@@ -200,7 +201,7 @@ class MonotoneIndexModel(LightningModule):
         source, limit = trainer.fit_loop._data_source, trainer.limit_train_batches
         if isinstance(loader := source.dataloader(), list | tuple | dict | CombinedLoader):
             raise DataError("Solver(online=True) takes one training loader; chain their datasets")
-        source.instance = self._pass = OnePass(  # type: ignore[assignment]
+        source.instance = self._pass = OnePass(
             loader,
             group_of(trainer),
             split=trainer._accelerator_connector.use_distributed_sampler,

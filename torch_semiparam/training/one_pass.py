@@ -119,8 +119,8 @@ class OnePass:
         self.finished = ran_out or steps == self._length
 
     def position(self) -> dict[str, Any]:
-        state = {"taken": self.taken, "finished": self.finished or self._length == 0}
-        state |= {"loader": self._loader_state, "seen": None}
+        state: dict[str, Any] = {"taken": self.taken, "loader": self._loader_state, "seen": None}
+        state["finished"] = self.finished or self._length == 0
         if self._keys is not None:
             state["seen"], state["length"] = (
                 torch.from_numpy(np.packbits(self._seen)),
