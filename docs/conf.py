@@ -12,7 +12,7 @@ smartquotes = False
 
 default_role = "py:obj"  # `Result` in a docstring is a link
 add_module_names = False
-autodoc_default_options = {"members": True, "member-order": "bysource"}
+autodoc_default_options = {"member-order": "bysource"}
 autodoc_inherit_docstrings = False  # or each of Lightning's hooks would be listed
 autodoc_typehints = "none"
 napoleon_use_ivar = True
