@@ -58,7 +58,9 @@ def test_the_seed_decides_the_draws_and_a_bar_shows(data, capsys):
 
 def test_a_level_that_a_draw_lacks_is_nan(data):
     rare = data.assign(g=data["g"].where(data.index > 1, "rare"), y=[0, 1, *data["y"][2:]])
-    draws = fit(FORMULA + " + C(g)", rare, normalize="a").bootstrap(30, progress=False).draws
+    with pytest.warns(tsp.DataWarning, match="rare]': a handful of rows.*bootstrap"):
+        result = fit(FORMULA + " + C(g)", rare, normalize="a")
+    draws = result.bootstrap(30, progress=False).draws
     assert draws["C(g)[T.rare]"].isna().any() and draws["b"].notna().all()
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_semiparam.core.design import Design
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.equation.preconditioner import rising_slope
@@ -27,6 +28,7 @@ _FEWEST_TELLING = 8.0
 # Rows that, in effect, carry a coefficient's variance. With k of them its standard error is itself
 # uncertain by a share 1 / (2 √k), which is a fifth here.
 _FEWEST_VARYING = 6.0
+_FEWEST_IN_LEVEL = _FEWEST_VARYING / 2  # the rows that it is compared with are the other half
 _PLENTY = 100.0  # effective rows, guessed from a sample, past which no pass need count them
 _REMEDY = "check the standard errors against result.bootstrap()"
 
@@ -113,7 +115,8 @@ def telling_rows(estimate: LinkEstimate, spline: Spline) -> Tensor:
 
     def curvatures(block: Batch) -> Tensor:
         location = estimate.nodes.locate(equation.index(block.x, estimate.coefficients))
-        return (block.x.dense - equation.centre).square_().T * block.weighted(location.read(curve))
+        squares = (block.x.dense - equation.centre).square_().T
+        return _powers(squares * block.weighted(location.read(curve)))
 
     return _effective_rows(estimate.rows, curvatures)
 
@@ -131,7 +134,10 @@ def of_the_coefficients(bread: Bread, names: Sequence[str]) -> list[str]:
             f"{_named(names, loose)}: loosely determined, because the link is nearly flat where "
             "those rows lie; the other coefficients do not suffer from it"
         )
-    if (few := varying_rows(bread) < _FEWEST_VARYING).any():
+    few = varying_rows(bread) < _FEWEST_VARYING
+    if bread.estimate.rows.probe.x.levels:
+        few = torch.cat([few, level_rows(bread.estimate) < _FEWEST_IN_LEVEL])
+    if few.any():
         found.append(
             f"{_named(names, few)}: a handful of rows decide the standard error; {_REMEDY}"
         )
@@ -151,22 +157,34 @@ def varying_rows(bread: Bread) -> Tensor:
         along = inverse[:, :dense] @ x.dense.T - means[:, location.nearest(moments.stride)]
         for codes, values in x.terms():
             along += pad(inverse[:, dense:], (0, 1))[:, codes] * (1 if values is None else values)
-        return along.mul_(estimate.residual(block, location)).square_()
+        return _powers(along.mul_(estimate.residual(block, location)).square_())
 
     return _effective_rows(estimate.rows, squares)
 
 
-def _effective_rows(rows: Rows, shares: Callable[[Batch], Tensor]) -> Tensor:
-    """Kish's ``(Σ a)² / Σ a²`` for each row of ``shares``. A sample settles most large tables."""
+def level_rows(estimate: LinkEstimate) -> Tensor:
+    """For each level, the effective rows in its own ``Σ r²``."""
+    equation = estimate.equation
 
-    def sums(block: Batch) -> Tensor:
-        own = shares(block)
-        return torch.stack([own.sum(1), own.square_().sum(1)])
+    def squares(block: Batch) -> Tensor:
+        location = estimate.nodes.locate(equation.index(block.x, estimate.coefficients))
+        own = estimate.residual(block, location).square_()
+        levels = Design(block.x.dense[:, :0], block.x.codes, None, block.x.levels)
+        return torch.stack([levels.rmatvec(own), levels.rmatvec(own.square())])
 
+    return _effective_rows(estimate.rows, squares)
+
+
+def _powers(shares: Tensor) -> Tensor:
+    return torch.stack([shares.sum(1), shares.square_().sum(1)])
+
+
+def _effective_rows(rows: Rows, sums: Callable[[Batch], Tensor]) -> Tensor:
+    """Kish's ``(Σ a)² / Σ a²``, from a block's two sums. A sample settles most large tables."""
     first, second = rows.group.total(sums(rows.probe))
     probed = sum(rows.group.gather(len(rows.probe)))
     found = first.square() / second * (rows.count / probed)
-    if probed < rows.count and (found < _PLENTY).any():
+    if probed < rows.count and not (found >= _PLENTY).all():
         first, second = rows.total(sums)
         found = first.square() / second
     return found
