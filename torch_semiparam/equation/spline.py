@@ -64,7 +64,12 @@ class Binned:
 
 @dataclass(frozen=True)
 class Spline:
-    """γ solves ``Σ s basis(z) (G(z) − y) + penalty · γ = 0``, whose bread is ``inverse``."""
+    """γ solves ``Σ s basis(z) (G(z) − y) + penalty · γ = 0``, whose bread is ``inverse``.
+
+    Attributes:
+        bias: the expected square of the error that the penalty causes in γ, if the truth is as
+            rough as the penalty supposes. A band that adds it holds on average (Nychka, 1988).
+    """
 
     binned: Binned
     family: Canonical
@@ -72,13 +77,19 @@ class Spline:
     basis: Tensor  # (K, KNOTS)
     inverse: Tensor  # (K, K)
     freedom: float  # the effective number of parameters
+    bias: Tensor  # (K, K)
     gamma: Tensor  # (K,)
     fit: Tensor  # (KNOTS,), before it is made monotone
     table: Tensor  # (KNOTS,), and after
 
     def buffers(self) -> dict[str, Any]:
         """The arguments of `Link.store`."""
-        own = {"table": self.table, "gamma": self.gamma, "spline_knots": self.knots}
+        own = {
+            "table": self.table,
+            "gamma": self.gamma,
+            "spline_knots": self.knots,
+            "bias": self.bias,
+        }
         return {"family": "spline", "pilot": self.family.name, **own, **self.binned.describing()}
 
     @cached_property
@@ -198,9 +209,11 @@ def fit_spline(binned: Binned, family: str | None = None) -> Spline:
     inverse = host(inverse_of(torch.from_numpy(hessian + penalty)))
     table = _within_range(_ordered(fit, rows, total, outcome), binned)
     freedom = float((inverse * hessian).sum())
+    dispersion = (inverse * meat).sum() / max(freedom, 1e-300)
+    bias = dispersion * inverse @ penalty @ inverse
     basis[:, ~_NEAR] = 0
     knots_, basis_, inverse_, *fitted = (
-        beside(each, binned.rows) for each in (knots, basis, inverse, gamma, fit, table)
+        beside(each, binned.rows) for each in (knots, basis, inverse, bias, gamma, fit, table)
     )
     return Spline(binned, own, knots_, basis_, inverse_, freedom, *fitted)
 

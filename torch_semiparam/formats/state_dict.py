@@ -40,6 +40,7 @@ TENSORS = {
     "link.family_code": Entry(INTEGER),
     "link.pilot_code": Entry(INTEGER, since=2, blank=()),
     "link.extremes": Entry(REAL, since=2),
+    "link.bias": Entry(REAL, since=2),
     "link.absorbed": Entry(BYTES, since=2),  # see core/packing.py
 }
 # With learned features only; such a head is not saved as a model.

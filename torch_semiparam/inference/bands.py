@@ -131,6 +131,11 @@ class Bands:
         in_gamma = torch.eye(size + 1, size, dtype=torch.float64)
         return self.joint.of_functions(pad(self.typical[None], (0, 0, size, 0)), in_gamma)
 
+    def bias(self, basis: Tensor) -> Tensor:
+        """The squared bias of the link, for rows of its derivative in γ."""
+        bias = self.link.bias
+        return (basis @ bias * basis).sum(1) if bias.numel() else basis.new_zeros(len(basis))
+
     def of_predictions(self, x: Design, critical: float) -> tuple[Tensor, Tensor]:
         """The ends of each row's interval for ``E[y | x]``; NaN where it needs a lost column."""
         model = self.model
@@ -184,7 +189,8 @@ class Bands:
         return self.joint.variances(in_beta.addr_(basis[:, -1], self.typical), basis[:, :-1])
 
     def _ends(self, index: Tensor, variance: Tensor, critical: float) -> tuple[Tensor, Tensor]:
-        link, half = self.link, critical * variance.clamp(min=0).sqrt()
+        variance = variance.clamp(min=0) + self.bias(self._derivatives(index)[1][:, :-1])
+        link, half = self.link, critical * variance.sqrt()
         if link.family == "spline":
             mean = link(index)
             if link.pilot is None:

@@ -182,7 +182,8 @@ class RowWise:
 
     def add_prediction(self, block: Block, known: Tensor | None) -> None:
         """``G(z)``; ``known`` is the outcome of the rows whose multiplier is 0."""
-        self._add(block, *self._level(block, block.x, block.index, 1), known)
+        level, slope = self._level(block, block.x, block.index, 1)
+        self._add(block, level, slope, known)
 
     def add_change(self, block: Block, before: Design, after: Design) -> None:
         """``G(z_after) − G(z_before)``."""

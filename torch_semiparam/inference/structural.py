@@ -49,6 +49,7 @@ def structural_band(bands: Bands, x: Design, critical: float) -> tuple[Tensor, T
         in_beta = torch.from_numpy(sparse_rows([(own, slope[:, 0])]).toarray())
         in_beta[:, dense - count : dense] += in_residuals
         variance[rows] = bands.joint.variances(in_beta + shift * bands.typical, in_gamma)
+        variance[rows] += bands.bias(in_gamma)
         variance[rows][own.matvec(bands.joint.unidentified.double()) != 0] = torch.nan
     family = FAMILIES[link.pilot or link.family]
     latent = family.latent(structural_mean(model.head, x))

@@ -212,7 +212,7 @@ class MonotoneIndex(Resizing):
             self._fit_spline(MemoryRows(self.recent.all().to(self.beta.device)))
             # These are for inference, and DDP needs buffers of one shape on every process.
             empty = self.sign[:0]
-            self.link.store("spline", gamma=empty, spline_knots=empty, extremes=empty)
+            self.link.store("spline", gamma=empty, spline_knots=empty, extremes=empty, bias=empty)
 
     def _fit_spline(self, rows: Rows) -> None:
         with _without_autocast(self.beta):

@@ -60,6 +60,7 @@ class Link(Resizing):
         pilot: the family on whose scale a spline is fitted, if any.
         gamma: γ.
         spline_knots: the spline's knots, in ``asinh(u / 2)``.
+        bias: the square of the bias that a spline's penalty may leave in γ, for bands.
         covariance: the covariance of γ, with the uncertainty of β included.
         cross_covariance: the covariance of γ (rows) with the free coefficients (columns).
         absorbed: with many levels, the joint covariance. The matrices are then computed from it
@@ -74,6 +75,7 @@ class Link(Resizing):
     gamma: Tensor
     spline_knots: Tensor
     extremes: Tensor
+    bias: Tensor
     pilot_code: Tensor
     family_code: Tensor
     cross_covariance = CovarianceBuffer(1)
@@ -83,7 +85,7 @@ class Link(Resizing):
 
     def __init__(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
         super().__init__()
-        shapes = {"location": (), "scale": (), "table": (KNOTS,), "mass": (KNOTS,)}
+        shapes = {"location": (), "scale": (), "table": (KNOTS,), "mass": (KNOTS,), "bias": (0,)}
         shapes |= {"observed": (KNOTS,), "gamma": (0,), "spline_knots": (0,), "extremes": (0,)}
         for name, shape in {**shapes, "covariance": (0, 0), "cross_covariance": (0, 0)}.items():
             self.register_buffer(name, torch.zeros(shape, device=device, dtype=dtype))

@@ -164,6 +164,7 @@ def _check_shapes(fit: Fitted) -> None:
             [(free + 2, *module.residuals_error.shape[1:2]) if controls else (0,)],
         ),
         (link.extremes, [(0,), (2,)]),
+        (link.bias, [(0,), (size, size)]),
         (link.gamma, [(size,)]),
         (link.covariance, [(0, 0), (size, size)]),
         (link.cross_covariance, [(size, free) if link.covariance.numel() else (0, 0)]),

@@ -86,7 +86,9 @@ def refresh(trainer: Trainer, module: LightningModule, variance: Variance | None
         elif link := running_link(optimizer, head.coefficients.detach().double()):
             # Without the spline, whose size changes, so that the buffers keep their shapes.
             buffers = link.buffers()
-            buffers.update(dict.fromkeys(("gamma", "spline_knots", "extremes"), head.sign[:0]))
+            buffers.update(
+                dict.fromkeys(("gamma", "spline_knots", "extremes", "bias"), head.sign[:0])
+            )
             head.link.store(**buffers)
 
 
