@@ -106,7 +106,7 @@ class Fitted:
             return self.record.warnings
         short = (
             f"there are only {self.rows_a_level:.1f} rows for each fixed effect, so marginal "
-            "effects, predictions and the link are biased; compare with mundlak() or jackknife()"
+            "effects, predictions and the link are biased; compare with mundlak()"
         )
         return [*self.record.warnings, short]
 

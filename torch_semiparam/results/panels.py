@@ -15,7 +15,7 @@ import pandas as pd
 from torch_semiparam.data.columns.types import is_number, numbers, scalar
 from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.formula.terms import Part
-from torch_semiparam.errors import ConvergenceWarning, DataError, listing
+from torch_semiparam.errors import ConvergenceWarning, DataError, DataWarning, listing
 from torch_semiparam.results import effects, summary
 from torch_semiparam.results.coefficients import coefficient_table
 from torch_semiparam.results.effects import Cells, Names, as_names
@@ -24,6 +24,7 @@ from torch_semiparam.results.fitted import Fitted, critical_value
 from torch_semiparam.results.samples import Sample
 from torch_semiparam.results.training_data import Snapshot, TrainingData
 
+_LONG_ENOUGH = 16  # rows a unit, from which each half has the 8 that average effects need
 _FEWEST_ROWS = 4  # a unit, since a half of one row says nothing
 _LONG = 100  # rows a unit, at which a lagged outcome's bias is down to about 5%
 # A lag is looked for in the units of so many rows, where the outcome must change so often, and be
@@ -127,6 +128,13 @@ class Jackknife:
         self.converged = not self._alerts
         for alert in self._alerts:
             warnings.warn(alert, ConvergenceWarning, stacklevel=3)
+        if (rows := len(frame) / frame[column].nunique()) < _LONG_ENOUGH:
+            short = (
+                f"with {rows:.1f} rows a unit the jackknife leaves some bias, and its intervals "
+                "are too narrow"
+            )
+            self._alerts.append(f"Warning: {short}")
+            warnings.warn(short, DataWarning, stacklevel=3)
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -167,7 +167,8 @@ class Encoding:
         if self.instruments is not None:
             theirs = self.instruments._views(table, frame)
             own |= {name: theirs[name] for name in self.instruments.kinds}
-        return pd.DataFrame({name: own[name].array for name in frame}, own[self.columns[0]].index)
+        columns = {name: own[name].array for name in frame}
+        return pd.DataFrame(columns, own[self.columns[0]].index, copy=False)
 
     def new_units(self, frame: Columns) -> str | None:
         """A sentence on the units of a `unit_mean` that the fit did not see, if there are any."""
