@@ -2,7 +2,7 @@
 sizes:
   100000: [kmbgd, paper]
 errors: [cauchy, t4, chi2, normal]
-samples: 4
+samples: 1
 quick:
   sizes: {3000: [kmbgd, brief]}
   errors: [cauchy]

@@ -2,11 +2,10 @@
 sizes:
   2000: [kmbgd]
   10000: [kmbgd]
-  25000: [kmbgd]
   50000: [kmbgd]
   100000: [kmbgd, efficient]
 errors: [cauchy, t4, chi2, normal]
-samples: 1000
+samples: 250
 quick:
   sizes: {3000: [kmbgd, efficient]}
   samples: 2
