@@ -29,3 +29,10 @@ def test_unit_effects_are_about_as_certain_as_the_parametric_ones(data_dir):
 def test_the_band_is_that_of_clusters_of_one_row(data_dir, name):
     bands = [textbook(data_dir, name, by_row=by_row).link() for by_row in (False, True)]
     np.testing.assert_allclose(*(band["upper"] - band["lower"] for band in bands), rtol=0.1)
+
+
+@pytest.mark.parametrize("name", ["charity", "ames"])
+def test_one_pass_gives_about_the_same_band(data_dir, name):
+    bands = [textbook(data_dir, name, method=method).link() for method in ("akmbgd", "kmbgd")]
+    ours, default = (band["upper"] - band["lower"] for band in bands)
+    assert (ours / default).between(0.5, 2).mean() > 0.95 and ours.min() > 0

@@ -21,8 +21,7 @@ from torch_semiparam.inference.first_stage import meat_of
 from torch_semiparam.inference.subsamples import Variance, subsample_covariance
 from torch_semiparam.smoothing.table import KNOTS, nearest_knot
 
-# Between β and γ at the true index, where it is near 0. Past it, the rows' own scores are summed.
-_LARGEST_CORRELATION = 0.5
+_LARGEST_CORRELATION = 0.5  # between β and γ at the true index, where it is near 0
 
 
 class Blocks(NamedTuple):
@@ -37,6 +36,12 @@ class Blocks(NamedTuple):
         """From one matrix, with the ``free`` coefficients first."""
         parts = joint[:free, :free], joint[free:, :free], joint[free:, free:]
         return cls(*(part.clone() for part in parts))
+
+    @property
+    def is_plausible(self) -> bool:
+        """Sums by node take the kernel's residual for the spline's, which a heavy tail upsets."""
+        deviations = self.link.diagonal().sqrt()[:, None] * self.beta.diagonal().sqrt()
+        return not (self.cross.abs() > _LARGEST_CORRELATION * deviations).any()
 
 
 class Covariance(ABC):
@@ -61,11 +66,10 @@ class RobustCovariance(Covariance):
         link = spline.inverse @ (spline.basis * squares) @ spline.basis.T @ spline.inverse
         by_node = bread.moments.variance_by_node()[1:] * torch.where(weight > 0, 1 / weight, 0)
         cross = spline.inverse @ (spline.basis[:, bread.node_knots] @ by_node.T) @ bread.inverse.T
-        # These sums take the kernel's residual for the spline's, which a heavy tail can upset.
-        deviations = link.diagonal().sqrt()[:, None] * bread.unclustered.diagonal().sqrt()
-        if (cross.abs() > _LARGEST_CORRELATION * deviations).any():
-            cross = RowwiseCovariance().at_true_index(bread).cross
-        return Blocks(bread.unclustered, cross, link)
+        blocks = Blocks(bread.unclustered, cross, link)
+        if blocks.is_plausible:
+            return blocks
+        return blocks._replace(cross=RowwiseCovariance().at_true_index(bread).cross)
 
 
 class ClusteredCovariance(Covariance):

@@ -14,6 +14,7 @@ from torch_semiparam.equation.spline import Spline
 from torch_semiparam.errors import listing
 from torch_semiparam.inference.bread import Bread
 from torch_semiparam.inference.conclusion import Diagnosis
+from torch_semiparam.inference.covariance import Blocks
 from torch_semiparam.inference.diagnostics import of_the_coefficients, of_the_index, of_the_rows
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.optim.online import OnlineUpdate
@@ -77,6 +78,8 @@ def _link_covariances(
     squares = spline.binned.squared_residuals(spline.fit) * correction
     link = inverse @ (spline.basis * squares) @ spline.basis.T @ inverse
     cross = inverse @ (basis @ of_squares.T) @ sums.inverse().T
+    if not Blocks(beta, cross, link).is_plausible:  # the rows are gone, so it takes its usual value
+        cross = torch.zeros_like(cross)
     slope = spline.slope[::STRIDE]
     telling = slope.clamp(min=0)
     typical = sums.by_cell[0, :-1] @ telling / (sums.by_cell[0, -1] @ telling).clamp(min=1e-300)
