@@ -162,7 +162,7 @@ def escape(text: str) -> str:
 def _character(mark: str) -> str:
     if mark in _MARKS or mark.isascii():
         return _MARKS.get(mark, mark)
-    letter, *accents = unicodedata.normalize("NFD", mark)
+    letter, *accents = list(unicodedata.normalize("NFD", mark))
     if letter.isascii() and letter.isalpha() and len(accents) == 1 and accents[0] in _ACCENTS:
         return f"\\{_ACCENTS[accents[0]]}{{{letter}}}"
     # XeTeX and LuaTeX can set any script. pdfTeX gets the bare letter, or the character's number.

@@ -154,7 +154,7 @@ class Jackknife:
     def summary(self, alpha: float = 0.05) -> Estimates:
         """The columns ``coef``, ``std_error``, ``z``, ``pvalue``, ``lower`` and ``upper``."""
         whole = self._fits[0][0]
-        units = whole.terms.get(unit_factor(whole, self._unit).text, [])
+        units = whole.terms.get(unit_factor(whole, self._unit).text, np.empty(0, int))
         names = whole.names(np.setdiff1d(whole.layout.covariates, units))
 
         def coefficients(fit: Fitted, _: Any) -> pd.DataFrame:
