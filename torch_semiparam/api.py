@@ -16,7 +16,7 @@ from lightning.pytorch import Callback
 from torch_semiparam.config import Config, ConfigLike, read_config
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError
-from torch_semiparam.inference.baselines import fit_baseline
+from torch_semiparam.inference.baselines import fit_baseline, needs_sandwich
 from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
@@ -252,7 +252,7 @@ def _run_baseline(
         head.to(table.start.centre.device)
         robust = config.covariance.robust
         diagnosis = fit_baseline(head, table.rows, family, table.start, robust=robust)
-        robust |= table.rows.probe.weight is not None or table.rows.probe.cluster is not None
+        robust |= needs_sandwich(table.rows)
         variance = Variance().described(table.rows) if robust else "from the information matrix"
     except DataError as error:  # a warning may hold the cause, such as a few 9s among 0s and 1s
         raise DataError(". Also, ".join([str(error), *table.record.data_warnings])) from None

@@ -8,7 +8,6 @@ q, so no covariance of the fixed effects is needed.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.rows import Batch, Rows, cluster_counts
+from torch_semiparam.core.rows import Batch, Rows, cluster_counts, mapped
 from torch_semiparam.data.checks.normalize import FEW_VALUES
 from torch_semiparam.data.checks.pipeline import Checked
 from torch_semiparam.data.columns.types import counted
@@ -99,27 +98,6 @@ def add_residuals(
     return encoding, replace(report, first_stage=facts)
 
 
-class _Regression(Rows):
-    """``rows`` with only the exogenous columns, and one of the ``[e, q]`` as their outcome."""
-
-    def __init__(self, rows: Rows, partial: _Partialled, target: int, mean: Tensor) -> None:
-        self._rows, self._partial, self._target, self._mean = rows, partial, target, mean
-        self.group = rows.group
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def blocks(self) -> Iterator[Batch]:
-        return map(self._view, self._rows.blocks())
-
-    def take(self, positions: Tensor) -> Batch:
-        return self._view(self._rows.take(positions))
-
-    def _view(self, block: Batch) -> Batch:
-        y = self._partial.targets(block)[:, self._target] - self._mean
-        return Batch(self._partial.regressors(block), y, block.weight)
-
-
 @dataclass
 class _Partialled:
     """Gives ``[ẽ, q̃]`` for some rows, of shape ``(n, k + m)``.
@@ -144,7 +122,7 @@ class _Partialled:
         self.squares = rows.total(lambda b: b.row_weights() @ (self.targets(b) - means).square())
         fits = []
         for target, mean in enumerate(means):
-            own = _Regression(rows, self, target, mean)
+            own = self._regression(rows, target, mean)
             if own.probe.x.width:
                 fit = fit_parametric(own, "ols", centre, tolerance=_TOLERANCE).coefficients
             else:
@@ -152,6 +130,15 @@ class _Partialled:
             fits.append(torch.cat([fit[:-1], fit[-1:] + mean - centre @ fit[: len(centre)]]))
         self.fits = torch.stack(fits)
         return self
+
+    def _regression(self, rows: Rows, target: int, mean: Tensor) -> Rows:
+        """``rows`` with only the exogenous columns, and one of the ``[e, q]`` as their outcome."""
+
+        def view(block: Batch) -> Batch:
+            y = self.targets(block)[:, target] - mean
+            return Batch(self.regressors(block), y, block.weight)
+
+        return mapped(rows, view)
 
     def targets(self, block: Batch) -> Tensor:
         assert block.instruments is not None

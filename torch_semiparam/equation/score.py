@@ -206,6 +206,10 @@ class LinkEstimate:
         ends = torch.cat([torch.stack(index.aminmax()) for _, index in self.placed.indexed.spans()])
         return torch.stack(self.rows.group.concatenate(ends).aminmax()) - self.placed.offset
 
+    def locate(self, block: Batch) -> Location:
+        """The places of any rows among the nodes."""
+        return self.nodes.locate(self.equation.index(block.x, self.coefficients))
+
     def located(self) -> Iterator[tuple[Batch, Location]]:
         """A pass over this process's rows, with their places among the nodes."""
         return self.placed.located()

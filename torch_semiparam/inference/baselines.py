@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import AbsorbedGram, DenseSum
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows
@@ -18,7 +17,7 @@ from torch_semiparam.errors import DataError
 from torch_semiparam.inference.clusters import RowScores, clustered_variance, sandwiched
 from torch_semiparam.inference.conclusion import Diagnosis, index_covariance
 from torch_semiparam.inference.covariance import Blocks
-from torch_semiparam.inference.first_stage import describe_residuals, meat_of
+from torch_semiparam.inference.first_stage import describe_residuals, meat_of, with_constant
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import (
@@ -59,9 +58,7 @@ def fit_baseline(
     head.centre = start.centre.to(head.beta)
     describe_residuals(head, rows)
     head.link.store(family, gamma=gamma, **binned.describing())
-    robust = robust or any(
-        part is not None for part in (rows.probe.weight, rows.probe.cluster, rows.first_stage)
-    )
+    robust = robust or needs_sandwich(rows)
     if isinstance(fit.hessian, AbsorbedGram):
         head.link.absorb(_absorbed_covariance(rows, fit, start.centre, in_first, robust))
     else:
@@ -70,6 +67,12 @@ def fit_baseline(
     if fit.drift is not None:
         return Diagnosis("found no maximum of the likelihood: some rows are predicted perfectly")
     return Diagnosis(None, 0.0)
+
+
+def needs_sandwich(rows: Rows) -> bool:
+    """Whether the information matrix alone would give wrong errors."""
+    parts = rows.probe.weight, rows.probe.cluster, rows.first_stage
+    return any(part is not None for part in parts)
 
 
 def _dispersion(rows: Rows, fit: ParametricFit) -> float:
@@ -118,8 +121,7 @@ def _meat(
     def scores(derivative: bool) -> Iterator[Scores]:
         for block in rows.blocks():
             residual = _residual(block, fit, centre, derivative)
-            constant = Design(torch.ones_like(residual)[:, None])
-            yield block, [(block.x.shifted(centre), residual), (constant, residual)]
+            yield block, with_constant(block.x.shifted(centre), residual)
 
     return meat_of(rows, fit.coefficients, scores, divisor)
 

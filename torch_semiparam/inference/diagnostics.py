@@ -114,7 +114,7 @@ def telling_rows(estimate: LinkEstimate, spline: Spline) -> Tensor:
     curve = (estimate.weight * rising_slope(estimate, link_slope(estimate, spline)))[None]
 
     def curvatures(block: Batch) -> Tensor:
-        location = estimate.nodes.locate(equation.index(block.x, estimate.coefficients))
+        location = estimate.locate(block)
         squares = (block.x.dense - equation.centre).square_().T
         return _powers(squares * block.weighted(location.read(curve)))
 
@@ -152,7 +152,7 @@ def varying_rows(bread: Bread) -> Tensor:
     means = inverse @ moments.means
 
     def squares(block: Batch) -> Tensor:
-        location = estimate.nodes.locate(equation.index(block.x, estimate.coefficients))
+        location = estimate.locate(block)
         x = block.x.shifted(equation.centre)
         along = inverse[:, :dense] @ x.dense.T - means[:, location.nearest(moments.stride)]
         for codes, values in x.terms():
@@ -164,10 +164,9 @@ def varying_rows(bread: Bread) -> Tensor:
 
 def level_rows(estimate: LinkEstimate) -> Tensor:
     """For each level, the effective rows in its own ``Σ r²``."""
-    equation = estimate.equation
 
     def squares(block: Batch) -> Tensor:
-        location = estimate.nodes.locate(equation.index(block.x, estimate.coefficients))
+        location = estimate.locate(block)
         own = estimate.residual(block, location).square_()
         levels = Design(block.x.dense[:, :0], block.x.codes, None, block.x.levels)
         return torch.stack([levels.rmatvec(own), levels.rmatvec(own.square())])

@@ -47,7 +47,7 @@ def meat_of(
     gram, moved = gram_sum(stage), SparseSum()
 
     def regressors(block: Batch, factor: Tensor) -> list[tuple[Design, Tensor]]:
-        return _with_constant(_regressors(rows, block).shifted(centre), factor)
+        return with_constant(_regressors(rows, block).shifted(centre), factor)
 
     for block, slopes in scores(True):
         own = regressors(block, torch.ones_like(block.y))
@@ -109,7 +109,7 @@ def _error(rows: Rows, coefficients: Tensor, centre: Tensor) -> Tensor:
     solved = gram.total(rows.group).solve(torch.eye(stage.probe.x.width + 1, size).to(centre)).cpu()
     constant = pad(solved.new_ones(1, 1), (0, 0, len(solved) - 1, 0))
     total = float(rows.total(lambda block: block.row_weights().sum()))
-    meat = Meat.of(stage, ((b, _with_constant(b.x, b.weighted(b.y))) for b in stage.blocks()))
+    meat = Meat.of(stage, ((b, with_constant(b.x, b.weighted(b.y))) for b in stage.blocks()))
     # The slopes' errors, each with the change in the other columns that goes with it; and the mean.
     covariance = meat.between(torch.cat([solved, constant / total], 1))
     scales = covariance.diagonal().sqrt().clamp(min=1e-150)
@@ -119,7 +119,7 @@ def _error(rows: Rows, coefficients: Tensor, centre: Tensor) -> Tensor:
     return torch.cat([mix.T.cpu() @ factor[:size], factor[size:]])
 
 
-def _with_constant(x: Design, factor: Tensor) -> list[tuple[Design, Tensor]]:
+def with_constant(x: Design, factor: Tensor) -> list[tuple[Design, Tensor]]:
     return [(x, factor), (Design(torch.ones_like(factor)[:, None]), factor)]
 
 
