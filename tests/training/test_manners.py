@@ -1,5 +1,6 @@
 """A fit gets on with the rest of torch and Lightning, and leaves the process as it was."""
 
+import gc
 import logging
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from lightning.fabric import Fabric
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins import MixedPrecision
 from torch.optim.swa_utils import AveragedModel
 from torch.utils.data import DataLoader, TensorDataset
@@ -126,3 +127,36 @@ def test_exposure_reaches_the_fit_through_both_doors(method):
     named = tsp.fit("y ~ x0 + x1", table, normalize="x0", exposure="time", **options)
     for result in (named, tsp.fit_arrays(X[:, :2], counts, exposure=time, **options)):
         assert gap(expected, result) < 0.05
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ x0 + x2 + C(g)", "y ~ x0 + x2 | unit", "y ~ x0 + [x2 ~ q]"]
+)
+@pytest.mark.parametrize("method", ["kmbgd", "akmbgd", "logit"])
+@pytest.mark.filterwarnings("ignore")
+def test_a_fit_that_is_let_go_frees_its_rows_without_the_collector(formula, method):
+    if method == "akmbgd" and "C(g)" not in formula:
+        formula = "y ~ x0 + x2"
+    data = tsp.simulate(9000).assign(g=lambda d: d.index % 3, unit=lambda d: d.index // 15)
+    data["q"] = data["x2"] + data["x3"]
+    gc.collect()
+    gc.disable()
+    try:
+        tsp.fit(formula, data, method=method, progress=False).marginal_effects()
+        gc.set_debug(gc.DEBUG_SAVEALL)
+        gc.collect()
+        held = {type(part) for part in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+        gc.enable()
+    assert not held & {torch.Tensor, pd.DataFrame, pd.Series}
+
+
+def test_a_callers_callback_can_still_read_the_trainer_after_the_fit():
+    class Keeper(Callback):
+        def on_fit_start(self, trainer, model):
+            self.trainer = trainer
+
+    tsp.fit_arrays(X, Y, progress=False, trainer={"callbacks": [keeper := Keeper()]})
+    assert keeper.trainer.global_step > 0

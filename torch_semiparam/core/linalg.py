@@ -29,9 +29,8 @@ def solver_of(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     factor, scales = _ridged_factor(matrix)
 
     def solve(right: Tensor) -> Tensor:
-        if right.dim() == 1:
-            return solve(right[:, None])[:, 0]
-        return torch.cholesky_solve(right * scales[:, None], factor) * scales[:, None]
+        scaled = (right[:, None] if right.dim() == 1 else right) * scales[:, None]
+        return (torch.cholesky_solve(scaled, factor) * scales[:, None]).reshape(right.shape)
 
     return solve
 

@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -318,26 +319,6 @@ class KMBGD(torch.optim.Optimizer):
             self.failure = f"diverged at step {self.steps + 1}: {error}"
         self.steps += 1
 
-    def _root_of(self, rows: Rows) -> Root:
-        """The default solver's end on some rows, which leaves this head as it is."""
-        head = self.head
-        like: dict[str, Any] = {"device": head.beta.device, "dtype": torch.float64}
-        scratch = MonotoneIndex(
-            head.n_features, smoothing=head.smoothing, smoother=head.smoother, **like
-        )
-        scratch.sign.copy_(head.sign)
-        scratch.beta.copy_(head.beta)
-        solver = KMBGD(
-            scratch, data=rows, solver=replace(self.solver, online=False, anchor_every=1)
-        )
-        while not (solver.converged or solver.failure or solver.steps >= _MOST_STEPS):
-            solver._advance(rows)
-        if solver.equation is None:
-            raise ArithmeticError(solver.failure)
-        # Within a standard error, a rough equation's stall is as good a place to go on from.
-        failure = None if solver.distance < 1 else solver.failure or "the solver did not settle"
-        return Root(solver.equation, scratch.coefficients, failure)
-
     def _begin(self, rows: Rows) -> Update:
         head, smoothing = self.head, self.head.smoothing
         if self.solver.efficient and self.rows is None:
@@ -375,7 +356,7 @@ class KMBGD(torch.optim.Optimizer):
                 f"{width:,}; use the default method, which absorbs them"
             )
         if self.solver.online:
-            return OnlineUpdate(equation, self.solver, self._root_of)
+            return OnlineUpdate(equation, self.solver, partial(_root_of, self.head, self.solver))
         if self.rows is None or not self.anchored:
             return PlainUpdate(equation, self.solver)
         pilot_size = self._start.pilot_size if self._start else self.rows.count
@@ -415,6 +396,24 @@ class KMBGD(torch.optim.Optimizer):
         super().__setstate__(state)
         if hasattr(self.head, "recent"):  # not yet, if the head's own state leads here
             self.head.recent.serve(self)
+
+
+def _root_of(head: MonotoneIndex, settings: Solver, rows: Rows) -> Root:
+    """The default solver's end on some rows, which leaves ``head`` as it is."""
+    like: dict[str, Any] = {"device": head.beta.device, "dtype": torch.float64}
+    scratch = MonotoneIndex(
+        head.n_features, smoothing=head.smoothing, smoother=head.smoother, **like
+    )
+    scratch.sign.copy_(head.sign)
+    scratch.beta.copy_(head.beta)
+    solver = KMBGD(scratch, data=rows, solver=replace(settings, online=False, anchor_every=1))
+    while not (solver.converged or solver.failure or solver.steps >= _MOST_STEPS):
+        solver._advance(rows)
+    if solver.equation is None:
+        raise ArithmeticError(solver.failure)
+    # Within a standard error, a rough equation's stall is as good a place to go on from.
+    failure = None if solver.distance < 1 else solver.failure or "the solver did not settle"
+    return Root(solver.equation, scratch.coefficients, failure)
 
 
 def _copied(state: Any, device: torch.device) -> Any:

@@ -87,6 +87,20 @@ def launch(
             trainer = Trainer(**{**settings, **arguments, "callbacks": callbacks})
         with _own_errors():
             trainer.fit(model, datamodule=datamodule, ckpt_path=resume, weights_only=True)
+    # Only an object of the caller's, such as a callback, could still reach the Trainer.
+    if all(value is None or isinstance(value, str | int | float) for value in arguments.values()):
+        _dismantle(trainer)
+
+
+def _dismantle(trainer: Trainer) -> None:
+    """Its parts refer to each other, and would hold the table until Python's next full collection.
+
+    That can be dozens of fits away.
+    """
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        for name in ("log", "log_dict"):  # the model's methods
+            vars(callback).pop(name, None)
+    vars(trainer).clear()
 
 
 @cache

@@ -60,7 +60,7 @@ class Algebra:
     """
 
     def __init__(
-        self, formula: str, headers: Headers, dot: Callable[[], list[str]], released: bool
+        self, formula: str, headers: Headers, dot: Callable[[Algebra], list[str]], released: bool
     ) -> None:
         self._formula, self._headers, self._dot, self._released = formula, headers, dot, released
         self.lookups: set[str] = set()
@@ -140,7 +140,7 @@ class Algebra:
             return self._leaf(node)
         if symbol == ".":
             self._dotted = True
-            return by_factors((self._factor(name, lookup=True),) for name in self._dot())
+            return by_factors((self._factor(name, lookup=True),) for name in self._dot(self))
         if len(node.args) == 1 and symbol in "+-":
             return self._terms(node.args[0]) if symbol == "+" else {}
         if symbol in ("~", "|"):

@@ -62,7 +62,7 @@ def parse(
         raise DataError(f"the formula must look like 'y ~ x1 + x2', but is {formula!r}")
     headers, others = Headers.of(columns), list[str]()
 
-    def dot() -> list[str]:
+    def dot(algebra: Algebra) -> list[str]:
         taken = set()
         for text in others:
             own = (
