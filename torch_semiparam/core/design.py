@@ -113,9 +113,7 @@ class Design:
         d, size = self.dense.shape[1], out.shape[1]
         if self.levels <= fused.MOST_LEVELS and (loops := fused.loops_over(self, weight)):
             by_row, centre = [*fused.arrays(self), fused.vector(weight)], weight.new_zeros(d)
-            out += fused.over_rows(loops.gram, by_row, [centre.numpy()], (size, size), effort=3)[
-                0
-            ].T
+            out += fused.over_rows(loops.gram, by_row, [centre.numpy()], (size, size), effort=3)[0]
             return
         weighted = self.dense.T * weight
         out[:d, :d] += _cross_products(weighted.T, self.dense)

@@ -85,14 +85,14 @@ def _add_sums(dense, codes, values, factor, sums):
 
 @_part
 def _new_tile(d):
-    """Room for a tile: row by row, column by column, and for four weighted columns."""
-    return np.empty((_TILE, d)), np.zeros((d + 3, _TILE + _SPARE)), np.empty((4, _TILE + _SPARE))
+    """Room for a tile: row by row, and column by column."""
+    return np.empty((_TILE, d)), np.zeros((d + 3, _TILE + _SPARE))
 
 
 @_part
 def _centre(dense, centre, tile):
     """Fill the tile with ``dense − centre``."""
-    (n, d), (rows, columns, _) = dense.shape, tile
+    (n, d), (rows, columns) = dense.shape, tile
     if _by_column(dense):
         for j in range(d):
             for i in range(n):
@@ -111,31 +111,29 @@ def _plus(sums, factor, terms):
 
 @_part
 def _add_gram(tile, codes, values, weight, gram):
-    """The lower triangle of ``Xᵀ diag(weight) X``, and some cells beside it."""
-    rows, columns, four = tile
+    """The upper triangle of ``Xᵀ diag(weight) X``, and some cells beside it."""
+    rows, columns = tile
     n, d = len(codes), rows.shape[1]
-    for j in range(0, d, 4):  # four columns against four, so that a number loaded is used often
-        for place in range(4):
-            for i in range(n):
-                four[place, i] = weight[i] * columns[uint64(j + place), i]
-        for k in range(0, j + 1, 4):
+    for j in range(0, d, 2):  # two columns against four: any more sums would not fit the registers
+        j0, j1 = uint64(j), uint64(j + 1)
+        for k in range(j, d, 4):
             k0, k1, k2, k3 = uint64(k), uint64(k + 1), uint64(k + 2), uint64(k + 3)
-            a = b = c = e = 0.0, 0.0, 0.0, 0.0
+            a = b = 0.0, 0.0, 0.0, 0.0
             for i in range(n):
                 terms = columns[k0, i], columns[k1, i], columns[k2, i], columns[k3, i]
-                a, b = _plus(a, four[0, i], terms), _plus(b, four[1, i], terms)
-                c, e = _plus(c, four[2, i], terms), _plus(e, four[3, i], terms)
-            for place, own in enumerate((a, b, c, e)):
+                a = _plus(a, weight[i] * columns[j0, i], terms)
+                b = _plus(b, weight[i] * columns[j1, i], terms)
+            for place, own in enumerate((a, b)):
                 for other, total in enumerate(own):
                     if j + place < d and k + other < d:
                         gram[uint64(j + place), uint64(k + other)] += total
-    for i in range(n if codes.shape[1] else 0):
-        for t in range(codes.shape[1]):
+    for t in range(codes.shape[1]):
+        for i in range(n):
             own = uint64(d + codes[i, t])
             scaled = weight[i] * values[i, t] if values.shape[1] else weight[i]
             for j in range(d):
-                gram[own, j] += scaled * rows[i, j]
-            for u in range(t + 1):
+                gram[j, own] += scaled * rows[i, j]
+            for u in range(t, codes.shape[1]):
                 term = scaled * values[i, u] if values.shape[1] else scaled
                 gram[own, uint64(d + codes[i, u])] += term
 
@@ -152,6 +150,26 @@ def _add_grouped(tile, codes, values, group, weight, sums):
         for t in range(codes.shape[1]):
             sums[own, uint64(d + codes[i, t])] += scale * values[i, t] if values.shape[1] else scale
         sums[own, last] += scale
+
+
+@_part
+def _add_centred_sums(tile, codes, values, weight, sums):
+    """The sums of ``weight · [x, spare, 1]``."""
+    (rows, columns), n = tile, len(codes)
+    d = rows.shape[1]
+    for j in range(d):
+        total = 0.0
+        for i in range(n):
+            total += weight[i] * columns[j, i]
+        sums[j] += total
+    for i in range(n if codes.shape[1] else 0):
+        for t in range(codes.shape[1]):
+            term = weight[i] * values[i, t] if values.shape[1] else weight[i]
+            sums[uint64(d + codes[i, t])] += term
+    total = 0.0
+    for i in range(n):
+        total += weight[i]
+    sums[-1] += total
 
 
 @_part
@@ -271,34 +289,72 @@ def moments(
 
 @compiled(f"{_VECTOR}, {_VECTOR}, {_VECTOR}, f8, f8, f8, {_MATRIX}")
 def bin_knots(index, y, weight, location, scale, bend, sums):
-    """The sums of 1, s, s y, s², s² y and s² y² at each `nearest_knot`: ``(knots, 6)``."""
+    """The sums of 1, s y and s² y² at each `nearest_knot`; with weights, of s, s² and s² y too."""
     half, last, reach = (len(sums) - 1) / 2, len(sums) - 1.0, bend * scale
-    for i in range(len(y)):
-        away = index[i] - location
-        position = (away / (abs(away) + reach) + 1) * half + 0.5
-        knot = uint64(np.int64(min(position, last) if position > 0 else 0.0))
-        own = weight[i] if len(weight) else 1.0
-        outcome = own * y[i]
-        for place, term in enumerate((1.0, own, outcome, own * own, own * outcome, outcome**2)):
-            sums[knot, place] += term
+    knots = np.empty(_TILE, np.int32)
+    for start in range(0, len(y), _TILE):
+        at, outcome = index[start : start + _TILE], y[start : start + _TILE]
+        for i in range(len(at)):
+            away = at[i] - location
+            position = (away / (abs(away) + reach) + 1) * half + 0.5
+            knots[i] = np.int32(min(position, last) if position > 0 else 0.0)
+        for i in range(len(at)):
+            own = weight[start + i] if len(weight) else 1.0
+            knot, term = uint64(knots[i]), own * outcome[i]
+            sums[knot, 0] += 1.0
+            sums[knot, 1] += term
+            sums[knot, 2] += term * term
+            if len(weight):
+                sums[knot, 3] += own
+                sums[knot, 4] += own * own
+                sums[knot, 5] += own * term
 
 
 @_part
-def _derivatives(family, latent, y):
-    """`Family.derivatives` for one row; ``family`` is 0 for logit, 1 for Poisson, 2 for OLS."""
+def _derivatives(family, latent, y, loss, first, second):
+    """`Family.derivatives`; ``family`` is 0 for logit, 1 for Poisson and 2 for OLS.
+
+    The calls of exp and log have loops of their own, so that the others can be vectorised.
+    """
+    n = len(y)
     if family == 2:
-        return (latent - y) ** 2 / 2, latent - y, 1.0
-    own = y * np.log(y) if y * (1 - y) != 0 else 0.0
+        for i in range(n):
+            loss[i], first[i], second[i] = (latent[i] - y[i]) ** 2 / 2, latent[i] - y[i], 1.0
+        return
+    for i in range(n):  # the loss of a perfect fit
+        own = y[i] * np.log(y[i]) if y[i] * (1 - y[i]) != 0 else 0.0
+        loss[i] = own + (1 - y[i]) * np.log(1 - y[i]) if own and family == 0 else own
     if family == 1:
-        level = np.exp(min(latent, 300.0))
-        return level - y + own - y * latent, level - y, level
-    if y * (1 - y) != 0:
-        own += (1 - y) * np.log(1 - y)
-    odds = np.exp(-abs(latent))
-    common = 1 / (1 + odds)
-    event, other = (common, odds * common) if latent > 0 else (odds * common, common)
-    tail = np.log(1 + odds) if odds > 1e-8 else odds
-    return tail + max(latent, 0.0) - y * latent + own, event * (1 - y) - other * y, event * other
+        for i in range(n):
+            second[i] = np.exp(min(latent[i], 300.0))
+            first[i] = second[i] - y[i]
+            loss[i] += first[i] - y[i] * latent[i]
+        return
+    for i in range(n):
+        second[i] = np.exp(-abs(latent[i]))
+    for i in range(n):
+        first[i] = np.log(1 + second[i])
+    for i in range(n):
+        odds, common = second[i], 1 / (1 + second[i])
+        event = common if latent[i] > 0 else odds * common
+        other = odds * common if latent[i] > 0 else common
+        loss[i] += (first[i] if odds > 1e-8 else odds) + max(latent[i], 0.0) - y[i] * latent[i]
+        first[i], second[i] = event * (1 - y[i]) - other * y[i], event * other
+
+
+@_part
+def _weigh(weight, latent, about, loss, first, second, totals):
+    """Weight the derivatives, move the first from ``about`` to ``latent``, and add to `newton`'s
+    totals.
+    """
+    losses = squares = weights = 0.0
+    for i in range(len(weight)):
+        losses, squares = losses + weight[i] * loss[i], squares + weight[i] * first[i] * first[i]
+        weights += weight[i]
+    totals[0], totals[1], totals[2] = totals[0] + losses, totals[1] + squares, totals[2] + weights
+    for i in range(len(weight)):
+        first[i] = weight[i] * (first[i] + second[i] * (latent[i] - about[i]))
+        second[i] *= weight[i]
 
 
 @compiled(
@@ -313,28 +369,19 @@ def newton(
     the loss, of its squared derivative and of the weights. The loss is expanded about ``guess``,
     unless that is empty.
     """
-    tile = _new_tile(len(centre))
-    first, second = np.empty(_TILE), np.empty(_TILE)
-    one, two = np.zeros(_TILE, np.uint64), np.ones(_TILE, np.uint64)
+    tile, ones = _new_tile(len(centre)), np.ones(_TILE)
+    latent, loss, first, second = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
     for start in range(0, len(y), _TILE):
         part = slice(start, start + _TILE)
-        own, outcome, own_codes, own_values = weight[part], y[part], codes[part], values[part]
-        _index(dense[part], own_codes, own_values, coefficients, first[: len(outcome)])
-        losses = squares = weights = 0.0
+        outcome, own_codes, own_values = y[part], codes[part], values[part]
+        own = weight[part] if len(weight) else ones[: len(outcome)]
+        _index(dense[part], own_codes, own_values, coefficients, latent[: len(outcome)])
         for i in range(len(outcome)):
-            scale = own[i] if len(own) else 1.0
-            latent = first[i] + intercept if scale else 0.0
-            about = guess[start + i] if len(guess) else latent
-            loss, slope, curvature = _derivatives(family, about, outcome[i])
-            first[i], second[i] = scale * (slope + curvature * (latent - about)), scale * curvature
-            losses, squares = losses + scale * loss, squares + scale * slope * slope
-            weights += scale
-        totals[0], totals[1], totals[2] = (
-            totals[0] + losses,
-            totals[1] + squares,
-            totals[2] + weights,
-        )
+            latent[i] = latent[i] + intercept if own[i] else 0.0
+        about = guess[part] if len(guess) else latent
+        _derivatives(family, about, outcome, loss, first, second)
+        _weigh(own, latent, about, loss, first, second, totals)
         _centre(dense[part], centre, tile)
         _add_gram(tile, own_codes, own_values, second, gram)
-        _add_grouped(tile, own_codes, own_values, one, first, sums)
-        _add_grouped(tile, own_codes, own_values, two, second, sums)
+        _add_centred_sums(tile, own_codes, own_values, first, sums[0])
+        _add_centred_sums(tile, own_codes, own_values, second, sums[1])

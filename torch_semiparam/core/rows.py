@@ -59,6 +59,9 @@ class Batch:
         """The sampling weights, or ones where there are none."""
         return torch.ones_like(self.y) if self.weight is None else self.weight
 
+    def total_weight(self) -> Tensor:
+        return self.y.new_tensor(len(self)) if self.weight is None else self.weight.sum()
+
     def weighted(self, values: Tensor) -> Tensor:
         """``values`` times the sampling weights."""
         return values if self.weight is None else values * self.weight

@@ -116,7 +116,7 @@ class _Partialled:
     def of(cls, rows: Rows, encoding: Encoding) -> _Partialled:
         nothing = torch.empty(0)
         self = cls(list(encoding.layout.residual_columns), encoding.exogenous, nothing, nothing)
-        weight = rows.total(lambda block: block.row_weights().sum())
+        weight = rows.total(Batch.total_weight)
         means = rows.total(lambda block: block.row_weights() @ self.targets(block)) / weight
         centre = rows.total(lambda b: b.row_weights() @ self.regressors(b).dense) / weight
         self.squares = rows.total(lambda b: b.row_weights() @ (self.targets(b) - means).square())

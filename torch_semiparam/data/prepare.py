@@ -6,7 +6,9 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+from torch_semiparam.core.fused import MOST_DENSE
 from torch_semiparam.core.group import ALONE, Group
+from torch_semiparam.core.threads import torch_on_one_thread
 from torch_semiparam.data.checks.normalize import find_normalized
 from torch_semiparam.data.checks.pipeline import check
 from torch_semiparam.data.dataset import Dataset
@@ -49,15 +51,16 @@ def prepare(
         normalized = None
         if spec.normalize is not None:
             normalized = find_normalized(spec.normalize, encoding.layout, reader.factors)
-        checked = check(
-            rows,
-            encoding.layout,
-            roles,
-            found,
-            positive=spec.positive,
-            normalized=normalized,
-            whole=rest is None,
-        )
+        with torch_on_one_thread(encoding.layout.width <= MOST_DENSE):
+            checked = check(
+                rows,
+                encoding.layout,
+                roles,
+                found,
+                positive=spec.positive,
+                normalized=normalized,
+                whole=rest is None,
+            )
         encoding, report = replace(encoding, layout=checked.layout), checked.report
         if endogenous := [":".join(term) for term in reading.parsed.endogenous]:
             encoding, report = add_residuals(rows, encoding, checked, endogenous)

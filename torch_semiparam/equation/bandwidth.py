@@ -1,6 +1,9 @@
 """Departures from the paper's bandwidth rule, for tables on which it fails."""
 
+from dataclasses import replace
+
 import torch
+from torch import Tensor
 
 from torch_semiparam.equation.preconditioner import Preconditioner
 from torch_semiparam.equation.score import LinkEstimate
@@ -43,16 +46,24 @@ def oversmooths(estimate: LinkEstimate, preconditioner: Preconditioner) -> bool:
     """
     if estimate.equation.stretch <= NARROWEST or estimate.equation.stretch > 1:
         return False
-    narrow = estimate.halved()
-    sharp, wide = (_kernel(each) for each in (narrow, estimate))
+    wide = _kernel(estimate)
+    sharp = replace(wide, bandwidth=wide.bandwidth / 2)
     weight = torch.minimum(sharp.weight, wide.weight)
     mass, outcome = weight * estimate.mass, weight * estimate.outcome
     if not mass.sum() > 0.5:
         return False
-    # Only a monotone fit counts: heaps of rows with means of their own are no reason to narrow.
-    sharper = isotonic(narrow.link, mass, estimate.nodes.points(mass))
-    gain = (estimate.link - sharper) @ ((estimate.link + sharper) * mass - 2 * outcome)
     freedom = 2 * (mass / sharp.denominator).sum() / sharp.bandwidth
-    if not gain * estimate.equation.count > 2 * freedom * estimate.noise:
+
+    def fits_better(link: Tensor) -> bool:
+        # Only a monotone fit counts: heaps of rows with means of their own are no reason to narrow.
+        sharper = isotonic(link, mass, wide.points)
+        gain = (estimate.link - sharper) @ ((estimate.link + sharper) * mass - 2 * outcome)
+        return bool(gain * estimate.equation.count > 2 * freedom * estimate.noise)
+
+    # No monotone fit beats that of the nodes' own means, which takes no smoothing to try.
+    if not fits_better(outcome / mass):
         return False
-    return preconditioner.distance(narrow.score() - estimate.score()) > 1
+    narrow = estimate.halved()
+    return (
+        fits_better(narrow.link) and preconditioner.distance(narrow.score() - estimate.score()) > 1
+    )

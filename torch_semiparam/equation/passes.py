@@ -50,15 +50,15 @@ class IndexedRows:
             y, weight = block.y, block.weight
             if loops := fused.loops_over(block.x):
                 by_row = [fused.vector(each) for each in (index, y, weight)]
-                shared = location, scale, BEND
-                sums += fused.over_rows(loops.bin_knots, by_row, shared, (KNOTS, 6))[0].T
-                continue
-            values = torch.stack([torch.ones_like(y), y, y * y])
-            if weight is not None:
-                values = torch.cat([values[:1], values[:2] * weight, values * weight**2])
-            knot = nearest_knot(index, location, scale).expand(len(values), -1)
-            own = y.new_zeros(len(values), KNOTS).scatter_add_(1, knot, values)
-            sums += torch.cat([own[:1], own[:2], own]) if weight is None else own
+                shape = KNOTS, 3 if weight is None else 6
+                own = fused.over_rows(loops.bin_knots, by_row, (location, scale, BEND), shape)[0].T
+            else:
+                term = block.weighted(y)
+                values = [torch.ones_like(y), term, term * term]
+                values += [] if weight is None else [weight, weight * weight, weight * term]
+                knot = nearest_knot(index, location, scale).expand(len(values), -1)
+                own = y.new_zeros(len(values), KNOTS).scatter_add_(1, knot, torch.stack(values))
+            sums += own[[0, 0, 1, 0, 1, 2] if weight is None else [0, 3, 1, 4, 5, 2]]
         return self.rows.group.total(sums)
 
 
@@ -142,10 +142,10 @@ class PlacedRows:
             if loops:
                 shared = *self._lookup(tables), fused.vector(curve), stride, fused.vector(centre)
                 shapes = (2, size, size), (2, nodes, size + 1)
-                lower, own = fused.over_rows(
+                upper, own = fused.over_rows(
                     loops.moments, _by_row(block, index), shared, *shapes, effort=4
                 )
-                grams += lower.mT
+                grams += upper
                 by_node += own[..., :-1].mT
                 totals += own[..., -1]
                 continue

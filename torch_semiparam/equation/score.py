@@ -185,7 +185,7 @@ class LinkEstimate:
         """The mean of ``(y − fit)²``, for a fit given at the nodes."""
         return self.mean_square + fit @ (fit * self.mass - 2 * self.outcome)
 
-    @property
+    @cached_property
     def noise(self) -> float:
         """The mean squared residual, with sparse rows taken at their own node's mean."""
         means = self.outcome / self.mass.clamp(min=1e-300)

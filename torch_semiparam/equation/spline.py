@@ -8,8 +8,9 @@ kernel is left out here: its noise costs the coefficients nothing, and would cos
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ _FEWEST_ROWS = 8  # between two of the spline's knots, and behind the level at w
 # sharp rise, and the third keeps a long tail from being one straight piece.
 _BY_ROWS, _BY_CLIMB, _BY_INDEX = 0.45, 0.4, 0.15
 _ROUNDS = 3  # of choosing the penalty and refitting; a fourth changes nothing that shows
+_STRETCHES = 16  # between two knots, each of which counts as one point in choosing the penalty
 _SAME = 0.01  # a change in the penalty too small to refit for; its candidates are 78% apart
 _PENALTIES = np.logspace(-7, 3, 41)  # relative to the rows' own curvature: from none to parametric
 # The spline's argument at the link's knots: near the index in the bulk, its log in the tails.
@@ -190,22 +192,13 @@ def fit_spline(binned: Binned, family: str | None = None) -> Spline:
     columns, weight, squares = (a.take(held, -1) for a in (basis, total, host(binned.squares)))
     means = (outcome[held] / weight).clip(*own.bounds)
 
-    line = fit_binned(own, np.stack([columns[0], np.ones(len(held))]), weight, means)
-    gamma, size = line.take(np.arange(len(basis)), mode="clip"), None
-    for done in range(_ROUNDS + 1):
-        _, fit, slope = own.cumulant(gamma @ columns)
-        hessian = weighted_products(columns, slope * weight)
-        if done == _ROUNDS:
-            break
-        meat = weighted_products(columns, _squared_residuals(squares, fit))
-        working = hessian @ gamma + columns @ (weight * (means - fit))
-        before, size = size, _penalty(hessian, roughness, working, meat)
-        if before is not None and abs(size - before) < _SAME * size:
-            break
-        penalty = size * roughness
-        gamma = fit_binned(own, columns, weight, means, penalty, gamma)
+    stretches = np.interp(_STRETCHED[held], knots, np.arange(len(knots))) * _STRETCHES // 1
+    starts = np.flatnonzero(np.diff(stretches, prepend=-1))
+    gamma, penalty, meat = _choose_penalty(own, columns, weight, means, squares, starts, roughness)
+    gamma = fit_binned(own, columns, weight, means, penalty, gamma)
 
-    fit = own.cumulant(gamma @ basis)[1]
+    _, fit, slope = own.cumulant(gamma @ basis)
+    hessian = weighted_products(columns, slope[held] * weight)
     inverse = host(inverse_of(torch.from_numpy(hessian + penalty)))
     table = _within_range(_ordered(fit, rows, total, outcome), binned)
     freedom = float((inverse * hessian).sum())
@@ -216,6 +209,35 @@ def fit_spline(binned: Binned, family: str | None = None) -> Spline:
         beside(each, binned.rows) for each in (knots, basis, inverse, bias, gamma, fit, table)
     )
     return Spline(binned, own, knots_, basis_, inverse_, freedom, *fitted)
+
+
+def _choose_penalty(
+    family: Canonical,
+    columns: np.ndarray,
+    weight: np.ndarray,
+    means: np.ndarray,
+    squares: np.ndarray,
+    starts: np.ndarray,
+    roughness: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A rough γ, the penalty, and the score's variance, from the bins merged between ``starts``."""
+    merge = partial(np.add.reduceat, indices=starts, axis=-1)
+    total = merge(weight)
+    merged, means = merge(columns * weight) / total, merge(means * weight) / total
+    line = fit_binned(family, np.stack([merged[0], np.ones(len(total))]), total, means)
+    gamma, size = line.take(np.arange(len(columns)), mode="clip"), math.nan
+    for _ in range(_ROUNDS):
+        _, fit, slope = family.cumulant(gamma @ merged)
+        hessian = weighted_products(merged, slope * total)
+        # Before merging, or the link's climb within a stretch would count as noise.
+        noise = merge(_squared_residuals(squares, family.cumulant(gamma @ columns)[1]))
+        meat = weighted_products(merged, noise)
+        working = hessian @ gamma + merged @ (total * (means - fit))
+        before, size = size, _penalty(hessian, roughness, working, meat)
+        if abs(size - before) < _SAME * size:
+            break
+        gamma = fit_binned(family, merged, total, means, size * roughness, gamma)
+    return gamma, size * roughness, meat
 
 
 def _roughness(knots: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ def index_covariance(rows: Rows, coefficients: Tensor, index: Tensor | None = No
     middle = rows.group.concatenate(rows.probe.x.matvec(coefficients)).median()
     for block, z in indexed.blocks():
         totals[0] += block.weighted(z - middle).sum()
-        totals[1] += len(block) if block.weight is None else block.weight.sum()
+        totals[1] += block.total_weight()
     away, total = rows.group.total(totals)
     sums = torch.zeros_like(coefficients)
     for block, z in indexed.blocks():

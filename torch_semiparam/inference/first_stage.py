@@ -108,7 +108,7 @@ def _error(rows: Rows, coefficients: Tensor, centre: Tensor) -> Tensor:
         gram.add(block.x, block.row_weights())
     solved = gram.total(rows.group).solve(torch.eye(stage.probe.x.width + 1, size).to(centre)).cpu()
     constant = pad(solved.new_ones(1, 1), (0, 0, len(solved) - 1, 0))
-    total = float(rows.total(lambda block: block.row_weights().sum()))
+    total = float(rows.total(Batch.total_weight))
     meat = Meat.of(stage, ((b, with_constant(b.x, b.weighted(b.y))) for b in stage.blocks()))
     # The slopes' errors, each with the change in the other columns that goes with it; and the mean.
     covariance = meat.between(torch.cat([solved, constant / total], 1))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.host import host
-from torch_semiparam.core.rows import Rows
+from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.equation.score import Equation, LinkEstimate, ScaledGrid, estimate_link
 from torch_semiparam.optim.solver import Solver
 
@@ -71,7 +71,7 @@ def with_free(coefficients: Tensor, free: Tensor) -> Tensor:
 
 def says_nothing(batch: Rows) -> bool:
     """Whether the rows are too few, or all have weight zero."""
-    return batch.count < FEWEST_ROWS or not batch.total(lambda block: block.row_weights().sum())
+    return batch.count < FEWEST_ROWS or not batch.total(Batch.total_weight)
 
 
 def index_change(rows: Rows, equation: Equation, step: Tensor) -> float:

@@ -93,11 +93,10 @@ class Logit(_Share, Canonical):
         return library(mean).log(mean / (1 - mean))
 
     def cumulant(self, latent: np.ndarray) -> Arrays:
-        odds = np.exp(-np.abs(latent))  # of the rarer outcome
-        common = 1 / (1 + odds)
-        rare = odds * common
-        level = np.where(latent > 0, common, rare)
-        return np.maximum(latent, 0) + np.log1p(odds), level, rare * common
+        latent = np.maximum(latent, -_LARGEST_LOG)
+        against = np.exp(-latent)
+        level = 1 / (1 + against)
+        return latent - np.log(level), level, against * level * level
 
     def saturated(self, y: np.ndarray) -> np.ndarray:
         return _x_log_x(y) + _x_log_x(1 - y)

@@ -66,10 +66,7 @@ def fit_parametric(
     step, best = torch.zeros_like(coefficients), math.inf
     mean = None
     if start is None and not linear:
-        outcome, weight = rows.total(
-            lambda b: torch.stack([b.weighted(b.y).sum(), b.row_weights().sum()])
-        )
-        mean = float(outcome / weight)
+        mean = float(rows.total(lambda b: b.weighted(b.y).sum()) / rows.total(Batch.total_weight))
     for _ in range(_MOST_STEPS):
         sums = _sums(rows, family, centre, coefficients, usable, mean)
         loss, total_weight = sums.loss, sums.total_weight

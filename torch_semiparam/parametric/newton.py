@@ -46,8 +46,8 @@ def compiled_sums(
         by_row = [*fused.arrays(block.x), *map(fused.vector, (block.y, weight, guess))]
         own = fused.over_rows(loops.newton, by_row, shared, *shapes, effort=5)
         found = [total + part for total, part in zip(found, own, strict=True)]
-    lower, sums, (loss, squares, total) = found
+    hessian, sums, (loss, squares, total) = found
     gradient, last = torch.cat([sums[:, :-2], sums[:, -1:]], 1)  # without the baseline's
-    lower[:-1, :-1] = finish_gram(lower.T)
-    lower[-1] = lower[:, -1] = last
-    return lower, gradient, torch.stack([loss, squares, last[-1], total])
+    hessian[:-1, :-1] = finish_gram(hessian)
+    hessian[-1] = hessian[:, -1] = last
+    return hessian, gradient, torch.stack([loss, squares, last[-1], total])

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_semiparam.core.fused import NARROW, needs_no_torch_threads
 from torch_semiparam.core.host import beside, host, silent
@@ -154,14 +155,24 @@ def _best_fit(
 def _rough_fit(
     rows: Rows, family: str, centre: Tensor, usable: Callable[[Batch], Tensor] | None
 ) -> Tensor | None:
-    """The fit to a few rows of few columns, which spares all rows most of Newton's steps."""
+    """The fit to a few rows, which spares all rows most of Newton's steps.
+
+    Those rows cannot tell many columns apart. A logit's then keep the direction that least squares
+    gives them on all rows, and only its length and the intercept are fitted.
+    """
     few = rows.probe[:: -(-len(rows.probe) * rows.group.size // _FEW_ROWS)]
-    if few.x.width > NARROW:
+    if few.x.width <= NARROW:
+        directions = torch.eye(few.x.width + 1).to(centre)
+        columns = centre.new_zeros(few.x.width + 1, len(few))
+        few.x.shifted(centre).add_grouped(columns, torch.arange(len(few)).to(centre.device), None)
+    elif family == "logit":
+        line = fit_parametric(rows, "ols", centre, tolerance=_ROUGH, usable=usable).coefficients
+        directions = torch.stack([line, pad(torch.zeros_like(line[1:]), (0, 1), value=1.0)], 1)
+        columns = latent_index(few.x, line, centre).repeat(2, 1)
+    else:
         return None
-    weight = few.row_weights() * usable(few) if usable else few.row_weights()
-    columns = centre.new_zeros(few.x.width + 1, len(few))
-    few.x.shifted(centre).add_grouped(columns, torch.arange(len(few), device=centre.device), None)
     columns[-1] = 1
+    weight = few.row_weights() * usable(few) if usable else few.row_weights()
     across, y, weights = (host(rows.group.concatenate(t)) for t in (columns.T, few.y, weight))
     held = weights.nonzero()[0]
     basis = across.T.take(held, 1)
@@ -170,7 +181,8 @@ def _rough_fit(
     except ArithmeticError:
         return None
     # From a latent index this large, as for a skewed column, all rows would need more steps.
-    return beside(found, centre) if np.abs(found @ basis).max() < _LARGEST_LATENT else None
+    tame = np.abs(found @ basis).max() < _LARGEST_LATENT
+    return directions @ beside(found, centre) if tame else None
 
 
 def _rarest_level(rows: Rows) -> float:

@@ -142,7 +142,7 @@ class MonotoneIndexModel(LightningModule):
 
     def _log_error(self, name: str, batch: Any) -> None:
         rows = as_rows(batch, self.head.n_features).take_all()
-        if (weight := float(rows.row_weights().sum())) > 0:
+        if (weight := float(rows.total_weight())) > 0:
             error = rows.weighted((self(rows.x) - rows.y).square()).sum() / weight
             # Lightning weights the batches' means by what it is told is their size.
             self.log(name, error, batch_size=weight, sync_dist=self.trainer.world_size > 1)  # type: ignore[arg-type]

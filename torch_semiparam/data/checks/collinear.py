@@ -130,7 +130,8 @@ def _dependent(
     cross = np.column_stack([sums[block], np.where(before, gram[rest, block].T, gram[block, rest])])
     cross /= np.sqrt(counts)[:, None] * norms
     matrix /= norms[:, None] * norms
-    matrix -= cross.T @ cross
+    across = torch.from_numpy(cross)  # NumPy's product would leave its threads spinning
+    matrix -= (across.T @ across).numpy()
     kept, shares = _independent(matrix)
     lost = np.flatnonzero(~kept)
     absorbed = cross[:, lost] - cross[:, kept] @ shares
