@@ -1,10 +1,15 @@
+import json
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torch_semiparam as tsp
 from tests.samples import fit, grouped
 from torch_semiparam.inference import bootstrap
+from torch_semiparam.inference.bread import Bread
 
 FORMULA = "y ~ a + b + c"
 
@@ -64,11 +69,37 @@ def test_a_level_that_a_draw_lacks_is_nan(data):
     assert draws["C(g)[T.rare]"].isna().any() and draws["b"].notna().all()
 
 
-def test_errors_that_rest_on_a_few_rows_point_to_it():
+@pytest.mark.parametrize("formula", ["y ~ a + b", "y ~ a + b | unit"])
+@pytest.mark.filterwarnings("ignore:.*rows a (unit|level)")
+def test_errors_that_rest_on_a_few_rows_point_to_it(formula):
     random = np.random.default_rng(0)
-    a, b, noise = random.normal(size=(3, 2000))
-    data = pd.DataFrame({"a": a, "b": b, "y": a + 0.3 * b + noise})
-    assert "bootstrap" not in repr(fit("y ~ a + b", data, normalize="a"))
-    data.loc[:2, ["b", "y"]] = [[3, 80], [-3, 60], [3, -70]]
+    a, b, noise = random.normal(size=(3, 6000))
+    data = pd.DataFrame({"a": a, "b": b, "y": a + 0.3 * b + noise, "unit": np.arange(6000) % 600})
+    assert "bootstrap" not in repr(fit(formula, data, normalize="a"))
+    data.loc[:2, ["b", "y"]] = [[3, 140], [-3, 100], [3, -120]]
     with pytest.warns(tsp.DataWarning, match="'b': a handful of rows.*bootstrap"):
-        fit("y ~ a + b", data, normalize="a")
+        fit(formula, data, normalize="a")
+
+
+@pytest.mark.parametrize(
+    ("table", "columns"), [("charity", ["giftlast", "avggift"]), ("ames", ["Total_Bsmt_SF"])]
+)
+@pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
+def test_such_errors_are_still_near_the_bootstraps_on_real_tables(data_dir, table, columns):
+    formula = json.loads((data_dir / "textbook/models.json").read_text())[table]["formula"]
+    result = fit(formula, pd.read_parquet(data_dir / f"textbook/{table}.parquet"))
+    ratios = result.bootstrap(300, progress=False).std_errors / result.std_errors
+    assert ratios[columns].between(0.7, 1.45).all()
+
+
+@pytest.mark.parametrize("columns", [[0], [0, 1]])
+def test_a_measured_bread_undoes_an_error_in_the_slope(columns, monkeypatch):
+    breads, of = [], Bread.of
+    monkeypatch.setattr(Bread, "of", lambda *given: breads.append(of(*given)) or breads[-1])
+    fit(FORMULA, grouped(20_000), normalize="a")
+    [right], columns = breads, torch.tensor(columns)
+    wrong = replace(right, inverse=right.inverse / 2)
+    errors = wrong.measured_along(columns).unclustered.diagonal().sqrt()
+    np.testing.assert_allclose(errors[columns], right.unclustered.diagonal().sqrt()[columns], 0.1)
+    hopeless = replace(right, inverse=right.inverse / 10)
+    assert hopeless.measured_along(columns) is hopeless

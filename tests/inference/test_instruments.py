@@ -140,11 +140,39 @@ def test_real_tables(data_dir):
     assert ((result.params - published).dropna().abs() < result.std_errors[published.index]).all()
 
 
-def test_weak_instruments_on_a_real_count(data_dir):
-    covariates = (
-        "price + restaurant + income + age + I(age**2) + educ + I(educ**2) + famsize + race"
-    )
-    instruments = "lagprice + reslgth + I(age**3) + I(educ**3) + age:educ"
+SQUARES = " + I(age**2) + I(educ**2)"
+
+
+def test_weak_instruments_warn_and_leave_the_normalised_covariate_unblamed():
+    random = np.random.default_rng(0)
+    x, q, v, noise = random.normal(size=(4, 3000))
+    e = 3 * x + 0.01 * q + v
+    data = pd.DataFrame({"y": 0.2 * x - 0.1 * e + v + noise > 0, "x": x, "e": e, "q": q})
+    effects = []
+    for name in ("x", "e"):
+        with pytest.warns(tsp.DataWarning) as seen:
+            result = tsp.fit("y ~ x + [e ~ q]", data, normalize=name, progress=False)
+        said = " ".join(str(warning.message) for warning in seen)
+        assert result.converged and "weak instruments leave no covariate" in said
+        assert np.isinf(result.conf_int(method="fieller").loc["residual(e)"]).any()
+        effects.append(result.marginal_effects())
+    gaps = (effects[0]["effect"] - effects[1]["effect"]) / effects[0]["std_error"]
+    assert gaps.abs().max() < 0.1
+    strong = data.assign(e=e + q, idle=random.normal(size=3000))
+    with pytest.raises(tsp.DataError, match="'idle' is weak"):
+        tsp.fit("y ~ x + idle + [e ~ q]", strong, normalize="idle", progress=False)
+
+
+@pytest.mark.parametrize(
+    ("squares", "cubes"),
+    [("", ""), (SQUARES, ""), (SQUARES, " + I(age**3) + I(educ**3) + age:educ")],
+)
+@pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
+def test_weak_instruments_on_a_real_count(data_dir, squares, cubes):
+    covariates = "price + restaurant + income + age + educ + famsize + race" + squares
+    instruments = "lagprice + reslgth" + cubes
     data = pd.read_parquet(data_dir / "cigmales.parquet")
     with pytest.warns(tsp.DataWarning, match="instruments are weak"):
-        assert tsp.fit(f"cigarettes ~ {covariates} + [habit ~ {instruments}]", data).converged
+        result = tsp.fit(f"cigarettes ~ {covariates} + [habit ~ {instruments}]", data)
+    assert result.converged
+    assert ("even the sign" in repr(result)) == (bool(squares) and not cubes)

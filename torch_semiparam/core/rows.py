@@ -90,11 +90,15 @@ class LevelSet:
 
 @dataclass(frozen=True)
 class FirstStageColumns:
-    """Among the dense columns: the regressors of a first stage, its outcomes and its residuals."""
+    """Among the dense columns: the regressors of a first stage, its outcomes and its residuals.
+
+    ``weak`` is whether its instruments are.
+    """
 
     exogenous: list[int]
     endogenous: list[int]
     residuals: list[int]
+    weak: bool = False
 
 
 def block_rows(columns: int) -> int:

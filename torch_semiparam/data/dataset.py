@@ -7,6 +7,7 @@ from dataclasses import replace
 from torch_semiparam.core.rows import FirstStageColumns, Rows
 from torch_semiparam.data.checks.normalize import FEW_VALUES
 from torch_semiparam.data.checks.pipeline import Checked
+from torch_semiparam.data.first_stage import WEAK_F, least_f
 from torch_semiparam.data.formula.encoding import Encoding
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.data.stream import Stream
@@ -74,7 +75,8 @@ class Dataset:
     def _mark_first_stage(self) -> None:
         if pairs := self.encoding.layout.residual_columns:
             columns = self.encoding.exogenous, list(pairs), list(pairs.values())
-            self._rows.first_stage = FirstStageColumns(*columns)
+            weak = any(least_f(facts) < WEAK_F for facts in self.report.first_stage or ())
+            self._rows.first_stage = FirstStageColumns(*columns, weak)
 
     def close(self) -> None:
         """Remove temporary files; rows on disk cannot be read afterwards."""

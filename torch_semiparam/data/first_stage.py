@@ -267,9 +267,13 @@ class _Stage:
         return meat * (rows.count - 1) / (rows.count - len(self.partial.exogenous) - m - 1)
 
 
+def least_f(facts: dict[str, Any]) -> float:
+    """The first-stage F by which one endogenous column's instruments are judged."""
+    return min(facts[key] for key in ("robust_f", "conditional_f") if facts[key] is not None)
+
+
 def _weak(facts: dict[str, Any]) -> list[str]:
-    least = min(facts[key] for key in ("robust_f", "conditional_f") if facts[key] is not None)
-    if least >= WEAK_F:
+    if (least := least_f(facts)) >= WEAK_F:
         return []
     return [
         f"the instruments are weak for {facts['endogenous']!r}: the first-stage F is {least:.1f}, "

@@ -143,13 +143,16 @@ class Sandwich(Uncached, JointCovariance):
     def _between(self, directions: Tensor) -> Tensor: ...
 
     def of_functions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
-        count, width = in_beta.shape
-        if not count:
+        if not len(in_gamma):
             return in_gamma.new_zeros(0, 0)
+        return self._between(self._all_directions(in_beta, in_gamma))
+
+    def _all_directions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
+        count, width = in_beta.shape
         size = count if width <= MOST_COLUMNS else max(1, _MOST_CELLS // 2 // width)
         parts = zip(in_beta.to_dense().split(size), in_gamma.split(size), strict=True)
         directions = [self._directions(beta.T.contiguous(), gamma.T) for beta, gamma in parts]
-        return self._between(directions[0] if size >= count else torch.cat(directions, 1))
+        return directions[0] if size >= count else torch.cat(directions, 1)
 
     def _of_columns(self, columns: Tensor) -> Tensor:
         known = self.known.get("columns", columns[:0])
@@ -183,6 +186,17 @@ class IndexSandwich(Sandwich):
     @property
     def link_size(self) -> int:
         return self.link.shape[1]
+
+    def solve_dense(self, count: int) -> tuple[Tensor, Tensor]:
+        """The first ``count`` rows of Λ⁻¹, and their products with ``Ê[x | z]`` at the nodes.
+
+        Those coefficients' covariance is `known` from then on.
+        """
+        in_beta = self.units(columns := torch.arange(count))
+        directions = self._all_directions(in_beta, in_beta.new_zeros(count, self.link_size))
+        self.known.update(covariance=self._between(directions), columns=columns)
+        solved, less_means = directions[: -len(self.link)].T.tensor_split([self.curvature.width], 1)
+        return solved, -less_means
 
     def _directions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
         if in_gamma.any():

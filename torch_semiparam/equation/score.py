@@ -8,6 +8,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, Rows
@@ -170,6 +171,10 @@ class LinkEstimate:
     def link(self) -> Tensor:
         """Ĝ at the nodes."""
         return self.smoother.link(self.outcome)
+
+    def moved(self, step: Tensor) -> LinkEstimate:
+        """The estimate from the same rows, after a ``step`` in the free coefficients."""
+        return estimate_link(self.rows, self.equation, self.coefficients + pad(step, (1, 0)))
 
     def halved(self) -> LinkEstimate:
         """The estimate at half the bandwidth, from the same sums."""

@@ -13,14 +13,16 @@ from torch_semiparam.core.fused import needs_no_torch_threads
 from torch_semiparam.core.gram import absorbs
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.core.threads import torch_on_one_thread
+from torch_semiparam.equation.absorbed import STRIDE
 from torch_semiparam.equation.passes import IndexedRows
 from torch_semiparam.equation.score import Equation, LinkEstimate, estimate_link
 from torch_semiparam.equation.spline import Spline, bin_rows, fit_spline
 from torch_semiparam.inference import diagnostics
 from torch_semiparam.inference.absorbed import absorbed_covariance, normaliser_strength
-from torch_semiparam.inference.bread import Bread
+from torch_semiparam.inference.bread import Bread, link_slope
 from torch_semiparam.inference.covariance import Covariance, choose_covariance
 from torch_semiparam.inference.first_stage import describe_residuals
+from torch_semiparam.inference.influence import FewRows
 from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.nn.index import MonotoneIndex
 
@@ -115,18 +117,21 @@ def _conclude(
     # The paper's estimator is made of full matrices.
     is_absorbed = absorbs(rows) and not (variance and variance.from_subsamples)
     if is_absorbed:
-        distance, strength, unidentified = _absorbed(head, estimate, spline, variance)
+        distance, strength, unidentified, few = _absorbed(head, estimate, spline, variance)
         notes = []
     else:
         bread = Bread.of(estimate, spline)
+        few = FewRows.of(bread)
         if variance is not None:
-            _store_in_full(head, bread, choose_covariance(bread, equation, variance))
+            measured = bread if variance.from_subsamples else bread.measured_along(few.dense)
+            _store_in_full(head, measured, choose_covariance(bread, equation, variance))
         distance, strength = bread.distance(), bread.normaliser_strength()
         unidentified, notes = bread.unidentified, diagnostics.of_the_coefficients(bread, names)
+    weak = rows.first_stage is not None and rows.first_stage.weak
     failure, warnings = diagnostics.of_the_index(
-        head, names, unidentified, estimate.beyond, spline.monotone, strength
+        head, names, unidentified, estimate.beyond, spline.monotone, strength, weak
     )
-    warnings += diagnostics.of_the_rows(estimate, spline, names)
+    warnings += diagnostics.of_the_rows(estimate.equation, few, names)
     if failure is None and not distance <= tolerance:
         failure = f"ended {distance:.2g} standard errors from the full-sample root"
     return Diagnosis(failure, distance, estimate.smoother.bandwidth, warnings + notes)
@@ -140,13 +145,15 @@ def _store_in_full(head: MonotoneIndex, bread: Bread, covariance: Covariance) ->
 
 def _absorbed(
     head: MonotoneIndex, estimate: LinkEstimate, spline: Spline, variance: Variance | None
-) -> tuple[float, float, Tensor]:
-    """Store the sandwich. Returns the distance, x0's strength, and what is not identified."""
+) -> tuple[float, float, Tensor, FewRows]:
+    """Store the sandwich. Returns the distance, x0's strength, and the columns in doubt."""
     sandwich, distance = absorbed_covariance(estimate, spline)
+    count, slope = len(estimate.equation.centre), link_slope(estimate, spline)
+    inverse, means = (part.to(slope)[1:] for part in sandwich.solve_dense(count))
     if variance is not None:
-        dense = torch.arange(len(estimate.equation.centre))
-        unsolved = sandwich.of_columns(dense).diagonal().isnan() & ~sandwich.unidentified[dense]
-        if unsolved[1:].any():
+        if inverse.isnan().any():
             raise ArithmeticError("its curvature is singular")
         head.link.absorb(sandwich)
-    return distance, normaliser_strength(estimate, spline, sandwich), sandwich.unidentified[1:]
+    few = FewRows.among_dense(estimate, slope, inverse, means, STRIDE)
+    strength = normaliser_strength(estimate, spline, sandwich)
+    return distance, strength, sandwich.unidentified[1:], few

@@ -37,9 +37,17 @@ def choose(start: Start, distinct: Mapping[int, int], plain: Collection[int]) ->
 
 
 def judge(
-    start: Start, names: Sequence[str], distinct: Mapping[int, int], plain: Collection[int]
+    start: Start,
+    names: Sequence[str],
+    distinct: Mapping[int, int],
+    plain: Collection[int],
+    weak_instruments: bool = False,
 ) -> list[str]:
-    """Warnings about the start with column 0 normalised; an error where a fit would mislead."""
+    """Warnings about the start with column 0 normalised; an error where a fit would mislead.
+
+    ``weak_instruments`` loosen every coefficient, so with them a fit is refused only if another
+    column would do.
+    """
     found = []
     if start.separated:
         found.append(
@@ -52,11 +60,13 @@ def judge(
         return found
     better = abs(float(start.t_values[best]))
     remedy = "no continuous covariate is clearly stronger, so add one or use more rows"
-    if best != 0 and better >= HOPELESS and not better <= strength:
+    if has_better := best != 0 and better >= HOPELESS and not better <= strength:
         remedy = f"normalise {names[best]!r} instead (|t| = {better:.1f})"
+    elif weak_instruments:
+        remedy = "the weak instruments leave no covariate clearly stronger"
     model = f"{FAMILIES[start.family].title} fit"
     problem = f"the normalised covariate {names[0]!r} is weak (|t| = {strength:.1f} in a {model})"
-    if not strength >= HOPELESS:
+    if not (strength >= HOPELESS or (weak_instruments and strength > 0 and not has_better)):
         raise DataError(
             f"{problem}: it may have no effect, or none that is monotone, and every coefficient "
             f"would be a ratio to it; {remedy}"

@@ -16,6 +16,7 @@ from torch_semiparam.inference.bread import Bread
 from torch_semiparam.inference.conclusion import Diagnosis
 from torch_semiparam.inference.covariance import Blocks
 from torch_semiparam.inference.diagnostics import of_the_coefficients, of_the_index, of_the_rows
+from torch_semiparam.inference.influence import FewRows
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.optim.online import OnlineUpdate
 from torch_semiparam.smoothing.table import knot_points
@@ -56,8 +57,9 @@ def conclude_stream(
         head, names, sums.unidentified, beyond, spline.monotone, strength
     )
     if (whole := update.whole) is not None:  # its rows are at hand, and say more than sums can
-        warnings += of_the_rows(whole, spline, names)
-        warnings += of_the_coefficients(Bread.of(whole, spline), names)
+        bread = Bread.of(whole, spline)
+        warnings += of_the_rows(whole.equation, FewRows.of(bread), names)
+        warnings += of_the_coefficients(bread, names)
     return Diagnosis(failure, math.inf, update.bandwidth, warnings)
 
 

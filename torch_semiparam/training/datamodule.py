@@ -132,7 +132,8 @@ class TabularDataModule(LightningDataModule):
                 f"(|t| = {abs(float(start.t_values[0])):.0f} at the start); set normalize= to "
                 "choose another"
             )
-        doubts = judge(start, table.encoding.names, table.distinct, table.plain)
+        weak = table.rows.first_stage is not None and table.rows.first_stage.weak
+        doubts = judge(start, table.encoding.names, table.distinct, table.plain, weak)
         self.rows, self.start = table.rows, start
         self.record = Record(
             names=table.encoding.names,

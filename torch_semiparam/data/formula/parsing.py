@@ -110,7 +110,7 @@ def parse(
 
 def parse_outcome(formula: str, released: bool) -> tuple[str, bool]:
     """The outcome alone, and whether it is a bare name."""
-    algebra = Algebra(formula, Headers(()), list, released)
+    algebra = Algebra(formula, Headers(()), lambda _: [], released)
     outcome = _outcome(formula, algebra.expand(algebra.parse(_sections(formula)[0])))
     return outcome, outcome in algebra.lookups
 
