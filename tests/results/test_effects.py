@@ -183,6 +183,25 @@ def test_files_arrays_and_loaded_models_give_the_same_effects(fit, people, tmp_p
         loaded.marginal_effects(x)
 
 
+@pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("method", ["logit", "kmbgd"])
+def test_a_matrix_with_gaps_gives_a_tables_effects(fit, people, monkeypatch, dtype, method):
+    monkeypatch.setattr(revisit, "_CHUNK", 700)
+    names = ["x", "w", "d"]
+    frame = people.astype(dict.fromkeys(names, dtype) | {"y": float})
+    for start, name in enumerate(["x", "d", "y", "weight"]):
+        frame.loc[frame.index[start::97], name] = np.nan
+    x = frame[names].to_numpy(copy=True)
+    options = {"method": method, "normalize": "x", "progress": False}
+    arrays = tsp.fit_arrays(x, frame["y"], names=names, weights=frame["weight"], **options)
+    table = tsp.fit("y ~ x + w + d", frame, weights="weight", **options)
+    for how in ({}, {"by": "d"}, {"at": {"w": [0.0, 1.0]}}):
+        found, expected = arrays.marginal_effects(**how), table.marginal_effects(**how)
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
+    np.testing.assert_array_equal(x, frame[names])
+
+
 def test_effects_at_one_row(fit, people):
     result, row = fit(MIXED, method="logit"), people.iloc[[5]]
     for label, effect in result.marginal_effects(row, ["income", "d", "g"])["effect"].items():

@@ -70,7 +70,10 @@ class Revisit:
         extra: Sequence[str] = (),
     ) -> None:
         self._encoding, self._own, self.length = encoding, own, 0
-        self._table = table = encoding.table(data, spec.read)
+        self._matrix = encoding.matrix(data)
+        self._table = table = encoding.table(
+            data if self._matrix is None else self._matrix, spec.read
+        )
         index = table.index if encoding.formula else pandas_index(data, y)
         sides = declare(spec.weights, spec.exposure, spec.cluster, index, [], table.headers)
         instruments = [] if encoding.instruments is None else encoding.instruments.columns
@@ -109,15 +112,18 @@ class Revisit:
         for chunk in self._chunks():
             frame = self._encoding.as_fitted(self._table, chunk)
             positions = np.arange(self.length, self.length + len(frame))
+            # A matrix is encoded where it lies; column by column it would be read many times.
+            rows = frame if self._matrix is None else self._matrix[self.length :][: len(frame)]
             self.length += len(frame)
             if self._usable is not None and not (usable := self._usable[positions]).all():
                 positions, frame = positions[usable], frame[usable]
+                rows = frame if self._matrix is None else rows[torch.from_numpy(usable)]
             if not self._own and (new := self._encoding.new_units(dict(frame.items()))):
                 raise DataError(
                     f"{new}, so their means cannot be held fixed; drop their rows, or fit with the "
                     "means as a column"
                 )
-            encoded = self._encoding.encode(frame, quiet=quiet, residuals=True)
+            encoded = self._encoding.encode(rows, quiet=quiet, residuals=True)
             if not (complete := encoded.valid | encoded.lost).all():
                 positions, frame = positions[complete.numpy()], frame[complete.numpy()]
                 encoded = Encoded(

@@ -149,10 +149,13 @@ class Encoding:
             return x
         return replace(x, dense=torch.cat([x.dense.T[:-count], of.dense.T[-count:]]).T)
 
+    def matrix(self, data: Any) -> Tensor | None:
+        """``data`` on the CPU, if it is a matrix of the fit's columns and no table."""
+        return self._matrix(data).cpu() if self._is_matrix(data) else None
+
     def table(self, data: Any, options: ReadOptions | None = None) -> Table:
         """``data`` opened so that its columns are read as they were in the fit."""
-        if self._is_matrix(data):
-            matrix = self._matrix(data).cpu()
+        if (matrix := self.matrix(data)) is not None:
             matrix = matrix if matrix.dtype == torch.float64 else matrix.float()
             return Table(pd.DataFrame(matrix.numpy(), None, self.columns, copy=False))
         table = Table(data, options)
