@@ -13,6 +13,12 @@ def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the layer tests run, e.g. cuda")
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    """Loaders shuffle by torch's own generator, which otherwise starts anew in each process."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture
 def device(request):
     return torch.device(request.config.getoption("--device"))

@@ -1,6 +1,7 @@
 """Two processes on loaders of every awkward kind: ``distributed_stream.py FOLDER``."""
 
 import json
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -57,6 +58,7 @@ def run(loader, online, extra=(), resume=None):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    torch.manual_seed(int(os.environ.get("LOCAL_RANK", 0)))  # each process shuffles its own way
     folder, found = Path(sys.argv[1]), {}
     for online in (True, False):
         for kind, loader in loaders().items():
