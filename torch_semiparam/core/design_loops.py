@@ -85,8 +85,8 @@ def _add_sums(dense, codes, values, factor, sums):
 
 @_part
 def _new_tile(d):
-    """Room for a tile: row by row, and column by column."""
-    return np.empty((_TILE, d)), np.zeros((d + 3, _TILE + _SPARE))
+    """Room for a tile: row by row, and column by column, with five more for `_add_gram`."""
+    return np.empty((_TILE, d)), np.zeros((d + 5, _TILE + _SPARE))
 
 
 @_part
@@ -114,15 +114,19 @@ def _add_gram(tile, codes, values, weight, gram):
     """The upper triangle of ``Xᵀ diag(weight) X``, and some cells beside it."""
     rows, columns = tile
     n, d = len(codes), rows.shape[1]
+    j0, j1 = uint64(d + 3), uint64(d + 4)  # two weighted columns, after the three that pad a four
     for j in range(0, d, 2):  # two columns against four: any more sums would not fit the registers
-        j0, j1 = uint64(j), uint64(j + 1)
+        for i in range(n):
+            columns[j0, i] = weight[i] * columns[uint64(j), i]
+        for i in range(n):
+            columns[j1, i] = weight[i] * columns[uint64(j + 1), i]
         for k in range(j, d, 4):
             k0, k1, k2, k3 = uint64(k), uint64(k + 1), uint64(k + 2), uint64(k + 3)
             a = b = 0.0, 0.0, 0.0, 0.0
             for i in range(n):
                 terms = columns[k0, i], columns[k1, i], columns[k2, i], columns[k3, i]
-                a = _plus(a, weight[i] * columns[j0, i], terms)
-                b = _plus(b, weight[i] * columns[j1, i], terms)
+                a = _plus(a, columns[j0, i], terms)
+                b = _plus(b, columns[j1, i], terms)
             for place, own in enumerate((a, b)):
                 for other, total in enumerate(own):
                     if j + place < d and k + other < d:
