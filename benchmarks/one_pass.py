@@ -1,4 +1,4 @@
-"""One pass against the default fit: how near it ends, its coverage, and its speed in memory."""
+"""One pass against the default fit: how near it ends, and its coverage."""
 
 import argparse
 import os
@@ -14,7 +14,6 @@ import torch
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
 
 import torch_semiparam as tsp
-from benchmarks.measure import medians
 from examples.flights import FORMULA, load_flights
 from torch_semiparam.training.quiet import quiet
 
@@ -104,29 +103,16 @@ def coverage(samples: int) -> None:
         )
 
 
-def speed(rows: int) -> None:
-    x, y, _ = paper(rows, "cauchy", 0)
-    sides = {
-        method: lambda method=method: tsp.fit_arrays(x, y, method=method, progress=False)
-        for method in ("kmbgd", "akmbgd")
-    }
-    default, online = medians(sides, 3).values()
-    print(f"{rows:,} rows: default {default:.2f} s, akmbgd {online:.2f} s ({online / default:.2f})")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["nearness", "coverage", "speed"])
+    parser.add_argument("part", choices=["nearness", "coverage"])
     parser.add_argument("--samples", type=int, default=500, help="for coverage")
-    parser.add_argument("--rows", type=int, default=10_000_000, help="for speed")
     options = parser.parse_args()
     warnings.simplefilter("ignore", tsp.DataWarning)
     if options.part == "nearness":
         nearness()
-    elif options.part == "coverage":
-        coverage(options.samples)
     else:
-        speed(options.rows)
+        coverage(options.samples)
 
 
 if __name__ == "__main__":
