@@ -1,5 +1,5 @@
 # Every key, at its default. A file needs only those that it changes.
-format: 2
+format: 3
 lr: 1.0 # the paper's δ; with the preconditioner, 1 is a Newton step
 batch_size: auto # or a number of rows, "paper", or "all"
 burn_in: null # updates; null lasts until the run is near the root

@@ -21,7 +21,7 @@ from torch_semiparam.core.gram import AbsorbedSum, project
 from torch_semiparam.core.sparse import times
 from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.inference.conclusion import conclude
-from torch_semiparam.inference.subsamples import Variance
+from torch_semiparam.variance.subsamples import Variance
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
 
@@ -276,7 +276,7 @@ def test_disk_and_several_processes_give_the_same_covariance(cluster):
 
     expected = result.std_errors.iloc[[1, 2, 50]]
     # With no rows kept, their scores are summed into products, as for a table beyond memory.
-    summed = mock.patch.multiple("torch_semiparam.equation.sandwich", _MOST_KEPT=0, _LONG=0)
+    summed = mock.patch.multiple("torch_semiparam.variance.sandwich", _MOST_KEPT=0, _LONG=0)
     # Python 3.11 computes a cached property under one lock, at which the threads would deadlock.
     unlocked = mock.patch.object(cached_property, "__get__", unlocked_get)
     with summed, prepare(spec, Streamed(data)) as table:

@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "torch_semiparam"
 PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
 LAYERS = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", PAGE, re.MULTILINE)
-HEAVY = {"lightning": "training", "pandas": "data", "pyarrow": "data", "matplotlib": "training"}
+HEAVY = {"lightning": "training", "pandas": "data", "pyarrow": "data", "matplotlib": "results"}
 SOURCES = sorted(
     path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or path.stem[0] != "_"
 )

@@ -15,7 +15,7 @@ from tests.stored import write
 from torch_semiparam.cli import main
 from torch_semiparam.config import Config, read_config
 from torch_semiparam.formats import checkpoint, config, record, state_dict
-from torch_semiparam.training.record import Record
+from torch_semiparam.formats.record import Record
 
 RELEASES = sorted((Path(__file__).parent / "stored").glob("format-*"))
 each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)

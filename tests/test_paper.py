@@ -15,9 +15,9 @@ from torch_semiparam.core.draws import positions
 from torch_semiparam.core.tensors import as_rows
 from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.score import Equation, estimate_link
-from torch_semiparam.inference.subsamples import COVARIANCE_STREAM, outliers
 from torch_semiparam.smoothing.kernels import epanechnikov
 from torch_semiparam.training.loader import MINIBATCH_STREAM
+from torch_semiparam.variance.subsamples import COVARIANCE_STREAM, outliers
 
 CONFIG = read_config(Path(__file__).parents[1] / "configs" / "paper.yaml")
 # Large enough to bind on these few rows, so that both are checked.

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from torch_semiparam.training.datamodule import TabularDataModule
     from torch_semiparam.training.model import MonotoneIndexModel
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The scikit-learn wrappers are public too, but `import *` must work without that extra.
 __all__ = [

@@ -15,9 +15,9 @@ from lightning.pytorch import Callback
 
 from torch_semiparam.config import Config, ConfigLike, read_config
 from torch_semiparam.data.files import ReadOptions
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, announce
+from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.baselines import fit_baseline, needs_sandwich
-from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.parametric.families import FAMILIES
@@ -30,10 +30,9 @@ from torch_semiparam.training.callbacks.progress import Progress
 from torch_semiparam.training.callbacks.stopping import StableMeanStopping
 from torch_semiparam.training.callbacks.trace import CoefficientTrace
 from torch_semiparam.training.datamodule import TabularDataModule
-from torch_semiparam.training.ending import announce
 from torch_semiparam.training.launch import PathLike, launch
 from torch_semiparam.training.model import MonotoneIndexModel
-from torch_semiparam.training.record import Record
+from torch_semiparam.variance.subsamples import Variance
 
 Method = Literal["kmbgd", "akmbgd", "kbgd", "sbgd", "logit", "probit", "poisson", "ols"]
 

@@ -11,9 +11,9 @@ from typing import Any, Literal
 from torch_semiparam.errors import DataError
 from torch_semiparam.formats import plain
 from torch_semiparam.formats.config import FORMAT
-from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.smoothing.settings import Smoothing
+from torch_semiparam.variance.subsamples import Variance
 
 _PACKAGED = ("paper",)
 

@@ -1,5 +1,6 @@
 """The errors and warnings that the package raises on purpose."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -24,3 +25,12 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
     texts = (repr(item) for item in items[:most])
     shown = [text if len(text) <= _LONGEST else f"{text[: _LONGEST - 1]}…" for text in texts]
     return ", ".join(shown) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def announce(failure: str | None, problems: list[str], stacklevel: int = 2) -> None:
+    """Raise a `DataWarning` for each problem, and a `ConvergenceWarning` for a failure."""
+    for problem in problems:
+        warnings.warn(problem, DataWarning, stacklevel=stacklevel)
+    if failure is not None:
+        message = f"the run {failure}. Its numbers are not estimates"
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)

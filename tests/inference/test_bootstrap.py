@@ -9,7 +9,7 @@ import torch
 import torch_semiparam as tsp
 from tests.samples import fit, grouped
 from torch_semiparam.inference import bootstrap
-from torch_semiparam.inference.bread import Bread
+from torch_semiparam.variance.bread import Bread
 
 FORMULA = "y ~ a + b + c"
 

@@ -3,7 +3,7 @@ import pytest
 
 import torch_semiparam as tsp
 from tests.samples import TRUTH, fit, gap, grouped, small
-from torch_semiparam.inference import clusters
+from torch_semiparam.variance import clusters
 
 FORMULA = "y ~ a + b + c + C(g)"
 

@@ -87,7 +87,7 @@ def test_a_checkpoint_that_cannot_be_continued_is_refused(tmp_path, fault):
     if fault == "format 99":
         stored = torch.load(last)
         state = stored["state_dict"]
-        state["_extra_state"] = state["_extra_state"].replace('"format": 2', '"format": 99', 1)
+        state["_extra_state"] = state["_extra_state"].replace('"format": 3', '"format": 99', 1)
         torch.save(stored, last)
     changes = {
         "other settings": {"efficient": True},

@@ -17,7 +17,7 @@ from typing import Any
 
 from torch_semiparam.formats import require_readable
 
-FORMAT = 2
+FORMAT = 3
 
 TALLIES = ("minibatches", "minibatch_rows", "table_steps")
 EQUATION = ("count", "centre", "box", "efficiency", "stretch", "heaped", "family", "span")
@@ -40,7 +40,7 @@ ANCHOR = (
 def upgrade_optimizer(stored: dict[str, Any]) -> dict[str, Any]:
     version = stored.get("format", 1)
     require_readable(version, FORMAT, "this optimizer's state")
-    return dict.fromkeys(TALLIES, 0) | (stored if version == FORMAT else _from_format_1(stored))
+    return dict.fromkeys(TALLIES, 0) | (_from_format_1(stored) if version == 1 else stored)
 
 
 def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 A checkpoint's hyperparameters and a saved model hold the sections ``smoothing`` and ``solver``.
 """
 
-FORMAT = 2
+FORMAT = 3
 
 KEYS = {
     **dict.fromkeys(("format", "lr", "batch_size", "burn_in", "averaging_window", "trainer"), 1),

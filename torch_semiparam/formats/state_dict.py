@@ -6,7 +6,7 @@ import torch
 
 from torch_semiparam.formats import require_readable
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Entry(NamedTuple):

@@ -11,13 +11,9 @@ from torch.nn.functional import pad
 from torch_semiparam.core.gram import AbsorbedGram, DenseSum
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows
-from torch_semiparam.equation.sandwich import Meat, ParametricSandwich, Scores, TwoStepMeat
 from torch_semiparam.equation.spline import bin_rows
 from torch_semiparam.errors import DataError
-from torch_semiparam.inference.clusters import RowScores, clustered_variance, sandwiched
-from torch_semiparam.inference.conclusion import Diagnosis, index_covariance
-from torch_semiparam.inference.covariance import Blocks
-from torch_semiparam.inference.first_stage import describe_residuals, meat_of, with_constant
+from torch_semiparam.inference.conclusion import Diagnosis, describe_residuals, index_covariance
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import (
@@ -26,6 +22,10 @@ from torch_semiparam.parametric.glm import (
     latent_index,
 )
 from torch_semiparam.parametric.start import Start
+from torch_semiparam.variance.clusters import RowScores, clustered_variance, sandwiched
+from torch_semiparam.variance.covariance import Blocks
+from torch_semiparam.variance.first_stage import meat_of, with_constant
+from torch_semiparam.variance.sandwich import Meat, ParametricSandwich, Scores, TwoStepMeat
 
 
 @torch.no_grad()

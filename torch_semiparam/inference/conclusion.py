@@ -18,13 +18,13 @@ from torch_semiparam.equation.passes import IndexedRows
 from torch_semiparam.equation.score import Equation, LinkEstimate, estimate_link
 from torch_semiparam.equation.spline import Spline, bin_rows, fit_spline
 from torch_semiparam.inference import diagnostics
-from torch_semiparam.inference.absorbed import absorbed_covariance, normaliser_strength
-from torch_semiparam.inference.bread import Bread, link_slope
-from torch_semiparam.inference.covariance import Covariance, choose_covariance
-from torch_semiparam.inference.first_stage import describe_residuals
-from torch_semiparam.inference.influence import FewRows
-from torch_semiparam.inference.subsamples import Variance
+from torch_semiparam.inference.few_rows import FewRows
 from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.variance.absorbed import absorbed_covariance, normaliser_strength
+from torch_semiparam.variance.bread import Bread, link_slope
+from torch_semiparam.variance.covariance import Covariance, choose_covariance
+from torch_semiparam.variance.first_stage import binned_residuals, residuals_error
+from torch_semiparam.variance.subsamples import Variance
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,16 @@ def index_covariance(rows: Rows, coefficients: Tensor, index: Tensor | None = No
     for block, z in indexed.blocks():
         sums += block.x.rmatvec(block.weighted((z - middle).sub_(away / total)))
     return rows.group.total(sums) / total
+
+
+def describe_residuals(head: MonotoneIndex, rows: Rows) -> None:
+    """Store what predictions and effects need of the first stage, if there is one."""
+    if rows.first_stage is not None:
+        coefficients = head.coefficients.double()
+        head.residuals = binned_residuals(rows, coefficients).to(head.beta)
+        head.residuals_error = residuals_error(rows, coefficients, head.centre.double()).to(
+            head.beta
+        )
 
 
 def _final_estimate(

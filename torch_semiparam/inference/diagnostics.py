@@ -10,10 +10,10 @@ from torch import Tensor
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.equation.score import Equation
 from torch_semiparam.errors import listing
-from torch_semiparam.inference.bread import Bread
-from torch_semiparam.inference.influence import FewRows
+from torch_semiparam.inference.few_rows import FewRows
 from torch_semiparam.inference.normaliser import HOPELESS, SKEWED, WEAK
 from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.variance.bread import Bread
 
 _MOST_BEYOND = 0.01  # of the rows; a few outliers are no news
 _FROM_PILOT = 0.9  # the share of a coefficient's information past which it is the pilot's alone

@@ -12,14 +12,14 @@ from torch import Tensor
 from torch_semiparam.equation.running import STRIDE, RunningSums
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.errors import listing
-from torch_semiparam.inference.bread import Bread
 from torch_semiparam.inference.conclusion import Diagnosis
-from torch_semiparam.inference.covariance import Blocks
 from torch_semiparam.inference.diagnostics import of_the_coefficients, of_the_index, of_the_rows
-from torch_semiparam.inference.influence import FewRows
+from torch_semiparam.inference.few_rows import FewRows
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.optim.online import OnlineUpdate
 from torch_semiparam.smoothing.table import knot_points
+from torch_semiparam.variance.bread import Bread
+from torch_semiparam.variance.covariance import Blocks
 
 _SORTED = 0.5  # standard deviations by which a mean moves along a stream that is as good as sorted
 _MOST_REPEATS = 0.02  # of the rows, which makes the standard errors 1% too small

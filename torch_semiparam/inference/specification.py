@@ -23,10 +23,10 @@ from torch_semiparam.core.gram import absorbs, bordered_sums
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows, is_binary
 from torch_semiparam.errors import DataError
-from torch_semiparam.inference.bands import row_products
-from torch_semiparam.inference.clusters import RowScores, clustered_variance
+from torch_semiparam.estimands.bands import row_products
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import fit_parametric, latent_index
+from torch_semiparam.variance.clusters import RowScores, clustered_variance
 
 _DEGREES = (2, 3, 4)
 _MOST_LEVERAGE = 0.75  # a row alone in its level has leverage 1, and no residual to scale

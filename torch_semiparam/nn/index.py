@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, MemoryRows, Rows
 from torch_semiparam.core.tensors import as_batch, as_rows
-from torch_semiparam.equation.joint import FullCovariance, JointCovariance
 from torch_semiparam.equation.loss import index_loss
 from torch_semiparam.equation.recent import Recent
 from torch_semiparam.equation.score import Equation
@@ -25,6 +24,7 @@ from torch_semiparam.nn.scaler import Scaler
 from torch_semiparam.parametric.start import family_of
 from torch_semiparam.smoothing.scale import Collapsed
 from torch_semiparam.smoothing.settings import Smoothing
+from torch_semiparam.variance.joint import FullCovariance, JointCovariance
 
 # On a few hundred rows a higher-order kernel is all noise, and the bias it removes does no harm.
 # Quartiles would shrink the bandwidth to nothing where a ReLU leaves most rows nearly tied.

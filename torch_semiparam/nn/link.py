@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from torch_semiparam.core.gram import MOST_COLUMNS
 from torch_semiparam.core.packing import pack, unpack
-from torch_semiparam.equation.joint import JointCovariance
-from torch_semiparam.equation.sandwich import COVARIANCE_KINDS
 from torch_semiparam.formats.state_dict import FAMILIES
 from torch_semiparam.nn.lookup import BlockedLookup, worth_blocking
 from torch_semiparam.smoothing.table import BEND, KNOTS, interpolate, knot_points
+from torch_semiparam.variance.joint import JointCovariance
+from torch_semiparam.variance.sandwich import COVARIANCE_KINDS
 
 
 class Resizing(nn.Module):

@@ -228,7 +228,7 @@ class KMBGD(torch.optim.Optimizer):
         return bool(self._anchored and self._anchored.just_anchored)
 
     @property
-    def survey(self) -> LinkEstimate | None:
+    def final_pass(self) -> LinkEstimate | None:
         """The pass that found convergence, which saves the covariance two passes."""
         return self._anchored.final if self._anchored else None
 

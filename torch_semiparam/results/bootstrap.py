@@ -19,11 +19,11 @@ from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.equation.score import Equation
 from torch_semiparam.errors import ConvergenceWarning, DataError
 from torch_semiparam.inference import bootstrap as resampling
-from torch_semiparam.inference.first_stage import redone
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.start import family_of, trimming_box
 from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.variance.first_stage import redone
 
 _ONE_DEVIATION = 0.3173  # a normal's share beyond one standard deviation
 _MOST_FAILED = 0.05  # the share of draws that may be left out in silence: an interval's two tails

@@ -16,8 +16,8 @@ import torch
 from torch_semiparam.data.columns.types import counted, unknown_column
 from torch_semiparam.data.formula.variables import Variable
 from torch_semiparam.errors import DataError, DataWarning, listing
-from torch_semiparam.inference.bands import central_knots
-from torch_semiparam.inference.effects import Curve, Effects, LogCurve, RowWise
+from torch_semiparam.estimands.bands import central_knots
+from torch_semiparam.estimands.effects import Curve, Effects, LogCurve, RowWise
 from torch_semiparam.results import summary
 from torch_semiparam.results.estimates import Estimates, with_intervals
 from torch_semiparam.results.fitted import PARTIAL, Fitted, critical_value

@@ -17,13 +17,13 @@ from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, Part, Product
 from torch_semiparam.data.formula.serialization import load_layout
 from torch_semiparam.data.report import Report
-from torch_semiparam.equation.joint import JointCovariance
 from torch_semiparam.errors import DataError, DataWarning
-from torch_semiparam.inference.bands import Linearised
-from torch_semiparam.inference.goodness import looks_binary
+from torch_semiparam.estimands.bands import Linearised
+from torch_semiparam.estimands.goodness import looks_binary
+from torch_semiparam.formats.record import Record
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES, natural_bounds
-from torch_semiparam.training.record import Record
+from torch_semiparam.variance.joint import JointCovariance
 
 # Rows for each fixed effect below which average effects, and then the link, are biased by more
 # than about 5%; see docs/panels.md. With fewer levels than the last, noise outweighs the bias.

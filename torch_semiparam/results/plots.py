@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torch_semiparam.data.columns.types import typed
 from torch_semiparam.errors import DataError
-from torch_semiparam.inference.goodness import grouped, nearest_parametric
+from torch_semiparam.estimands.goodness import grouped, nearest_parametric
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results import effects
 from torch_semiparam.results.fitted import Fitted, critical_value

@@ -15,8 +15,8 @@ from torch_semiparam.data.columns.roles import declare, require_length
 from torch_semiparam.data.columns.types import is_number, numbers
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError, DataWarning
-from torch_semiparam.inference.bands import Bands, central_knots, link_points
-from torch_semiparam.inference.structural import structural_band, structural_mean
+from torch_semiparam.estimands.bands import Bands, central_knots, link_points
+from torch_semiparam.estimands.structural import structural_band, structural_mean
 from torch_semiparam.results.fitted import PARTIAL, Fitted, critical_value
 
 _POINTS = 200

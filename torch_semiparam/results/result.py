@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from torch_semiparam.data.files import ReadOptions
-from torch_semiparam.errors import DataError, DataWarning
+from torch_semiparam.errors import DataError, DataWarning, announce
+from torch_semiparam.formats.record import Record
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.results import effects, panels, predictions, storage
 from torch_semiparam.results.bootstrap import Bootstrap, bootstrap
@@ -28,8 +29,6 @@ from torch_semiparam.results.samples import Sample, training_table
 from torch_semiparam.results.summary import caption, summarise
 from torch_semiparam.results.table import Table
 from torch_semiparam.results.training_data import Snapshot, TrainingData, frozen_context
-from torch_semiparam.training.ending import announce
-from torch_semiparam.training.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -19,7 +19,7 @@ from torch_semiparam.data.formula.encoding import Encoded
 from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.data.revisit import Revisit
 from torch_semiparam.errors import DataError, DataWarning, listing
-from torch_semiparam.inference.means import Block
+from torch_semiparam.estimands.means import Block
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.training_data import Snapshot, TrainingData
 

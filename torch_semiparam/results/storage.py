@@ -17,18 +17,18 @@ import numpy as np
 import torch
 
 from torch_semiparam.data.formula.layout import MAX_COLUMNS
-from torch_semiparam.equation.joint import PartialCovariance
 from torch_semiparam.errors import DataError
 from torch_semiparam.formats import record as record_format
 from torch_semiparam.formats import require_readable
+from torch_semiparam.formats.record import Record
 from torch_semiparam.formats.state_dict import TENSORS
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.smoothing.table import KNOTS
-from torch_semiparam.training.record import Record
+from torch_semiparam.variance.joint import PartialCovariance
 
-FORMAT = 2
+FORMAT = 3
 _KIND, _DOCUMENT = "torch_semiparam model", "model.json"
 _MOST_BYTES = 8 * (MAX_COLUMNS + 1) ** 2  # the largest covariance; bounds what unzipping can take
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ArithmeticError)

@@ -11,14 +11,14 @@ import pandas as pd
 
 from torch_semiparam.data.columns.types import counted
 from torch_semiparam.errors import listing
-from torch_semiparam.inference.goodness import binary_measures, general_measures
+from torch_semiparam.estimands.goodness import binary_measures, general_measures
+from torch_semiparam.formats.record import Record
 from torch_semiparam.results.coefficients import Standardized, coefficient_table
 from torch_semiparam.results.estimates import Caption, cells
 from torch_semiparam.results.first_stage import first_stage
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import for_print, level_text, tidy
 from torch_semiparam.results.table import Table, number
-from torch_semiparam.training.record import Record
 
 _INFORMATION = "from the information matrix"
 # Fieller's interval disagrees with the usual one if an end moves by this share of the width,

@@ -21,8 +21,8 @@ import torch
 
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError
+from torch_semiparam.formats.record import Record
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.training.record import Record
 
 _MOST_COPIED = 1 << 24  # bytes, which take a few milliseconds to copy
 _RUN = 4096  # words in each partial sum of a checksum, so that it notices rows being moved

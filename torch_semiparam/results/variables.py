@@ -17,7 +17,7 @@ from torch_semiparam.data.columns.types import is_number, numbers, typed
 from torch_semiparam.data.formula.transforms import days
 from torch_semiparam.data.formula.variables import Variable
 from torch_semiparam.errors import DataError
-from torch_semiparam.inference.effects import Curve, Effects, RowShifts, RowWise, Shifts, Slopes
+from torch_semiparam.estimands.effects import Curve, Effects, RowShifts, RowWise, Shifts, Slopes
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import level_text
 from torch_semiparam.results.samples import Part

@@ -17,12 +17,12 @@ from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.errors import DataError
 from torch_semiparam.formats import plain
+from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.normaliser import choose, favourites, judge
 from torch_semiparam.parametric.start import Start, find_start
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.training.loader import Minibatches
 from torch_semiparam.training.parts import group_of
-from torch_semiparam.training.record import Record
 from torch_semiparam.training.table_pass import Interleaved, Streamed
 
 BatchSize = int | Literal["auto", "paper", "all"]

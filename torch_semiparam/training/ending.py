@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 
@@ -12,10 +11,10 @@ from lightning.pytorch import LightningModule, Trainer
 
 from torch_semiparam.core.collinearity import collinear_columns
 from torch_semiparam.core.rows import Rows
-from torch_semiparam.errors import ConvergenceWarning, DataWarning, listing
+from torch_semiparam.errors import announce, listing
+from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.conclusion import Diagnosis, conclude
 from torch_semiparam.inference.running import conclude_stream, with_stream_checks
-from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.optim.anchored import CLOSE_ENOUGH
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.smoothing.scale import Collapsed
@@ -29,7 +28,7 @@ from torch_semiparam.training.embedding import NO_ERRORS, training_rows
 from torch_semiparam.training.live import running_link
 from torch_semiparam.training.loader import Minibatches
 from torch_semiparam.training.parts import find_callback, find_optimizer, learns_features
-from torch_semiparam.training.record import Record
+from torch_semiparam.variance.subsamples import Variance
 
 _UNEVALUATED = "ended where the model cannot be evaluated"
 
@@ -92,14 +91,6 @@ def refresh(trainer: Trainer, module: LightningModule, variance: Variance | None
             head.link.store(**buffers)
 
 
-def announce(failure: str | None, problems: list[str], stacklevel: int = 2) -> None:
-    for problem in problems:
-        warnings.warn(problem, DataWarning, stacklevel=stacklevel)
-    if failure is not None:
-        message = f"the run {failure}. Its numbers are not estimates"
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
-
-
 def _names(trainer: Trainer, module: LightningModule) -> list[str]:
     trace = find_callback(trainer, CoefficientTrace) or CoefficientTrace()
     return trace.column_names(module, find_optimizer(trainer).head.n_features)
@@ -126,7 +117,7 @@ def _end_of_table(
         variance,
         tolerance=tolerance,
         names=names,
-        known=optimizer.survey,
+        known=optimizer.final_pass,
     )
     unchecked = not isinstance(trainer.train_dataloader, Minibatches)
     if unchecked and (columns := collinear_columns(rows)):

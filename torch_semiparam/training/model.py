@@ -16,9 +16,9 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import MemoryRows, on_device
 from torch_semiparam.core.tensors import as_rows
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, announce
 from torch_semiparam.formats import plain
-from torch_semiparam.inference.subsamples import Variance
+from torch_semiparam.formats.record import Record, read_record
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.optim.kmbgd import KMBGD
@@ -29,7 +29,7 @@ from torch_semiparam.training.callbacks.covariance import SubsampleCovariance
 from torch_semiparam.training.callbacks.trace import CoefficientTrace, run_scalars
 from torch_semiparam.training.checkpoints import Interrupts
 from torch_semiparam.training.datamodule import TabularDataModule
-from torch_semiparam.training.ending import announce, end_run, refresh
+from torch_semiparam.training.ending import end_run, refresh
 from torch_semiparam.training.loader import (
     READ_TWICE,
     Minibatch,
@@ -46,8 +46,8 @@ from torch_semiparam.training.parts import (
     find_optimizer,
     group_of,
 )
-from torch_semiparam.training.record import Record, read_record
 from torch_semiparam.training.table_pass import Interleaved
+from torch_semiparam.variance.subsamples import Variance
 
 _HALVES = (torch.float16, torch.bfloat16)
 

@@ -10,12 +10,12 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from torch_semiparam.errors import DataError
+from torch_semiparam.formats.record import Record, read_record
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.training.loader import same_rows
-from torch_semiparam.training.record import Record, read_record
 
 _REMEDY = "delete it, or use another folder"
 _OTHER_ROWS = f"the checkpoint comes from other rows, another formula or other clusters; {_REMEDY}"

@@ -5,10 +5,10 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from torch_semiparam.errors import DataError
-from torch_semiparam.inference.subsamples import Variance
 from torch_semiparam.training.embedding import check_batch, require_head_batch
 from torch_semiparam.training.ending import end_run
 from torch_semiparam.training.parts import begin_run, find_optimizer
+from torch_semiparam.variance.subsamples import Variance
 
 
 class SubsampleCovariance(Callback):

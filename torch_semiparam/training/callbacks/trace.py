@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
+from torch_semiparam.formats.record import Record
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.training import board
 from torch_semiparam.training.callbacks.averaging import PolyakAveraging
@@ -16,7 +17,6 @@ from torch_semiparam.training.callbacks.stopping import StableMeanStopping
 from torch_semiparam.training.embedding import NO_ERRORS
 from torch_semiparam.training.live import running_link
 from torch_semiparam.training.parts import find_callback, iterate, learns_features
-from torch_semiparam.training.record import Record
 
 _GROWTH = 1.03  # of the step number from one logged point to the next
 _MOST_KEPT = 512  # points of each path, evenly spaced

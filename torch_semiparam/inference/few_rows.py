@@ -13,8 +13,8 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch
 from torch_semiparam.equation.preconditioner import rising_slope
 from torch_semiparam.equation.score import LinkEstimate
-from torch_semiparam.inference.bread import Bread
 from torch_semiparam.smoothing.nodes import Location
+from torch_semiparam.variance.bread import Bread
 
 # Rows that, in effect, carry a column's curvature. Under this many, leaving one out moves the
 # coefficient by more than its sandwich error allows for.

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch_semiparam.core.sparse import times
 from torch_semiparam.equation.absorbed import STRIDE, AbsorbedCurvature
 from torch_semiparam.equation.preconditioner import AbsorbedPreconditioner, rising_slope
-from torch_semiparam.equation.sandwich import IndexSandwich
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
-from torch_semiparam.inference.bread import link_slope, normaliser_vanished
-from torch_semiparam.inference.covariance import index_meat
 from torch_semiparam.smoothing.table import nearest_knot
+from torch_semiparam.variance.bread import link_slope, normaliser_vanished
+from torch_semiparam.variance.covariance import index_meat
+from torch_semiparam.variance.sandwich import IndexSandwich
 
 
 def absorbed_covariance(estimate: LinkEstimate, spline: Spline) -> tuple[IndexSandwich, float]:

@@ -29,7 +29,7 @@ from torch_semiparam.core.sparse import (
     times,
 )
 from torch_semiparam.equation.absorbed import AbsorbedCurvature, SmootherMatrix
-from torch_semiparam.equation.joint import JointCovariance, PartialCovariance
+from torch_semiparam.variance.joint import JointCovariance, PartialCovariance
 
 # A block of rows with its scores: designs side by side, each times a factor for each row.
 Scores = tuple[Batch, Sequence[tuple[Design, Tensor]]]
@@ -98,7 +98,7 @@ class Meat(Uncached):
 
 @dataclass(frozen=True, eq=False)
 class TwoStepMeat:
-    """With a first stage, whose scores follow the others in ``meat``: see `inference.first_stage`.
+    """With a first stage, whose scores follow the others in ``meat``: see `variance.first_stage`.
 
     Attributes:
         gram: ``Q'WQ``.

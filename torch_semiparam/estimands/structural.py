@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.sparse import sparse_rows
-from torch_semiparam.inference.bands import Bands
+from torch_semiparam.estimands.bands import Bands
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, MemoryRows
-from torch_semiparam.inference.bands import central_knots, link_points
+from torch_semiparam.estimands.bands import central_knots, link_points
 from torch_semiparam.nn.link import Link
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import fit_parametric

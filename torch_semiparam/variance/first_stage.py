@@ -20,10 +20,9 @@ from torch_semiparam.core.gram import gram_sum, project
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows, mapped
 from torch_semiparam.core.sparse import SparseSum, sparse_rows
-from torch_semiparam.equation.sandwich import Meat, Scores, TwoStepMeat
-from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.smoothing.scale import sample_spread
 from torch_semiparam.smoothing.table import KNOTS, nearest_knot
+from torch_semiparam.variance.sandwich import Meat, Scores, TwoStepMeat
 
 _KNOTS_A_BIN = 32  # of c; a bin is then under a tenth of its spread wide in the bulk
 
@@ -77,15 +76,7 @@ def redone(rows: Rows) -> Rows:
     return mapped(rows, change)
 
 
-def describe_residuals(head: MonotoneIndex, rows: Rows) -> None:
-    """Store what predictions and effects need of the first stage, if there is one."""
-    if rows.first_stage is not None:
-        coefficients = head.coefficients.double()
-        head.residuals = _binned(rows, coefficients).to(head.beta)
-        head.residuals_error = _error(rows, coefficients, head.centre.double()).to(head.beta)
-
-
-def _error(rows: Rows, coefficients: Tensor, centre: Tensor) -> Tensor:
+def residuals_error(rows: Rows, coefficients: Tensor, centre: Tensor) -> Tensor:
     """F, such that ``[x − centre, 1] F ε`` with standard normal ε is like the error in c.
 
     That is c's regression on the exogenous columns and the fitted values ``e − v``. It leaves out
@@ -123,7 +114,7 @@ def with_constant(x: Design, factor: Tensor) -> list[tuple[Design, Tensor]]:
     return [(x, factor), (Design(torch.ones_like(factor)[:, None]), factor)]
 
 
-def _binned(rows: Rows, coefficients: Tensor) -> Tensor:
+def binned_residuals(rows: Rows, coefficients: Tensor) -> Tensor:
     """``(bins, 1 + k)``: for bins of c, the share of the rows and their mean residuals."""
     assert rows.first_stage is not None
     probe = rows.group.concatenate(_control(rows, rows.probe, coefficients))

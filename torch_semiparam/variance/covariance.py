@@ -12,14 +12,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.sparse import indicators
-from torch_semiparam.equation.sandwich import Meat, Scores, TwoStepMeat
 from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.equation.spline import Spline
-from torch_semiparam.inference.bread import Bread
-from torch_semiparam.inference.clusters import RowScores, clustered_variance, sandwiched
-from torch_semiparam.inference.first_stage import meat_of
-from torch_semiparam.inference.subsamples import Variance, subsample_covariance
 from torch_semiparam.smoothing.table import KNOTS, nearest_knot
+from torch_semiparam.variance.bread import Bread
+from torch_semiparam.variance.clusters import RowScores, clustered_variance, sandwiched
+from torch_semiparam.variance.first_stage import meat_of
+from torch_semiparam.variance.sandwich import Meat, Scores, TwoStepMeat
+from torch_semiparam.variance.subsamples import Variance, subsample_covariance
 
 _LARGEST_CORRELATION = 0.5  # between β and γ at the true index, where it is near 0
 

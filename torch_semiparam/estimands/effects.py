@@ -16,9 +16,9 @@ from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import bordered_sums
-from torch_semiparam.equation.joint import JointCovariance
-from torch_semiparam.inference.bands import Linearised
-from torch_semiparam.inference.means import BinnedMean, Block, RowMean
+from torch_semiparam.estimands.bands import Linearised
+from torch_semiparam.estimands.means import BinnedMean, Block, RowMean
+from torch_semiparam.variance.joint import JointCovariance
 
 _COARSER = 2  # a bin holds 2² of the link's knots
 _FEW_LEVELS = 3  # up to which a product with X for each is cheaper than summing X by bin

@@ -1,0 +1,1 @@
+"""What is estimated from a fitted model: predictions, averages and effects, with gradients."""
