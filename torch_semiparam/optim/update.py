@@ -75,8 +75,8 @@ def says_nothing(batch: Rows) -> bool:
 
 
 def index_change(rows: Rows, equation: Equation, step: Tensor) -> float:
-    """How far ``step``, in the free coefficients, moves the index of most rows."""
-    padded = torch.nn.functional.pad(step, (1, 0))
+    """Return how far ``step``, in all coefficients or the free ones, moves most rows' index."""
+    padded = torch.nn.functional.pad(step, (rows.probe.x.width - len(step), 0))
     moves = np.abs(host(rows.group.concatenate(equation.index(rows.probe.x, padded))))
     place = math.ceil(_MOST_ROWS * len(moves)) - 1
     return float(np.partition(moves, place)[place])
@@ -87,5 +87,5 @@ def limited(step: Tensor, rows: Rows, equation: Equation, scale: float) -> Tenso
     step = step * min(1.0, _LONGEST * scale / max(index_change(rows, equation, step), 1e-300))
     # A rare level moves too few rows to be seen above, and past the grid nothing brings it back.
     if rows.probe.x.values is None:
-        step[len(equation.centre) - 1 :].clamp_(-scale, scale)
+        step[len(step) - rows.probe.x.levels :].clamp_(-scale, scale)
     return step
