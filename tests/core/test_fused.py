@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torch_semiparam as tsp
-from torch_semiparam.core import fused, threads
+from torch_semiparam.core import fused, loops, threads
 from torch_semiparam.core.design import Design, finish_gram
 from torch_semiparam.core.rows import Batch, MemoryRows
 from torch_semiparam.equation.passes import PlacedRows
@@ -146,7 +146,7 @@ def test_a_loop_runs_with_nowhere_to_keep_its_cache():
     names = {}
     exec("def double(values):\n    values *= 2", names)  # numba finds no file, and so no cache
     values = torch.ones(2, dtype=torch.float64)
-    fused.compiled("f8[::1]")(names["double"])(values.numpy())
+    loops.compiled("f8[::1]")(names["double"])(values.numpy())
     assert values.tolist() == [2, 2]
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cache, wraps
+from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -14,9 +14,6 @@ from torch import Tensor
 
 from torch_semiparam.core.host import aligned, is_plain
 from torch_semiparam.core.threads import MOST_PARTS, share
-
-if TYPE_CHECKING:
-    from torch_semiparam.core.design import Design
 
 # Loading the compiler and its cache takes about half a second, once, so small tables do without.
 # The choice rests on the rows alone, so that a fit gives the same bits in any process.
@@ -27,16 +24,27 @@ NARROW = 32  # columns, up to which a product costs little more than starting it
 MOST_LEVELS = 1024  # in a matrix of levels × levels, of which each part of the rows has its own
 _PART = 1 << 19  # cells of a light loop; fewer take less time than waking a thread
 
-DESIGN = "f8[:, :], i8[:, :], f8[:, :]"  # what `arrays` gives, in numba's notation
+
+class Columns(Protocol):
+    """The parts of a design matrix that a loop reads; `Design` documents them."""
+
+    @property
+    def dense(self) -> Tensor: ...
+    @property
+    def codes(self) -> Tensor | None: ...
+    @property
+    def values(self) -> Tensor | None: ...
+    @property
+    def width(self) -> int: ...
 
 
 def loops_for(count: int, like: Tensor) -> Any:
     """The module `loops`, if it suits a table of ``count`` rows that are held ``like`` this."""
-    return _loops("loops") if count >= FEWEST_ROWS and is_plain(like) else None
+    return _loops() if count >= FEWEST_ROWS and is_plain(like) else None
 
 
-def loops_over(x: Design, *others: Tensor, count: int | None = None) -> Any:
-    """The module `design_loops`, if it suits these rows and the tensors that go with them.
+def loops_over(x: Columns, *others: Tensor, count: int | None = None) -> Any:
+    """The module `loops`, if it suits these rows and the tensors that go with them.
 
     Args:
         count: the number of rows, if ``x`` is only a sample of them.
@@ -47,10 +55,10 @@ def loops_over(x: Design, *others: Tensor, count: int | None = None) -> Any:
     numbers = (x.dense, *others, *(() if x.values is None else (x.values,)))
     if not all(t.dtype == torch.float64 and is_plain(t) for t in numbers):
         return None
-    return _loops("design_loops") if x.codes is None or x.codes.dtype == torch.int64 else None
+    return _loops() if x.codes is None or x.codes.dtype == torch.int64 else None
 
 
-def needs_no_torch_threads(x: Design, count: int) -> bool:
+def needs_no_torch_threads(x: Columns, count: int) -> bool:
     """Whether ``count`` rows like these leave torch no product large enough to share."""
     if not x.dense.is_cpu:
         return False
@@ -58,31 +66,11 @@ def needs_no_torch_threads(x: Design, count: int) -> bool:
 
 
 @cache
-def _loops(module: str) -> Any:
+def _loops() -> Any:
     try:
-        return import_module(f"torch_semiparam.core.{module}")
+        return import_module("torch_semiparam.core.loops")
     except ImportError:  # no numba for this platform
         return None
-
-
-def compiled(arguments: str) -> Callable[[Any], Any]:
-    """Compile a loop on its first call, for these types only, and keep it on disk."""
-
-    def decorate(loop: Any) -> Any:
-        @cache
-        def built() -> Any:
-            from numba import njit
-
-            options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-            options["fastmath"] = {"contract"}
-            try:
-                return njit(f"void({arguments})", cache=True, **options)(loop)
-            except (RuntimeError, OSError):  # nowhere to keep a cache
-                return njit(f"void({arguments})", **options)(loop)
-
-        return wraps(loop)(lambda *given: built()(*given))
-
-    return decorate
 
 
 def over_rows(
@@ -119,7 +107,7 @@ def over_rows(
     return [aligned(total) for total in sums[0]]
 
 
-def arrays(x: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def arrays(x: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Views of its dense columns, codes and values, with no columns for what it lacks."""
     dense = x.dense.numpy()
     codes = np.empty((len(dense), 0), np.int64) if x.codes is None else x.codes.numpy()

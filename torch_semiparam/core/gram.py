@@ -33,6 +33,9 @@ MOST_DENSE_LEVELS = 500  # from here on, absorbing them is faster than a matrix 
 # matrix would inflate the covariates' variances too, by as much as a third.
 _MOST_TWO_WAY_LEVELS = 100
 MOST_COLUMNS = 8_000  # of any full matrix; it then takes 0.5 GB
+# A baseline's right-hand side is the total less the other levels', so it carries their rounding.
+# This share of their curvature keeps that harmless where the baseline has none of its own.
+_BASELINE_RIDGE = 1e-14
 _MOST_BORDER = 600  # levels of small sets that are solved for directly, with the dense columns
 
 
@@ -281,6 +284,8 @@ class AbsorbedSum(GramSum):
             return group.total(sums).cpu().div_(divisor)
 
         diagonals = [pooled(sums) for sums in self._diagonals]
+        for own, diagonal in zip(self._sets, diagonals, strict=True):
+            diagonal[-1] += _BASELINE_RIDGE * diagonal.sum() * own.effect
         crossed = [pooled(sums[:, :-1].contiguous()) for sums in self._crossed]
         border = finish_gram(pooled(self._gram))
         pairs = {pair: sums.total(group) / divisor for pair, sums in self._pairs.items()}

@@ -5,19 +5,26 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import DenseGram, Gram, gram_sum
-from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.core.rows import Batch, LevelSet, Rows
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.newton import compiled_sums
 
+RowMask = Callable[[Batch], Tensor]
+
 _MOST_STEPS = 30  # Newton's method needs under ten, unless there is no maximum
+_PLAIN_STEPS = 6  # after which a gain that does not fall tenfold calls for `_balance_levels`
+# A row's curvature underflows in the link's tails, and a level of such rows would divide by it.
+_LEAST_CURVATURE = 1e-30
 # Under separation the gain vanishes while each step still moves some latent index by about 1.
 _SETTLED = 0.5
+_FARTHEST = 30.0  # the most that a step moves a latent index, once the whole step has failed
 _INEXACT = 1e-3  # a step's error, where levels are absorbed; the next step makes up for it
 
 
@@ -52,7 +59,7 @@ def fit_parametric(
     *,
     tolerance: float,
     start: Tensor | None = None,
-    usable: Callable[[Batch], Tensor] | None = None,
+    usable: RowMask | None = None,
 ) -> ParametricFit:
     """Iteratively reweighted least squares (Nelder and Wedderburn, 1972), one pass a step.
 
@@ -64,23 +71,33 @@ def fit_parametric(
     width, linear = rows.probe.x.width, family == "ols"
     coefficients = centre.new_zeros(width + 1) if start is None else start.clone()
     step, best = torch.zeros_like(coefficients), math.inf
+    if usable and not linear:
+        usable = _without_emptied_levels(rows, family, usable)
     mean = None
     if start is None and not linear:
         mean = float(rows.total(lambda b: b.weighted(b.y).sum()) / rows.total(Batch.total_weight))
-    for _ in range(_MOST_STEPS):
-        sums = _sums(rows, family, centre, coefficients, usable, mean)
+    stalled, gain = False, math.inf
+    for number in range(_MOST_STEPS):
+        trial = coefficients
+        if stalled and FAMILIES[family].bounds == (0, 1):
+            trial = _balance_levels(rows, family, centre, coefficients, usable)
+        sums = _sums(rows, family, centre, trial, usable, mean)
         loss, total_weight = sums.loss, sums.total_weight
         if not loss <= best + 1e-12 * abs(best) and best < math.inf:
-            step /= 2
             coefficients += step
+            step *= min(0.5, _FARTHEST / _longest(rows, step, centre, usable))
+            coefficients -= step
+            stalled = True
             continue
+        coefficients = trial
         hessian, dispersion = sums.hessian, sums.dispersion
         step = hessian.solve(sums.gradient, 1e-10 if linear or mean else _INEXACT)
         coefficients -= step
         if mean is not None:  # that step began at each row's own guess, not at any coefficients
             mean = None
             continue
-        best, gain = loss, float(step @ sums.gradient)
+        best, last_gain, gain = loss, gain, float(step @ sums.gradient)
+        stalled = stalled or (number >= _PLAIN_STEPS and 10 * gain > last_gain)
         if linear:
             best = max(loss - gain / 2, 0.0)
             dispersion = 2 * best
@@ -121,7 +138,7 @@ def _sums(
     family: str,
     centre: Tensor,
     coefficients: Tensor,
-    usable: Callable[[Batch], Tensor] | None,
+    usable: RowMask | None,
     mean: float | None,
 ) -> _Sums:
     """One pass. Given the outcome's ``mean``, it expands the loss about the family's guess."""
@@ -137,7 +154,7 @@ def _sums(
         losses, first, second = FAMILIES[family].derivatives(about, block.y)
         squares = (first * weight) @ first
         first = weight * (first if mean is None else first + second * (latent - about))
-        x, second = block.x.shifted(centre), second * weight
+        x, second = block.x.shifted(centre), second.clamp(min=_LEAST_CURVATURE) * weight
         gram.add(x, second)
         gradient += torch.cat([x.rmatvec(first), first.sum()[None]])
         totals += torch.stack([losses @ weight, squares, second.sum(), weight.sum()])
@@ -145,12 +162,80 @@ def _sums(
     return _Sums.of(totals, gradient, gram.total(rows.group, float(totals[-1])))
 
 
-def _longest(
-    rows: Rows, step: Tensor, centre: Tensor, usable: Callable[[Batch], Tensor] | None
-) -> float:
+def _longest(rows: Rows, step: Tensor, centre: Tensor, usable: RowMask | None) -> float:
     """The most that ``step`` moves any usable row's latent index."""
     longest = 0.0
     for block in rows.blocks():
         moves = latent_index(block.x, step, centre).abs_()
         longest = max(longest, float((moves * usable(block) if usable else moves).max()))
     return max(rows.group.gather(longest))
+
+
+def _balance_levels(
+    rows: Rows,
+    family: str,
+    centre: Tensor,
+    coefficients: Tensor,
+    usable: RowMask | None,
+) -> Tensor:
+    """Return ``coefficients`` with each fixed effect of a logit or probit moved to its own optimum.
+
+    A level's score is ``A − B``, where A is its events' pull upwards and B the other rows' pull
+    downwards. If all its rows lie in the link's tails, both are exponential in the effect, and
+    Newton's method creeps or overshoots. This takes one Newton step on ``log A − log B``, which is
+    nearly linear there.
+    """
+    coefficients, dense = coefficients.clone(), len(centre)
+
+    def pulls(levels: LevelSet, block: Batch) -> Tensor:
+        latent, parts = latent_index(block.x, coefficients, centre), []
+        weight = block.row_weights() * usable(block) if usable else block.row_weights()
+        for outcome, share in ((1.0, block.y), (0.0, 1 - block.y)):
+            _, first, second = FAMILIES[family].derivatives(
+                latent, torch.full_like(latent, outcome)
+            )
+            # The floors are a probit's derivatives at 30, shortly before they underflow.
+            first, second = first.abs().clamp(min=1e-196), second.clamp(min=3e-195)
+            parts += [first * share * weight, second * share * weight]
+        return _by_level(levels, block, parts)
+
+    for levels in sorted((own for own in rows.level_sets if own.effect), key=lambda own: own.size):
+        up, up_slope, down, down_slope = rows.total(partial(pulls, levels))
+        move = (up.log() - down.log()) / (up_slope / up + down_slope / down).clamp(min=1.0)
+        move = move.where(move.isfinite(), 0.0)  # A level with one outcome has no optimum.
+        coefficients[dense + levels.start : dense + levels.stop] += move[:-1] - move[-1]
+        coefficients[-1] += move[-1]
+    return coefficients
+
+
+def _without_emptied_levels(rows: Rows, family: str, usable: RowMask) -> RowMask:
+    """Narrow ``usable`` by the levels that it leaves with one outcome, as if they separated."""
+    share, lost = FAMILIES[family].bounds == (0, 1), []
+
+    def outcomes(levels: LevelSet, block: Batch) -> Tensor:
+        sides, kept = [block.y, 1 - block.y * share], usable(block)
+        return _by_level(levels, block, [*sides, *(side * kept for side in sides)])
+
+    for levels in (own for own in rows.level_sets if own.effect):
+        before, after = (rows.total(partial(outcomes, levels)) > 0).split(2)
+        if (emptied := before.all(0) & ~after.all(0)).any():
+            lost.append((levels, emptied))
+
+    def narrowed(block: Batch) -> Tensor:
+        kept = usable(block)
+        for levels, emptied in lost:
+            kept = kept & ~emptied[_codes(levels, block)]
+        return kept
+
+    return narrowed
+
+
+def _by_level(levels: LevelSet, block: Batch, values: list[Tensor]) -> Tensor:
+    """Sum each of ``values`` by level, with the baseline last."""
+    sums = block.y.new_zeros(len(values), levels.size + 1)
+    return sums.index_add_(1, _codes(levels, block), torch.stack(values))
+
+
+def _codes(levels: LevelSet, block: Batch) -> Tensor:
+    assert block.x.codes is not None
+    return levels.local(block.x.codes[:, levels.term])

@@ -10,13 +10,13 @@ from dataclasses import replace
 from functools import partial
 from itertools import combinations
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.gram import MOST_DENSE_LEVELS
-from torch_semiparam.core.rows import Batch, Rows, outcome_range
+from torch_semiparam.core.rows import Batch, MemoryRows, Rows, outcome_range
 from torch_semiparam.core.sparse import SparseSum, components, entries
-from torch_semiparam.data.checks.profile import ColumnProfile, profile
+from torch_semiparam.data.checks.profile import SAMPLE_ROWS, ColumnProfile, profile
 from torch_semiparam.data.columns.types import counted
 from torch_semiparam.data.formula.layout import Groups, Layout
 from torch_semiparam.data.formula.parsing import Term
@@ -74,7 +74,7 @@ def drop_separated(
     while True:
         if not (
             _drop_groups(rows, layout, cells, share, found, lost)
-            or _drop_bridges(rows, layout, share, bridges, settled, groups)
+            or _drop_bridges(rows, layout, cells, share, bridges, settled, groups)
         ):
             seen, stale = profile(rows, seen.normalized) if stale else seen, False
             excluded = _drop_dummy(rows, layout, seen, share, found)
@@ -135,12 +135,13 @@ def _drop_groups(
 def _drop_bridges(
     rows: EditableRows,
     layout: Layout,
+    cells: Cells,
     share: bool,
     lost: Counter[str],
     settled: dict[tuple[Term, Term], int],
     groups: Groups,
 ) -> bool:
-    """Drop the rows that two sets of many effects predict perfectly, though neither does alone.
+    """Drop the rows that two sets of effects predict perfectly, though neither does alone.
 
     Let an event lead from a row's first level to its second, and any other row back; a positive
     count leads both ways. The effects are finite just where levels can be reached from each other
@@ -150,17 +151,13 @@ def _drop_bridges(
         settled: for each pair, the number of rows at which it was last known to have none to drop.
         groups: gains the groups of a pair that loses rows.
     """
-    if sum(map(layout.size, layout.effects)) <= MOST_DENSE_LEVELS:
-        return False
     for pair in combinations(layout.effects, 2):
         if set(pair[0]) < set(pair[1]) or set(pair[1]) < set(pair[0]):
             continue
-        if settled.get(pair) == rows.count:
+        if settled.get(pair) == rows.count or _plainly_linked(rows, layout, cells, pair, share):
             continue
-        shape, (forth, back) = (
-            (layout.size(pair[0]), layout.size(pair[1])),
-            (SparseSum(), SparseSum()),
-        )
+        shape = layout.size(pair[0]), layout.size(pair[1])
+        forth, back = SparseSum(), SparseSum()
         for block in rows.blocks():
             assert block.x.codes is not None
             first, second = (layout.cells(block.x.codes, factors) for factors in pair)
@@ -170,10 +167,8 @@ def _drop_bridges(
         for matrix in links:
             matrix.eliminate_zeros()
         labels = tuple(torch.from_numpy(own) for own in components(*links))
-        inside, before = (
-            partial(_in_one_group, replace(layout, groups={pair: labels}), pair),
-            rows.count,
-        )
+        inside = partial(_in_one_group, replace(layout, groups={pair: labels}), pair)
+        before = rows.count
         staying = int(rows.group.total(torch.stack([inside(b).sum() for b in rows.blocks()]).sum()))
         terms = " and ".join(":".join(factors) for factors in pair)
         if not staying:
@@ -186,6 +181,32 @@ def _drop_bridges(
             lost[terms] += before - staying
             groups[pair] = labels
             rows.keep(inside)
+            return True
+    return False
+
+
+def _plainly_linked(
+    rows: Rows, layout: Layout, cells: Cells, pair: tuple[Term, Term], share: bool
+) -> bool:
+    """Return whether a table of counts shows that two small sets of effects separate no row.
+
+    That is so if one level is linked both ways with all of the other set, and each of its own set
+    with some. It spares most models the sparse graph, and large ones a pass over their rows.
+    """
+    sizes = [layout.size(factors) for factors in pair]
+    if sizes[0] * sizes[1] > max(rows.count, SAMPLE_ROWS):
+        return False
+    present = [(cells[factors][0] > 0).cpu().numpy() for factors in pair]
+
+    def links(block: Batch) -> Tensor:
+        assert block.x.codes is not None
+        first, second = (layout.cells(block.x.codes, factors) for factors in pair)
+        keys, size = torch.add(second, first, alpha=sizes[1]), sizes[0] * sizes[1]
+        return torch.stack([keys.bincount(w, size) for w in (block.y, 1 - block.y * share)])
+
+    for some in (MemoryRows(rows.probe, rows.group), rows):
+        both = (some.total(links).cpu().numpy() > 0).all(0).reshape(sizes)[np.ix_(*present)]
+        if any(side.all(1).any() and side.any(1).all() for side in (both, both.T)):
             return True
     return False
 
