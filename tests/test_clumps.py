@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 import torch_semiparam as tsp
 from benchmarks import accuracy
 from tests.samples import fit, fit_paper, gap
-from torch_semiparam.equation import pilot
+from torch_semiparam.equation import guided
 
 FORMULA = "y ~ x + price + C(unit)"
 pytestmark = pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
@@ -64,7 +64,7 @@ def test_the_pilots_pull_vanishes_as_rows_grow(monkeypatch):
     """Under Cauchy errors the logit is wrong, so leaning on it more must stop mattering."""
     tables = [tsp.simulate(n, seed=3) for n in (2000, 100_000)]
     usual = [fit_paper(data) for data in tables]
-    monkeypatch.setattr(pilot, "LEAN", 4 * pilot.LEAN)
+    monkeypatch.setattr(guided, "SHRINKAGE", 4 * guided.SHRINKAGE)
     small, large = (gap(fit_paper(data), own) for data, own in zip(tables, usual, strict=True))
     assert large < min(0.15, small)
 

@@ -29,7 +29,7 @@ from torch_semiparam.core.sparse import (
     symmetric_times,
     times,
 )
-from torch_semiparam.equation.pilot import LeaningSmoother
+from torch_semiparam.equation.guided import GuidedSmoother
 from torch_semiparam.equation.score import LinkEstimate, Smoother
 from torch_semiparam.smoothing.smoother import KernelSmoother, SieveSmoother
 
@@ -94,9 +94,9 @@ class SmootherMatrix:
         if isinstance(smoother, SieveSmoother):
             band = sparse.csr_array((smoother.nodes.size,) * 2)
             inward = outward = smoother.basis
-        elif isinstance(smoother, LeaningSmoother):
+        elif isinstance(smoother, GuidedSmoother):
             band = sparse.diags_array(smoother.trust.cpu().numpy()) @ _banded(smoother.kernel)
-            inward, outward = smoother.through_line()
+            inward, outward = smoother.through_spline()
         else:
             band, inward = _banded(smoother), smoother.mass.new_zeros(0, smoother.nodes.size)
             outward = inward

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_semiparam.core.design import finish_gram
 from torch_semiparam.core.fused import NARROW
 from torch_semiparam.core.threads import product
-from torch_semiparam.equation.pilot import LeaningSmoother
+from torch_semiparam.equation.guided import GuidedSmoother
 from torch_semiparam.equation.score import LinkEstimate, Smoother
 from torch_semiparam.smoothing.nodes import Grid, Nodes
 from torch_semiparam.smoothing.smoother import KernelSmoother
@@ -76,20 +76,27 @@ class Moments:
         return self._by_node[0]
 
     @cached_property
-    def _fits(self) -> tuple[Tensor, Tensor | None]:
-        if isinstance(self.smoother, LeaningSmoother):
-            return self.smoother.fits(self.sums)
-        return self.smoother.fit(self.sums), None
-
-    @property
-    def means(self) -> Tensor:
+    def _smoothed(self) -> Tensor:
         """``(width, nodes)``: ``Ê[x | z]``."""
-        return self._fits[0]
+        return self.smoother.fit(self.sums)
+
+    @cached_property
+    def means(self) -> Tensor:
+        """``(width, nodes)``: the m for which a row's error enters the score times ``x − m``.
+
+        That is ``Ê[x | z]``, plus the smooth of x̃, since the row's outcome moves Ĝ too. The second
+        term matters only where the smoother shrinks towards its pilot.
+        """
+        if not isinstance(self.smoother, GuidedSmoother):
+            return self._smoothed
+        left = torch.addcmul(self.sums, self.mass, self._smoothed, value=-1)
+        return self.smoother.fit(left).add_(self._smoothed)
 
     @property
     def kernel_means(self) -> Tensor | None:
-        """What they would be without the pilot, if there is one."""
-        return self._fits[1]
+        """``Ê[x | z]`` as it would be without the pilot, if there is one."""
+        smoother = self.smoother
+        return smoother.kernel.fit(self.sums) if isinstance(smoother, GuidedSmoother) else None
 
     def _centred(self, gram: Tensor, sums: Tensor, totals: Tensor, means: Tensor) -> Tensor:
         """``Σ v x̃ x̃'`` from ``Σ v x x'`` and the sums of ``v x`` and of v by node."""
@@ -109,7 +116,7 @@ class Moments:
 
     @cached_property
     def _curvature(self) -> Tensor:
-        return self.curvature(self.means)
+        return self.curvature(self._smoothed)
 
     def free_curvature(self) -> tuple[Tensor, Tensor]:
         """The curvature in the free coefficients, and which of them it says nothing about.

@@ -1,162 +1,154 @@
-"""A kernel estimate that leans on a parametric one where rows are few.
+"""The pilot: a penalised spline of the link, on the scale of a parametric family.
 
-With G₀ the *pilot*, the logit, Poisson or straight line in the index that fits the rows best,
+    G₀(z) = F(γ₀ u + Σ_k γ_k B_k(asinh(u / 2))),
 
-    Ĝ(z) = G₀(z) + Σ_j K_h(z − z_j) (y_j − G₀(z_j)) / (Σ_j K_h(z − z_j) + λ / h),
-
-an additive form of Glad's (1998) "Parametrically guided non-parametric regression". λ is a fixed
-number of rows, so the pull vanishes as the table grows. ``Ê[x | z]`` leans in the same way on a
-straight line in z. With no rows near, the score is the pilot's own; with many, it is the paper's.
+where u is the standardised index, F is the logistic, exponential or identity function, and the B_k
+are cubic B-splines on evenly spaced knots. The rows choose the penalty on the spline's slope. So G₀
+is the logit, Poisson or least-squares curve until they contradict it, and then follows them. Knots
+and penalty both move smoothly with the coefficients, as the search for the root needs.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torch_semiparam.core.host import beside, host, silent
+from torch_semiparam.core.host import silent, weighted_products
+from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.equation.penalty import penalty_size
 from torch_semiparam.parametric.binned import fit_binned
 from torch_semiparam.parametric.families import Canonical
-from torch_semiparam.smoothing.nodes import Grid, Nodes
-from torch_semiparam.smoothing.smoother import KernelSmoother
 
-# λ: the rows within a bandwidth at which the kernel and the pilot have an equal say.
-LEAN = 60.0
-# Sparse rows keep the weight 1/2 in a table of this many rows, and 1/n of it in larger ones. Any
-# weight at all lets a sparse level find its root; a vanishing one keeps the pilot's bias out.
-SMALL = 2000.0
-# Past this many columns a table counts as smaller, by the square of the ratio. A weight that falls
-# among one level's rows hides the row that holds the level back, and its equation loses its root.
-_FEW_COLUMNS = 20
-# Scales from the centre beyond which that weight also falls as 1/u², so that one outlier, whose
-# residual and covariates both grow as u, has a bounded pull.
-_FAR = 8.0
+_SPACING = 0.2  # of the knots in asinh(u / 2): 0.4 scales at the centre, about one bandwidth
+_STRETCHES = 6  # between two knots, each of which counts as one point in choosing the penalty
+_ROUNDS = 2  # of choosing the penalty; the first takes the line's misfit for noise
+# The four B-splines that cover a knot interval, as polynomials in the position within it.
+_CUBICS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+# `least_penalty` is a multiple of levels × (between / within)², less a few rows so that it is 0 for
+# ordinary categories. Resamples of real panels need at least a third of this multiple to converge.
+_PER_LEVEL, _FREE_ROWS = 0.05, 5.0
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """``G₀(z) = F(γ₀ + γ₁ u)``, with ``u = (z − middle) / scale``."""
+    """A fitted G₀.
+
+    Attributes:
+        first: the knot interval that holds the lowest rows. Beyond the rows the spline is level.
+        penalty: the matrix that was added to the curvature in ``gamma``.
+    """
 
     family: Canonical
-    middle: float
+    first: int
     gamma: np.ndarray
-
-
-@dataclass(frozen=True)
-class LeaningSmoother:
-    """``kernel``, applied to what the ``pilot`` leaves, for an index of ``width`` columns."""
-
-    kernel: KernelSmoother
-    pilot: Pilot
-    width: int = 1
+    penalty: np.ndarray
 
     @classmethod
     @silent
-    def of(
-        cls, kernel: KernelSmoother, family: Canonical, outcome: Tensor, width: int = 1
-    ) -> LeaningSmoother:
-        """Fit the pilot to the nodes' sums of y."""
-        points, mass = host(kernel.points), host(kernel.mass)
-        order = slice(None) if isinstance(kernel.nodes, Grid) else points.argsort()
-        middle = float(points[order].take(mass[order].cumsum().searchsorted(0.5), mode="clip"))
-        smoother = cls(kernel, Pilot(family, middle, np.zeros(2)), width)
-        weight = host(smoother.weight) * mass
-        held = weight.nonzero()[0]
-        means = (host(outcome)[held] / mass[held]).clip(*family.bounds)
-        # Filled in place, to keep the line and the weights, which do not depend on it.
-        smoother.pilot.gamma[:] = fit_binned(
-            family, smoother._line.take(held, 1), weight[held], means
-        )
-        return smoother
+    def fit(
+        cls,
+        family: Canonical,
+        u: np.ndarray,
+        weight: np.ndarray,
+        means: np.ndarray,
+        within: float,
+        count: int,
+        least: float,
+    ) -> Pilot:
+        """Fit by penalised quasi-likelihood to rows that are binned at the increasing points u.
 
-    def on(self, nodes: Nodes, mass: Tensor) -> LeaningSmoother:
-        """The same smoother for the same rows, binned to other nodes."""
-        return replace(self, kernel=self.kernel.on(nodes, mass))
+        Args:
+            weight: each bin's share of the ``count`` rows, and ``means`` its mean outcome.
+            within: the outcome's variance within the bins.
+            least: a lower bound on the penalty, in rows' worth of information.
+        """
+        position = _position(u)
+        first, last = (int(end // 1) for end in position[[0, -1]])
+        basis = _basis(u, first, last - first + 4)
+        rises = np.diff(np.eye(len(basis))[1:], axis=0)
+        roughness = rises.T @ rises / _SPACING
 
-    @property
-    def scale(self) -> float:
-        return self.kernel.scale
+        starts = np.flatnonzero(np.diff(position * _STRETCHES // 1, prepend=-np.inf))
+        merge = partial(np.add.reduceat, indices=starts, axis=-1)
+        total = merge(weight)
+        merged, merged_means = merge(basis * weight) / total, merge(means * weight) / total
+        line = fit_binned(family, np.stack([merged[0], np.ones(len(total))]), total, merged_means)
+        gamma = line.take(np.arange(len(basis)), mode="clip")
+        for _ in range(_ROUNDS):
+            _, fit, slope = family.cumulant(gamma @ merged)
+            curvature, information = weighted_products(merged, slope * total), slope @ total
+            misfit = weight @ np.square(means - family.cumulant(gamma @ basis)[1])
+            noise = curvature * ((within + misfit) / max(information * count, 1e-300))
+            working = curvature @ gamma + merged @ (total * (merged_means - fit))
+            size = penalty_size(curvature, roughness, working, noise)
+            penalty = max(size, least * information / count) * roughness
+            gamma = fit_binned(family, merged, total, merged_means, penalty, gamma)
+        return cls(family, first, fit_binned(family, basis, weight, means, penalty, gamma), penalty)
 
-    @property
-    def bandwidth(self) -> float:
-        return self.kernel.bandwidth
+    def basis(self, u: np.ndarray) -> np.ndarray:
+        """Return u and the B-splines at u, of shape ``(len(gamma), len(u))``."""
+        return _basis(u, self.first, len(self.gamma) - 1)
 
-    @cached_property
-    def _line(self) -> np.ndarray:
-        """``(2, nodes)``: 1 and u."""
-        line = np.ones((2, self.kernel.nodes.size))
-        line[1] = (host(self.kernel.points) - self.pilot.middle) / self.scale
-        return line
+    def latent_slope(self, u: np.ndarray) -> np.ndarray:
+        """Return the derivative in u of ``F⁻¹(G₀)``."""
+        splines, at = _covering(u, self.first, len(self.gamma) - 1)
+        slopes = _CUBICS[:, 1:] @ np.stack([np.ones_like(at), 2 * at, 3 * at * at])
+        return self.gamma[0] + (self.gamma[1 + splines] * slopes).sum(0) / np.hypot(u, 2) / _SPACING
 
-    @cached_property
-    @silent
-    def _pilot(self) -> tuple[np.ndarray, np.ndarray]:
-        """G₀ and F' at the nodes."""
-        return self.pilot.family.cumulant(self.pilot.gamma @ self._line)[1:]
 
-    @cached_property
-    def _leaning(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where the kernel's density is positive, that, and its reciprocal with λ added."""
-        density = np.maximum(host(self.kernel.density), 0)
-        return density, (density > 0) / (density + LEAN / (self.kernel.count * self.bandwidth))
+def _position(u: np.ndarray) -> np.ndarray:
+    return np.arcsinh(u / 2) / _SPACING
 
-    @cached_property
-    def trust(self) -> Tensor:
-        """The kernel's say at each node, from 0 to 1."""
-        return self._tensor(np.multiply(*self._leaning))
 
-    @cached_property
-    def weight(self) -> Tensor:
-        count = self.kernel.count / max(1, self.width / _FEW_COLUMNS) ** 2
-        sparse = SMALL / (SMALL + count) / (1 + np.square(self._line[1] / _FAR))
-        return self.kernel.inner(sparse + (1 - sparse) * host(self.kernel.weight))
+def _covering(u: np.ndarray, first: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return which four of ``size`` B-splines cover each u, and its place between their knots."""
+    position = _position(u)
+    interval = np.floor(position)
+    splines = interval.astype(int) + np.arange(-first, 4 - first)[:, None]
+    return splines.clip(0, size - 1), position - interval
 
-    @cached_property
-    @silent
-    def _projection(self) -> np.ndarray:
-        """``(2, nodes)``: from the nodes' sums of v to its line in u, weighted as the pilot is."""
-        weighted = self._line * (host(self.weight) * self._pilot[1])
-        (a, b), (_, c) = (weighted * host(self.kernel.mass)) @ self._line.T
-        a, c = a * (1 + 1e-10) + 1e-150, c * (1 + 1e-10) + 1e-150
-        return np.array([[c, -b], [-b, a]]) / (a * c - b * b) @ weighted
 
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        return beside(array, self.kernel.mass)
+def _basis(u: np.ndarray, first: int, size: int) -> np.ndarray:
+    splines, at = _covering(u, first, size)
+    square = at * at
+    values = _CUBICS @ np.stack([np.ones_like(at), at, square, square * at])
+    cells = (1 + splines) * len(u) + np.arange(len(u))
+    basis = np.bincount(cells.ravel(), values.ravel(), (1 + size) * len(u)).reshape(1 + size, -1)
+    basis[0] = u
+    return basis
 
-    @silent
-    def link(self, outcome: Tensor, derivative: bool = False) -> Tensor:
-        """Ĝ at the nodes, or its slope with ``trust`` held fixed, from the nodes' sums of y."""
-        level, density = self._pilot
-        left = self._tensor(host(outcome) - host(self.kernel.mass) * level)
-        own = density * (self.pilot.gamma[1] / self.scale) if derivative else level
-        return self._tensor(own + host(self.trust) * host(self.kernel.fit(left, derivative)))
 
-    def fit(self, sums: Tensor) -> Tensor:
-        """``Ê[v | z]`` at the nodes, from the nodes' sums of v, in which it is linear."""
-        return self.fits(sums.reshape(-1, sums.shape[-1]))[0].reshape(sums.shape)
+def least_penalty(rows: Rows, coefficients: Tensor) -> float:
+    """Return the least penalty, in rows, under which the pilot and the dummies can be told apart.
 
-    def fits(self, sums: Tensor) -> tuple[Tensor, Tensor]:
-        """`fit` and the kernel's own, for ``sums`` of shape ``(m, nodes)``, from one smoothing."""
-        line = self._tensor(self._line)
-        both = self.kernel.fit(torch.cat([sums, self.kernel.mass * line]))
-        kept = torch.addcmul(line, self.trust, both[-2:], value=-1)
-        on_line = sums @ self._tensor(self._projection.T)
-        return (on_line @ kept).addcmul_(self.trust, both[:-2]), both[:-2]
+    Where the index varies far more between the levels of a category than within them, moving the
+    levels and bending the link do nearly the same thing, and a free pilot leaves the equation with
+    many roots. The bound does not grow with the rows, so its pull vanishes as they do.
+    """
+    dense = rows.group.concatenate(rows.probe.x.dense)
+    dummies = ((dense == 0) | (dense == 1)).all(0).nonzero()[:, 0]
+    if len(dummies) < 2 and not rows.probe.x.levels:
+        return 0.0
+    dummies = dummies[dense[:, dummies].sum(0).argsort(stable=True)]
+    middle = rows.group.concatenate(rows.probe.x.matvec(coefficients)).median()
+    size = max(rows.probe.x.levels, len(dummies)) + 1
 
-    def through_line(self) -> tuple[Tensor, Tensor]:
-        """A and B, each ``(2, nodes)``, with ``fit(s) = trust · kernel.fit(s) + s AᵀB``."""
-        line = self._tensor(self._line)
-        kept = line - self.trust * self.kernel.fit(self.kernel.mass * line)
-        return self._tensor(self._projection), kept
+    def sums(block: Batch) -> Tensor:
+        """Return the sums of 1, z and z² by level; a row's rarest dense dummy is its level too."""
+        index = block.x.matvec(coefficients) - middle
+        rarest = pad(block.x.dense[:, dummies], (0, 1), value=1.0).argmax(1)
+        terms = [rarest, *(codes for codes, _ in block.x.terms())]
+        powers = torch.stack([torch.ones_like(index), index, index.square()])
+        return torch.stack([index.new_zeros(3, size).index_add_(1, t, powers) for t in terms])
 
-    @silent
-    def transposed(self, sums: Tensor) -> Tensor:
-        """The t for which ``Σ_j t(z_j) x_j = Σ_nodes sums · Ê[x | z]``, whatever x is."""
-        given = host(sums)
-        local = host(self.kernel.kernel_sums(self._tensor(given * self._leaning[1])))
-        left = given - host(self.kernel.mass) * local
-        return self._tensor(local + (self._line @ left) @ self._projection)
+    counts, first, second = rows.total(sums).unbind(1)
+    levels, squares = (counts > 0).sum(1), second.sum(1)
+    total = (squares - first.sum(1).square() / rows.count) / max(rows.count - 1, 1)
+    within = (squares - (first.square() / counts.clamp(min=1)).sum(1)) / (rows.count - levels)
+    odds = (total / within.clamp(min=1e-6 * total) - 1).nan_to_num(0.0).clamp(min=0)
+    return max(_PER_LEVEL * float((levels * odds.square()).max()) - _FREE_ROWS, 0.0)

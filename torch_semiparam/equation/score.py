@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -12,18 +13,20 @@ from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.equation.guided import GuidedSmoother
 from torch_semiparam.equation.passes import PlacedRows, residuals, within
-from torch_semiparam.equation.pilot import LeaningSmoother
 from torch_semiparam.parametric.families import PILOTS
 from torch_semiparam.smoothing.nodes import ExactNodes, Grid, Location, Nodes
 from torch_semiparam.smoothing.scale import binned_scale, covering_grid, sample_spread
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.smoothing.smoother import KernelSmoother, Layer, SieveSmoother
 
-Smoother = LeaningSmoother | KernelSmoother | SieveSmoother
+Smoother = GuidedSmoother | KernelSmoother | SieveSmoother
 
 # A second-order kernel at this share of the bandwidth resolves about as much as the sixth-order.
 _HEAPED_BANDWIDTH = 0.4
+# Σ y² of the rows in use, which would otherwise cost every step one more pass.
+_SQUARES: WeakKeyDictionary[Rows, float] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,9 @@ class Equation:
         stretch: a factor on the bandwidth, found while solving.
         heaped: so many rows share one value of the index that a kernel's negative lobes would
             cancel the rows beside them, so the second-order kernel is used.
-        family: the pilot's, on which Ĝ leans where rows are few. A floor or a sieve takes none.
+        family: the pilot's, towards which Ĝ shrinks. A floor or a sieve takes no pilot.
         span: the least and the greatest index, if a sample's range left a whole level off the grid.
+        least_penalty: on the pilot's spline, in rows; None, which acts as 0, until it is measured.
     """
 
     smoothing: Smoothing
@@ -54,6 +58,7 @@ class Equation:
     heaped: bool = False
     family: str | None = None
     span: Tensor | None = None
+    least_penalty: float | None = None
 
     @property
     def rate(self) -> float:
@@ -64,23 +69,6 @@ class Equation:
     @property
     def is_efficient(self) -> bool:
         return self.efficiency is not None and self.efficiency.numel() > 0
-
-    def smoother(
-        self, nodes: Nodes, mass: Tensor, outcome: Tensor, scale: float, width: int = 1
-    ) -> Smoother:
-        """The smoother of rows that have the shares ``mass`` of these nodes."""
-        smoothing, count = self.smoothing, self.count
-        if smoothing.sieve is None:
-            bandwidth, order = scale * self.rate, 2 if self.heaped else None
-            kernel = KernelSmoother(
-                self.layer, nodes, mass, scale, bandwidth, count, smoothing.floor, order
-            )
-            if self.family is None or smoothing.floor is not None:
-                return kernel
-            return LeaningSmoother.of(kernel, PILOTS[self.family], outcome, width)
-        assert isinstance(nodes, Grid)
-        # Follows the degrees that the paper uses: 9 at 2,500 rows, 25 at 248,060, 31 at a million.
-        return SieveSmoother(nodes, mass, scale, smoothing.sieve or min(31, round(count**0.25) + 2))
 
     def index(self, x: Design, coefficients: Tensor) -> Tensor:
         return x.matvec(coefficients).sub_(self.offset(coefficients))
@@ -164,8 +152,29 @@ class LinkEstimate:
 
     @cached_property
     def smoother(self) -> Smoother:
-        width = len(self.coefficients)
-        return self.equation.smoother(self.nodes, self.mass, self.outcome, self.scale, width)
+        """The smoother that the equation names, for these rows."""
+        equation, nodes, mass, scale = self.equation, self.nodes, self.mass, self.scale
+        smoothing, count = equation.smoothing, equation.count
+        if smoothing.sieve is not None:
+            assert isinstance(nodes, Grid)
+            # The degrees that the paper uses: 9 at 2,500 rows, 25 at 248,060, 31 at a million.
+            degree = smoothing.sieve or min(31, round(count**0.25) + 2)
+            return SieveSmoother(nodes, mass, scale, degree)
+        bandwidth, order = scale * equation.rate, 2 if equation.heaped else None
+        kernel = KernelSmoother(
+            equation.layer, nodes, mass, scale, bandwidth, count, smoothing.floor, order
+        )
+        if equation.family is None or smoothing.floor is not None:
+            return kernel
+        return GuidedSmoother.of(
+            kernel,
+            PILOTS[equation.family],
+            self.outcome,
+            mean_square=self.mean_square,
+            count=self.rows.count,
+            width=len(self.coefficients),
+            least_penalty=equation.least_penalty or 0.0,
+        )
 
     @cached_property
     def link(self) -> Tensor:
@@ -183,8 +192,9 @@ class LinkEstimate:
     @cached_property
     def mean_square(self) -> float:
         """The mean of y²."""
-        squares = self.rows.total(lambda block: block.weighted(block.y) @ block.y)
-        return float(squares) / self.total_weight
+        if self.rows not in _SQUARES:
+            _SQUARES[self.rows] = float(self.rows.total(lambda b: b.weighted(b.y) @ b.y))
+        return _SQUARES[self.rows] / self.total_weight
 
     def squared_error(self, fit: Tensor) -> Tensor:
         """The mean of ``(y − fit)²``, for a fit given at the nodes."""

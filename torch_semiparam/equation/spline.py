@@ -18,10 +18,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_semiparam.core.host import aligned, beside, host, silent, weighted_products
+from torch_semiparam.core.host import beside, host, silent, weighted_products
 from torch_semiparam.core.linalg import inverse_of, solver_of
 from torch_semiparam.core.rows import Rows, outcome_range
 from torch_semiparam.equation.passes import IndexedRows
+from torch_semiparam.equation.penalty import penalty_size
 from torch_semiparam.parametric.binned import fit_binned
 from torch_semiparam.parametric.families import PILOTS, Canonical, natural_bounds, usual_family
 from torch_semiparam.smoothing.scale import REACH, sample_spread
@@ -33,8 +34,7 @@ _FEWEST_ROWS = 8  # between two of the spline's knots, and behind the level at w
 _BY_ROWS, _BY_CLIMB, _BY_INDEX = 0.45, 0.4, 0.15
 _ROUNDS = 3  # of choosing the penalty and refitting; a fourth changes nothing that shows
 _STRETCHES = 16  # between two knots, each of which counts as one point in choosing the penalty
-_SAME = 0.01  # a change in the penalty too small to refit for; its candidates are 78% apart
-_PENALTIES = np.logspace(-7, 3, 41)  # relative to the rows' own curvature: from none to parametric
+_SAME = 0.01  # a change in the penalty too small to refit for
 # The spline's argument at the link's knots: near the index in the bulk, its log in the tails.
 _STRETCHED = np.arcsinh(POINTS / 2)
 # A code such as 99999 would drag the line anywhere, so far rows only shape the table's ends.
@@ -233,7 +233,7 @@ def _choose_penalty(
         noise = merge(_squared_residuals(squares, family.cumulant(gamma @ columns)[1]))
         meat = weighted_products(merged, noise)
         working = hessian @ gamma + merged @ (total * (means - fit))
-        before, size = size, _penalty(hessian, roughness, working, meat)
+        before, size = size, penalty_size(hessian, roughness, working, meat)
         if abs(size - before) < _SAME * size:
             break
         gamma = fit_binned(family, merged, total, means, size * roughness, gamma)
@@ -246,31 +246,6 @@ def _roughness(knots: np.ndarray) -> np.ndarray:
     widths = np.maximum((padded[4:-1] - padded[1:-4]) / 3, 1e-6)
     rises = np.diff(np.eye(len(knots) + 3)[1:], axis=0)
     return rises.T @ (rises / widths[:, None])
-
-
-def _penalty(rows: np.ndarray, rough: np.ndarray, target: np.ndarray, noise: np.ndarray) -> float:
-    """The penalty's size, by the restricted likelihood of the working model (Wood, 2011).
-
-    In directions that make the rows' curvature d and the roughness ``1 − d`` at once, it is
-    ``Σ log(d + λ (1 − d)) − rank · log λ − Σ b² / (d + λ (1 − d)) / φ``. The dispersion φ comes
-    from squared residuals, so that it suits any weights and any variance.
-    """
-    unit = max(rows[1:, 1:].sum(), 1e-300)
-    both = rows / unit + rough
-    both.reshape(-1)[:: len(both) + 1] *= 1 + 1e-9
-    both[0, 0] += 1e-300
-    # In torch, since SciPy's solver would leave its threads spinning.
-    factor = torch.linalg.cholesky(aligned(both))
-    whiten = torch.linalg.solve_triangular(factor, aligned(np.eye(len(both))), upper=False)
-    shares, rotation = map(host, torch.linalg.eigh(whiten @ aligned(rows / unit) @ whiten.T))
-    directions = host(whiten).T @ rotation
-    # The two largest are the line, which is not penalised.
-    shares, directions = shares[:-2].clip(0, 1), directions[:, :-2]
-    dispersion = (directions * (noise @ directions)).sum() / unit / max(shares.sum(), 1e-300)
-    signal = (target @ directions) ** 2 / unit / max(dispersion, 1e-300)
-    curvature = shares + _PENALTIES[:, None] * (1 - shares) + 1e-300
-    criterion = (np.log(curvature / _PENALTIES[:, None]) - signal / curvature).sum(1)
-    return float(_PENALTIES[criterion.argmin()] * unit)
 
 
 def _ordered(

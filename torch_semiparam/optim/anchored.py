@@ -17,6 +17,7 @@ from torch_semiparam.equation.bandwidth import (
     oversmooths,
 )
 from torch_semiparam.equation.efficiency import efficient_weights
+from torch_semiparam.equation.pilot import least_penalty
 from torch_semiparam.equation.preconditioner import Preconditioner
 from torch_semiparam.equation.score import Equation, LinkEstimate, ScaledGrid, estimate_link
 from torch_semiparam.optim.lbfgs import LBFGS
@@ -168,6 +169,9 @@ class AnchoredUpdate(Update):
 
     def _from_anchor(self, coefficients: Tensor, lr: float) -> Tensor:
         self.final = None
+        if self.equation.least_penalty is None:
+            least = least_penalty(self._pilot, coefficients)
+            self.equation = replace(self.equation, least_penalty=least)
         estimate = self.estimate(self.table, coefficients)
         anchor = self._first(estimate) if self.anchor is None else self._moved(estimate)
         while equation := self._revised(anchor, estimate):

@@ -15,6 +15,16 @@ _SETTLED = 1e-7  # a step's gain over the deviance; Newton's next would be about
 _RIDGE = 1e-10  # of each diagonal entry, for functions that the occupied bins cannot tell apart
 
 
+def solve_ridged(hessian: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return ``hessian⁻¹ right``, after adding a trace of ridge to ``hessian`` in place."""
+    diagonal = hessian.reshape(-1)[:: len(hessian) + 1]
+    diagonal += _RIDGE * diagonal + 1e-300
+    _, _, solution, singular = dgesv(hessian, right)
+    if singular:
+        raise ArithmeticError("the curvature along the index is singular")
+    return solution
+
+
 @silent
 def fit_binned(
     family: Canonical,
@@ -36,13 +46,7 @@ def fit_binned(
     weighted = basis * weight
 
     def solve(curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        hessian = weighted_products(basis, weight * curvature) + penalty
-        diagonal = hessian.reshape(-1)[:: len(hessian) + 1]
-        diagonal += _RIDGE * diagonal + 1e-300
-        _, _, solution, singular = dgesv(hessian, gradient)
-        if singular:
-            raise ArithmeticError("the curvature along the index is singular")
-        return solution
+        return solve_ridged(weighted_products(basis, weight * curvature) + penalty, gradient)
 
     gamma = start
     if gamma is None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_semiparam.core.linalg import definite_factor, inverse_of, invert
 from torch_semiparam.core.threads import product
+from torch_semiparam.equation.guided import GuidedSmoother
 from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.preconditioner import DensePreconditioner, rising_slope
 from torch_semiparam.equation.score import LinkEstimate
@@ -24,14 +25,23 @@ _MOST_MEASURED = 16  # coefficients, each of which costs the score on all rows t
 _MOST_RATIO = 4.0  # of the score's differences to Λ's, either way; more is the score's roughness
 
 
-def link_slope(estimate: LinkEstimate, spline: Spline) -> Tensor:
-    """G' at the estimate's nodes, from the stored link.
-
-    The kernel's own slope is so noisy where the index is heaped that Λ can turn singular.
-    """
+def spline_slope(estimate: LinkEstimate, spline: Spline) -> Tensor:
+    """Return the stored link's G' at the estimate's nodes."""
     binned, slopes = spline.binned, spline.slope
     index = estimate.nodes.points(slopes) + estimate.equation.offset(estimate.coefficients)
     return interpolate(slopes, (index - binned.location) / binned.scale)
+
+
+def link_slope(estimate: LinkEstimate, spline: Spline) -> Tensor:
+    """Return the G' for Λ at the estimate's nodes: the pilot's as far as Ĝ shrinks towards it.
+
+    The stored link's slope stands in for the kernel's, which is so noisy where rows tie on the
+    index that Λ can turn singular.
+    """
+    slope, smoother = spline_slope(estimate, spline), estimate.smoother
+    if not isinstance(smoother, GuidedSmoother):
+        return slope
+    return torch.lerp(smoother.pilot_slope, slope, smoother.trust)
 
 
 def normaliser_vanished(estimate: LinkEstimate) -> bool:
@@ -127,7 +137,8 @@ class Bread:
 
     def link_response(self) -> Tensor:
         """``dγ/dβ``, with the index measured from the equation's centre."""
-        spline, slope = self.spline, self.slope[:: self.moments.stride]
+        spline = self.spline
+        slope = spline_slope(self.estimate, spline)[:: self.moments.stride]
         moved = (spline.basis[:, self.node_knots] * slope) @ self.moments.sums[1:].T
         telling = slope.clamp(min=0) * self.estimate.smoother.weight[:: self.moments.stride]
         typical = self.moments.sums[1:] @ telling / (self.moments.mass @ telling).clamp(min=1e-300)

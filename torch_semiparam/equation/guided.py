@@ -1,0 +1,177 @@
+"""A kernel estimate that shrinks towards the pilot G₀ where rows are few.
+
+    Ĝ(z) = G₀(z) + Σ_j K_h(z − z_j) (y_j − G₀(z_j)) / (Σ_j K_h(z − z_j) + λ / h)
+
+is an additive form of Glad's (1998) "Parametrically guided non-parametric regression". λ is a fixed
+number of rows, so the shrinkage vanishes as the table grows. ``Ê[x | z]`` shrinks in the same way,
+towards the spline that the pilot's own basis, weights and penalty give x. Then
+``mean w G' x̃ x̃'`` is the score's derivative however much either is shrunk.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_semiparam.core.host import beside, host, silent, weighted_products
+from torch_semiparam.equation.pilot import Pilot
+from torch_semiparam.parametric.binned import solve_ridged
+from torch_semiparam.parametric.families import Canonical
+from torch_semiparam.smoothing.nodes import Grid, Nodes
+from torch_semiparam.smoothing.scale import Collapsed
+from torch_semiparam.smoothing.smoother import KernelSmoother
+
+# λ: the rows within a bandwidth at which the kernel and the pilot have an equal say.
+SHRINKAGE = 60.0
+# Sparse rows keep the weight 1/2 in a table of this many rows, and 1/n of it in larger ones. Any
+# weight at all lets a sparse level find its root; a vanishing one keeps the pilot's bias out.
+SMALL = 2000.0
+# Past this many columns a table counts as smaller, by the square of the ratio. A weight that falls
+# among one level's rows hides the row that holds the level back, and its equation loses its root.
+_FEW_COLUMNS = 20
+# Scales from the centre beyond which that weight also falls as 1/u², so that one outlier, whose
+# residual and covariates both grow as u, has a bounded pull.
+_FAR = 8.0
+
+
+def _standardised(kernel: KernelSmoother, middle: float) -> np.ndarray:
+    return (host(kernel.points) - middle) / kernel.scale
+
+
+def _row_weight(kernel: KernelSmoother, u: np.ndarray, width: int) -> Tensor:
+    count = kernel.count / max(1, width / _FEW_COLUMNS) ** 2
+    sparse = SMALL / (SMALL + count) / (1 + np.square(u / _FAR))
+    return kernel.inner(sparse + (1 - sparse) * host(kernel.weight))
+
+
+@dataclass(frozen=True)
+class GuidedSmoother:
+    """``kernel``, applied to what the ``pilot`` leaves, for an index of ``width`` columns.
+
+    Attributes:
+        middle: the index's median, from which the pilot measures it.
+    """
+
+    kernel: KernelSmoother
+    pilot: Pilot
+    middle: float
+    width: int
+
+    @classmethod
+    @silent
+    def of(
+        cls,
+        kernel: KernelSmoother,
+        family: Canonical,
+        outcome: Tensor,
+        *,
+        mean_square: float,
+        count: int,
+        width: int,
+        least_penalty: float,
+    ) -> GuidedSmoother:
+        """Fit the pilot to the nodes' sums of y, which come from ``count`` rows."""
+        points, mass = host(kernel.points), host(kernel.mass)
+        held = mass.nonzero()[0]
+        held = held if isinstance(kernel.nodes, Grid) else held[points[held].argsort()]
+        share, means = mass[held], host(outcome)[held] / mass[held]
+        middle = float(np.interp(0.5, share.cumsum() - share / 2, points[held]))
+        within = max(mean_square - share @ np.square(means), 0.0)
+        u = _standardised(kernel, middle)
+        weight = host(_row_weight(kernel, u, width))[held] * share
+        if not (inner := weight > 0).any():
+            raise Collapsed("every row lies beyond the grid")
+        bins = u[held][inner], weight[inner], means[inner].clip(*family.bounds)
+        return cls(kernel, Pilot.fit(family, *bins, within, count, least_penalty), middle, width)
+
+    def on(self, nodes: Nodes, mass: Tensor) -> GuidedSmoother:
+        """The same smoother for the same rows, binned to other nodes."""
+        return replace(self, kernel=self.kernel.on(nodes, mass))
+
+    @property
+    def scale(self) -> float:
+        return self.kernel.scale
+
+    @property
+    def bandwidth(self) -> float:
+        return self.kernel.bandwidth
+
+    @cached_property
+    def _u(self) -> np.ndarray:
+        return _standardised(self.kernel, self.middle)
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        return self.pilot.basis(self._u)
+
+    @cached_property
+    @silent
+    def _pilot(self) -> tuple[np.ndarray, np.ndarray]:
+        """G₀ and F' at the nodes."""
+        return self.pilot.family.cumulant(self.pilot.gamma @ self._basis)[1:]
+
+    @cached_property
+    @silent
+    def pilot_slope(self) -> Tensor:
+        """G₀' at the nodes."""
+        return self._tensor(self._pilot[1] * self.pilot.latent_slope(self._u) / self.scale)
+
+    @cached_property
+    def _densities(self) -> tuple[np.ndarray, np.ndarray]:
+        """The kernel's density where it is positive, and its reciprocal with λ added."""
+        density = np.maximum(host(self.kernel.density), 0)
+        return density, (density > 0) / (density + SHRINKAGE / (self.kernel.count * self.bandwidth))
+
+    @cached_property
+    def trust(self) -> Tensor:
+        """The kernel's say at each node, from 0 to 1."""
+        return self._tensor(np.multiply(*self._densities))
+
+    @cached_property
+    def weight(self) -> Tensor:
+        """The weight w of the rows at each node."""
+        return _row_weight(self.kernel, self._u, self.width)
+
+    @cached_property
+    @silent
+    def _projection(self) -> np.ndarray:
+        """``(K, nodes)``: from the nodes' sums of v to the coefficients of its spline in u."""
+        weight = host(self.weight) * self._pilot[1]
+        curvature = weighted_products(self._basis, weight * host(self.kernel.mass))
+        inverse = solve_ridged(curvature + self.pilot.penalty, np.eye(len(curvature)))
+        return host(self._tensor(inverse) @ self._tensor(self._basis * weight))
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return beside(array, self.kernel.mass)
+
+    @silent
+    def link(self, outcome: Tensor, derivative: bool = False) -> Tensor:
+        """Ĝ at the nodes, or its slope with ``trust`` held fixed, from the nodes' sums of y."""
+        level = self._pilot[0]
+        left = self._tensor(host(outcome) - host(self.kernel.mass) * level)
+        own = host(self.pilot_slope) if derivative else level
+        return self._tensor(own + host(self.trust) * host(self.kernel.fit(left, derivative)))
+
+    def fit(self, sums: Tensor) -> Tensor:
+        """``Ê[v | z]`` at the nodes, from the nodes' sums of v, in which it is linear."""
+        spline = sums @ self._tensor(self._projection).T @ self._tensor(self._basis)
+        left = torch.addcmul(sums, self.kernel.mass, spline, value=-1)
+        return spline.addcmul_(self.trust, self.kernel.fit(left))
+
+    def through_spline(self) -> tuple[Tensor, Tensor]:
+        """A and B, each ``(K, nodes)``, with ``fit(s) = trust · kernel.fit(s) + s AᵀB``."""
+        basis = self._tensor(self._basis)
+        kept = basis - self.trust * self.kernel.fit(self.kernel.mass * basis)
+        return self._tensor(self._projection), kept
+
+    @silent
+    def transposed(self, sums: Tensor) -> Tensor:
+        """The t for which ``Σ_j t(z_j) x_j = Σ_nodes sums · Ê[x | z]``, whatever x is."""
+        given = host(sums)
+        local = host(self.kernel.kernel_sums(self._tensor(given * self._densities[1])))
+        left = given - host(self.kernel.mass) * local
+        return self._tensor(local + (self._basis @ left) @ self._projection)
