@@ -79,7 +79,7 @@ def test_heavy_tails_and_wild_cells(n, column, kind):
 @pytest.mark.filterwarnings("ignore::torch_semiparam.ConvergenceWarning")
 def test_an_index_in_clumps_gets_a_narrower_bandwidth():
     random = np.random.default_rng(0)
-    x = np.c_[random.normal(size=(20_000, 2)), 30 * random.integers(0, 2, 20_000)]
+    x = np.c_[random.normal(size=(20_000, 2)), 300 * random.integers(0, 2, 20_000)]
     x[:, 2] += random.normal(size=20_000)
     y = x @ TRUTH + 3 * np.tanh(x @ TRUTH) + random.normal(size=20_000)
     adjusted, unadjusted = (

@@ -76,7 +76,7 @@ def test_errors_that_rest_on_a_few_rows_point_to_it(formula):
     a, b, noise = random.normal(size=(3, 6000))
     data = pd.DataFrame({"a": a, "b": b, "y": a + 0.3 * b + noise, "unit": np.arange(6000) % 600})
     assert "bootstrap" not in repr(fit(formula, data, normalize="a"))
-    data.loc[:2, ["b", "y"]] = [[3, 140], [-3, 100], [3, -120]]
+    data.loc[:2, ["b", "y"]] = [[4, 70], [-4, 50], [4, -60]]
     with pytest.warns(tsp.DataWarning, match="'b': a handful of rows.*bootstrap"):
         fit(formula, data, normalize="a")
 

@@ -14,6 +14,7 @@ from torch_semiparam.smoothing.smoother import KernelSmoother
 # One value of the index with this share of the rows outweighs its neighbours' whole bandwidth;
 # in a small table, fewer rows than this can tie by chance.
 _HEAP, _FEWEST_IN_HEAP = 0.05, 20
+_TRIED = (2, 8)  # divisors of the bandwidth; a clump can be too narrow for half of it to help
 NARROWEST, WIDEST = 1 / 32, 3.0  # multiples of the rule's bandwidth
 
 
@@ -39,7 +40,7 @@ def _kernel(estimate: LinkEstimate) -> KernelSmoother:
 
 
 def oversmooths(estimate: LinkEstimate, preconditioner: Preconditioner) -> bool:
-    """Whether half the bandwidth both fits plainly better and moves the root by a standard error.
+    """Tell whether a narrower bandwidth fits plainly better and moves the root by one error.
 
     The rule follows the spread of the index, which says nothing of how fast the link climbs. With
     a strong signal, or an index in separate clumps, its bias can be many standard errors.
@@ -63,7 +64,7 @@ def oversmooths(estimate: LinkEstimate, preconditioner: Preconditioner) -> bool:
     # No monotone fit beats that of the nodes' own means, which takes no smoothing to try.
     if not fits_better(outcome / mass):
         return False
-    narrow = estimate.halved()
-    return (
+    return any(
         fits_better(narrow.link) and preconditioner.distance(narrow.score() - estimate.score()) > 1
+        for narrow in map(estimate.narrowed, _TRIED)
     )

@@ -185,9 +185,10 @@ class LinkEstimate:
         """The estimate from the same rows, after a ``step`` in the free coefficients."""
         return estimate_link(self.rows, self.equation, self.coefficients + pad(step, (1, 0)))
 
-    def halved(self) -> LinkEstimate:
-        """The estimate at half the bandwidth, from the same sums."""
-        return replace(self, equation=replace(self.equation, stretch=self.equation.stretch / 2))
+    def narrowed(self, factor: float) -> LinkEstimate:
+        """Return the estimate at the bandwidth over ``factor``, from the same sums."""
+        stretch = self.equation.stretch / factor
+        return replace(self, equation=replace(self.equation, stretch=stretch))
 
     @cached_property
     def mean_square(self) -> float:
