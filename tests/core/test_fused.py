@@ -189,3 +189,18 @@ def test_the_compiled_glm_equals_torch(family, full, monkeypatch):
     fits.append(fit_parametric(rows, family, x.dense[0], tolerance=1e-3, usable=usable))
     ours, plain = ([f.coefficients, f.hessian.matrix(), f.loss, f.dispersion] for f in fits)
     torch.testing.assert_close(ours, plain, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("ending", ["nbc", "nbi"])
+def test_a_damaged_cache_is_written_again(ending, tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+
+    def double(values):
+        values *= 2
+
+    values = np.ones(2)
+    loops.compiled("f8[::1]")(double)(values)
+    (damaged,) = tmp_path.rglob(f"*.{ending}")
+    damaged.write_bytes(b"")
+    loops.compiled("f8[::1]")(double)(values)
+    assert values.tolist() == [4, 4] and damaged.stat().st_size

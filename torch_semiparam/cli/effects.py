@@ -11,7 +11,8 @@ from torch_semiparam.cli import saved
 from torch_semiparam.cli.console import Status, plain_warnings
 from torch_semiparam.cli.parsing import refuse_repeats
 from torch_semiparam.cli.tables import FORMATS, check_target, write_report
-from torch_semiparam.data.files import open_source
+from torch_semiparam.data.columns.headers import Headers
+from torch_semiparam.data.files import Source, open_source
 
 
 def run(arguments: list[str]) -> Status:
@@ -25,7 +26,8 @@ def run(arguments: list[str]) -> Status:
     with plain_warnings():
         result, read = saved.load(given)
         rows = open_source(given.FILE, read)
-        options = {"alpha": given.alpha, "by": given.by, "at": _settings(given.at or [], result)}
+        at = _settings(given.at or [], result, rows)
+        options = {"alpha": given.alpha, "by": given.by, "at": at}
         if given.predictions:
             table = result.average_predictions(rows, **options)
         else:
@@ -35,8 +37,8 @@ def run(arguments: list[str]) -> Status:
     return Status.OK if result.converged else Status.NOT_CONVERGED
 
 
-def _settings(texts: list[str], result: tsp.Result) -> dict[str, list[Any]]:
-    """``{"age": [30, 60]}`` from ``age=30,60``. Quotes keep a comma inside a label."""
+def _settings(texts: list[str], result: tsp.Result, rows: Source) -> dict[str, list[Any]]:
+    """Turn ``age=30,60`` into ``{"age": [30, 60]}``. Quotes keep a comma inside a value."""
     settings, variables = dict[str, list[Any]](), result._fit.encoding.variables
     for text in texts:
         name, _, values = text.partition("=")
@@ -44,12 +46,18 @@ def _settings(texts: list[str], result: tsp.Result) -> dict[str, list[Any]]:
             raise tsp.DataError(f"--at takes each name once, as in age=30,60; not {text!r}")
         levels = variables[name].levels if name in variables else []
         spelt = {str(level): level for level in levels}
-        settings[name] = [spelt.get(v, _number(v)) for v in next(csv.reader([values]))]
+        header = Headers(rows.columns).find(name)
+        cells = map(str.strip, next(csv.reader([values])))
+        settings[name] = [spelt[c] if c in spelt else _value(rows, header, c) for c in cells]
     return settings
 
 
-def _number(text: str) -> float | str:
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
+def _value(rows: Source, column: str | None, text: str) -> Any:
+    """Read a value as the file's column is read, or else as Python writes numbers."""
+    with suppress(ValueError):
+        return int(text)
+    if column is not None and (value := rows.read_value(column, text)) is not None:
+        return value
+    with suppress(ValueError):
+        return float(text)
     return text

@@ -18,7 +18,7 @@ HELP, FULL_HELP = ("-h", "--help"), "--help-all"
 
 _MODEL = "a saved model, or the folder that fit --out wrote"
 _ROWS_OUT = "a .csv, .csv.gz or .parquet file; by default, CSV goes to standard output"
-_READ = "--read.delimiter, --read.sheet and others say how to read an ambiguous file. "
+_READ = "--read.delimiter, --read.missing, --read.sheet and others say how to read a file. "
 _SETTINGS = "Every key of a config is a flag too, as in --trainer.max_steps 500. "
 
 Add = Callable[..., Any]

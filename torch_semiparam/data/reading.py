@@ -57,7 +57,7 @@ class Reading:
     def __init__(self, spec: Spec, data: Any, group: Group, sharded: bool) -> None:
         self.table = table = Table(data, spec.read)
         self._notes: list[str] = []
-        self.warnings: list[str] = []
+        self.warnings = list(table.source.warnings)
         sides = declare(
             spec.weights, spec.exposure, spec.cluster, table.index, self.warnings, table.headers
         )

@@ -83,7 +83,9 @@ def fit_parametric(
             trial = _balance_levels(rows, family, centre, coefficients, usable)
         sums = _sums(rows, family, centre, trial, usable, mean)
         loss, total_weight = sums.loss, sums.total_weight
-        if not loss <= best + 1e-12 * abs(best) and best < math.inf:
+        # Columns far from 0 leave the latent index, and so the loss, fewer digits.
+        rounding = 1e-12 + 1e-15 * float(centre.abs() @ (trial + step)[: len(centre)].abs())
+        if not loss <= best + rounding * abs(best) and best < math.inf:
             coefficients += step
             step *= min(0.5, _FARTHEST / _longest(rows, step, centre, usable))
             coefficients -= step

@@ -75,6 +75,11 @@ class Cells:
             raise DataError(f"at needs one value for {name!r}, or a list of them, none missing")
         if name == self.fit.exposure and not all(np.isreal(v) and 0 < v < np.inf for v in values):
             raise DataError(f"the exposure {name!r} must be set to positive numbers")
+        encoding = self.fit.encoding
+        labels = encoding.values.get(name, [None])
+        is_text = name not in encoding.kinds and all(isinstance(label, str) for label in labels)
+        if is_text and any(isinstance(value, int | float) for value in values):
+            raise DataError(f"{name!r} holds text, such as {listing(labels, 3)}; give it as text")
         return list(dict.fromkeys(values))
 
     def _require_few(self, count: float) -> None:
@@ -190,9 +195,8 @@ def marginal_effects(
     levels = pd.Index([line.label for line in lines]).factorize()[0]
     order = np.lexsort([levels, [place[line.variable] for line in lines]])
     labels = [(line.label, *key) for line, key in zip(lines, keys, strict=True)]
-    table = pd.DataFrame(
-        values, _index(labels, ["variable", *cells.names]), ["effect", "std_error"]
-    )
+    first = "term" if "variable" in cells.names else "variable"
+    table = pd.DataFrame(values, _index(labels, [first, *cells.names]), ["effect", "std_error"])
     table.insert(0, "change", [line.change for line in lines])
     notes = _explain(lines, values, "effect can be estimated for")
     if sample.settled and logs:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torch_semiparam.results import summary
@@ -25,7 +26,9 @@ class MakeTables:
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         fit = self._fit
-        table = coefficient_table(fit, fit.layout.covariates, 0.05).rename(index=tidy)
+        slopes = [fit.terms[term] for term in fit.layout.group_slopes if term in fit.terms]
+        columns = np.setdiff1d(fit.layout.covariates, np.concatenate([[-1], *slopes]))
+        table = coefficient_table(fit, columns, 0.05).rename(index=tidy)
         return table.rename(columns=_COLUMNS).rename_axis("Coefficient")
 
     @property
@@ -34,7 +37,15 @@ class MakeTables:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(map(for_print, self._fit.layout.absorbed)) or None
+        """Name the fixed effects as fixest does, so that they share a row with pyfixest's."""
+        layout, names = self._fit.layout, []
+        for term in (*layout.absorbed, *layout.group_slopes):
+            parts = max((p.parts for p in layout.coded if p.term == term), key=len, default=())
+            groups = "^".join(for_print(part.factor) for part in parts if part.suffix is None)
+            slope = ":".join(for_print(part.factor) for part in parts if part.suffix is not None)
+            # maketables splits at each plus sign.
+            names.append(f"{groups}[[{slope}]]".replace("+", "\uff0b") if slope else groups)
+        return "+".join(filter(None, names)) or None
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_semiparam.data.columns.kinds import in_time_order
 from torch_semiparam.data.columns.types import is_number, numbers, scalar
 from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.formula.terms import Part
@@ -215,7 +216,7 @@ def _first_half(frame: pd.DataFrame, unit: str, time: str | None) -> np.ndarray:
     """Marks each unit's earlier rows. An odd row goes to the two halves in turn."""
     if time is not None and frame[time].isna().any():
         raise DataError(f"{time!r} is missing in some rows, so they cannot be put in order")
-    ordered = frame if time is None else frame.sort_values(time, kind="stable")
+    ordered = frame if time is None else frame.sort_values(time, kind="stable", key=in_time_order)
     units = ordered.groupby(unit, observed=True)[unit]
     sizes = units.transform("size")
     if sizes.median() < _FEWEST_ROWS:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.data.arrays import prepare_arrays
+from torch_semiparam.data.columns.kinds import as_value_of
 from torch_semiparam.data.columns.levels import Coded
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.formula.encoding import Encoded
@@ -80,7 +81,8 @@ class Part:
             frame[name] = _like(frame[name], value)
         encoded = self.fit.encoding.encode(frame, quiet=True)
         encoded = replace(encoded, x=self.fit.encoding.holding_residuals(encoded.x, self.rows.x))
-        known = encoded.valid if self.settled is None else encoded.valid | self.settled
+        known = encoded.valid & ~self.fit.encoding.not_estimable(self.frame, frame, changes.keys())
+        known = known if self.settled is None else known | self.settled
         return frame, encoded, ~known.numpy()
 
     def at(self, values: Mapping[str, Any]) -> Part | None:
@@ -110,11 +112,8 @@ def _like(column: pd.Series, value: Any) -> Any:
         found = np.flatnonzero((labels == value) | (labels.astype(str) == str(value)))
         if len(found):
             return pd.Categorical.from_codes(np.full(len(column), found[0]), dtype=column.dtype)
-    elif column.dtype.kind in "mM" or (column.dtype.kind == "b" and value in (0, 1)):
-        try:
-            return pd.Series(value, column.index).astype(column.dtype).array
-        except (TypeError, ValueError):
-            raise DataError(f"{column.name!r} holds {column.dtype}, unlike {value!r}") from None
+    elif column.dtype.kind in "mMb":
+        return pd.Series(as_value_of(column, value), column.index).array
     return value
 
 

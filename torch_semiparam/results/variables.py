@@ -209,6 +209,8 @@ class _Derivative:
             return "it holds labels, which have no derivative"
         values = numbers(days(column) if self.dated else column).astype(np.float64)
         if (found := self._stepped(part, values)) is None:
+            if any(self.name in alias.variables for alias in part.fit.layout.aliases):
+                return UNSEEN
             return _CALENDAR if self.dated else _UNDEFINED
         step, once, twice = found
         block, scale = part.block, torch.from_numpy(values if self.relative else np.ones(1))

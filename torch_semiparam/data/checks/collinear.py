@@ -14,12 +14,13 @@ from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import AbsorbedGram, AbsorbedSum, absorbs, sets_to_absorb
-from torch_semiparam.core.rows import LevelSet, Rows
+from torch_semiparam.core.rows import Batch, LevelSet, Rows, mapped, outcome_range
 from torch_semiparam.core.schur import Schur
 from torch_semiparam.core.sparse import SparseSum, components, entries, times
 from torch_semiparam.data.checks.profile import SAMPLE_ROWS, ColumnProfile, small_sample
-from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout
+from torch_semiparam.data.formula.layout import MAX_COLUMNS, Alias, Layout
 from torch_semiparam.errors import DataError
+from torch_semiparam.parametric.glm import fit_parametric
 
 # The share of a column's sum of squares that must be its own.
 TOLERANCE = 1e-11
@@ -31,7 +32,8 @@ _MOST_CROSSED = 250_000_000  # covariates × levels, whose cross-products then t
 def find_collinear(rows: Rows, layout: Layout, seen: ColumnProfile) -> dict[int, list[int]]:
     """Each redundant column, with the columns that (with the constant) make it up.
 
-    Fixed effects have the first claim, then dense columns in their order, then slopes by group.
+    Fixed effects have the first claim, then other dummies, the slopes written after the bar, the
+    dense columns in their order, and last the other slopes by group.
     """
     width, size = layout.width, max(SAMPLE_ROWS, 8 * layout.width)
     if not layout.spans and _plainly_independent(seen, layout.order):
@@ -49,6 +51,75 @@ def find_collinear(rows: Rows, layout: Layout, seen: ColumnProfile) -> dict[int,
     return _dependent(*_moments(rows, width, centre, scale, shift), layout)
 
 
+def is_one_basis(layout: Layout, columns: list[int]) -> bool:
+    """Return whether these are all the columns of a spline, whose sum is a constant."""
+    if len(columns) < 2 or max(columns) >= len(layout.order):
+        return False
+    terms = {layout.dense[layout.order[column]].term for column in columns}
+    return len(terms) == 1 and len(columns) == sum(p.term in terms for p in layout.dense)
+
+
+def find_aliases(
+    rows: Rows,
+    layout: Layout,
+    seen: ColumnProfile,
+    dependent: dict[int, list[int]],
+    terms: dict[str, np.ndarray],
+) -> list[Alias]:
+    """Return an `Alias` for each of ``terms``, which gives the redundant columns of each.
+
+    One random combination of a term's columns stands for them all. It is regressed on the columns
+    that are kept only if it shares a variable with one that makes it up.
+    """
+    dense, aliases = len(layout.order), []
+    spans = [(layout.dense[j], range(i, i + 1)) for i, j in enumerate(layout.order)] + layout.spans
+    inputs = [
+        {n for q in p.parts for n in layout.inputs.get(q.factor, [q.factor])} for p, _ in spans
+    ]
+    owner = np.repeat(np.arange(len(spans)), [len(span) for _, span in spans])
+    for term, columns in terms.items():
+        sources = np.unique([j for column in columns.tolist() for j in dependent[column]]).astype(
+            int
+        )
+        variables = set().union(*(inputs[j] for j in np.unique(owner[columns])))
+        shared = [j for j in np.unique(owner[sources]) if inputs[j] & variables]
+        if is_one_basis(layout, [*columns[:1], *sources]) or (shared and term in layout.absorbed):
+            continue
+        weights = np.zeros(layout.width)
+        weights[columns] = np.random.default_rng(0).uniform(1, 2, len(columns))
+        if shared:
+            weights, fitted = _regressed(rows, weights, list(dependent), seen.centre[layout.order])
+            for j in shared:
+                # One column stands for a whole set of effects among the sources.
+                own = sources[owner[sources] == j] if spans[j][0].slope else np.array(spans[j][1])
+                weights[own] -= fitted[own]
+        own = {j: float(weights[j]) for j in np.flatnonzero(weights).tolist()}
+        on_dense = {layout.order[j]: weight for j, weight in own.items() if j < dense}
+        on_dummies = {j - dense: weight for j, weight in own.items() if j >= dense}
+        aliases.append(Alias(sorted(variables), on_dense, on_dummies))
+    return aliases
+
+
+def _regressed(
+    rows: Rows, weights: np.ndarray, redundant: list[int], centre: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scale ``X @ weights`` to at most 1, and regress it on the columns that are not redundant."""
+    dense, levels = len(centre), rows.probe.x.levels
+    kept = torch.ones(len(weights), dtype=torch.bool)
+    kept[redundant] = False
+    recoded = torch.arange(levels + 1).where(pad(kept[dense:], (0, 1)), levels)
+
+    def view(block: Batch) -> Batch:
+        x, y = block.x, block.x.matvec(torch.from_numpy(weights).to(block.y))
+        codes = None if x.codes is None else recoded[x.codes.T].T
+        return Batch(replace(x, dense=x.dense * kept[:dense].to(y), codes=codes), y)
+
+    own, middle = mapped(rows, view), torch.from_numpy(centre) * kept[:dense]
+    fit = fit_parametric(own, "ols", middle.to(own.probe.y), tolerance=0.0)
+    size = max(map(abs, outcome_range(own))) or 1.0
+    return weights / size, (fit.coefficients[:-1].cpu() * kept).numpy() / size
+
+
 def _plainly_independent(seen: ColumnProfile, order: list[int]) -> bool:
     """Columns that are far from collinear in a few rows have full rank in all."""
     if seen.glance.shape[1] < 2 * len(order):
@@ -64,7 +135,24 @@ def _plainly_independent(seen: ColumnProfile, order: list[int]) -> bool:
 
 
 def _largest(layout: Layout) -> range:
-    return max((s for p, s in layout.spans if len(p.parts) == 1), key=len, default=range(0))
+    """Return the columns of the largest single category; of a fixed effect, if there is any."""
+    single = [
+        span
+        for product, span in layout.spans
+        if len(product.parts) == 1 and (product.term in layout.absorbed or not layout.absorbed)
+    ]
+    return max(single, key=len, default=range(0))
+
+
+def _claims(layout: Layout) -> np.ndarray:
+    """Rank the columns. Of those that are collinear, the one with the highest rank is dropped."""
+    ranks = np.full(layout.width, 3)
+    for product, span in layout.spans:
+        if product.slope:
+            ranks[span.start : span.stop] = 2 if product.term in layout.group_slopes else 4
+        else:
+            ranks[span.start : span.stop] = product.term not in layout.absorbed
+    return ranks
 
 
 def _slope_centres(rows: Rows, layout: Layout) -> Tensor | None:
@@ -110,12 +198,9 @@ def _moments(
 def _dependent(
     gram: np.ndarray, sums: np.ndarray, total: float, layout: Layout
 ) -> dict[int, list[int]]:
-    spans = layout.spans
     # The largest effect's dummies are orthogonal, so they come out without a factorisation.
     largest = _largest(layout)
-    effects = [j for p, s in spans if not p.slope and s != largest for j in s]
-    slopes = [j for p, s in spans if p.slope for j in s]
-    rest = [*effects, *range(len(layout.order)), *slopes]
+    rest = [j for j in np.argsort(_claims(layout), kind="stable").tolist() if j not in largest]
     block = slice(largest.start, largest.stop)
     # A level that a sample misses has rows elsewhere, so it cannot be redundant.
     counts = np.where(gram.diagonal()[block] > 0, gram.diagonal()[block], 1.0)
@@ -155,6 +240,7 @@ def _among_many_levels(
     effects.sort(key=lambda own: spans[own.term][1] != _largest(layout))
     if layout.width > MAX_COLUMNS:  # a large set with levels tied together is slow to solve for
         effects.sort(key=lambda own: -own.size)
+    effects.sort(key=lambda own: spans[own.term][0].term not in layout.absorbed)
     dependent = _spanned_levels(rows, effects)
     absorbed = sets_to_absorb(effects, rows.count)
     if len(absorbed) > 2 and layout.width <= MAX_COLUMNS:
@@ -169,9 +255,7 @@ def _among_many_levels(
         sums.add(replace(x, codes=recoded[x.codes.T].T) if dependent else x, weight)
     gram = sums.total(rows.group)
 
-    slopes = [j for product, span in spans if product.slope for j in span]
-    columns = gram.border[:-1].numpy()
-    order = np.argsort((columns < dense) + 2 * np.isin(columns, slopes), kind="stable")
+    order = np.argsort(_claims(layout)[gram.border[:-1].numpy()], kind="stable")
     return _left_by_levels(gram, order) | dependent
 
 

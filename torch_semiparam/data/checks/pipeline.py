@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from torch_semiparam.data.checks.clusters import number_clusters
-from torch_semiparam.data.checks.collinear import find_collinear
+from torch_semiparam.data.checks.collinear import find_aliases, find_collinear, is_one_basis
 from torch_semiparam.data.checks.normalize import advise, require_continuous
 from torch_semiparam.data.checks.outcome import code_outcome
 from torch_semiparam.data.checks.profile import ColumnProfile, profile
+from torch_semiparam.data.checks.scales import check_scales
 from torch_semiparam.data.checks.separation import count_cells, drop_separated, with_empty_cells
 from torch_semiparam.data.columns.roles import Roles
 from torch_semiparam.data.columns.types import counted
@@ -57,6 +58,7 @@ def check(
     _require_enough_rows(rows.count, layout, found)
     seen = profile(rows, normalized)
     require_continuous(layout, seen, normalized)
+    layout = check_scales(rows, layout, seen, roles.outcome, found)
     before = rows.count
     if whole:
         layout, seen = drop_separated(rows, layout, cells, seen, kind, found)
@@ -166,12 +168,15 @@ def _drop_collinear(
         names = layout.names_at(columns)
         found.dropped_columns.update(zip(names, map(why, columns.tolist()), strict=True))
         first = found.dropped_columns[names[0]]
+        if is_one_basis(layout, [columns[0], *dependent[columns[0]]]):
+            continue
         found.warnings.append(
             f"dropped {names[0]!r}, which is {first}"
             if len(names) == 1
             else f"dropped {len(names):,} columns of {term} ({listing(names, 3)}); the first is "
             + first
         )
+    layout = replace(layout, aliases=find_aliases(rows, layout, seen, dependent, terms))
     if lost[-1] >= dense:
         layout, narrow = layout.without(lost[lost >= dense])
         rows.map_design(narrow)

@@ -51,11 +51,11 @@ def profile(rows: Rows, normalized: int | None) -> ColumnProfile:
     x, y = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
     width = x.shape[1]
     glance = x[:: max(1, len(y) // max(_GLANCED_ROWS, 2 * width))].T.copy()
-    counts, centre, scale = _spread(glance)
+    counts, centre, scale = spread(glance)
     unsettled = np.flatnonzero(counts < DISTINCT_CAP)
     columns = x.T[unsettled]
     if len(unsettled) and glance.shape[1] < len(y):
-        counts[unsettled], centre[unsettled], scale[unsettled] = _spread(columns)
+        counts[unsettled], centre[unsettled], scale[unsettled] = spread(columns)
     distinct = counts.tolist()
     tallies = {
         j: _tally(column, y)
@@ -82,7 +82,7 @@ def profile(rows: Rows, normalized: int | None) -> ColumnProfile:
     )
 
 
-def _spread(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def spread(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's number of values, median, and median of the deviations that are not 0."""
     ordered, size = np.sort(columns, axis=1), columns.shape[1]
     distinct = np.minimum(1 + (ordered[:, 1:] != ordered[:, :-1]).sum(1), DISTINCT_CAP)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pandas.api import types
 
 from torch_semiparam.data.columns.levels import Coded, Levels
 from torch_semiparam.data.columns.types import is_number, is_text, numbers, scalar
+from torch_semiparam.data.files.dates import ZONED, parse_dates
 from torch_semiparam.errors import DataError, listing
 
 
@@ -137,6 +140,63 @@ def as_dates(column: pd.Series) -> pd.Series | None:
         except (ValueError, TypeError):
             return None
     return None
+
+
+def as_value_of(column: pd.Series, value: Any) -> Any:
+    """Read one value that a user gives for a column of dates, durations or booleans."""
+    kind = column.dtype.kind
+    if kind == "b":
+        value = (
+            {"true": 1, "false": 0}.get(value.lower(), value) if isinstance(value, str) else value
+        )
+        return bool(value) if value in (0, 1) else value
+    what, example = ("dates", "2020-12-31") if kind == "M" else ("durations", "30 days")
+    refusal = f"{column.name!r} holds {what}, unlike {value!r}; write one such as {example!r}"
+    if isinstance(value, int | float) or (kind == "m" and re.fullmatch(r"[-+\d.]+", str(value))):
+        raise DataError(refusal)  # pandas would count nanoseconds.
+    if kind == "M" and isinstance(value, str):
+        cell = pa.array([value.strip()])
+        readings = {parse_dates(cell, day_first)[0].as_py() for day_first in (True, False)} - {None}
+        if len(readings) > 1:
+            raise DataError(
+                f"in {value!r} for {column.name!r}, the day or the month may come first; write "
+                f"{' or '.join(repr(str(date.date())) for date in sorted(readings))}"
+            )
+        value = readings.pop() if readings and not re.search(ZONED, value) else value
+    try:
+        return (pd.Timestamp if kind == "M" else pd.Timedelta)(value)
+    except (TypeError, ValueError):
+        raise DataError(refusal) from None
+
+
+def in_time_order(column: pd.Series) -> pd.Series:
+    """Return values that sort as the periods in ``column`` follow each other.
+
+    Text is read only if its labels differ in nothing but numbers whose order of significance is
+    plain: one number, a year and what follows it, or a part of a year and then the year.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = column.cat.categories
+        if column.cat.ordered or not labels.is_monotonic_increasing:  # The user has set an order.
+            return column.cat.codes
+        column = column.astype(labels.dtype)
+    if types.infer_dtype(column) != "string":
+        return column
+    if (numeric := pd.to_numeric(column, errors="coerce")).notna().all():
+        return numeric
+    if (dates := as_dates(column)) is not None:
+        return dates
+    coded = Coded.of(column)
+    if len({re.sub(r"\d+", "0", label) for label in coded.labels}) == 1:
+        parts = np.array([list(map(int, re.findall(r"\d+", label))) for label in coded.labels]).T
+        years = ((parts >= 1000) & (parts < 3000)).all(1).tolist()
+        if years == [False, True] or (len(years) == 1 or any(years[:1])):
+            order = np.lexsort(parts if years == [False, True] else parts[::-1])
+            return pd.Series(order.argsort()[coded.codes], column.index)
+    raise DataError(
+        f"{column.name!r} holds text whose order in time is not plain, such as "
+        f"{listing(coded.labels, 3)}; give it as numbers, dates or an ordered pd.Categorical"
+    )
 
 
 def _numpy_dates(column: pd.Series) -> pd.Series:

@@ -1,6 +1,8 @@
 """Turns a column of text cells into numbers, dates, booleans or labels, once its type is known."""
 
+import re
 from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -39,6 +41,19 @@ class ColumnType:
     plain: bool = False
     gaps: bool = False
     notes: tuple[str, ...] = ()
+
+    def read_value(self, text: str) -> Any:
+        """Convert one cell that a user types; None unless it is written as the column's are."""
+        bare = spellings.without_unit(text)
+        if pa.types.is_timestamp(self.kind):
+            stamp = parse_dates(pa.array([text]), self.day_first)[0].as_py()
+            return stamp and pa.scalar(stamp).cast(self.kind).as_py()
+        unit = self.unit if self.unit in text else ""
+        if self.kind not in (pa.int64(), pa.float64()) or (bare != text and not unit):
+            return None
+        own = ColumnType(pa.float64(), decimal=self.decimal, unit=unit)
+        fits = re.match(spellings.NUMBER[self.decimal], bare)
+        return own.convert(pa.array([text]))[0].as_py() if fits else None
 
     def convert(self, cells: pa.Array | pa.ChunkedArray) -> pa.Array:
         if self.plain:

@@ -18,6 +18,7 @@ class Concatenation(Source):
         names = dict.fromkeys(name for part in parts for name in part.columns)
         super().__init__("the list of tables", list(names), bulk=sum(part.bulk for part in parts))
         self._parts = list(parts)
+        self.warnings = [warning for part in parts for warning in part.warnings]
 
     @property
     def notes(self) -> list[str]:

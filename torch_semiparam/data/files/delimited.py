@@ -1,7 +1,9 @@
 """CSV, TSV and other delimited text."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -11,6 +13,7 @@ from torch_semiparam.data.files.arrow import ArrowSource, clip, to_frame
 from torch_semiparam.data.files.cells import ColumnType
 from torch_semiparam.data.files.detection import TypeDetector
 from torch_semiparam.data.files.dialect import detect_dialect
+from torch_semiparam.data.files.extent import describe_matched
 from torch_semiparam.data.files.options import ReadOptions
 from torch_semiparam.data.files.source import Use
 from torch_semiparam.data.files.splitting import split_cells
@@ -24,7 +27,7 @@ class DelimitedSource(ArrowSource):
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._options = options
-        self._text = open_text(path, options.encoding)
+        self._text = open_text(path, options.encoding, options.last_row)
         self._dialect = detect_dialect(self._text, options)
         self._types: dict[str, ColumnType] = {}
         self._spelled: dict[str, set[str]] = {}
@@ -38,6 +41,11 @@ class DelimitedSource(ArrowSource):
         elif options.encoding is None and self._text.encoding != "utf-8":
             self._note(f"{path} was read as {self._text.encoding.upper()}")
         self._note(*self._dialect.notes)
+        self.warnings += self._dialect.warnings
+
+    def read_value(self, column: str, text: str) -> Any:
+        self._with_gaps([column])
+        return self._types[column].read_value(text)
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
         wanted = self._wanted(columns)
@@ -83,15 +91,26 @@ class DelimitedSource(ArrowSource):
 
     def _cells(self, columns: list[str]) -> Iterator[list[pa.Array]]:
         rows, places = 0, {name: place for place, name in enumerate(self.columns)}
-        for block in split_cells(
-            self._text, self._dialect, [places[c] for c in columns], self._note
-        ):
+        positions, options, skipped = [places[name] for name in columns], self._options, 0
+        read = list(range(len(self.columns))) if options.skip else positions
+        for block in split_cells(self._text, self._dialect, read, self._note):
+            if options.skip:
+                found = (pc.match_substring_regex(c, options.skip_pattern) for c in block)
+                kept = pc.invert(reduce(pc.or_, (own.fill_null(False) for own in found)))
+                block = [block[j].filter(kept) for j in positions or [0]]
+                skipped += kept.false_count
+            if options.missing:
+                marks = pa.array(options.missing)
+                block = [
+                    pc.if_else(pc.is_in(pc.utf8_trim_whitespace(c), marks), None, c) for c in block
+                ]
             for name, cells in zip(columns if self._text.flawed else [], block, strict=False):
                 if len(bad := cells.filter(pc.match_substring(cells, UNREADABLE))):
                     raise unreadable_text(name, self.name, bad[0].as_py())
             rows += len(block[0])
             yield block
         self._rows = rows
+        self._note(*describe_matched(skipped, options, self.name))
 
     def _detectors(self, columns: list[str]) -> dict[str, TypeDetector]:
         around = self._dialect.surroundings

@@ -29,6 +29,7 @@ class Dialect:
     first_line: int
     surroundings: Surroundings
     notes: list[str]
+    warnings: list[str]
 
 
 def detect_dialect(text: TextFile, options: ReadOptions) -> Dialect:
@@ -49,8 +50,9 @@ def detect_dialect(text: TextFile, options: ReadOptions) -> Dialect:
     limit = extent.SAMPLE_ROWS + (options.header_row or 0)
     sample = list(islice(split_rows(mended, delimiter), limit))
     rows = [row for _, row in sample]
-    header, last = extent.locate_table(rows, where, options.header_row)
-    body = [row for row in rows[last + 1 :] if any(row)]
+    marked = extent.without_marks(rows, options)
+    header, last = extent.locate_table(marked, where, options.header_row)
+    body = [row for row in marked[last + 1 :] if any(row)]
     above = rows[:header] + rows[header + 1 : last + 1]
     titles = _fit_header(rows[header], body, delimiter)
     width = len(titles)
@@ -74,7 +76,22 @@ def detect_dialect(text: TextFile, options: ReadOptions) -> Dialect:
     quoted, bare = _quoted_columns(text.head[start:], delimiter, names)
     # Programs that write decimal commas separate cells with semicolons or tabs.
     around = Surroundings(where, marks, delimiter not in ";\t", quoted, quotes_numbers=not bare)
-    return Dialect(delimiter, names, width, start, text.size - length, last_line + 1, around, notes)
+    stop = text.size - length
+    totals = extent.warn_of_totals(_possible_totals(text, start, stop, delimiter), options, where)
+    return Dialect(delimiter, names, width, start, stop, last_line + 1, around, notes, totals)
+
+
+def _possible_totals(text: TextFile, start: int, stop: int, delimiter: str) -> list[list[str]]:
+    """Return some rows from each end of the table, around the first that may be a total."""
+    rows, offset = [], text.size - len(text.tail)
+    ends = [text.head[start:stop], text.tail[max(start - offset, 0) : max(stop - offset, 0)]]
+    for end in ends[: 1 + (offset > 0)]:
+        if found := re.search(rb"tota|summe\b|gesamt", end.lower()):
+            lines = end.decode(errors="ignore").split("\n")
+            first = max(end.count(b"\n", 0, found.start()) - extent.SAMPLE_ROWS, 0)
+            around = lines[first : first + 2 * extent.SAMPLE_ROWS]
+            rows += [row for _, row in split_rows(around, delimiter)]
+    return rows
 
 
 def _quoted_columns(rows: bytes, delimiter: str, names: list[str]) -> tuple[set[str], bool]:

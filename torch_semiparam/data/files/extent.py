@@ -2,11 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice, zip_longest
 from statistics import median_high
 
-from torch_semiparam.data.files.options import how_to_set
+from torch_semiparam.data.files.options import ReadOptions, how_to_set
 from torch_semiparam.data.files.spellings import excerpt, excerpts, is_missing, is_number
 from torch_semiparam.errors import DataError
 
@@ -18,6 +18,11 @@ SAMPLE_COLUMNS = 500
 _HEADER_ROWS = 10
 _DATE = re.compile(r"\d+([-/.])\d+\1\d+")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|totale|totaal|mean|average):?")
+_SUBTOTAL = re.compile(
+    r"(?i:(grand |sub[- ]?)?totals?|summe|(ins)?gesamt|totale|totaal):?"
+    r"|(Total|TOTAL|Subtotal),?( \S+){1,3}|(\S+ ){1,3}(Total|TOTAL)"
+)
+_RULE = re.compile(r"[-=_*]{3,}")
 
 
 def locate_table(rows: Sequence[Row], where: str, header_row: int | None) -> tuple[int, int]:
@@ -109,6 +114,33 @@ def describe_skipped(rows: Sequence[Row], side: str, where: str) -> list[str]:
     return [f"skipped {count} {side} the table in {where}, starting {excerpt(texts[0])}"]
 
 
+def describe_matched(count: int, options: ReadOptions, where: str) -> list[str]:
+    """Return the note on the ``count`` rows that the option ``skip`` left out, if it is set."""
+    return [f"skipped {count:,} rows of {where} that hold {options.skip}"] if options.skip else []
+
+
+def warn_of_totals(rows: Sequence[Row], options: ReadOptions, where: str) -> list[str]:
+    """Return a warning if some of the table's ``rows`` are labelled as totals of others."""
+    if options.skip is not None:
+        return []
+    cells = {cell for row in rows for cell in row[:SAMPLE_COLUMNS]}
+    for label in sorted(filter(_SUBTOTAL.fullmatch, cells), key=lambda cell: (len(cell), cell)):
+        # What most rows say, as "Total population" may, is no sum of the others.
+        if 2 * sum(label in row for row in rows) <= len(rows):
+            pattern = re.sub(r"^.+(?= (?:Total|TOTAL)$)", "*", label)
+            return [
+                f"{where} has rows marked {excerpt(label)}, which are used like any other; if they "
+                f"add up other rows, set {how_to_set('skip', pattern)}; if not, set skip to []"
+            ]
+    return []
+
+
+def without_marks(rows: Iterable[Row], options: ReadOptions) -> list[list[str]]:
+    """Return the rows with the cells that the user calls missing written as ``NA``."""
+    marks = set(options.missing or ())
+    return [["NA" if cell in marks else cell for cell in row] for row in rows]
+
+
 def _filled(row: Row) -> int:
     return sum(map(bool, row))
 
@@ -131,6 +163,8 @@ def _numbers(row: Row, numeric: Sequence[int]) -> int:
 
 
 def _is_note(row: Row, numeric: Sequence[int], width: int) -> bool:
+    if width > 1 and _filled(row) == 1 and _RULE.fullmatch(row[0]):
+        return True
     if all(map(is_missing, row)) or width == 1:
         return False
     sparse = 2 * _filled(row) <= width

@@ -40,14 +40,23 @@ def open_source(data: Any, options: ReadOptions | None = None) -> Source:
     """
     if isinstance(data, Source):
         return data
-    if isinstance(data, pd.DataFrame):
-        return FrameSource(data)
-    if isinstance(data, str | os.PathLike):
-        return _open_path(Path(os.fsdecode(data)).expanduser(), options or ReadOptions())
+    options = options or ReadOptions()
     if isinstance(data, list | tuple):
         if not data:
             raise DataError("data is an empty list; pass at least one table or path")
         return Concatenation([open_source(item, options) for item in data])
+    if isinstance(data, str | os.PathLike):
+        source = _open_path(Path(os.fsdecode(data)).expanduser(), options)
+    else:
+        source = _open_object(data)
+    if not isinstance(source, DelimitedSource | WorkbookSource):
+        options.refuse_edits(source.name)
+    return source
+
+
+def _open_object(data: Any) -> Source:
+    if isinstance(data, pd.DataFrame):
+        return FrameSource(data)
     if isinstance(data, pa.Table | pa.RecordBatch):
         return TableSource(pa.table(data))
     if isinstance(data, Mapping):

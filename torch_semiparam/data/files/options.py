@@ -1,5 +1,6 @@
 """What a user can say about a file that does not explain itself."""
 
+import re
 from dataclasses import dataclass
 
 from torch_semiparam.errors import DataError
@@ -17,6 +18,10 @@ class ReadOptions:
         sheet: The name of the workbook's sheet, or its position from 1.
         header_row: The row that holds the column names, counted from 1.
         day_first: Whether 01/02/2024 is in February.
+        last_row: The row at which the table ends, counted as `header_row` is.
+        missing: More cells that mean a missing value, in every column, as in ``[":", "-99"]``.
+        skip: Leave out each row that has one of these cells, as in ``["Total"]``. A ``*`` stands
+            for any text.
     """
 
     encoding: str | None = None
@@ -26,8 +31,15 @@ class ReadOptions:
     sheet: str | int | None = None
     header_row: int | None = None
     day_first: bool | None = None
+    last_row: int | None = None
+    missing: list[str] | str | None = None
+    skip: list[str] | str | None = None
 
     def __post_init__(self) -> None:
+        for name in ("missing", "skip"):
+            if (given := getattr(self, name)) is not None:
+                cells = [given] if isinstance(given, str | int | float) else given
+                object.__setattr__(self, name, [str(cell).strip() for cell in cells])
         # A tab is hard to type on a command line.
         if self.delimiter in ("\\t", "tab"):
             object.__setattr__(self, "delimiter", "\t")
@@ -54,6 +66,23 @@ class ReadOptions:
             raise DataError(f"decimal and thousands are both {self.decimal!r}; they must differ")
         if self.header_row is not None and self.header_row < 1:
             raise DataError(f"header_row counts from 1, so it cannot be {self.header_row}")
+        if self.last_row is not None and self.last_row <= (self.header_row or 1):
+            raise DataError(f"last_row must lie below the header, so it cannot be {self.last_row}")
+
+    @property
+    def skip_pattern(self) -> str:
+        """A regular expression, for `re` and for Arrow, that matches the cells of ``skip``."""
+        cells = (re.sub(r"[][\\.^$+?(){}|]", r"\\\g<0>", cell) for cell in self.skip or ())
+        return rf"^\s*(?:{'|'.join(cells).replace('*', '.*')})\s*$"
+
+    def refuse_edits(self, table: str) -> None:
+        """Raise `DataError` if an option asks to change rows that are not read as text."""
+        for name in ("last_row", "missing", "skip"):
+            if getattr(self, name):
+                raise DataError(
+                    f"the read option {name} is for text files and workbooks, and {table} is "
+                    "neither; load it with pandas, and edit the frame"
+                )
 
 
 def how_to_set(field: str, value: str | int) -> str:

@@ -50,6 +50,7 @@ class Source(ABC):
         bulk: Its size as a share of its format's limit for loading; 0 if never streamed.
         notes: What the reader decided that a user should see. Notes about a column are added
             when it is first read.
+        warnings: What may make the rows other than the user expects.
         has_index: Whether the rows' labels are the user's own, rather than positions from 0.
         elsewhere: What to add to the message about a column that it lacks.
     """
@@ -64,6 +65,7 @@ class Source(ABC):
         self.columns = list(columns)
         self.bulk = bulk
         self.large = bulk > 1
+        self.warnings: list[str] = []
         self._notes = list(notes)
         self._uses: dict[str, Use] = {}
 
@@ -74,6 +76,10 @@ class Source(ABC):
     def codes(self, column: str) -> dict[str, float]:
         """The number behind each value label of a column that has been read."""
         return {}
+
+    def read_value(self, column: str, text: str) -> Any:
+        """Read ``text`` as this column's cells are read; None if it is not written as they are."""
+        return None
 
     def expect_labels(self, column: str, known: Iterable[Any] = ()) -> None:
         """Say, before reading it, that a column only names groups; a model's are ``known``.

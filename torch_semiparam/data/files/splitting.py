@@ -172,7 +172,7 @@ def _ragged(row: list[str], line: int, where: str, dialect: Dialect) -> str:
     remedy = (
         f"put quotes around cells that contain {dialect.delimiter!r}"
         if len(row) > width
-        else "complete or delete the line"
+        else f"complete or delete the line, or end the table by {how_to_set('last_row', line - 1)}"
     )
     return (
         f"line {line} of {where} has {len(row)} cells where the header has {width} "

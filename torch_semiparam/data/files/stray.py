@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from torch_semiparam.data.files.options import how_to_set
 from torch_semiparam.data.files.source import DATA_ROW
 from torch_semiparam.data.files.spellings import excerpt, is_missing, is_number
 from torch_semiparam.errors import DataError
@@ -46,11 +47,22 @@ def check_text_column(
         )
     # A word such as "None" would be read as missing once the real stray is corrected.
     stray = int(min(np.flatnonzero(~numeric), key=lambda i: is_missing(text[i])))
+    where = f"{excerpt(distinct[stray])} at {_row(values, positions, stray)}"
+    end = "ReadOptions(last_row=...) or --read.last_row"
+    if name in text:
+        raise DataError(
+            f"{name!r} holds its own name at {_row(values, positions, text.index(name))}, so "
+            f"a second table or a repeated header starts there; in a file, end the table with {end}"
+            f", or leave out such rows with {how_to_set('skip', name)}"
+        )
     others = f" (and words in {words - 1:,} more rows)" if words > 1 else ""
+    in_a_file = (
+        f". If it marks a missing value, set {how_to_set('missing', text[stray][:60])}; if another "
+        f"table starts there, end this one with {end}"
+    )
     raise DataError(
-        f"{name!r} is numeric but for {excerpt(distinct[stray])} at "
-        f"{_row(values, positions, stray)}{others}; "
-        f"correct or empty the cell, or write {term} if the column is a category"
+        f"{name!r} is numeric but for {where}{others}; correct or empty the cell, or write {term} "
+        f"if the column is a category{in_a_file * (values.index.name == DATA_ROW)}"
     )
 
 

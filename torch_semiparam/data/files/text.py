@@ -61,13 +61,13 @@ class TextFile:
                 position += len(block)
 
 
-def open_text(path: Path, encoding: str | None) -> TextFile:
-    """Measure the file in one pass, finding the encoding if none is given."""
+def open_text(path: Path, encoding: str | None, lines: int | None = None) -> TextFile:
+    """Measure the file, or its first ``lines``, in one pass; find the encoding if none is given."""
     with _open_bytes(path) as file:
         start = file.read(4096)
     known = encoding or _evident_encoding(start)
     try:
-        text = _measure(path, known or "utf-8")
+        text = _measure(path, known or "utf-8", lines)
     except UnicodeError as error:  # In such as UTF-16, nothing after a fault can be trusted.
         raise DataError(
             f"{path} is not {known} text throughout ({error}); save it as UTF-8, or name its "
@@ -75,7 +75,7 @@ def open_text(path: Path, encoding: str | None) -> TextFile:
         ) from None
     if known or not text.flawed or not _is_western(path):
         return text
-    return _measure(path, "cp1252")
+    return _measure(path, "cp1252", lines)
 
 
 def unreadable_text(column: str, where: str, cell: str) -> DataError:
@@ -109,10 +109,15 @@ def _evident_encoding(start: bytes) -> str | None:
     return None
 
 
-def _measure(path: Path, encoding: str) -> TextFile:
+def _measure(path: Path, encoding: str, lines: int | None) -> TextFile:
     size, head, tail, flawed = 0, b"", b"", False
     unfinished = 0  # The length so far of the line that the last block ended in.
     for block in _decode(path, encoding):
+        if lines == 0:
+            break
+        if lines is not None:
+            block = b"".join(block.splitlines(keepends=True)[:lines])
+            lines -= block.count(b"\n")
         if b"\0" in block:
             in_first_line = b"\n" not in head + block[: block.index(b"\0")]
             if in_first_line or _LOST_DATA.search(tail[-255:] + block):

@@ -1,6 +1,7 @@
 """Excel and OpenDocument workbooks."""
 
 import datetime
+import re
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -30,11 +31,13 @@ class WorkbookSource(LoadedSource):
         with reading(path, "a workbook"), calamine.CalamineWorkbook.from_path(str(path)) as book:
             sheet, grid, notes = _choose_sheet(book, path, options.sheet)
         where = f"sheet {sheet!r} of {path}"
-        header, self._rows, skipped = _cut_table(grid, where, options.header_row)
+        header, self._rows, skipped = _cut_table(grid[: options.last_row], where, options)
         names = extent.column_names(header)
         super().__init__(where, names, notes=notes + skipped)
         self.elsewhere = "".join(f" (it {note})" for note in notes)
         self._options = options
+        words = [[cell.strip() for cell in row if isinstance(cell, str)] for row in self._rows]
+        self.warnings += extent.warn_of_totals(words, options, where)
         self._around = _surroundings(where, names, self._rows[: extent.SAMPLE_ROWS])
 
     def _count(self) -> int:
@@ -119,10 +122,12 @@ def _holds_table(grid: Grid) -> bool:
     return sum(any(is_number(_text(cell)) for cell in row) for row in rows) >= 3
 
 
-def _cut_table(grid: Grid, where: str, header_row: int | None) -> tuple[list[str], Grid, list[str]]:
+def _cut_table(grid: Grid, where: str, options: ReadOptions) -> tuple[list[str], Grid, list[str]]:
     """The header, the rows, and notes on what was left out."""
-    top = _texts(grid[: extent.SAMPLE_ROWS + (header_row or 0)])
-    header, last = extent.locate_table(top, where, header_row)
+    top = _texts(grid[: extent.SAMPLE_ROWS + (options.header_row or 0)])
+    header, last = extent.locate_table(
+        extent.without_marks(top, options), where, options.header_row
+    )
     rows = [row for row in grid[last + 1 :] if any(map(_text, row))]
     above = top[:header] + top[header + 1 : last + 1]
     used = [j for j, name in enumerate(top[header]) if name or any(row[j] != "" for row in rows)]
@@ -133,7 +138,14 @@ def _cut_table(grid: Grid, where: str, header_row: int | None) -> tuple[list[str
         raise DataError(f"{where} has no rows below its header in row {header + 1}")
     notes = extent.describe_skipped(above, "above", where)
     notes += extent.describe_skipped(tail[len(tail) - count :], "below", where)
-    return [top[header][j] for j in used], rows[: len(rows) - count], notes
+    rows = rows[: len(rows) - count]
+    if options.skip:
+        count, skipped = len(rows), re.compile(options.skip_pattern).match
+        rows = [row for row in rows if not any(skipped(_text(cell)) for cell in row if cell != "")]
+        notes += extent.describe_matched(count - len(rows), options, where)
+    if options.missing:
+        rows = [["" if _text(cell) in options.missing else cell for cell in row] for row in rows]
+    return [top[header][j] for j in used], rows, notes
 
 
 def _as_one_type(values: list[Any]) -> pa.Array | None:

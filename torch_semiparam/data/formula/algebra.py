@@ -20,7 +20,7 @@ from formulaic.parser.types import ASTNode, Token
 
 from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.formula import hints
-from torch_semiparam.data.formula.syntax import masked
+from torch_semiparam.data.formula.syntax import masked, split
 from torch_semiparam.data.formula.terms import MAX_COLUMNS, Term
 from torch_semiparam.errors import DataError
 
@@ -30,7 +30,7 @@ _RESOLVER = DefaultOperatorResolver()
 _NUMBER = r"(?:-?\s*[\d.]+|\([-+*/\d.\s]+\))"
 # A caret beside a number, but for `d ^ 1`, which may be meant to flip a dummy.
 _POWER = re.compile(rf"\^(?=\s*{_NUMBER})(?!\s*1(?![\d.]))|(?<=[(*/+-]\d)\s*\^|(?<=\(10)\s*\^")
-_SLOPES = re.compile(r"([\w.]+)(\[\[?)([^\[\]]+)\]\]?")
+_SLOPES = re.compile(r"([\w.]+|C\([^()]*\))\[(\[)?(.+)(?(2)\])\]")
 _WORD = re.compile(r"`_*`|(?<![\w.])\w+(?![\w.])")
 _KEYWORD = "_keyword_"
 # The keywords that an expression can have a use for.
@@ -174,15 +174,23 @@ class Algebra:
                     "as in I(age - 40), and write a name that is a number or has spaces as Q('...')"
                 )
             return {}
-        slopes = _SLOPES.fullmatch(token.token) if self._after_bar else None
-        if slopes and slopes[1] in self._headers and not self._released:
-            names = [name.strip(" `") for name in slopes[3].split(",")]
-            if all(name in self._headers for name in names):  # fixest's g[v] and g[[v]]
-                group = self._factor(slopes[1], lookup=True)
-                self.lookups.update(names)
-                own = [(group,)] if slopes[2] == "[" else []
-                return by_factors([*own, *((group, name) for name in names)])
+        slopes = _SLOPES.fullmatch(masked(token.token)) if self._after_bar else None
+        if slopes and token.kind is Token.Kind.PYTHON:
+            group, inner = (token.token[slice(*slopes.span(part))] for part in (1, 3))
+            if group in self._headers or group.startswith("C("):
+                group = self._factor(group, lookup=group in self._headers)
+                own = [] if slopes[2] else [(group,)]
+                return by_factors([*own, *((group, self._slope(s)) for s in split(inner, ","))])
         return by_factors([(self._factor(token.token, token.kind is Token.Kind.NAME),)])
+
+    def _slope(self, text: str) -> str:
+        """Return the factor for a ``v`` of fixest's ``g[v]``: a column, or any expression."""
+        text = text.strip()
+        if re.fullmatch(r"[^\W\d][\w.]*|`_*`", masked(text)):
+            self.lookups.add(name := text.strip("`"))
+            return name
+        is_call = re.fullmatch(r"[\w.]+\(.*\)", text) and len(split(text, " ")) == 1
+        return text if is_call else f"I({text})"
 
     def _factor(self, text: str, lookup: bool) -> str:
         if self._after_bar and (lookup or not text.startswith("C(")):

@@ -36,6 +36,7 @@ def add_effects(rows: EditableRows, layout: Layout, parsed: Parsed) -> Layout:
         coded=coded,
         observed={term: _observe(rows, layout, term) for term in by_cell},
         after_bar=tuple(text for t in parsed.after_bar if (text := ":".join(t)) in used),
+        group_slopes=tuple(":".join(t) for t in parsed.after_bar if t not in pure),
         absorbed=tuple(text for t in absorbed if (text := ":".join(t)) in used),
     )
     levels = {":".join(factors): layout.size(factors) for factors in layout.effects}

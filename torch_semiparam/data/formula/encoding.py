@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import PurePath
@@ -142,6 +142,20 @@ class Encoding:
         if stage is not None:
             self._fill_residuals(encoded, as_columns(q))
         return encoded
+
+    def not_estimable(self, before: pd.DataFrame, after: pd.DataFrame, changed: Set[str]) -> Tensor:
+        """Mark the rows whose index, once columns are ``changed``, rests on a dropped column."""
+        marks = torch.zeros(len(before), dtype=torch.bool)
+        if aliases := [alias for alias in self.layout.aliases if changed & set(alias.variables)]:
+            whole, designs = replace(self.layout, omitted={}), []
+            for table in map(self.table, (before, after)):
+                x = self._design(self._views(table, table.read(self.columns)), Gaps(len(before)))
+                x = whole.with_cells(x)
+                codes = None if x.codes is None else x.codes.clamp(min=0)
+                designs.append(whole.dummies(replace(x, codes=codes)))
+            for alias in aliases:
+                marks |= alias.moved(*designs)
+        return marks
 
     def holding_residuals(self, x: Design, of: Design) -> Design:
         """``x`` with the residuals of ``of``, which is the same rows before they were changed."""

@@ -8,9 +8,12 @@ from typing import Any
 
 from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.columns.levels import is_date
-from torch_semiparam.errors import DataError
+from torch_semiparam.data.files.options import how_to_set
+from torch_semiparam.data.files.spellings import is_number
+from torch_semiparam.data.formula.terms import MAX_COLUMNS
+from torch_semiparam.errors import DataError, listing
 
-_SPLINE = "write a spline as bs(x, df=4) or cr(x, df=4)"
+_SPLINE = "write a spline as bs(x, df=4) or cr(x, df=4, constraints='center')"
 _LAG = "add the lag as a column, as with data.groupby('id')['x'].shift()"
 _CALLS = {
     **dict.fromkeys(["factor", "as.factor", "ordered", "as.character"], "write a category as C(g)"),
@@ -122,6 +125,13 @@ def for_labels(text: str, levels: Sequence[Any]) -> str | None:
         return (
             f"{text!r} holds dates, and enters as a dummy for each; write C({text}) if that is "
             f"meant, days({text}) for a trend, or C({text}.dt.year) for years"
+        )
+    words = [w for w in levels[:MAX_COLUMNS] if isinstance(w, str) and not is_number(w)]
+    if 0 < 2 * len(words) < min(len(levels), MAX_COLUMNS):
+        return (
+            f"{text!r} holds numbers beside {listing(words)}, and enters as a dummy for each; if "
+            f"that marks a missing value in a file, set {how_to_set('missing', words[0][:60])}; if "
+            f"the column is a category, write C({text})"
         )
     if len(levels) < _FEWEST_QUANTITIES or not isinstance(levels[0], str):
         return None

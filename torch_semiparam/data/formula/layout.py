@@ -25,6 +25,43 @@ from torch_semiparam.data.formula.terms import MAX_COLUMNS, Part, Product, Term
 __all__ = ["MAX_COLUMNS", "Layout", "Part", "Product"]
 
 Groups = dict[tuple[Term, Term], tuple[Tensor, ...]]
+# A sum of changes in columns is 0 if it is under this share of their size. The rest is the error of
+# the least squares that found an `Alias`.
+_CANCELLED = 1e-4
+
+
+@dataclass(frozen=True)
+class Alias:
+    """A combination of columns, dropped ones among them, that no row of the fit could move alone.
+
+    Setting one of its ``variables`` to another value may move it. What the model then predicts
+    depends on which column was dropped, so it is not estimable.
+
+    Attributes:
+        dense: its weights by position in `Layout.dense`.
+        dummies: its weights by position among all dummies, the omitted ones included.
+    """
+
+    variables: list[str]
+    dense: dict[int, float]
+    dummies: dict[int, float]
+
+    def moved(self, before: Design, after: Design) -> Tensor:
+        """Mark the rows where it differs between two designs that have all columns."""
+        columns, floor = list(self.dense), before.dense.new_zeros(())
+        weights = before.dense.new_tensor(list(self.dense.values()))
+        changes = (after.dense[:, columns] - before.dense[:, columns]) * weights
+        if self.dummies and before.codes is not None and after.codes is not None:
+            weights = weights.new_zeros(before.levels + 1)
+            weights[list(self.dummies)] = weights.new_tensor(list(self.dummies.values()))
+            low, high = (
+                weights[x.codes] * (1.0 if x.values is None else x.values) for x in (before, after)
+            )
+            changes = torch.cat([changes, high - low], 1)
+            floor = (
+                (before.codes != after.codes).any(1).double()
+            )  # Equal weights differ by rounding.
+        return changes.sum(1).abs() > _CANCELLED * (changes.abs().sum(1) + floor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +82,14 @@ class Layout:
         observed: for an interaction that is coded by cell, the ascending `keys` that were read.
         after_bar: the terms written after ``|``.
         absorbed: the fixed effects: those terms, and other purely categorical ones of many levels.
+        group_slopes: the terms written after ``|`` as ``g[t]``, which have a numeric part.
         residuals: for each endogenous one of ``dense``, the one that holds its residual.
         groups: for two effects that together predict some rows perfectly, the group of each of
             their `cells`. The fit says nothing of a row whose two cells are in different groups.
+        centring: for a column of ``values``, what is subtracted from it: an origin, then a multiple
+            of each column before it.
+        aliases: one for each term that lost columns as collinear.
+        inputs: the data columns that each factor reads. It serves the checks, and is not stored.
     """
 
     dense: list[Product]
@@ -63,6 +105,10 @@ class Layout:
     absorbed: tuple[str, ...] = ()
     residuals: dict[int, int] = field(default_factory=dict)
     groups: Groups = field(default_factory=dict)
+    group_slopes: tuple[str, ...] = ()
+    centring: dict[int, list[float]] = field(default_factory=dict)
+    aliases: list[Alias] = field(default_factory=list)
+    inputs: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def effects(self) -> list[Term]:
@@ -249,7 +295,7 @@ class Layout:
         values, live = None, [position for position, _ in self._dummies]
         if x.values is not None and any(self.coded[position].slope for position in live):
             slopes = [position for position, product in enumerate(self.coded) if product.slope]
-            own = dict(zip(slopes, x.values.T, strict=True))
+            own = dict(zip(slopes, self._centred(x.values), strict=True))
             ones = x.values.new_ones(len(x))
             values = torch.stack([own.get(position, ones) for position in live]).T
         return Design(x.dense, codes.T, values, self.width - len(self.order))
@@ -269,6 +315,15 @@ class Layout:
         lookup = np.append(np.where(kept, kept.cumsum() - 1, kept.sum()), kept.sum())
         slopes = any(self.spans[place][0].slope for place in live)
         return replace(self, omitted=omitted), Narrowing(torch.from_numpy(lookup), live, slopes)
+
+    def _centred(self, values: Tensor) -> list[Tensor]:
+        columns = list(values.T)
+        for place, (origin, *multiples) in sorted(self.centring.items()):
+            columns[place] = columns[place] - origin
+            for earlier, multiple in zip(columns, multiples, strict=False):
+                if multiple:
+                    columns[place].sub_(earlier, alpha=multiple)
+        return columns
 
     def _own(self, product: Product) -> np.ndarray:
         """The ascending cells to which a product gives a dummy."""

@@ -10,7 +10,7 @@ from typing import Any
 from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.formula import hints
 from torch_semiparam.data.formula.algebra import Algebra, by_factors
-from torch_semiparam.data.formula.syntax import Syntax, masked
+from torch_semiparam.data.formula.syntax import Syntax, masked, split
 from torch_semiparam.data.formula.terms import Term
 from torch_semiparam.errors import DataError
 
@@ -75,6 +75,7 @@ def parse(
 
     algebra = Algebra(formula, headers, dot, released)
     left, right, effects, stages = _sections(formula)
+    effects = re.sub(r"(`[^`]+`)(?=\[)", r"C(\1)", effects)  # so that `a b`[t] is one token
     trees = [algebra.parse(text) for text in (left, right, effects)]
     stage_trees = [[algebra.parse(text) for text in stage] for stage in stages]
     outcome = _outcome(formula, algebra.expand(trees[0]))
@@ -130,14 +131,14 @@ def _distinct(terms: Iterable[Term]) -> list[Term]:
 
 def _sections(formula: str) -> tuple[str, str, str, list[list[str]]]:
     """The text of the outcome, the covariates, the fixed effects, and each ``e ~ q``."""
-    left, *rest = _split(formula, "~")
-    parts = _split("~".join(rest), "|")
-    stages = [parts.pop()] if len(parts) > 1 and len(_split(parts[-1], "~")) > 1 else []
+    left, *rest = split(formula, "~")
+    parts = split("~".join(rest), "|")
+    stages = [parts.pop()] if len(parts) > 1 and len(split(parts[-1], "~")) > 1 else []
     for place, part in enumerate(parts):
-        sums = _split(part, "+")
+        sums = split(part, "+")
         for position, text in enumerate(sums):
             bracket = re.match(r"\s*[\[(](.*)[\])]\s*(-\s*1\s*)?$", masked(text), re.DOTALL)
-            if bracket and len(_split(inner := text[slice(*bracket.span(1))], "~")) > 1:
+            if bracket and len(split(inner := text[slice(*bracket.span(1))], "~")) > 1:
                 stages.append(inner)
                 sums[position] = "1"
         parts[place] = "+".join(sums)
@@ -146,17 +147,7 @@ def _sections(formula: str) -> tuple[str, str, str, list[list[str]]]:
             f"the formula {hints.shortened(formula)!r} has more than one '|'; write y ~ x | a + b, "
             "or y ~ x | a + b | e ~ q with instruments, and pass clusters as cluster="
         )
-    pairs = [_split(stage, "~") for stage in stages]
-    if not rest or any(len(pair) != 2 for pair in pairs) or len(_split("+".join(parts), "~")) > 1:
+    pairs = [split(stage, "~") for stage in stages]
+    if not rest or any(len(pair) != 2 for pair in pairs) or len(split("+".join(parts), "~")) > 1:
         raise hints.unparsed(formula, "=", "a ~ is out of place")
     return left, parts[0], parts[1] if len(parts) > 1 else "1", pairs
-
-
-def _split(text: str, separator: str) -> list[str]:
-    """``text`` cut at each ``separator`` outside quotes and brackets."""
-    cuts, depth = [-1], 0
-    for mark in re.finditer(rf"[(\[{{}}\])]|{re.escape(separator)}", masked(text)):
-        depth += (mark[0] in "([{") - (mark[0] in ")]}")
-        if mark[0] == separator and not depth:
-            cuts.append(mark.start())
-    return [text[start + 1 : stop] for start, stop in zip(cuts, [*cuts[1:], None], strict=True)]

@@ -201,7 +201,8 @@ class Reader:
             instruments = encoding(factors_of(self._parsed.instruments), own, {})
         if self.categorical:
             rows.map_design(partial(_renumber, [lookups[text] for text in self.categorical]))
-        layout = replace(layout, levels={text: levels[text] for text in self.categorical})
+        inputs = {text: factor.columns for text, factor in self.factors.items()}
+        layout = replace(layout, levels={t: levels[t] for t in self.categorical}, inputs=inputs)
         layout = add_effects(rows, layout, self._parsed)
         values = _pool_values(rows.group.gather(self._values), kinds)
         return replace(encoding(list(self.factors), layout, values), instruments=instruments)

@@ -15,7 +15,7 @@ from torch_semiparam.data.columns.kinds import Kind
 from torch_semiparam.data.columns.levels import Levels
 from torch_semiparam.data.formula import whitelist
 from torch_semiparam.data.formula.factor import Factor, is_constant
-from torch_semiparam.data.formula.layout import Layout
+from torch_semiparam.data.formula.layout import Alias, Layout
 from torch_semiparam.data.formula.rowwise import not_rowwise
 from torch_semiparam.data.formula.terms import MAX_COLUMNS, MAX_LEVELS, Part, Product
 from torch_semiparam.errors import DataError
@@ -96,6 +96,9 @@ def dump_layout(layout: Layout) -> dict[str, Any]:
             [list(map(list, pair)), [own.tolist() for own in groups]]
             for pair, groups in layout.groups.items()
         ],
+        "group_slopes": list(layout.group_slopes),
+        "centring": [list(pair) for pair in layout.centring.items()],
+        "aliases": [_dump(vars(alias)) for alias in layout.aliases],
     }
 
 
@@ -120,6 +123,9 @@ def load_layout(entry: Mapping[str, Any]) -> Layout:
             (tuple(first), tuple(second)): tuple(map(torch.tensor, groups))
             for (first, second), groups in entry.get("groups", ())
         },
+        tuple(entry.get("group_slopes", ())),
+        dict(entry.get("centring", ())),
+        [Alias(**_load(alias)) for alias in entry.get("aliases", ())],
     )
     sets = [*layout.empty, *(product.categories for product in layout.coded)]
     if max(map(layout.size, sets), default=0) > MAX_LEVELS or (

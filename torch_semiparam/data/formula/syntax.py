@@ -19,12 +19,23 @@ from torch_semiparam.data.formula.transforms import TRANSFORMS
 from torch_semiparam.errors import DataError
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_CONDITIONS = {"isin", "isna", "notna", "isnan", "isfinite", "between", "eq", "ne"}
 _BASES = {"poly", "bs", "cr", "cs", "cc"}
 
 
 def masked(text: str) -> str:
     """``text`` with whatever stands in quotes or backticks blanked out, at the same length."""
     return _QUOTED.sub(lambda match: match[0][0] + "_" * (len(match[0]) - 2) + match[0][0], text)
+
+
+def split(text: str, separator: str) -> list[str]:
+    """Cut ``text`` at each ``separator`` outside quotes and brackets."""
+    cuts, depth = [-1], 0
+    for mark in re.finditer(rf"[(\[{{}}\])]|{re.escape(separator)}", masked(text)):
+        depth += (mark[0] in "([{") - (mark[0] in ")]}")
+        if mark[0] == separator and not depth:
+            cuts.append(mark.start())
+    return [text[start + 1 : stop] for start, stop in zip(cuts, [*cuts[1:], None], strict=True)]
 
 
 class Syntax(ast.NodeTransformer):
@@ -84,14 +95,24 @@ class Syntax(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
-        names = [ast.unparse(node.value), ast.unparse(node.slice).strip("[]()").split(",")[0]]
-        if not self._released and all(self._means_column(name) for name in names):
-            group, slope = names
+        written = ast.unparse(node.value), ast.unparse(node.slice).strip("[]()")
+        self.generic_visit(node)
+        keys = list(ast.walk(node.slice))
+        # A condition may pick rows, as in np.mean(x[d == 1]).
+        is_condition = any(
+            isinstance(key, ast.Compare | ast.Invert) or getattr(key, "attr", "") in _CONDITIONS
+            for key in keys
+        )
+        columns = set(self.aliases.values())
+        by_column = any(getattr(key, "id", None) in columns for key in keys) and not is_condition
+        if by_column and getattr(node.value, "id", None) in columns:
+            group, slope = written
+            term = slope if slope.isidentifier() else f"I({slope})"
             raise DataError(
                 f"{group}[{slope}] would pick rows of {group!r} by the values of {slope!r}; for a "
-                f"slope by group, write it after the bar, or as C({group}) + C({group}):{slope}"
+                f"slope by group, write it after the bar, or as C({group}) + C({group}):{term}"
             )
-        return self.generic_visit(node)
+        return node
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if node.id in self._bound:

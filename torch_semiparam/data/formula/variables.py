@@ -49,7 +49,8 @@ def describe(
             continue
         columns = list(chain.from_iterable(span for _, span, _ in found))
         absorbed = all(term in layout.absorbed for _, _, term in found)
-        plain, levels = len(found) == 1 and found[0][0], values.get(name, [])
+        aliased = not absorbed and any(name in alias.variables for alias in layout.aliases)
+        plain, levels = len(found) == 1 and found[0][0] and not aliased, values.get(name, [])
         if text := categories.get(name):
             base, present = layout.baseline(text), layout.present(text)
             order = [base, *present[present != base].tolist()]
