@@ -217,3 +217,10 @@ def test_the_command_line_reads_values_as_the_file_writes_them(tmp_path):
     np.testing.assert_allclose(
         pd.read_csv(out[1])["mean"], result.average_predictions(at=at)["mean"]
     )
+
+
+def test_levels_that_no_unit_links_with_the_baseline_have_no_effect():
+    data = DATA.assign(grade=2 * DATA.treated + DATA.after)  # Units move from 0 to 1, or 2 to 3.
+    with pytest.warns(DataWarning, match="needs a column that was dropped"):
+        effects = ols("y ~ x + C(grade) | unit", data).marginal_effects(variables="grade")
+    assert effects["effect"][["grade[2]", "grade[3]"]].isna().all()

@@ -96,7 +96,7 @@ def find_aliases(
         own = {j: float(weights[j]) for j in np.flatnonzero(weights).tolist()}
         on_dense = {layout.order[j]: weight for j, weight in own.items() if j < dense}
         on_dummies = {j - dense: weight for j, weight in own.items() if j >= dense}
-        aliases.append(Alias(sorted(variables), on_dense, on_dummies))
+        aliases.append(Alias(sorted(variables), on_dense, on_dummies, bool(shared)))
     return aliases
 
 

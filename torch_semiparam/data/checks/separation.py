@@ -205,7 +205,7 @@ def _plainly_linked(
         return torch.stack([keys.bincount(w, size) for w in (block.y, 1 - block.y * share)])
 
     for some in (MemoryRows(rows.probe, rows.group), rows):
-        both = (some.total(links).cpu().numpy() > 0).all(0).reshape(sizes)[np.ix_(*present)]
+        both = (some.total(links) > 0).all(0).cpu().numpy().reshape(sizes)[np.ix_(*present)]
         if any(side.all(1).any() and side.any(1).all() for side in (both, both.T)):
             return True
     return False

@@ -189,8 +189,8 @@ def in_time_order(column: pd.Series) -> pd.Series:
     coded = Coded.of(column)
     if len({re.sub(r"\d+", "0", label) for label in coded.labels}) == 1:
         parts = np.array([list(map(int, re.findall(r"\d+", label))) for label in coded.labels]).T
-        years = ((parts >= 1000) & (parts < 3000)).all(1).tolist()
-        if years == [False, True] or (len(years) == 1 or any(years[:1])):
+        years = [bool(part.min() >= 1000 and part.max() < 3000) for part in parts]
+        if years == [False, True] or len(years) == 1 or any(years[:1]):
             order = np.lexsort(parts if years == [False, True] else parts[::-1])
             return pd.Series(order.argsort()[coded.codes], column.index)
     raise DataError(

@@ -40,11 +40,13 @@ class Alias:
     Attributes:
         dense: its weights by position in `Layout.dense`.
         dummies: its weights by position among all dummies, the omitted ones included.
+        has_kept: whether it weighs columns that were kept too.
     """
 
     variables: list[str]
     dense: dict[int, float]
     dummies: dict[int, float]
+    has_kept: bool
 
     def moved(self, before: Design, after: Design) -> Tensor:
         """Mark the rows where it differs between two designs that have all columns."""

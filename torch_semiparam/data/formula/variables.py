@@ -49,7 +49,9 @@ def describe(
             continue
         columns = list(chain.from_iterable(span for _, span, _ in found))
         absorbed = all(term in layout.absorbed for _, _, term in found)
-        aliased = not absorbed and any(name in alias.variables for alias in layout.aliases)
+        # A category that only lost whole levels keeps the plain contrasts of its other ones.
+        aliases = (a for a in layout.aliases if a.has_kept or name not in categories)
+        aliased = not absorbed and any(name in alias.variables for alias in aliases)
         plain, levels = len(found) == 1 and found[0][0] and not aliased, values.get(name, [])
         if text := categories.get(name):
             base, present = layout.baseline(text), layout.present(text)
