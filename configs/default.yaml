@@ -25,6 +25,7 @@ stopping:
   window: null # the paper's T; null stops by the anchors, or takes 10,000 without them
   gap: 1000
 covariance:
+  vcov: null  # with clusters, CR1 or CR3; by default CR3 where they are few
   subsamples: null # the paper's R; null uses all rows
   size: 3000
   robust: true # false gives the paper's estimator

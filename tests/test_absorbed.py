@@ -71,10 +71,10 @@ def wide():
     ("formula", "border", "options"),
     [
         ("y ~ a + b + c + C(g)", 600, {}),
-        ("y ~ a + b + c | g + f + t", 0, {"weights": "w", "cluster": "g"}),
+        ("y ~ a + b + c | g + f + t", 0, {"weights": "w", "cluster": "g", "vcov": "CR1"}),
         ("count ~ a + b + C(t) + c:C(f) | g", 5, {"cluster": "k"}),
         ("level ~ a + b + c | g + f", 600, {"method": "sbgd"}),
-        ("y ~ a + b + c | g + f", 0, {"method": "probit", "cluster": "g"}),
+        ("y ~ a + b + c | g + f", 0, {"method": "probit", "cluster": "g", "vcov": "CR1"}),
     ],
 )
 def test_absorbing_changes_no_answer(formula, border, options):
@@ -98,13 +98,19 @@ def test_two_ways_add_up_from_dummy_fits_clustered_one_way(method, tmp_path):
     data = panel(150, 20).eval("both = 30 * g + k")
 
     def fitted(cluster):
-        return fit("y ~ a + b + c | g + f", data, normalize="a", method=method, cluster=cluster)
+        return fit(
+            "y ~ a + b + c | g + f", data, normalize="a", method=method, cluster=cluster, vcov="CR1"
+        )
 
     def variances(result):
         effects = result.marginal_effects(variables=["a", "b"])["std_error"]
         return np.square([*result.std_errors[1:3], *effects])
 
     result, ways = fitted(["g", "k"]), [variances(fitted(way)) for way in ("g", "k", "both")]
+    # Levels cost degrees of freedom unless they lie within clusters, as those of g do in two ways.
+    levels = len(result.fixed_effects()["g"]) - 1
+    spare = result.nobs - len(result.fixed_effects()["f"]) + 1
+    ways[1:] = [way * (spare - levels) / spare for way in ways[1:]]
     np.testing.assert_allclose(variances(result), ways[0] + ways[1] - ways[2], rtol=0.02)
     assert (result.std_errors[1:] > 0).all() and result.link().notna().all(axis=None)
 
@@ -274,9 +280,9 @@ def test_disk_and_several_processes_give_the_same_covariance(cluster):
         conclude(head, table.rows, optimizer.equation, Variance(), tolerance=1, names=names)
         return head.joint_covariance().of_columns([1, 2, 50]).diagonal().sqrt()
 
-    expected = result.std_errors.iloc[[1, 2, 50]]
+    expected = result.module.joint_covariance().of_columns([1, 2, 50]).diagonal().sqrt()
     # With no rows kept, their scores are summed into products, as for a table beyond memory.
-    summed = mock.patch.multiple("torch_semiparam.variance.sandwich", _MOST_KEPT=0, _LONG=0)
+    summed = mock.patch.multiple("torch_semiparam.variance.sampling", _MOST_KEPT=0, _ROWS_A_LEVEL=0)
     # Python 3.11 computes a cached property under one lock, at which the threads would deadlock.
     unlocked = mock.patch.object(cached_property, "__get__", unlocked_get)
     with summed, prepare(spec, Streamed(data)) as table:

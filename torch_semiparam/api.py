@@ -14,10 +14,11 @@ import torch
 from lightning.pytorch import Callback
 
 from torch_semiparam.config import Config, ConfigLike, read_config
+from torch_semiparam.data.columns.roles import roles_of
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError, announce
 from torch_semiparam.formats.record import Record
-from torch_semiparam.inference.baselines import fit_baseline, needs_sandwich
+from torch_semiparam.inference.baselines import fit_baseline
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.parametric.families import FAMILIES
@@ -32,6 +33,7 @@ from torch_semiparam.training.callbacks.trace import CoefficientTrace
 from torch_semiparam.training.datamodule import TabularDataModule
 from torch_semiparam.training.launch import PathLike, launch
 from torch_semiparam.training.model import MonotoneIndexModel
+from torch_semiparam.variance.covariance import needs_sandwich
 from torch_semiparam.variance.subsamples import Variance
 
 Method = Literal["kmbgd", "akmbgd", "kbgd", "sbgd", "logit", "probit", "poisson", "ols"]
@@ -47,6 +49,10 @@ def fit(
     weights: Any = None,
     exposure: Any = None,
     cluster: Any = None,
+    strata: Any = None,
+    freq_weights: Any = None,
+    trials: Any = None,
+    vcov: Literal["CR1", "CR3"] | None = None,
     positive: Any = None,
     read: ReadOptions | None = None,
     seed: int = 0,
@@ -73,6 +79,12 @@ def fit(
         weights: sampling weights, as a column's name or an array.
         exposure: each row's time or size at risk, likewise: ``E[y | x] = exposure · G(index)``.
         cluster: clusters for the standard errors: a column's name, an array, or a list of two.
+        strata: a survey's strata. ``cluster`` then names the units drawn in its first stage, and
+            may be numbered within strata.
+        freq_weights: the number of observations that each row stands for.
+        trials: the outcome is the number of successes in so many trials.
+        vcov: ``"CR1"`` for the usual clustered errors, or ``"CR3"`` for the jackknife's with a t
+            distribution. By default CR3 if some coefficient has under 30 effective clusters.
         positive: the value of a binary outcome that is the event.
         read: how to read a file that is ambiguous.
         seed: for the minibatches. It moves no estimate by more than 0.1 standard error, or a few
@@ -96,9 +108,14 @@ def fit(
             f"the formula must be text like 'y ~ x1 + x2', not {type(formula).__name__}; "
             "for arrays use fit_arrays"
         )
-    settings = _resolve(config, method, efficient, trainer)
+    settings = _resolve(config, method, efficient, vcov, trainer)
     sides = {"weights": weights, "cluster": cluster, "positive": positive, "read": read}
-    sides["exposure"] = exposure
+    sides |= {
+        "exposure": exposure,
+        "strata": strata,
+        "freq_weights": freq_weights,
+        "trials": trials,
+    }
     context = _callers_names(formula)
     table = TabularDataModule(
         formula,
@@ -111,7 +128,7 @@ def fit(
     )
     head, record = _run(table, method, settings, smoother, progress, log_dir, checkpoint_dir)
     announce(record.failure, record.warnings, stacklevel=3)
-    refit = partial(_refit, method, settings, smoother, seed, context)
+    refit = partial(_refit, method, settings, smoother, seed, {"context": context})
     return Result(head, record, context, TrainingData(data, None, **sides, refit=refit))
 
 
@@ -126,6 +143,10 @@ def fit_arrays(
     weights: Any = None,
     exposure: Any = None,
     cluster: Any = None,
+    strata: Any = None,
+    freq_weights: Any = None,
+    trials: Any = None,
+    vcov: Literal["CR1", "CR3"] | None = None,
     positive: Any = None,
     seed: int = 0,
     progress: bool = True,
@@ -145,8 +166,9 @@ def fit_arrays(
     """
     if isinstance(x, torch.Tensor) and x.is_cuda:
         trainer = {"accelerator": "cuda", "devices": [x.device.index], **(trainer or {})}
-    settings = _resolve(config, method, efficient, trainer)
+    settings = _resolve(config, method, efficient, vcov, trainer)
     sides = {"weights": weights, "cluster": cluster, "positive": positive, "exposure": exposure}
+    sides |= {"strata": strata, "freq_weights": freq_weights, "trials": trials}
     table = TabularDataModule.from_arrays(
         x, y, names=names, normalize=normalize, batch_size=settings.batch_size, seed=seed, **sides
     )
@@ -154,17 +176,24 @@ def fit_arrays(
     announce(record.failure, record.warnings, stacklevel=3)
     if isinstance(x, torch.Tensor):
         head.to(x.device)
-    return Result(head, record, None, TrainingData(x, y, **sides))
+    refit = partial(_refit, method, settings, smoother, seed, {"names": names})
+    return Result(head, record, None, TrainingData(x, y, **sides, refit=refit))
 
 
 def _resolve(
-    source: ConfigLike, method: str, efficient: bool, trainer: Mapping[str, Any] | None
+    source: ConfigLike,
+    method: str,
+    efficient: bool,
+    vcov: str | None,
+    trainer: Mapping[str, Any] | None,
 ) -> Config:
     """The config with the front door's own options put in."""
     if method not in get_args(Method):
         raise DataError(f"method must be one of {get_args(Method)}, not {method!r}")
     config = read_config(source)
     config = replace(config, trainer={**config.trainer, **(trainer or {})})
+    if vcov is not None:
+        config = replace(config, covariance=replace(config.covariance, vcov=vcov))
     if efficient and method in FAMILIES:
         raise DataError(f"efficient=True is for an unknown link; {method} has a known one")
     if efficient:
@@ -227,16 +256,20 @@ def _refit(
     config: Config,
     smoother: NadarayaWatson | None,
     seed: int,
-    context: Mapping[str, Any],
-    formula: str,
+    options: Mapping[str, Any],
+    formula: str | None,
     given: TrainingData,
     normalize: str,
 ) -> tuple[MonotoneIndex, Record]:
     """A result's own settings on other rows or another formula: silently, and writing no file."""
-    roles = ("weights", "exposure", "cluster", "positive", "read")
-    sides = {name: getattr(given, name) for name in roles}
-    options = {"batch_size": config.batch_size, "seed": seed, "context": context, **sides}
-    table = TabularDataModule(formula, given.data, normalize=normalize, **options)
+    options = {**options, **roles_of(given), "positive": given.positive, "normalize": normalize}
+    options |= {"batch_size": config.batch_size, "seed": seed}
+    if formula is None:
+        table = TabularDataModule.from_arrays(given.data, given.y, **options)
+    else:
+        table = TabularDataModule(formula, given.data, read=given.read, **options)
+    if given.cluster is None:
+        config = replace(config, covariance=replace(config.covariance, vcov=None))
     trainer = {k: v for k, v in config.trainer.items() if k not in ("callbacks", "logger")}
     return _run(table, method, replace(config, trainer=trainer), smoother, False, None, None)
 
@@ -249,15 +282,17 @@ def _run_baseline(
     try:
         head = MonotoneIndex(len(table.record.names), dtype=torch.float64)
         head.to(table.start.centre.device)
-        robust = config.covariance.robust
-        diagnosis = fit_baseline(head, table.rows, family, table.start, robust=robust)
-        robust |= needs_sandwich(table.rows)
+        diagnosis = fit_baseline(
+            head, table.rows, family, table.start, config.covariance, table.record.names
+        )
+        robust = config.covariance.robust or needs_sandwich(table.rows)
         variance = Variance().described(table.rows) if robust else "from the information matrix"
     except DataError as error:  # a warning may hold the cause, such as a few 9s among 0s and 1s
         raise DataError(". Also, ".join([str(error), *table.record.data_warnings])) from None
     finally:
         table.teardown("fit")
-    return head, replace(table.record, method=family, failure=diagnosis.failure, variance=variance)
+    record = replace(table.record, method=family, failure=diagnosis.failure, variance=variance)
+    return head, replace(record, fit_warnings=diagnosis.warnings, degrees=asdict(diagnosis.degrees))
 
 
 def _callers_names(formula: str) -> dict[str, Any]:

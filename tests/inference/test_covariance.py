@@ -3,7 +3,7 @@ import pytest
 
 import torch_semiparam as tsp
 from tests.samples import TRUTH, fit, gap, grouped, small
-from torch_semiparam.variance import clusters
+from torch_semiparam.variance import sampling
 
 FORMULA = "y ~ a + b + c + C(g)"
 
@@ -30,7 +30,7 @@ def test_two_ways_are_the_sum_less_the_intersection(monkeypatch):
     data = grouped(4000).assign(u=random.integers(0, 50, 4000), v=random.integers(0, 60, 4000))
     data["uv"] = data["u"] * 100 + data["v"]
     u, v, uv = (fit_grouped(data, cluster=way).cov for way in ("u", "v", "uv"))
-    monkeypatch.setattr(clusters, "_MOST_SUMS", 5000)  # so that it takes several passes
+    monkeypatch.setattr(sampling, "_MOST_SUMS", 5000)  # so that it takes several passes
     np.testing.assert_allclose(fit_grouped(data, cluster=["u", "v"]).cov, u + v - uv, atol=1e-12)
 
 

@@ -41,7 +41,7 @@ def test_parametric_effects_match_statsmodels(fit, people, family):
 
 @pytest.mark.parametrize("formula", [PLAIN, MIXED])
 @pytest.mark.parametrize("ways", [[], ["firm"], ["firm", "year"]])
-def test_weighted_and_clustered_effects_match_a_plain_delta_method(
+def test_weighted_and_clustered_effects_match_their_influence_function(
     fit, people, formula, ways, monkeypatch
 ):
     monkeypatch.setattr(revisit, "_CHUNK", 1500)
@@ -77,12 +77,12 @@ def test_weighted_and_clustered_effects_match_a_plain_delta_method(
         moved = [predict(people.assign(**{name: people[name] + h})) for h in (1e-6, -1e-6)]
         return (moved[0] - moved[1]) / 2e-6
 
-    covariance = bread @ meat(x * (s * (y - p))[:, None]) @ bread
+    on_beta = x * (s * (y - p))[:, None] @ bread
     for label in ours.index.intersection(["x", "w", "income", "d", "g[c]", "region[7]"]):
         rows = effect_and_gradient(label)
         effect, *gradient = rows @ s / s.sum()
-        averaging = meat((s * (rows[0] - effect) / s.sum())[:, None]).item()
-        error = np.sqrt(np.array(gradient) @ covariance @ gradient + max(averaging, 0))
+        influence = s * (rows[0] - effect) / s.sum() + on_beta @ gradient
+        error = np.sqrt(meat(influence[:, None]).item())
         assert ours.loc[label, "effect"] == pytest.approx(effect, abs=2e-3 * error)
         assert ours.loc[label, "std_error"] == pytest.approx(error, rel=2e-3)
 

@@ -98,7 +98,10 @@ def test_a_group_is_averaged_as_its_rows_alone_would_be(fit, people, method):
     result = fit("y ~ x + w + d + C(region)", weights="weight", cluster="firm")
     groups = result.marginal_effects(by="g", method=method)
     alone = result.marginal_effects(people.query("g == 'b'"), method=method)
-    pd.testing.assert_frame_equal(groups.xs("b", level="g"), alone)
+    pd.testing.assert_series_equal(groups.xs("b", level="g")["effect"], alone["effect"])
+    # Only among the fit's own rows is an average known to be correlated with the coefficients.
+    others = result.marginal_effects(people.drop(columns="y"), by="g", method=method)
+    pd.testing.assert_frame_equal(others.xs("b", level="g"), alone)
     scale = np.log if method == "eydx" else np.asarray
     rows = people.query("g == 'b'")
     change = scale(result.predict(rows.assign(d=1))) - scale(result.predict(rows.assign(d=0)))

@@ -39,7 +39,8 @@ def test_fixed_effects_complete_the_index(logit, frame):
 
 
 def test_the_jackknife_combines_the_fits_to_each_half(fit, logit, frame):
-    halves = [fit(FORMULA, half, method="logit") for _, half in frame.groupby(frame["period"] > 9)]
+    later = frame["period"] > 9
+    halves = [fit(FORMULA, frame, method="logit", weights=1.0 * own) for own in (~later, later)]
     jackknife = logit.jackknife(time="period")
     expected = 2 * logit.params - (halves[0].params + halves[1].params) / 2
     assert jackknife.params.index.tolist() == ["x", "w", "C(g)[T.b]", "C(g)[T.c]"]

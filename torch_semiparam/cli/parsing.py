@@ -42,6 +42,17 @@ def _fit(add: Add) -> None:
     add("--weights", metavar="NAME", help="the column of sampling weights")
     add("--exposure", metavar="NAME", help="the column of time or size at risk, for a rate")
     add("--cluster", metavar="NAME", nargs="+", help="one or two columns of clusters")
+    add(
+        "--vcov", metavar="KIND", help="CR1 or CR3 clustered errors; by default CR3 if they are few"
+    )
+    add("--strata", metavar="NAME", help="the column of a survey's strata")
+    add(
+        "--freq_weights",
+        "--freq-weights",
+        metavar="NAME",
+        help="the observations that a row stands for",
+    )
+    add("--trials", metavar="NAME", help="the outcome counts the successes in so many trials")
     add("--positive", metavar="VALUE", help="the value of a binary outcome that is the event")
     add("--effects", metavar="NAME", nargs="*", help="add the marginal effects of these, or of all")
     add(

@@ -25,6 +25,10 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "weights": _TEXT,
     "exposure": _TEXT,
     "cluster": _TEXT,
+    "strata": _TEXT,
+    "freq_weights": _TEXT,
+    "trials": _TEXT,
+    "vcov": _TEXT,
     "method": _TEXT,
     "effects": (str | bool, "true, or a list of names"),
     "compare": (str | bool, "true, or the name of a family"),
@@ -34,7 +38,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "json": _SWITCH,
 }
 _OPTIONS: tuple[str, ...] = ("formula", "normalize", "method", "efficient", "weights", "exposure")
-_OPTIONS += ("cluster", "positive", "seed")
+_OPTIONS += ("cluster", "strata", "freq_weights", "trials", "vcov", "positive", "seed")
 
 
 @dataclass(frozen=True)

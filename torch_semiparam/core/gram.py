@@ -42,7 +42,7 @@ _MOST_BORDER = 600  # levels of small sets that are solved for directly, with th
 def absorbs(rows: Rows) -> bool:
     """Whether these rows have so many levels that no full matrix should be formed."""
     levels, cluster = rows.probe.x.levels, rows.probe.cluster
-    two_way = cluster is not None and cluster.shape[1] > 1
+    two_way = cluster is not None and cluster.shape[1] == 3
     return levels > MOST_DENSE_LEVELS or (two_way and levels > _MOST_TWO_WAY_LEVELS)
 
 
@@ -52,6 +52,10 @@ class Gram(ABC):
     @abstractmethod
     def solve(self, right: Tensor, tolerance: float = 1e-10) -> Tensor:
         """``G⁻¹ right``, to that relative ``tolerance`` where the solver is iterative."""
+
+    @abstractmethod
+    def apply(self, vectors: Tensor) -> Tensor:
+        """``G @ vectors``."""
 
     @abstractmethod
     def diagonal(self) -> Tensor: ...
@@ -70,7 +74,10 @@ class DenseGram(Gram):
     full: Tensor
 
     def solve(self, right: Tensor, tolerance: float = 1e-10) -> Tensor:
-        return solver_of(self.full)(right)
+        return solver_of(self.full)(right.to(self.full)).to(right)
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return self.full @ vectors
 
     def diagonal(self) -> Tensor:
         return self.full.diagonal()

@@ -1,6 +1,6 @@
 """Linear algebra on matrices whose columns come in any units."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -43,17 +43,3 @@ def inverse_of(matrix: Tensor) -> Tensor:
 def invert(factor: Tensor, scales: Tensor) -> Tensor:
     """The inverse of a matrix, from its `definite_factor`."""
     return torch.cholesky_inverse(factor).mul_(scales).mul_(scales[:, None])
-
-
-def summed_ways(terms: Iterable[Tensor]) -> Tensor:
-    """The sum of covariances by way of clustering, of which the intersection's is negative.
-
-    For a variance that comes out negative, the larger of the one-way variances stands in.
-    """
-    total = next(terms := iter(terms))
-    largest = total.diagonal().clone()
-    for term in terms:
-        total += term
-        largest = torch.maximum(largest, term.diagonal())
-    total.diagonal().copy_(torch.where(total.diagonal() < 0, largest, total.diagonal()))
-    return total

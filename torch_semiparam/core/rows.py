@@ -23,8 +23,11 @@ _PROBED_WHOLE = 1 << 15
 class Batch:
     """Some rows: covariates, outcome ``(n,)``, sampling weights ``(n,)``, clusters ``(n, ways)``.
 
-    Clusters are numbered from 0, alike on every rank. Two-way clustering has three columns: the
-    two ways and their intersection. ``instruments``, of shape ``(n, m)``, are the excluded ones.
+    Attributes:
+        cluster: numbered from 0, alike on every rank. A stratified design has two columns, the
+            cluster and the stratum; two-way clustering has three, the ways and their intersection.
+        instruments: ``(n, m)``, the excluded ones.
+        frequency: ``(n,)``, the observations that each row stands for. ``weight`` includes it.
     """
 
     x: Design
@@ -32,28 +35,36 @@ class Batch:
     weight: Tensor | None = None
     cluster: Tensor | None = None
     instruments: Tensor | None = None
+    frequency: Tensor | None = None
 
     def __len__(self) -> int:
         return self.y.shape[0]
 
     def __getitem__(self, rows: slice | Tensor) -> Batch:
-        return Batch(
-            self.x[rows],
-            select_rows(self.y, rows),
-            None if self.weight is None else select_rows(self.weight, rows),
-            None if self.cluster is None else select_rows(self.cluster, rows),
-            None if self.instruments is None else select_rows(self.instruments, rows),
-        )
+        sides = self.weight, self.cluster, self.instruments, self.frequency
+        own = (None if side is None else select_rows(side, rows) for side in sides)
+        return Batch(self.x[rows], select_rows(self.y, rows), *own)
 
     def to(self, device: torch.device | str | None = None) -> Batch:
         """The same rows on ``device``, as float64 and int64; no copy where they already are."""
-        return Batch(
-            self.x.to(device),
-            self.y.to(device, torch.float64),
-            None if self.weight is None else self.weight.to(device, torch.float64),
-            None if self.cluster is None else self.cluster.to(device, torch.int64),
-            None if self.instruments is None else self.instruments.to(device, torch.float64),
+        weight, instruments, frequency = (
+            None if side is None else side.to(device, torch.float64)
+            for side in (self.weight, self.instruments, self.frequency)
         )
+        cluster = None if self.cluster is None else self.cluster.to(device, torch.int64)
+        y = self.y.to(device, torch.float64)
+        return Batch(self.x.to(device), y, weight, cluster, instruments, frequency)
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        """Whether the rows have weights other than their frequencies."""
+        if self.weight is None or self.frequency is None:
+            return self.weight is not None
+        return not torch.equal(self.weight, self.frequency)
+
+    def counted_once(self, squares: Tensor) -> Tensor:
+        """Turn squares of weighted values into their sums over each row's observations."""
+        return squares if self.frequency is None else squares / self.frequency
 
     def row_weights(self) -> Tensor:
         """The sampling weights, or ones where there are none."""
@@ -111,6 +122,9 @@ class Rows(ABC):
 
     group: Group = ALONE
     first_stage: FirstStageColumns | None = None
+    fixed_effects: tuple[int, ...] = ()  # the columns of the codes whose levels are nuisances
+    # The least and the greatest outcome, where the rows stand in for others and do not show them.
+    extremes: tuple[float, float] | None = None
     _level_sets: tuple[Batch, list[LevelSet]] | None = None
 
     @abstractmethod
@@ -133,6 +147,19 @@ class Rows(ABC):
     def count(self) -> int:
         """The number of rows in all shards."""
         return sum(self.group.gather(len(self)))
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations in all shards: the rows, or the sum of their frequencies."""
+        if self.probe.frequency is None:
+            return self.count
+        return round(float(self.total(lambda block: block.frequency.sum())))  # type: ignore[union-attr]
+
+    def like(self, other: Rows) -> Rows:
+        """Take over the group of ``other`` and what it knows of its columns; return these rows."""
+        self.group, self.first_stage = other.group, other.first_stage
+        self.fixed_effects, self.extremes = other.fixed_effects, other.extremes
+        return self
 
     def sample(self, size: int, generator: torch.Generator | None = None) -> Rows:
         """About ``size`` rows in all, each shard giving its share, from all parts of the table.
@@ -196,7 +223,8 @@ class MemoryRows(Rows):
     def spans(self) -> Iterator[Batch]:
         batch = self.batch
         sides = [batch.y] if batch.weight is None else [batch.y, batch.weight]
-        return iter([batch]) if fused.loops_over(batch.x, *sides) else self.blocks()
+        whole = batch.frequency is None and fused.loops_over(batch.x, *sides)
+        return iter([batch]) if whole else self.blocks()
 
     def take(self, positions: Tensor) -> Batch:
         return self.batch[positions].to()
@@ -223,8 +251,7 @@ def mapped(rows: Rows, change: Callable[[Batch], Batch]) -> Rows:
     """The rows after a ``change`` to each: made once in memory, and otherwise as they are read."""
     in_memory = isinstance(rows, MemoryRows)
     changed = MemoryRows(change(rows.take_all())) if in_memory else _MappedRows(rows, change)
-    changed.group, changed.first_stage = rows.group, rows.first_stage
-    return changed
+    return changed.like(rows)
 
 
 def on_device(rows: Rows, device: torch.device) -> Rows:
@@ -248,14 +275,10 @@ def _find_level_sets(rows: Rows) -> list[LevelSet]:
     ]
 
 
-def cluster_counts(rows: Rows) -> list[int]:
-    """The number of clusters in each way."""
-    highest = [block.cluster.amax(0) for block in rows.blocks() if block.cluster is not None]
-    return (rows.group.concatenate(torch.stack(highest)).amax(0) + 1).tolist()
-
-
 def outcome_range(rows: Rows) -> tuple[float, float]:
     """The least and the greatest outcome."""
+    if rows.extremes is not None:
+        return rows.extremes
     ends = torch.cat([torch.stack(block.y.aminmax()) for block in rows.blocks()])
     least, most = rows.group.concatenate(ends).aminmax()
     return float(least), float(most)

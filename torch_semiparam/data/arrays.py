@@ -10,12 +10,11 @@ import torch
 
 from torch_semiparam.core.design import Design, select_rows
 from torch_semiparam.core.group import ALONE, Group
-from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.checks.pipeline import check
 from torch_semiparam.data.columns.align import align, pandas_index
 from torch_semiparam.data.columns.gaps import Gaps
 from torch_semiparam.data.columns.matrix import as_matrix, mark_matrix
-from torch_semiparam.data.columns.roles import Roles, declare, require_length, wrong_length
+from torch_semiparam.data.columns.roles import Roles, Sides, declare, require_length, wrong_length
 from torch_semiparam.data.columns.types import as_series
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.formula.encoding import Encoding
@@ -31,19 +30,17 @@ def prepare_arrays(
     x: Any,
     y: Any,
     *,
-    weights: Any = None,
-    cluster: Any = None,
     positive: Any = None,
-    exposure: Any = None,
     names: Sequence[str] | None = None,
     normalize: int | str | None = 0,
     group: Group = ALONE,
     sharded: bool = False,
+    **options: Any,
 ) -> Dataset:
     """Check ``x`` of shape ``(n, d)``, whose column ``normalize`` is put first, and ``y``.
 
     Series are matched by their index, and arrays by position. Each rank takes its share, unless
-    ``sharded`` says that it has.
+    ``sharded`` says that it has. ``options`` are the values of the columns in `ROLES`.
     """
     with together(group):
         dense, outcome = as_matrix(x), as_series(y, "y")
@@ -55,7 +52,7 @@ def prepare_arrays(
             outcome = align(outcome, index, label, alerts)
         if len(outcome) != len(dense):
             raise wrong_length(label, len(outcome), len(dense))
-        declared = declare(weights, exposure, cluster, index, alerts)
+        declared = declare(options, index, alerts)
         for side in declared:
             if side.values is None:
                 raise DataError(
@@ -74,8 +71,7 @@ def prepare_arrays(
         raise DataError("the processes were given different columns; give each the same ones")
     if kept is not None:
         dense = select_rows(dense, torch.from_numpy(kept))
-    weight, ways = (None if side is None else side.to(dense.device) for side in sides[1:])
-    batch = Batch(Design(dense), sides[0].to(dense.device), weight, ways)
+    batch = Sides(*(v if v is None else v.to(dense.device) for v in sides)).batch(Design(dense))  # type: ignore[arg-type]
     rows = HeldRows(batch, group, owned=kept is not None)
     layout = Layout([Product(name, (Part(name),)) for name in columns], list(range(len(columns))))
     found = roles.findings(group)

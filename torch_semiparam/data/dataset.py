@@ -30,6 +30,9 @@ class Dataset:
         self.distinct = checked.distinct
         self._profile = checked.profile
         self._mark_first_stage()
+        layout = encoding.layout
+        terms = [product.term for product, _ in layout.spans]
+        rows.fixed_effects = tuple(j for j, term in enumerate(terms) if term in layout.absorbed)
 
     @property
     def rows(self) -> Rows:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.rows import Batch, Rows, cluster_counts, mapped
+from torch_semiparam.core.rows import Batch, Rows, mapped
 from torch_semiparam.data.checks.normalize import FEW_VALUES
 from torch_semiparam.data.checks.pipeline import Checked
 from torch_semiparam.data.columns.types import counted
@@ -27,6 +27,7 @@ from torch_semiparam.data.report import Report
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.parametric.glm import fit_parametric
+from torch_semiparam.variance.sampling import variance_of_sum
 
 # The rule of thumb of Staiger and Stock (1997).
 WEAK_F = 10.0
@@ -74,14 +75,12 @@ def add_residuals(
     # What turns [ẽ, q̃] into the residuals.
     mix = gram.new_zeros(len(gram), k)
     mix[:k], mix[chosen] = torch.eye(k).to(gram), -slopes
-    spare = (
-        rows.count - (layout.width - len(layout.order)) - len(encoding.exogenous) - len(kept) - 1
-    )
+    spare = rows.nobs - (layout.width - len(layout.order)) - len(encoding.exogenous) - len(kept) - 1
     if spare < 1:
         raise DataError(
             f"{counted(len(kept), 'instrument')} leave the first stage no rows to spare"
         )
-    stage = _Stage(rows, partial, gram, mix, chosen, spare, list(report.clusters.values()))
+    stage = _Stage(rows, partial, gram, mix, chosen, spare)
     facts = [stage.facts(e, name, [instruments[j] for j in kept]) for e, name in enumerate(names)]
     report.warnings.extend(warning for own in facts for warning in _weak(own))
 
@@ -205,7 +204,6 @@ class _Stage:
     mix: Tensor
     chosen: list[int]
     spare: int
-    clusters: list[int]
 
     def facts(self, e: int, name: str, instruments: list[str]) -> dict[str, Any]:
         slopes, m = -self.mix[self.chosen, e], len(self.chosen)
@@ -252,19 +250,11 @@ class _Stage:
             return left[:, self.chosen] * block.weighted(left @ self.mix[:, e])[:, None]
 
         rows, m = self.rows, len(self.chosen)
-        if not self.clusters:
-            return rows.total(lambda block: (s := scores(block)).T @ s) * rows.count / self.spare
-        sums = [self.gram.new_zeros(size, m) for size in cluster_counts(rows)]
-        for block in rows.blocks():
-            assert block.cluster is not None
-            own = scores(block)
-            for total, cluster in zip(sums, block.cluster.T, strict=True):
-                total.index_add_(0, cluster, own)
-        meat = self.gram.new_zeros(m, m)
-        for total, sign in zip(map(rows.group.total, sums), (1, 1, -1), strict=False):
-            meat += sign * total.T @ total * len(total) / (len(total) - 1)
+        meat = variance_of_sum(rows, scores)
+        if rows.probe.cluster is None:
+            return meat * rows.nobs / self.spare
         # Fixed effects are not counted, as they are mostly nested in the clusters.
-        return meat * (rows.count - 1) / (rows.count - len(self.partial.exogenous) - m - 1)
+        return meat * (rows.nobs - 1) / (rows.nobs - len(self.partial.exogenous) - m - 1)
 
 
 def least_f(facts: dict[str, Any]) -> float:

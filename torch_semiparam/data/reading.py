@@ -9,7 +9,7 @@ from typing import Any
 
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.core.rows import Batch
-from torch_semiparam.data.columns.roles import Roles, Side, declare, require_length
+from torch_semiparam.data.columns.roles import Roles, Side, declare, require_length, roles_of
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.data.formula.parsing import Parsed, parse
 from torch_semiparam.data.formula.reader import Reader
@@ -35,6 +35,7 @@ class Spec:
         read: how to read a file.
         context: the caller's variables and functions; columns of the same name win.
         exposure: as ``weights``, for ``E[y | x] = exposure · G(z)``.
+        strata: as ``weights``, and so are ``freq_weights`` and ``trials``; see `fit`.
         released: read the formula as version 0.1 did, for a model that it stored.
         trusted: whether the formula may run any code; not if it came from a file.
     """
@@ -47,6 +48,9 @@ class Spec:
     read: ReadOptions | None = None
     context: Mapping[str, Any] | None = None
     exposure: Any = None
+    strata: Any = None
+    freq_weights: Any = None
+    trials: Any = None
     released: bool = False
     trusted: bool = True
 
@@ -58,9 +62,7 @@ class Reading:
         self.table = table = Table(data, spec.read)
         self._notes: list[str] = []
         self.warnings = list(table.source.warnings)
-        sides = declare(
-            spec.weights, spec.exposure, spec.cluster, table.index, self.warnings, table.headers
-        )
+        sides = declare(roles_of(spec), table.index, self.warnings, table.headers)
         self.sides = [_truly_named(side, table) for side in sides]
         named = [side.name for side in self.sides if side.values is None]
         self.parsed = self._parse(spec, named)

@@ -16,13 +16,15 @@ class Report:
     """What became of a table, over all processes.
 
     Attributes:
+        nobs: the rows used, or with ``freq_weights`` or ``trials`` their observations.
         event: for a binary outcome, the label coded as 1.
-        dropped_rows: counts by reason, which add up to ``rows_read - nobs``.
+        dropped_rows: counts by reason, which add up to ``rows_read`` less the rows used.
         dropped_levels: by term, the groups dropped because their outcome never varies.
         dropped_columns: why each was dropped, as in ``"collinear with 'x1'"``.
         clusters: the number of clusters of each way.
         warnings: the texts to warn the user with.
         exposure: its name. The rows then hold ``y / exposure``, and weigh that much more.
+        strata: its name, and ``strata_count`` their number.
         first_stage: for each endogenous column, its name as ``endogenous`` and that of its
             ``residual``; the ``instruments`` with their ``coefficients`` and robust or clustered
             ``std_errors``; the classical ``f`` with its ``degrees_of_freedom``; the ``robust_f``,
@@ -43,6 +45,15 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     exposure: str | None = None
     first_stage: list[dict[str, Any]] = field(default_factory=list)
+    strata: str | None = None
+    strata_count: int = 0
+    freq_weights: str | None = None
+    trials: str | None = None
+
+    @property
+    def is_collapsed(self) -> bool:
+        """Whether a row stands for several observations."""
+        return bool(self.freq_weights or self.trials)
 
     def to_dict(self) -> dict[str, Any]:
         # `asdict` would visit each of what may be a million dropped levels.

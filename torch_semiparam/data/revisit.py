@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_semiparam.data.columns.align import align, pandas_index
 from torch_semiparam.data.columns.gaps import Gaps
-from torch_semiparam.data.columns.roles import Roles, declare, require_length
+from torch_semiparam.data.columns.roles import Beside, Roles, declare, require_length, roles_of
 from torch_semiparam.data.columns.types import as_series
 from torch_semiparam.data.formula.assemble import evaluate_all
 from torch_semiparam.data.formula.encoding import Encoded, Encoding
@@ -24,6 +24,7 @@ from torch_semiparam.data.formula.uses import Uses
 from torch_semiparam.data.reading import Spec
 from torch_semiparam.data.table import Frame, Table, length
 from torch_semiparam.errors import DataError
+from torch_semiparam.variance.sampling import Sampling
 
 _CHUNK = 1 << 17
 
@@ -35,7 +36,7 @@ class Visited:
     Attributes:
         positions: in the whole table.
         frame: the model's columns and the extra ones, typed as in the fit.
-        clusters: for each way, and the intersection of two, the rows' clusters and their number.
+        weight: the sampling weight times the frequency.
     """
 
     positions: np.ndarray
@@ -43,7 +44,6 @@ class Visited:
     encoded: Encoded
     weight: Tensor | None
     exposure: Tensor | None
-    clusters: list[tuple[Tensor, int]]
 
 
 class Revisit:
@@ -56,6 +56,7 @@ class Revisit:
 
     Attributes:
         outcome: as it is written, for all rows; None if the table has none.
+        cluster: the columns of `Batch.cluster`, for all rows.
         length: the number of rows, after a pass.
     """
 
@@ -75,7 +76,8 @@ class Revisit:
             data if self._matrix is None else self._matrix, spec.read
         )
         index = table.index if encoding.formula else pandas_index(data, y)
-        sides = declare(spec.weights, spec.exposure, spec.cluster, index, [], table.headers)
+        sides = declare(roles_of(spec), index, [], table.headers)
+        self.sides, self._data = sides, data
         instruments = [] if encoding.instruments is None else encoding.instruments.columns
         self._columns = list(dict.fromkeys([*encoding.columns, *instruments, *extra]))
         factor = _outcome_factor(encoding, spec, table)
@@ -101,10 +103,27 @@ class Revisit:
             gaps.drop(self.outcome.isna().to_numpy())
         self._beside = Roles("", sides).mark(gaps, columns)
         self._usable = None if gaps.mask is None else ~gaps.mask
-        codes = [way.codes.astype(np.int64) for way in self._beside.clusters]
-        if len(codes) == 2:
-            codes.append(pd.factorize(codes[0] * (codes[1].max(initial=0) + 2) + codes[1])[0])
-        self._clusters = [(way, int(way.max(initial=0)) + 1) for way in codes]
+        self.cluster = _cluster_numbers(self._beside, [side.role for side in sides])
+        # For each row of the table: its frequency, and that times its sampling weight.
+        self.frequency = _product(self._beside.frequency, self._beside.trials)
+        self.weight, self.trials = (
+            _product(self._beside.weight, self.frequency),
+            self._beside.trials,
+        )
+
+    @property
+    def sampling(self) -> Sampling:
+        if self.cluster is None:
+            return Sampling()
+        usable = self.cluster if self._usable is None else self.cluster[self._usable]
+        return Sampling.of_numbers([usable]) if len(usable) else Sampling()
+
+    def whole_table(self) -> pd.DataFrame:
+        """Read every column into memory."""
+        if isinstance(self._data, pd.DataFrame):
+            return self._data
+        columns = list(self._table.source.columns)
+        return self._encoding.as_fitted(self._table, self._table.read(columns))
 
     def chunks(self, *, quiet: bool = True) -> Iterator[Visited]:
         """Unless ``quiet``, rows that are `Encoded.lost` bring a warning."""
@@ -135,10 +154,9 @@ class Revisit:
             if len(frame):
                 weight, exposure = (
                     None if side is None else torch.from_numpy(side[positions].astype(np.float64))
-                    for side in (self._beside.weight, self._beside.exposure)
+                    for side in (self.weight, self._beside.exposure)
                 )
-                ways = [(torch.from_numpy(way[positions]), size) for way, size in self._clusters]
-                yield Visited(positions, frame, encoded, weight, exposure, ways)
+                yield Visited(positions, frame, encoded, weight, exposure)
 
     def _chunks(self) -> Iterator[Frame]:
         if self._loaded is None:
@@ -146,6 +164,23 @@ class Revisit:
             return
         for start in range(0, length(self._loaded), _CHUNK):
             yield {name: self._loaded[name].iloc[start : start + _CHUNK] for name in self._columns}
+
+
+def _product(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | None:
+    if one is None or other is None:
+        return other if one is None else one
+    return one.astype(np.float64) * other
+
+
+def _cluster_numbers(beside: Beside, roles: list[str]) -> Tensor | None:
+    """Return the columns of `Batch.cluster` for every row of the table."""
+    codes = [way.codes.astype(np.int64) for way in beside.clusters]
+    if "strata" in roles and "cluster" not in roles:
+        codes.insert(0, np.arange(len(codes[0])))
+    if len(codes) == 2:
+        pairs = pd.factorize(codes[0] * (codes[1].max(initial=0) + 2) + codes[1])[0]
+        codes = [pairs, codes[1]] if "strata" in roles else [*codes, pairs]
+    return torch.from_numpy(np.stack(codes, 1)) if codes else None
 
 
 def _outcome_factor(encoding: Encoding, spec: Spec, table: Table) -> Factor | None:

@@ -58,7 +58,7 @@ def hat_gram(estimate: LinkEstimate, slope: Tensor) -> tuple[AbsorbedGram, Tenso
         cell, x = location.cell, block.x.shifted(centre)
         x.dense[:, 0] = 0
         weight = block.weighted(curves[location.nearest(STRIDE) if estimate.scaled_grid else cell])
-        square = estimate.residual(block, location).square_()
+        square = block.counted_once(estimate.residual(block, location).square_())
         if (inside := estimate.equation.inside(block.x)) is not None:
             weight, square = weight * inside, square * inside
         lower = segments.index_select(0, cell)
@@ -152,6 +152,10 @@ class AbsorbedCurvature(Uncached):
     def means(self, vectors: Tensor) -> Tensor:
         """``Ê[x | z]' vectors`` at the nodes."""
         return self.smoother.apply(times(self.sums, vectors))
+
+    def from_nodes(self, values: Tensor) -> Tensor:
+        """Return ``Σ_i values[node_i] x_i``."""
+        return times(self.sums.T, values)
 
     def _explained(self, sums: Tensor) -> Tensor:
         """``Q sums``."""

@@ -48,14 +48,16 @@ class IndexedRows:
         sums = self.coefficients.new_zeros(6, KNOTS)
         for block, index in self.spans():
             y, weight = block.y, block.weight
-            if loops := fused.loops_over(block.x):
+            if block.frequency is None and (loops := fused.loops_over(block.x)):
                 by_row = [fused.vector(each) for each in (index, y, weight)]
                 shape = KNOTS, 3 if weight is None else 6
                 own = fused.over_rows(loops.bin_knots, by_row, (location, scale, BEND), shape)[0].T
             else:
                 term = block.weighted(y)
-                values = [torch.ones_like(y), term, term * term]
-                values += [] if weight is None else [weight, weight * weight, weight * term]
+                count = torch.ones_like(y) if block.frequency is None else block.frequency
+                values = [count, term, block.counted_once(term * term)]
+                if weight is not None:
+                    values += [weight, *block.counted_once(weight * torch.stack([weight, term]))]
                 knot = nearest_knot(index, location, scale).expand(len(values), -1)
                 own = y.new_zeros(len(values), KNOTS).scatter_add_(1, knot, torch.stack(values))
             sums += own[[0, 0, 1, 0, 1, 2] if weight is None else [0, 3, 1, 4, 5, 2]]
@@ -138,7 +140,8 @@ class PlacedRows:
         grams, totals = curve.new_zeros(2, size, size), curve.new_zeros(2, nodes)
         by_node = curve.new_zeros(2 if variance is None else 4, nodes, size).mT
         few_levels = size - len(centre) <= fused.MOST_LEVELS
-        for block, index, loops in self._pieces(variance is None and few_levels):
+        compiled = variance is None and few_levels and self.indexed.rows.probe.frequency is None
+        for block, index, loops in self._pieces(compiled):
             if loops:
                 shared = *self._lookup(tables), fused.vector(curve), stride, fused.vector(centre)
                 shapes = (2, size, size), (2, nodes, size + 1)
@@ -155,7 +158,7 @@ class PlacedRows:
                 square = residuals(block, location, tables).square_()
             else:
                 square = block.weighted(block.weighted(variance[node]))
-            weight = block.row_weights()
+            weight, square = block.row_weights(), block.counted_once(square)
             totals[0].scatter_add_(0, node, weight)
             totals[1].scatter_add_(0, node, square)
             kept, inside = block.weight, within(self.box, block.x.dense)

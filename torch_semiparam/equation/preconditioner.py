@@ -40,7 +40,7 @@ class Preconditioner(ABC):
         curvature, unidentified = moments.free_curvature()
         inverse = inverse_of(curvature).masked_fill_(unidentified, 0)
         variances = (product(inverse, moments.variance()[1:, 1:]) * inverse).sum(1)
-        share = estimate.rows.count / estimate.equation.count / estimate.total_weight
+        share = estimate.rows.nobs / estimate.equation.count / estimate.total_weight
         return DensePreconditioner(inverse, (variances * share).clamp(min=0))
 
     @staticmethod
@@ -118,7 +118,7 @@ class AbsorbedPreconditioner(Uncached, Preconditioner):
 
     @classmethod
     def under(cls, estimate: LinkEstimate, slope: Tensor) -> AbsorbedPreconditioner:
-        share = estimate.rows.count / estimate.equation.count
+        share = estimate.rows.nobs / estimate.equation.count
         return cls(*hat_gram(estimate, slope), estimate.total_weight, share)
 
     @property

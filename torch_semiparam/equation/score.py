@@ -79,7 +79,7 @@ class Equation:
 
     def on(self, rows: Rows) -> Equation:
         """The same equation for a table whose size was not known in training."""
-        return replace(self, count=rows.count)
+        return replace(self, count=rows.nobs)
 
     def inside(self, x: Design) -> Tensor | None:
         return within(self.box, x.dense)

@@ -140,6 +140,8 @@ def bin_rows(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> B
     probe = rows.group.concatenate(rows.probe.x.matvec(coefficients))
     location, scale = sample_spread(probe, robust=True)
     sums = IndexedRows(rows, coefficients, index).knot_sums(location, scale)
+    if rows.extremes is not None:  # stand-ins: the knots and margins suit all the rows behind them
+        sums[0] = sums[1] * (rows.count / sums[1].sum())
     return Binned(location, scale, sums[0], sums[1], sums[2], sums[3:], outcome_range(rows))
 
 
@@ -268,6 +270,11 @@ def _within_range(table: np.ndarray, binned: Binned) -> np.ndarray:
     mean = outcome.sum() / weight.sum()
     # No sample shows that an event is impossible. Half a row's worth is Jeffreys' prior.
     margin = 0.5 / count * (1.0 if (least, most) == (0, 1) else min(abs(mean), high - mean))
+    if high == 1:  # A share of many trials varies less than one event, and counts for more rows.
+        squares = host(binned.squares)
+        spread = squares[0] @ (among * (1 - among)).clip(0)
+        if (squares[1] - squares[2]).sum() > 0 < spread:
+            margin *= min(1.0, _squared_residuals(squares, among).sum() / spread)
     if among[0] <= low:  # a straight line can cross 0; the rows for which it does take their mean
         crossed = (among <= low) | (rows.cumsum() <= _FEWEST_ROWS)
         number, own = rows @ crossed, outcome @ crossed / max(weight @ crossed, 1e-300)

@@ -112,8 +112,9 @@ class Bands:
     @cached_property
     def _full(self) -> tuple[Tensor, Tensor]:
         """The covariance of all coefficients, and theirs with γ; zeros for constants."""
-        of_beta, cross = self.model.head.covariance, self.link.cross_covariance.T
-        return pad(of_beta.nan_to_num(0.0), (1, 0, 1, 0)), pad(cross.nan_to_num(0.0), (0, 0, 1, 0))
+        width = len(self.model.coefficients)
+        whole = self.joint.whole[:width].nan_to_num(0.0)
+        return whole[:, :width], whole[:, width:]
 
     def _best_known(self) -> Tensor:
         model, (of_beta, cross) = self.model, self._full

@@ -1,8 +1,7 @@
 """Average effects and predictions, each gathered in one pass over the rows.
 
-Each is the mean θ of some ``h(x; β, γ)``. Its variance is that of the mean at known parameters,
-plus ``∇θ' V ∇θ`` with V the joint covariance of β and γ (the delta method). The two are
-uncorrelated because the residuals have mean zero given the covariates.
+Each is the mean θ of some ``h(x; β, γ)``. Its error has two parts: that of the mean at known
+parameters, and that of β and γ through θ's gradient (the delta method). See `means`.
 """
 
 from __future__ import annotations
@@ -17,35 +16,73 @@ from torch.nn.functional import pad
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import bordered_sums
 from torch_semiparam.estimands.bands import Linearised
-from torch_semiparam.estimands.means import BinnedMean, Block, RowMean
+from torch_semiparam.estimands.means import BinnedMean, Block, Mean
 from torch_semiparam.variance.joint import JointCovariance
+from torch_semiparam.variance.sampling import Meat
+from torch_semiparam.variance.sandwich import Sandwich
 
 _COARSER = 2  # a bin holds 2² of the link's knots
 _FEW_LEVELS = 3  # up to which a product with X for each is cheaper than summing X by bin
+_MOST_TERMS = 12  # by row for one variable, however many levels it has
 _STEP = 1e-5  # of a central difference, in scales of the index: its error is near 1e-10
 
 
 @dataclass(frozen=True)
 class Effects:
-    """Some effects: ``(L,)`` values and variances at known parameters, and their gradients.
+    """Some effects: their ``(L,)`` values, and what their errors are made of.
 
-    With instruments, ``averaging`` also holds the correction of `ResidualsError`.
+    Attributes:
+        in_terms: sparse; see `Mean.in_terms`.
+        in_beta: with ``in_gamma``, the gradients.
+        in_residuals: ``(L, 3, m)``, the t, s and r of `ResidualsError`; m is 0 without instruments.
     """
 
     value: Tensor
-    averaging: Tensor
+    in_terms: Tensor
     in_beta: Tensor
     in_gamma: Tensor
+    in_residuals: Tensor
 
     @classmethod
     def joined(cls, parts: Sequence[Effects]) -> Effects:
+        size = max(part.in_residuals.shape[2] for part in parts)
+        parts = [
+            replace(p, in_residuals=pad(p.in_residuals, (0, size - p.in_residuals.shape[2])))
+            for p in parts
+        ]
         return cls(*(torch.cat([getattr(part, f.name) for part in parts]) for f in fields(cls)))
 
-    def std_errors(self, joint: JointCovariance | None) -> Tensor:
-        if joint is None:
-            return torch.full_like(self.value, torch.nan)
-        variances = joint.variances(self.in_beta, self.in_gamma).clamp(min=0) + self.averaging
-        return variances.sqrt()
+    def covariance(
+        self, rows: Tensor, joint: JointCovariance, meat: Meat, influence: Sandwich | None
+    ) -> Tensor:
+        """Return the covariance of the effects at ``rows``.
+
+        Args:
+            meat: from `Averages.meat`, with the scores if there is an ``influence``. Without one
+                the two parts of the error are taken as uncorrelated, which they are for other
+                rows than the fit's, and for independent rows without weights.
+        """
+        gradients = self.in_beta[rows].nan_to_num(0.0), self.in_gamma[rows].nan_to_num(0.0)
+        own, fitted = (
+            self.in_terms.index_select(0, rows).to_dense().T,
+            joint.of_functions(*gradients),
+        )
+        t, s, r = self.in_residuals[rows].nan_to_num(0.0).unbind(1)
+        fitted += (t - s) @ (t - s + r).T + r @ (t - s).T - t @ t.T
+        if influence is None:
+            return fitted + meat.between(own)
+        directions = influence.directions(*gradients)
+        both = meat.terms(torch.cat([own, -directions]))
+        # The fit's own part stays as the fit has it, with its jackknife and its first stage.
+        plain = meat.terms(torch.cat([torch.zeros_like(own), directions]))
+        total = fitted + sum(both) - sum(plain)
+        total.diagonal().copy_(
+            total.diagonal().where(total.diagonal() > 0, meat.combined(both).diagonal())
+        )
+        return total
+
+
+_NO_RESIDUALS = torch.zeros(1, 3, 0, dtype=torch.float64)
 
 
 class Curve:
@@ -161,21 +198,22 @@ class ResidualsError:
         ]
         self.sums += bordered_sums(x, torch.stack(factors))
 
-    def correction(self, mean: Tensor, in_beta: Tensor, total: float) -> Tensor:
+    def factors(self, mean: Tensor, in_beta: Tensor, total: float) -> Tensor:
+        """Return t, s and r, each times a factor of η's covariance."""
         own, with_value, plain = self.sums / total
         shared = (with_value - mean * plain) / self.variance
-        t, s, r = (
+        return (
             torch.stack([torch.cat([in_beta, own[-1:]]), own, shared])
             @ self.model.head.residuals_error
         )
-        return (t - s) @ (t - s + 2 * r) - t @ t
 
 
 class RowWise:
     """One average, from each row's own value."""
 
     def __init__(self, curve: Curve) -> None:
-        self.curve, self.model, self.rows = curve, curve.model, RowMean()
+        self.curve, self.model, self.rows = curve, curve.model, Mean()
+        self.sum = 0.0
         self.in_beta = torch.zeros_like(self.model.coefficients)
         self.in_gamma = self.model.basis.new_zeros(len(self.model.basis))
         self.error = ResidualsError(self.model) if self.model.head.residuals.numel() else None
@@ -196,7 +234,11 @@ class RowWise:
     def _add(
         self, block: Block, value: Tensor, derivative: Tensor, known: Tensor | None = None
     ) -> None:
-        self.rows.add(block, value, known)
+        terms = (
+            block.weighted(value) if known is None else block.weighted(value) + block.mass * known
+        )
+        self.sum += float(terms.sum())
+        self.rows.add(block, terms[None])
         if self.error:
             self.error.add(block, value, derivative)
 
@@ -220,10 +262,11 @@ class RowWise:
         self.in_gamma += curve.slope_in_gamma(index, rate)
 
     def finish(self) -> Effects:
-        total, (mean, variance) = self.rows.total, self.rows.mean()
-        if self.error:
-            variance = variance + self.error.correction(mean, self.in_beta / total, total)
-        return Effects(mean, variance, self.in_beta[None] / total, self.in_gamma[None] / total)
+        total = self.rows.total
+        mean, in_beta = self.in_beta.new_tensor([self.sum]) / total, self.in_beta / total
+        factors = self.error.factors(mean, in_beta, total)[None] if self.error else _NO_RESIDUALS
+        in_terms = self.rows.in_terms(mean, torch.ones_like(mean)[None])
+        return Effects(mean, in_terms, in_beta[None], self.in_gamma[None] / total, factors)
 
 
 class Slopes:
@@ -231,7 +274,7 @@ class Slopes:
 
     def __init__(self, curve: Curve, columns: Sequence[int]) -> None:
         self.curve, self.columns = curve, list(columns)
-        self.exact, self.rows = RowWise(curve), BinnedMean(_bin_points(curve.model))
+        self.exact, self.rows = RowWise(curve), BinnedMean(len(_bin_points(curve.model)))
         self.bends = curve.bend(curve.model.points).nan_to_num(0.0)
         self.bend = torch.zeros_like(curve.model.coefficients)
 
@@ -242,22 +285,26 @@ class Slopes:
         knot = self.curve.model.knot(block.index)
         bend = block.weighted(self.bends.index_select(0, knot))
         self.bend += _centred_sum(self.curve.model, block.x, bend)
-        self.rows.add(block, knot >> _COARSER, block.index)
-
-    def _mean_slope(self) -> Effects:
-        if self.curve.exact:
-            return self.exact.finish()
-        curve, rows, index = self.curve, self.rows, self.rows.positions[None]
-        in_gamma = curve.slope_in_gamma(index, rows.share)
-        return Effects(*rows.mean(curve.rise(index)), self.bend[None] / rows.total, in_gamma)
+        self.rows.add_binned(
+            block, knot >> _COARSER, block.index, lambda z: self.curve.rise(z)[None]
+        )
 
     def finish(self) -> Effects:
-        unit, own = self._mean_slope(), self.curve.model.coefficients[self.columns]
-        in_beta = own[:, None] * unit.in_beta
-        slope = self.curve.slope(self.rows.positions) @ self.rows.share
-        in_beta[range(len(own)), self.columns] += unit.value if self.curve.exact else slope
-        variance = own.square() * unit.averaging
-        return Effects(own * unit.value, variance, in_beta, own[:, None] * unit.in_gamma)
+        curve, own = self.curve, self.curve.model.coefficients[self.columns]
+        if curve.exact:
+            unit, rows = self.exact.finish(), self.exact.rows
+            mean, slope, in_beta, in_gamma = unit.value, unit.value, unit.in_beta, unit.in_gamma
+        else:
+            rows, index, share = self.rows, self.rows.positions[None], self.rows.share
+            mean, slope = curve.rise(index) @ share, curve.slope(index) @ share
+            in_beta, in_gamma = self.bend[None] / rows.total, curve.slope_in_gamma(index, share)
+        in_beta = own[:, None] * in_beta
+        in_beta[range(len(own)), self.columns] += slope
+        in_terms, none = (
+            rows.in_terms(own * mean, own[:, None]),
+            _NO_RESIDUALS.expand(len(own), 3, 0),
+        )
+        return Effects(own * mean, in_terms, in_beta, own[:, None] * in_gamma, none)
 
 
 class Shifts:
@@ -282,12 +329,17 @@ class Shifts:
         self.shifts = shifts[:, None] - self.middle
         self.others = model.coefficients.index_fill(0, torch.tensor(self.columns), 0.0)
         points = _bin_points(model)
-        self.rows = BinnedMean(points)
+        self.rows = BinnedMean(len(points))
+        self.mix = _principal_axes(self._changes(points).nan_to_num_(0.0), model.link.mass)
         self.few = len(shifts) <= _FEW_LEVELS
         if self.few:
             slopes = curve.slope(points + self.shifts)
             self.changes = slopes[1:] - slopes[0]
         self.sums = own.new_zeros(len(self.others) + 1, len(own) if self.few else len(points))
+
+    def _changes(self, rest: Tensor) -> Tensor:
+        means = self.curve.level(rest + self.shifts)
+        return means[1:] - means[0]
 
     def add(self, block: Block) -> None:
         model = self.curve.model
@@ -298,7 +350,7 @@ class Shifts:
             own = float(model.coefficients[column])
             rest = torch.sub(block.index, block.x.dense[:, column], alpha=own)
         bins = model.knot(rest.add_(self.middle)) >> _COARSER
-        self.rows.add(block, bins, rest)
+        self.rows.add_binned(block, bins, rest, lambda r: self.mix.T @ self._changes(r))
         if not self.few:
             block.x.shifted(model.centre).add_grouped(self.sums, bins, block.factor)
             return
@@ -309,8 +361,7 @@ class Shifts:
     def finish(self) -> Effects:
         curve, rows = self.curve, self.rows
         index = rows.positions + self.shifts
-        means, slopes = curve.level(index), curve.slope(index)
-        value, variance = rows.mean(means[1:] - means[0])
+        value, slopes = self._changes(rows.positions) @ rows.share, curve.slope(index)
         sums = self.sums[:-1].T / rows.total
         in_beta = sums if self.few else (slopes[1:] - slopes[0]) @ sums
         slope = slopes @ rows.share
@@ -320,7 +371,17 @@ class Shifts:
             centre = curve.model.centre[self.columns]
             in_beta[0, self.columns] = (slope * (self.values - centre)).diff()
         in_gamma = curve.level_in_gamma(index, rows.share)
-        return Effects(value, variance, in_beta, in_gamma[1:] - in_gamma[0])
+        in_terms, none = rows.in_terms(value, self.mix), _NO_RESIDUALS.expand(len(value), 3, 0)
+        return Effects(value, in_terms, in_beta, in_gamma[1:] - in_gamma[0], none)
+
+
+def _principal_axes(changes: Tensor, mass: Tensor) -> Tensor:
+    """Return ``(levels, k)``: a few combinations that span the smooth ``changes`` by bin."""
+    if len(changes) <= _MOST_TERMS:
+        return torch.eye(len(changes)).to(changes)
+    shares = torch.linspace(0.001, 0.999, 64).to(mass)
+    bins = torch.searchsorted(mass.cumsum(0), shares * mass.sum()) >> _COARSER
+    return torch.linalg.svd(changes[:, bins], full_matrices=False).U[:, :_MOST_TERMS]
 
 
 class RowShifts:

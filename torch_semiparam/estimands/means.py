@@ -1,11 +1,14 @@
-"""Weighted means over rows, and the variance that comes from having drawn those rows.
+"""Weighted means over rows, and the joint covariance of many of them.
 
-A mean is ``θ = Σ w e h / Σ w``, with sampling weights w and multipliers e. Its variance at known
-parameters is the sum of the squares of ``w (e h − θ) / Σ w``, added up within clusters first.
+A mean is ``θ = Σ w e h / Σ w``, with sampling weights w and multipliers e. Row i's influence on it
+is ``u_i − s_i · t``: its own term ``u_i = w_i (e_i h_i − θ) / Σ w``, and its scores s in the fit
+along the direction t of θ's gradient. θ and t are known only after the pass, so each mean hands
+its *terms*, ``w e h`` and w, to `Terms`, which sums their products under the sampling design.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,10 +16,13 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-
-_AT_A_TIME = 16  # functions summed within clusters, of which there may be one for every row
+from torch_semiparam.core.rows import Batch
+from torch_semiparam.core.sparse import Sparse, times
+from torch_semiparam.variance.clusters import effective_clusters
+from torch_semiparam.variance.sampling import ClusterSums, Meat, Sampling
 
 
 @dataclass(frozen=True)
@@ -24,24 +30,24 @@ class Block:
     """Rows to average over, with their index.
 
     Attributes:
-        clusters: for each way, the rows' cluster numbers and how many numbers there can be. Two
-            ways are followed by their intersection.
         multiplier: of each row's link: its exposure, or 0 where its outcome cannot vary.
         observed: the rows' own covariates, if some of ``x`` have been set.
+        terms: those of the group that the rows belong to.
+        among: marks these rows among the group's, for a mean that leaves some out.
     """
 
     x: Design
     index: Tensor
     weight: Tensor | None
-    clusters: list[tuple[Tensor, int]]
     multiplier: Tensor | None = None
     observed: Design | None = None
+    terms: Terms | None = None
+    among: Tensor | None = None
 
     def __getitem__(self, rows: Tensor) -> Block:
         weight, multiplier = (v if v is None else v[rows] for v in (self.weight, self.multiplier))
-        clusters = [(way[rows], count) for way, count in self.clusters]
         observed = None if self.observed is None else self.observed[rows]
-        return Block(self.x[rows], self.index[rows], weight, clusters, multiplier, observed)
+        return Block(self.x[rows], self.index[rows], weight, multiplier, observed, self.terms)
 
     @cached_property
     def mass(self) -> Tensor:
@@ -57,60 +63,154 @@ class Block:
         return values if self.factor is None else values * self.factor
 
 
-class _ClusterSums:
-    """For each way of clustering, a sparse table of clusters by columns."""
+class Terms:
+    """The terms of all means over one group of rows, and the sums that their variances need.
 
-    def __init__(self, columns: int) -> None:
-        self.columns = columns
-        self.ways: list[sparse.csc_array] = []
+    Attributes:
+        start: after `Averages.meat`, the place of the first term among those of all groups.
+        total: the number of terms in all groups, likewise.
+    """
 
-    def add(self, block: Block, column: Tensor | int, value: Tensor) -> None:
-        columns = np.broadcast_to(column, value.shape)
-        for way, (cluster, count) in enumerate(block.clusters):
-            entries = (value.numpy(), (cluster.numpy(), columns))
-            table = sparse.csc_array(entries, shape=(count, self.columns))
-            if way < len(self.ways):
-                self.ways[way] += table
-            else:
-                self.ways.append(table)
+    def __init__(self, sampling: Sampling) -> None:
+        self._places: dict[Hashable, range] = {}
+        self._pending: dict[Hashable, Tensor] = {}
+        self.width = self.start = self.total = 0
+        # For independent rows: the terms' products with each other, and with the scores.
+        self.products, self.with_scores = torch.zeros(2, 0, 0, dtype=torch.float64)
+        self.by_cluster = [sparse.csc_array((len(own), 0)) for own in sampling.weights]
 
-    def variance(self, deviations: Tensor) -> Tensor:
-        """Of the total of each row of ``deviations``, which has a value for every column."""
-        variance = deviations.new_zeros(len(deviations))
-        for table, sign in zip(self.ways, (1, 1, -1), strict=False):
-            count = int(np.count_nonzero(np.bincount(table.indices)))
-            parts = (table @ part.T.numpy() for part in deviations.split(_AT_A_TIME))
-            squares = torch.cat([torch.from_numpy(part).square().sum(0) for part in parts])
-            variance += sign * count / max(count - 1, 1) * squares
-        return variance.clamp(min=0)
+    def add(self, key: Hashable, block: Block, values: Tensor) -> None:
+        """Take a block's ``values``, ``(k, n)``, which are the terms named ``key``."""
+        if key not in self._places:
+            self._places[key] = range(self.width, self.width + len(values))
+            self.width += len(values)
+        if block.among is not None:
+            values = values.new_zeros(len(values), len(block.among)).masked_scatter(
+                block.among, values
+            )
+        self._pending[key] = values
 
+    def places(self, key: Hashable) -> Tensor:
+        return torch.tensor(self._places[key]) + self.start
 
-class BinnedMean:
-    """The means of functions of one number, chosen after the rows have gone by."""
-
-    def __init__(self, points: Tensor) -> None:
-        self._points, self.total, self._total_squares = points, 0.0, 0.0
-        # By bin: Σ w e, its moment in the position, Σ (w e)² and Σ w² e.
-        self._mass, self._moment, self._squares, self._cross = points.new_zeros(4, len(points))
-        self._clusters = _ClusterSums(len(points) + 1)
-
-    def add(self, block: Block, bins: Tensor, position: Tensor) -> None:
-        size, factor = len(self._points), block.factor
-        mass = torch.bincount(bins, factor, size)
-        self._mass += mass
-        self._moment += torch.bincount(bins, block.weighted(position), size)
-        self.total += float(block.mass.sum())
-        if block.clusters:
-            self._clusters.add(block, bins, block.mass if factor is None else factor)
-            self._clusters.add(block, size, block.mass)
+    def flush(self, rows: Batch, scores: Sparse | None) -> None:
+        """Sum the terms that were added for these ``rows``, whose ``scores`` may be given."""
+        values = rows.y.new_zeros(self.width, len(rows))
+        for key, own in self._pending.items():
+            values[self._places[key].start : self._places[key].stop] = own
+        values.nan_to_num_(0.0, 0.0, 0.0)  # A mean that is undefined must not spoil the others.
+        self._pending.clear()
+        if rows.cluster is None:
+            once = rows.counted_once(values)
+            self.products = _added(self.products, once @ values.T)
+            if scores is not None:
+                self.with_scores = _added(self.with_scores, times(scores.T, once.T))
             return
-        self._total_squares += float(block.mass @ block.mass)
-        self._squares += mass if factor is None else torch.bincount(bins, factor.square(), size)
-        self._cross += mass if factor is None else torch.bincount(bins, factor * block.mass, size)
+        for way, (cluster, sums) in enumerate(zip(rows.cluster.T, self.by_cluster, strict=True)):
+            present, place = cluster.unique(return_inverse=True)
+            own = values.new_zeros(self.width, len(present)).index_add_(1, place, values)
+            pointers = np.arange(self.width + 1) * len(present)
+            entries = own.numpy().ravel(), np.tile(present.numpy(), self.width), pointers
+            sums.resize(shape := (sums.shape[0], self.width))
+            self.by_cluster[way] = sums + sparse.csc_array(entries, shape)
+
+    def clusters(self, ways: int) -> float:
+        """Return the effective number of clusters among the group's rows, by their weights."""
+        if not ways or ("mass", False) not in self._places:
+            return np.inf
+        column = self._places["mass", False].start
+        sums = (torch.from_numpy(own[:, [column]].data) for own in self.by_cluster[:ways])
+        return min(float(effective_clusters(own.square(), own)) for own in sums)
+
+
+def _added(total: Tensor, more: Tensor) -> Tensor:
+    return more.add_(pad(total, (0, more.shape[1] - total.shape[1], 0, len(more) - len(total))))
+
+
+class Averages:
+    """The `Terms` of every group, and the fit's scores, over one pass."""
+
+    def __init__(self, sampling: Sampling) -> None:
+        self.sampling, self.groups = sampling, dict[Hashable, Terms]()
+        self._scores = ClusterSums(sampling)
+
+    def terms(self, group: Hashable) -> Terms:
+        if group not in self.groups:
+            self.groups[group] = Terms(self.sampling)
+        return self.groups[group]
+
+    def add_scores(self, rows: Batch, scores: Sparse) -> None:
+        if self.sampling.ways:
+            self._scores.add(rows, scores)
+
+    def meat(self, with_scores: bool) -> Meat:
+        """Return the variance of the sums of all terms and then, if asked, of the scores.
+
+        For independent rows the scores' own variance is left at 0, since the fit knows it.
+        """
+        groups, total = list(self.groups.values()), 0
+        for terms in groups:
+            terms.start, total = total, total + terms.width
+        for terms in groups:
+            terms.total = total
+        if self.sampling.ways:
+            ways = [list(way) for way in zip(*(own.by_cluster for own in groups), strict=True)]
+            for way, scores in zip(
+                ways, self._scores.total().factors if with_scores else [], strict=False
+            ):
+                way.append(scores)
+            factors = [sparse.hstack(way, format="csr") for way in ways]
+            return Meat(factors, [*self.sampling.weights], None)
+        products = sparse.block_diag([own.products.numpy() for own in groups], format="csr")
+        if with_scores:
+            cross = sparse.hstack([sparse.csr_array(own.with_scores.numpy()) for own in groups])
+            products = sparse.block_array([[products, cross.T], [cross, None]], format="csr")
+        return Meat([], [], products)
+
+
+class Mean:
+    """The total weight of one or more means over the same rows, and their place among the terms."""
+
+    def __init__(self) -> None:
+        self.total = 0.0
+        self._terms: Terms | None = None
+
+    def add(self, block: Block, terms: Tensor) -> None:
+        """Take a block's ``w e h``, ``(k, n)``, for k functions h."""
+        assert block.terms is not None
+        self.total += float(block.mass.sum())
+        self._terms, self._mass = block.terms, ("mass", block.among is not None)
+        block.terms.add(self, block, terms)
+        block.terms.add(self._mass, block, block.mass[None])
+
+    def in_terms(self, means: Tensor, mix: Tensor) -> Tensor:
+        """Return the sparse matrix that turns the terms into the u of the means of ``mix @ h``."""
+        assert self._terms is not None
+        columns = torch.cat([self._terms.places(self), self._terms.places(self._mass)])
+        values = torch.cat([mix, -means[:, None]], 1).nan_to_num(0.0, 0.0, 0.0) / self.total
+        places = torch.cartesian_prod(torch.arange(len(means)), columns).T
+        shape = len(means), self._terms.total
+        return torch.sparse_coo_tensor(places, values.ravel(), shape, check_invariants=False)
+
+
+class BinnedMean(Mean):
+    """Accumulates weights by bin, so that any function's mean needs no second pass."""
+
+    def __init__(self, bins: int) -> None:
+        super().__init__()
+        self._weight, self._moment = torch.zeros(2, bins, dtype=torch.float64)
+
+    def add_binned(
+        self, block: Block, bins: Tensor, position: Tensor, functions: Callable[[Tensor], Tensor]
+    ) -> None:
+        """Take rows at their ``position``; ``functions`` gives ``(k, bins)`` from the bins'."""
+        self._weight += torch.bincount(bins, block.factor, len(self._weight))
+        self._moment += torch.bincount(bins, block.weighted(position), len(self._weight))
+        self.add(block, block.weighted(functions(self.positions).index_select(1, bins)))
 
     @property
     def share(self) -> Tensor:
-        return self._mass / self.total
+        return self._weight / self.total
 
     @property
     def positions(self) -> Tensor:
@@ -118,44 +218,5 @@ class BinnedMean:
 
         An empty bin takes the fullest one's, where the link is sure to be finite.
         """
-        means = self._moment / self._mass
-        return means.where(self._mass > 0, means[self._mass.argmax()].nan_to_num(0.0))
-
-    def mean(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The means and their variances, for ``values`` of shape ``(functions, bins)``."""
-        mean = values @ self.share
-        independent = values.square() @ self._squares - 2 * mean * (values @ self._cross)
-        independent = (independent + mean.square() * self._total_squares).clamp(min=0)
-        clustered = self._clusters.variance(torch.cat([values, -mean[:, None]], 1))
-        return mean, (independent + clustered) / self.total**2
-
-
-class RowMean:
-    """The mean of a value that is given row by row."""
-
-    def __init__(self) -> None:
-        self._sums = torch.zeros(2, dtype=torch.float64)
-        self._products = torch.zeros(2, 2, dtype=torch.float64)
-        self._clusters = _ClusterSums(2)
-
-    def add(self, block: Block, values: Tensor, known: Tensor | None = None) -> None:
-        """``known`` is added to each row's value after the multiplier."""
-        values = block.weighted(values)
-        pair = torch.stack([values if known is None else values + block.mass * known, block.mass])
-        self._sums += pair.sum(1)
-        if not block.clusters:
-            self._products += pair @ pair.T
-            return
-        for column, part in enumerate(pair):
-            self._clusters.add(block, column, part)
-
-    @property
-    def total(self) -> float:
-        return float(self._sums[1])
-
-    def mean(self) -> tuple[Tensor, Tensor]:
-        """The mean and its variance, each of shape ``(1,)``."""
-        mean = self._sums[:1] / self.total
-        deviation = torch.cat([torch.ones_like(mean), -mean]) / self.total
-        independent = (deviation @ self._products @ deviation).clamp(min=0)
-        return mean, independent + self._clusters.variance(deviation[None])
+        means = self._moment / self._weight
+        return means.where(self._weight > 0, means[self._weight.argmax()].nan_to_num(0.0))

@@ -20,7 +20,10 @@ from torch_semiparam.formats import require_readable
 FORMAT = 3
 
 TALLIES = ("minibatches", "minibatch_rows", "table_steps")
-EQUATION = ("count", "centre", "box", "efficiency", "stretch", "heaped", "family", "span")
+EQUATION = (
+    *("count", "centre", "box", "efficiency", "stretch", "heaped", "family", "span"),
+    "least_penalty",
+)
 UPDATES = {
     "plain": ("curvature", "steps"),
     "sphere": ("curvature", "agreement", "steps"),

@@ -29,4 +29,5 @@ KEYS = {
     "covariance.robust": 1,
     "covariance.outlier_threshold": 1,
     "covariance.seed": 1,
+    "covariance.vcov": 3,
 }

@@ -28,12 +28,13 @@ REQUIRED = (
     "fit_warnings",
     "paths",
 )
-# Since format 2, each with what it is for an older file.
+# Since format 2 or 3, each with what it is for an older file.
 ADDED: dict[str, Any] = {
     "minibatches": 0,
     "batch_size": 0,
     "passes": 0.0,
     "averaged": 0,
+    "degrees": None,
 }
 
 
@@ -56,6 +57,7 @@ class Record:
         passes: the rows that all steps read, over ``nobs``.
         averaged: the iterates whose mean is the estimate.
         variance: how the standard errors were estimated, in words.
+        degrees: with clusters, the fields of a `Degrees`.
         paths: ``steps``, and for each the free ``coefficients`` and their running ``averages``.
     """
 
@@ -76,6 +78,7 @@ class Record:
     passes: float = 0.0
     averaged: int = 0
     variance: str | None = None
+    degrees: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
     data_warnings: list[str] = field(default_factory=list)
     fit_warnings: list[str] = field(default_factory=list)

@@ -42,6 +42,7 @@ TENSORS = {
     "link.extremes": Entry(REAL, since=2),
     "link.bias": Entry(REAL, since=2),
     "link.absorbed": Entry(BYTES, since=2),  # see core/packing.py
+    "link.influence": Entry(BYTES, since=3),
 }
 # With learned features only; such a head is not saved as a model.
 SCALER = ("scaler.mean", "scaler.variance", "scaler.rows_seen")

@@ -20,10 +20,16 @@ from torch_semiparam.equation.spline import Spline, bin_rows, fit_spline
 from torch_semiparam.inference import diagnostics
 from torch_semiparam.inference.few_rows import FewRows
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.variance.absorbed import absorbed_covariance, normaliser_strength
 from torch_semiparam.variance.bread import Bread, link_slope
-from torch_semiparam.variance.covariance import Covariance, choose_covariance
+from torch_semiparam.variance.clusters import Degrees, cluster_warnings
+from torch_semiparam.variance.covariance import (
+    Errors,
+    absorbed_errors,
+    index_errors,
+    normaliser_strength,
+)
 from torch_semiparam.variance.first_stage import binned_residuals, residuals_error
+from torch_semiparam.variance.sandwich import IndexSandwich
 from torch_semiparam.variance.subsamples import Variance
 
 
@@ -40,6 +46,7 @@ class Diagnosis:
     distance: float = math.inf
     bandwidth: float = math.nan
     warnings: list[str] = field(default_factory=list)
+    degrees: Degrees = field(default_factory=Degrees)
 
 
 @torch.no_grad()
@@ -127,43 +134,40 @@ def _conclude(
     # The paper's estimator is made of full matrices.
     is_absorbed = absorbs(rows) and not (variance and variance.from_subsamples)
     if is_absorbed:
-        distance, strength, unidentified, few = _absorbed(head, estimate, spline, variance)
+        errors, distance = absorbed_errors(estimate, spline, variance or Variance())
+        strength, unidentified, few = _absorbed(estimate, spline, errors, variance is not None)
         notes = []
     else:
         bread = Bread.of(estimate, spline)
         few = FewRows.of(bread)
         if variance is not None:
             measured = bread if variance.from_subsamples else bread.measured_along(few.dense)
-            _store_in_full(head, measured, choose_covariance(bread, equation, variance))
+            errors = index_errors(measured, equation, variance)
         distance, strength = bread.distance(), bread.normaliser_strength()
         unidentified, notes = bread.unidentified, diagnostics.of_the_coefficients(bread, names)
+    degrees = Degrees() if variance is None else errors.degrees
+    if variance is not None:
+        head.store_errors(errors.joint, errors.influence)
     weak = rows.first_stage is not None and rows.first_stage.weak
     failure, warnings = diagnostics.of_the_index(
         head, names, unidentified, estimate.beyond, spline.monotone, strength, weak
     )
     warnings += diagnostics.of_the_rows(estimate.equation, few, names)
+    warnings += cluster_warnings(degrees, names)
     if failure is None and not distance <= tolerance:
         failure = f"ended {distance:.2g} standard errors from the full-sample root"
-    return Diagnosis(failure, distance, estimate.smoother.bandwidth, warnings + notes)
-
-
-def _store_in_full(head: MonotoneIndex, bread: Bread, covariance: Covariance) -> None:
-    beta, cross, of_link = covariance.joint(bread)
-    unknown = bread.unidentified | (beta.diagonal() < 0)
-    head.store_covariances(beta.masked_fill_(unknown | unknown[:, None], torch.nan), cross, of_link)
+    return Diagnosis(failure, distance, estimate.smoother.bandwidth, warnings + notes, degrees)
 
 
 def _absorbed(
-    head: MonotoneIndex, estimate: LinkEstimate, spline: Spline, variance: Variance | None
-) -> tuple[float, float, Tensor, FewRows]:
-    """Store the sandwich. Returns the distance, x0's strength, and the columns in doubt."""
-    sandwich, distance = absorbed_covariance(estimate, spline)
+    estimate: LinkEstimate, spline: Spline, errors: Errors, wanted: bool
+) -> tuple[float, Tensor, FewRows]:
+    """Return x0's strength and the columns in doubt; an error if ``wanted`` errors do not exist."""
+    sandwich = errors.joint
+    assert isinstance(sandwich, IndexSandwich)
     count, slope = len(estimate.equation.centre), link_slope(estimate, spline)
     inverse, means = (part.to(slope)[1:] for part in sandwich.solve_dense(count))
-    if variance is not None:
-        if inverse.isnan().any():
-            raise ArithmeticError("its curvature is singular")
-        head.link.absorb(sandwich)
+    if wanted and inverse.isnan().any():
+        raise ArithmeticError("its curvature is singular")
     few = FewRows.among_dense(estimate, slope, inverse, means, STRIDE)
-    strength = normaliser_strength(estimate, spline, sandwich)
-    return distance, strength, sandwich.unidentified[1:], few
+    return normaliser_strength(estimate, spline, sandwich), sandwich.unidentified[1:], few

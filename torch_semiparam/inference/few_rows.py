@@ -78,7 +78,7 @@ def _in_curvature(estimate: LinkEstimate, slope: Tensor) -> Tensor:
 
     def curvatures(block: Batch, location: Location) -> Tensor:
         squares = (block.x.dense - estimate.equation.centre).square_().T
-        return _powers(squares * block.weighted(location.read(curve)))
+        return _powers(block, squares * block.weighted(location.read(curve)))
 
     return _effective_rows(estimate, curvatures)
 
@@ -93,7 +93,9 @@ def _in_variance(estimate: LinkEstimate, inverse: Tensor, means: Tensor, stride:
         along = of_dense @ x.dense.T - means[:, location.nearest(stride)]
         for codes, values in x.terms():
             along += of_levels[:, codes] * (1 if values is None else values)
-        return _powers(along.mul_(estimate.residual(block, location)).square_())
+        return _powers(
+            block, block.counted_once(along.mul_(estimate.residual(block, location)).square_())
+        )
 
     return _effective_rows(estimate, squares)
 
@@ -102,15 +104,15 @@ def _in_levels(estimate: LinkEstimate) -> Tensor:
     """The effective rows in each level's own ``Σ r²``."""
 
     def squares(block: Batch, location: Location) -> Tensor:
-        own = estimate.residual(block, location).square_()
+        own = block.counted_once(estimate.residual(block, location).square_())
         levels = Design(block.x.dense[:, :0], block.x.codes, None, block.x.levels)
-        return torch.stack([levels.rmatvec(own), levels.rmatvec(own.square())])
+        return torch.stack([levels.rmatvec(own), levels.rmatvec(block.counted_once(own.square()))])
 
     return _effective_rows(estimate, squares)
 
 
-def _powers(shares: Tensor) -> Tensor:
-    return torch.stack([shares.sum(1), shares.square_().sum(1)])
+def _powers(block: Batch, shares: Tensor) -> Tensor:
+    return torch.stack([shares.sum(1), block.counted_once(shares.square_()).sum(1)])
 
 
 def _effective_rows(estimate: LinkEstimate, sums: Callable[[Batch, Location], Tensor]) -> Tensor:

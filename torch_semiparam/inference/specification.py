@@ -11,7 +11,6 @@ the residuals (Wooldridge, 1991), so overdispersion and heteroskedasticity cause
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from functools import cached_property, reduce
 
 import torch
@@ -26,7 +25,7 @@ from torch_semiparam.errors import DataError
 from torch_semiparam.estimands.bands import row_products
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import fit_parametric, latent_index
-from torch_semiparam.variance.clusters import RowScores, clustered_variance
+from torch_semiparam.variance.sampling import variance_of_sum
 
 _DEGREES = (2, 3, 4)
 _MOST_LEVERAGE = 0.75  # a row alone in its level has leverage 1, and no residual to scale
@@ -60,7 +59,7 @@ class _Alternative:
         # Each level's effect is fitted to its own rows' noise, which biases the score by about
         # levels / √n of its deviation. Only a known variance lets that be corrected; without one,
         # the added functions leave those effects out, as in Wooldridge (1999).
-        self.whole = known_variance or rows.probe.x.levels <= math.sqrt(rows.count) / 2
+        self.whole = known_variance or rows.probe.x.levels <= math.sqrt(rows.nobs) / 2
         total, first, second = rows.total(self._moments)
         self.location = first / total
         self.scale = (second / total - self.location**2).sqrt()
@@ -140,7 +139,8 @@ def score_test(rows: Rows, family: str) -> tuple[float, int]:
 
     def squared(block: Batch) -> Tensor:
         residual = FAMILIES[family].derivatives(alternative.latent(block), block.y)[1]
-        return torch.stack([block.row_weights(), block.weighted(residual)]).square().sum(1)
+        squares = torch.stack([block.row_weights(), block.weighted(residual)]).square()
+        return block.counted_once(squares).sum(1)
 
     of_weights, of_residuals = rows.total(squared)
     typical_weight = of_weights / alternative.fit.total_weight
@@ -156,28 +156,24 @@ def score_test(rows: Rows, family: str) -> tuple[float, int]:
         noise = alternative.noise(block.x) * typical_weight
         bias = -information * bend * noise * dispersion / 2
         # Weights may depend on the outcome.
-        spread = (
-            information if exact and block.weight is None else block.weighted(residual).square()
-        )
+        spread = block.counted_once(block.weighted(residual).square())
+        if exact and not block.has_sampling_weights:
+            spread = block.weighted(information)
         if not exact:  # a fitted residual is smaller than the true one by the row's leverage
             spread = spread / (1 - (information * noise).clamp(max=_MOST_LEVERAGE))
         return torch.cat(
             [(novel @ block.weighted(residual - bias))[None], novel * spread @ novel.T]
         )
 
-    def scores() -> Iterator[RowScores]:
-        for block in rows.blocks():
-            assert block.cluster is not None
-            latent = alternative.latent(block)
-            residual = block.weighted(FAMILIES[family].derivatives(latent, block.y)[1])
-            novel = Design(alternative.novel(block, latent).T)
-            nothing = (torch.zeros_like(block.cluster[:, 0]), residual)
-            yield RowScores(block.cluster, novel, residual, [nothing])
+    def scores(block: Batch) -> Tensor:
+        latent = alternative.latent(block)
+        residual = block.weighted(FAMILIES[family].derivatives(latent, block.y)[1])
+        return (alternative.novel(block, latent) * residual).T
 
     totals = rows.total(sums)
     score, variance = totals[0], totals[1:]
     if probe.cluster is not None:
-        variance = clustered_variance(rows, scores, [score.new_zeros(1, len(score))])
+        variance = variance_of_sum(rows, scores)
     values, vectors = torch.linalg.eigh(variance.nan_to_num(0.0))
     # An index with few distinct values leaves fewer shapes to try; the functions are at most 1.
     kept = values > 1e-12 * of_residuals

@@ -25,6 +25,7 @@ from torch_semiparam.parametric.start import family_of
 from torch_semiparam.smoothing.scale import Collapsed
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.variance.joint import FullCovariance, JointCovariance
+from torch_semiparam.variance.sandwich import Sandwich
 
 # On a few hundred rows a higher-order kernel is all noise, and the bias it removes does no harm.
 # Quartiles would shrink the bandwidth to nothing where a ReLU leaves most rows nearly tied.
@@ -229,6 +230,14 @@ class MonotoneIndex(Resizing):
         self.covariance = beta.to(self.beta)
         self.link.cross_covariance, self.link.covariance = cross.to(self.beta), link.to(self.beta)
 
+    def store_errors(self, joint: JointCovariance, influence: Sandwich | None = None) -> None:
+        """Keep the joint covariance, in the buffers if it is small, and the rows' influence."""
+        if isinstance(joint, FullCovariance):
+            self.store_covariances(*joint.in_full())
+            self.link.absorb(None, influence)
+        else:
+            self.link.absorb(joint, influence)
+
     def joint_covariance(self) -> JointCovariance | None:
         """The covariance of all coefficients and the link's γ, if it has been estimated."""
         if self.absorbed is not None or not self.link.covariance.numel():
@@ -241,7 +250,7 @@ class MonotoneIndex(Resizing):
         """Drop what was only true of the coefficients as they were."""
         self.converged.fill_(False)
         self.recent.stale = bool(self.recent.batches)
-        if self.absorbed is not None:
+        if self.absorbed is not None or self.link.influence is not None:
             self.link.absorb(None)
         if self.covariance.numel():
             self.covariance = self.covariance.new_zeros(0, 0)

@@ -14,7 +14,7 @@ from torch_semiparam.formats.state_dict import FAMILIES
 from torch_semiparam.nn.lookup import BlockedLookup, worth_blocking
 from torch_semiparam.smoothing.table import BEND, KNOTS, interpolate, knot_points
 from torch_semiparam.variance.joint import JointCovariance
-from torch_semiparam.variance.sandwich import COVARIANCE_KINDS
+from torch_semiparam.variance.sandwich import COVARIANCE_KINDS, Sandwich
 
 
 class Resizing(nn.Module):
@@ -65,6 +65,7 @@ class Link(Resizing):
         cross_covariance: the covariance of γ (rows) with the free coefficients (columns).
         absorbed: with many levels, the joint covariance. The matrices are then computed from it
             when they are first read, or are empty past 8,000 columns.
+        influence: under weights or clusters, the scores and the bread, for the errors of averages.
     """
 
     location: Tensor
@@ -81,6 +82,7 @@ class Link(Resizing):
     cross_covariance = CovarianceBuffer(1)
     covariance = CovarianceBuffer(2)
     absorbed: JointCovariance | None = None
+    influence: Sandwich | None = None
     _full: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __init__(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
@@ -95,18 +97,19 @@ class Link(Resizing):
         self.family = "unfitted"
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        packed = state.pop(prefix + "absorbed", None)
+        packed = [state.pop(prefix + name, torch.zeros(0)) for name in ("absorbed", "influence")]
         self.absorb(None)
         super()._load_from_state_dict(state, prefix, *args)
         self.family = FAMILIES[int(self.family_code)]
-        self.absorb(None if packed is None else unpack(packed, COVARIANCE_KINDS))
+        self.absorb(*(unpack(own, COVARIANCE_KINDS) for own in packed))
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._save_to_state_dict(destination, prefix, *args)
         destination[prefix + "absorbed"] = pack(self.absorbed, COVARIANCE_KINDS)
+        destination[prefix + "influence"] = pack(self.influence, COVARIANCE_KINDS)
 
-    def absorb(self, covariance: JointCovariance | None) -> None:
-        self.absorbed, self._full = covariance, None
+    def absorb(self, covariance: JointCovariance | None, influence: Sandwich | None = None) -> None:
+        self.absorbed, self.influence, self._full = covariance, influence, None
 
     def in_full(self) -> tuple[Tensor, Tensor, Tensor] | None:
         """The matrices that ``absorbed`` stands for, if there is one and they are not too large."""

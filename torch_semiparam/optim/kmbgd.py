@@ -184,7 +184,7 @@ class KMBGD(torch.optim.Optimizer):
     @property
     def count(self) -> int | None:
         """The table's number of rows, where it is known."""
-        return self.n_rows if self.rows is None else self.rows.count
+        return self.n_rows if self.rows is None else self.rows.nobs
 
     @property
     def equation(self) -> Equation | None:

@@ -110,7 +110,7 @@ def fit_parametric(
             else min(max(dispersion, 1e-16), 1.0)
         )
         if linear or (
-            gain * rows.count < tolerance**2 * noise
+            gain * rows.nobs < tolerance**2 * noise
             and _longest(rows, step, centre, usable) < _SETTLED
         ):
             return ParametricFit(

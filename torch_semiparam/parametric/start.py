@@ -114,12 +114,12 @@ def _start(rows: Rows, leading: Sequence[int]) -> Start:
         wild, second, fourth = pilot.total(lambda block: block.x.powers(centre, reach))
         if pilot is rows or _represents(pilot, centre, second, fourth, family == "logit"):
             fit = _best_fit(pilot, family, centre, usable if wild.any() else None)
-            t_values = _t_values(fit, pilot.count)
+            t_values = _t_values(fit, pilot.nobs)
             clear = fit.drift is None and t_values[list(leading)].abs().max() >= _CLEAR
             if pilot is rows or clear:
                 break
         size *= 4
-    t_values *= (rows.count / pilot.count) ** 0.5
+    t_values *= (rows.nobs / pilot.nobs) ** 0.5
     return Start(fit.coefficients[:-1], t_values, centre, fit.family, size, _separated(fit, pilot))
 
 
@@ -224,7 +224,7 @@ def _separated(fit: ParametricFit, rows: Rows) -> tuple[int, ...]:
     """The columns along which the logit drifts; an error if it then predicts every row."""
     if fit.drift is None:
         return ()
-    if fit.loss * rows.count < 0.5 and is_binary(rows):
+    if fit.loss * rows.nobs < 0.5 and is_binary(rows):
         raise DataError(
             "complete separation: a combination of the covariates predicts the outcome without "
             "error, so the coefficients are not identified. Look for a covariate that is derived "

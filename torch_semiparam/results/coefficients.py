@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_semiparam.results.estimates import tested
-from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.samples import Part
+from torch_semiparam.results.wald import critical_value, tested
 
 
 def coefficient_table(fit: Fitted, columns: np.ndarray, alpha: float) -> pd.DataFrame:
@@ -28,7 +28,7 @@ def _table(
     fit: Fitted, columns: np.ndarray, values: np.ndarray, errors: np.ndarray, alpha: float
 ) -> pd.DataFrame:
     with np.errstate(all="ignore"):
-        tests = tested(values, errors, critical_value(alpha))
+        tests = tested(values, errors, alpha, fit.degrees.of_columns(columns))
         table = np.stack([values, errors, values / errors, *tests.values()], 1)
     return pd.DataFrame(table, fit.names(columns), ["coef", "std_error", "z", *tests], copy=False)
 
@@ -81,14 +81,14 @@ class Standardized:
         They lie between the roots of ``a r² − 2 b r + c``. Where θ₀ is not itself significant, a is
         negative and the set is unbounded; it is then given as the whole line.
         """
-        square, first = critical_value(alpha) ** 2, self.value[0]
+        square = critical_value(alpha, self.fit.degrees.of_columns(self.columns)) ** 2
+        first = self.value[0]
         a = first**2 - square * self.variance[0]
         b = np.sign(first) * (self.value * first - square * self.with_first)
         c = self.value**2 - square * self.variance
-        if a > 0:
+        with np.errstate(all="ignore"):
             root = np.sqrt((b**2 - a * c).clip(0))
-            ends = np.stack([b - root, b + root], 1) / a
-        else:
-            ends = np.outer(np.where(np.isnan(c), np.nan, np.inf), [-1, 1])
+            bounded = np.stack([b - root, b + root]) / a
+        ends = np.where(a > 0, bounded, np.outer([-1, 1], np.where(np.isnan(c), np.nan, np.inf))).T
         ends[0] = np.nan
         return pd.DataFrame(ends, pd.Index(self.fit.names(self.columns)), ["lower", "upper"])

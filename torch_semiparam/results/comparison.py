@@ -13,7 +13,7 @@ import numpy as np
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.results import summary
 from torch_semiparam.results.coefficients import coefficient_table
-from torch_semiparam.results.estimates import Estimates
+from torch_semiparam.results.estimates import VALUES, Estimates
 from torch_semiparam.results.first_stage import first_stage
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import tidy
@@ -139,7 +139,7 @@ def _compare_tables(tables: dict[str, Estimates], max_levels: int | None) -> Tab
 
 def _rows(table: Estimates) -> dict[tuple[str, str], tuple[float, ...]]:
     """The estimate, its standard error and its p-value, by heading and label."""
-    estimate = [name for name in ("effect", "mean", "coef") if name in table]
+    estimate = [name for name in VALUES if name in table]
     if not estimate or "std_error" not in table:
         raise DataError("a table to compare must keep its estimates and their std_error")
     values = table.reindex(columns=[estimate[0], "std_error", "pvalue"]).to_numpy().tolist()
@@ -227,5 +227,9 @@ def _notes(fits: dict[str, Fitted], folded: list[str]) -> list[str]:
         notes.append(f"Base levels: {', '.join(map(''.join, bases))}.")
     if len({fit.coefficients[0] for fit in fits.values()}) > 1:
         notes.append("Warning: the fits disagree on the sign of the normalised covariate.")
+    ratios = grouped(
+        lambda fit: summary.disagreement(fit, summary.shown_columns(fit, folded), 0.05)
+    )
+    notes += [f"Note{whose}: {text.removeprefix('Note: ')}." for text, whose in ratios]
     warned = grouped(lambda fit: fit.warnings)
     return notes + [f"Warning{whose}: {text}." for text, whose in warned]

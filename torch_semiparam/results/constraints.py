@@ -26,10 +26,7 @@ def parse_constraints(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
     """The columns that are mentioned, R on those columns, r, and the hypothesis in words."""
     absorbed = fit.layout.absorbed if fit.wide else ()
-    groups = {term: cs.tolist() for term, cs in fit.terms.items() if term not in absorbed}
-    groups = {term[2:-1]: cs for term, cs in groups.items() if term.startswith("C(")} | groups
-    own = dict(zip(fit.names(fit.listed), fit.listed[:, None].tolist(), strict=True))
-    groups |= {tidy(name): columns for name, columns in own.items()} | own
+    groups = coefficient_groups(fit)
     forms, nulls = [], []
     unlisted = {_squeezed(name) for term in absorbed for name in (term, term[2:-1])}
     for text in texts:
@@ -52,6 +49,33 @@ def parse_constraints(
     return np.array(columns, dtype=np.int64), matrix, targets, " and ".join(nulls)
 
 
+def coefficient_groups(fit: Fitted) -> dict[str, list[int]]:
+    """Return the columns that each name of a coefficient or a term stands for."""
+    absorbed = fit.layout.absorbed if fit.wide else ()
+    groups = {term: cs.tolist() for term, cs in fit.terms.items() if term not in absorbed}
+    groups = {term[2:-1]: cs for term, cs in groups.items() if term.startswith("C(")} | groups
+    own = dict(zip(fit.names(fit.listed), fit.listed[:, None].tolist(), strict=True))
+    groups |= {tidy(name): columns for name, columns in own.items()} | own
+    return groups
+
+
+def aliased(groups: dict[str, list[int]], text: str) -> tuple[str, dict[str, list[int]]]:
+    """Replace the names in ``text`` by Python identifiers; return it, and each one's columns."""
+    key = _squeezed(text)
+    mentioned = sorted((n for n in groups if _squeezed(n) in key), key=len, reverse=True)
+    pattern = "|".join(f"({_spelling(name)})" for name in mentioned) or "(?!)"
+    plain = re.sub(rf"(?<![\w.])(?:{pattern})(?![\w.])", lambda m: f"_{m.lastindex}", text)
+    aliases = {f"_{place}": groups[name] for place, name in enumerate(mentioned, 1)}
+    return plain.replace("`", "").replace("−", "-"), aliases
+
+
+def unknown_name(fit: Fitted, groups: dict[str, list[int]], text: str) -> str:
+    """Return a hint for a text that could not be read."""
+    words = [word for word in re.split(r"[\s=,+*/-]+", text) if word.strip("()") not in groups]
+    near = [match for word in words for match in difflib.get_close_matches(word, groups, 1)]
+    return f"did you mean {near[0]!r}?" if near else f"the terms are {listing(fit.terms, 12)}"
+
+
 def _squeezed(text: str) -> str:
     return re.sub(r"[\s`]", "", text)
 
@@ -59,35 +83,29 @@ def _squeezed(text: str) -> str:
 def _parse(fit: Fitted, groups: dict[str, list[int]], text: str) -> tuple[list[Form], str]:
     """The forms that ``text`` sets to 0, and its meaning in words."""
     key = _squeezed(text)
-    mentioned = sorted((n for n in groups if _squeezed(n) in key), key=len, reverse=True)
-    whole = text if text in groups else next((n for n in mentioned if _squeezed(n) == key), None)
+    whole = text if text in groups else next((n for n in groups if _squeezed(n) == key), None)
     if whole is not None:
         columns = groups[whole]
         null = f"{whole} = 0" if len(columns) == 1 else f"all coefficients of {whole} are 0"
         return [{column: 1.0} for column in columns], null
 
-    pattern = "|".join(f"({_spelling(name)})" for name in mentioned) or "(?!)"
-    aliased = re.sub(rf"(?<![\w.])(?:{pattern})(?![\w.])", lambda m: f"_{m.lastindex}", text)
-    aliases = {f"_{place}": groups[name] for place, name in enumerate(mentioned, 1)}
-    if re.search("[<>≤≥≠]|!=", aliased):
+    plain, aliases = aliased(groups, text)
+    if re.search("[<>≤≥≠]|!=", plain):
         raise DataError(f"{text!r} is an inequality; a Wald test is of equations, as 'x1 = 2*x2'")
     forms: list[Form] = []
     try:
-        for equation in _equations(aliased.replace("`", "").replace("−", "-")):
+        for equation in _equations(plain):
             sides = [_side(side.strip(), aliases) for side in re.split("==?", equation)]
             members = [form for side in sides for form in side] + [{}] * (len(sides) == 1)
             forms += [_sum(left, right, -1) for left, right in itertools.pairwise(members)]
         if not all(set(f) - {None} and np.isfinite(list(f.values())).all() for f in forms):
             raise ValueError(text)
     except (SyntaxError, LookupError, ValueError, ArithmeticError, RecursionError):
-        words = [word for word in re.split(r"[\s=,+*/-]+", text) if word.strip("()") not in groups]
-        near = [match for word in words for match in difflib.get_close_matches(word, groups, 1)]
-        hint = f"did you mean {near[0]!r}?" if near else f"the terms are {listing(fit.terms, 12)}"
         raise DataError(
             f"{text!r} is not a coefficient, a term, or a linear equation in coefficients such as "
-            f"'x1 = 2*x2'; {hint}"
+            f"'x1 = 2*x2'; {unknown_name(fit, groups, text)}"
         ) from None
-    return forms, text if "=" in aliased else f"{text} = 0"
+    return forms, text if "=" in plain else f"{text} = 0"
 
 
 def _equations(text: str) -> list[str]:

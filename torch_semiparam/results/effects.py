@@ -6,23 +6,33 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.rows import Batch
+from torch_semiparam.core.sparse import Sparse, sparse_rows
 from torch_semiparam.data.columns.types import counted, unknown_column
 from torch_semiparam.data.formula.variables import Variable
 from torch_semiparam.errors import DataError, DataWarning, listing
 from torch_semiparam.estimands.bands import central_knots
 from torch_semiparam.estimands.effects import Curve, Effects, LogCurve, RowWise
+from torch_semiparam.estimands.means import Averages
 from torch_semiparam.results import summary
-from torch_semiparam.results.estimates import Estimates, with_intervals
-from torch_semiparam.results.fitted import PARTIAL, Fitted, critical_value
+from torch_semiparam.results.estimates import Estimates, Joint, submatrix, with_intervals
+from torch_semiparam.results.fitted import NESTED, PARTIAL, Fitted
 from torch_semiparam.results.samples import Part, Sample
 from torch_semiparam.results.variables import UNSEEN, Estimator, Line, estimators
+from torch_semiparam.results.wald import critical_value
+from torch_semiparam.variance.clusters import FEWEST
+from torch_semiparam.variance.joint import JointCovariance
+from torch_semiparam.variance.sampling import Meat
+from torch_semiparam.variance.sandwich import Sandwich
 
 Names = str | Sequence[str] | None
 Key = tuple[Any, ...]
@@ -35,6 +45,10 @@ TITLES = {
 }
 _MOST_CELLS = 2_000  # groups times values; more come from a continuous column given by mistake
 _MOST_GRADIENTS = 1 << 27  # averages times coefficients: a gigabyte
+_MOST_TERMS = 1 << 24  # rows × averages whose terms are held at a time
+_AT_A_TIME = (
+    256  # averages whose covariance is formed at once; for more, it waits until it is wanted
+)
 _MANY_COLUMNS = 100
 _BEYOND = 0.05  # the share of rows past the ends of the link at which an average is in doubt
 _NOT_POSITIVE = "the fitted mean is 0 or less in some rows, so it has no logarithm"
@@ -47,6 +61,53 @@ def as_names(names: Names, what: str) -> list[str]:
     if not isinstance(listed, list | tuple | pd.Index | np.ndarray) or len(listed) > 10_000:
         raise DataError(f"{what} takes the name of a column of the data, or a list of names")
     return list(dict.fromkeys(map(str, listed)))
+
+
+class Gathered(NamedTuple):
+    """What a pass leaves.
+
+    Attributes:
+        cells: each cell's estimators; None where the model has no mean.
+        clusters: the effective number in each cell's group.
+        meat: with ``influence``, see `Effects.covariance`.
+    """
+
+    cells: dict[Key, list[Estimator] | None]
+    clusters: dict[Key, float]
+    meat: Meat
+    influence: Sandwich | None
+
+
+class _FitScores:
+    """The scores of a sample's rows, and whether those turn out to be the rows of the fit."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
+        self.influence = None if sample.visit.outcome is None else sample.fit.influence
+        self._sums = torch.zeros(3, dtype=torch.float64)  # the observations, Σ w and Σ w y
+
+    def of(self, part: Part) -> tuple[Batch, Sparse | None]:
+        batch = self._sample.batch(part, self.influence is not None)
+        if self.influence is None or self.influence.scores is None:
+            return replace(batch, x=Design(batch.x.dense[:, :0])), None
+        weight = batch.row_weights()
+        counts = (weight > 0) * (1.0 if batch.frequency is None else batch.frequency)
+        self._sums += torch.stack([counts.double().sum(), weight.sum(), weight @ batch.y])
+        matrix = sparse_rows(self.influence.scores(batch))
+        return replace(batch, x=Design(batch.x.dense[:, :0])), matrix
+
+    @property
+    def were_the_fits(self) -> bool:
+        fit, (count, weight, outcome) = self._sample.fit, self._sums.tolist()
+        observed = fit.head.link.observed
+        gap = abs(outcome / max(weight, 1e-300) - float(observed.sum()))
+        return count == fit.record.nobs and gap <= 1e-6 * float(observed.abs().sum())
+
+
+def _in_pieces(parts: Iterator[Part], size: int) -> Iterator[Part]:
+    for part in parts:
+        pieces = torch.arange(len(part)).split(max(size, 1024))
+        yield from (part[rows] for rows in pieces) if len(pieces) > 1 else [part]
 
 
 class Cells:
@@ -90,17 +151,17 @@ class Cells:
             )
 
     def gather(
-        self, parts: Iterator[Part], start: Callable[[], list[Estimator]], rows: int
-    ) -> dict[Key, list[Estimator] | None]:
-        """Each cell's estimators after one pass; None where the model has no mean.
+        self, sample: Sample, parts: Iterator[Part], start: Callable[[], list[Estimator]], rows: int
+    ) -> Gathered:
+        """Run each cell's estimators over one pass.
 
         Args:
             rows: of the table, for each cell.
         """
         settings = list(itertools.product(*self.at.values()))
         cells: dict[Key, list[Estimator] | None] = {}
-        count = 0
-        for whole in parts:
+        count, averages, scores = 0, Averages(sample.visit.sampling), _FitScores(sample)
+        for whole in _in_pieces(parts, _MOST_TERMS // (len(settings) * min(rows, 64))):
             groups, count = self._groups(whole), count + len(whole)
             self._require_few(len(groups) * len(settings))
             for setting in settings:
@@ -110,16 +171,31 @@ class Cells:
                     if (key := (*group, *setting)) not in cells:
                         self._require_room((len(cells) + 1) * rows)
                         cells[key] = start()
+                    terms = averages.terms(group)
                     if part is None:
                         cells[key] = None
                         continue
                     own = part if members is None else part[members]
                     for estimator in cells[key] or []:
-                        estimator.add(own)
+                        estimator.add(replace(own, rows=replace(own.rows, terms=terms)))
+            batch, matrix = scores.of(whole)
+            if matrix is not None:
+                averages.add_scores(batch, matrix)
+            for group, members in groups.items():
+                own_scores = (
+                    matrix if members is None or matrix is None else matrix[members.numpy()]
+                )
+                averages.terms(group).flush(
+                    batch if members is None else batch[members], own_scores
+                )
         if not cells:
             raise DataError(f"{listing(self.by)} is missing in every usable row")
         self._warn_beyond(count)
-        return {key: cells[key] for key in self._sorted(list(cells))}
+        ways, by = averages.sampling.ways, len(self.by)
+        clusters = {key: averages.terms(key[:by]).clusters(ways) if by else np.inf for key in cells}
+        ordered = {key: cells[key] for key in self._sorted(list(cells))}
+        influence = scores.influence if scores.were_the_fits else None
+        return Gathered(ordered, clusters, averages.meat(influence is not None), influence)
 
     def _require_room(self, averages: int) -> None:
         if averages * (width := self.fit.module.n_features) > _MOST_GRADIENTS:
@@ -177,7 +253,8 @@ def marginal_effects(
 ) -> Estimates:
     if method not in TITLES:
         raise DataError(f"method must be one of {listing(TITLES)}, not {method!r}")
-    fit, critical, logs = sample.fit, critical_value(alpha), method.startswith("ey")
+    critical_value(alpha)
+    fit, logs = sample.fit, method.startswith("ey")
     curve, variables = (LogCurve if logs else Curve)(fit.linearised), _choose(sample, wanted)
 
     def start() -> list[Estimator]:
@@ -189,8 +266,8 @@ def marginal_effects(
         if fit.exposure in cells.at:
             raise DataError(f"an elasticity does not depend on the exposure {fit.exposure!r}")
     rows = sum(max(len(variable.levels) - 1, 1) for variable in variables.values())
-    found = cells.gather(parts, start, rows)
-    lines, keys, values = _evaluate(fit, found, start)
+    found = _evaluate(fit, cells, cells.gather(sample, parts, start, rows), start)
+    lines, keys, values = found.lines, found.keys, found.numbers
     place = {name: position for position, name in enumerate(variables)}
     levels = pd.Index([line.label for line in lines]).factorize()[0]
     order = np.lexsort([levels, [place[line.variable] for line in lines]])
@@ -198,14 +275,15 @@ def marginal_effects(
     first = "term" if "variable" in cells.names else "variable"
     table = pd.DataFrame(values, _index(labels, [first, *cells.names]), ["effect", "std_error"])
     table.insert(0, "change", [line.change for line in lines])
-    notes = _explain(lines, values, "effect can be estimated for")
+    notes = _explain(lines, values, "effect can be estimated for") + found.notes
     if sample.settled and logs:
         notes.append(f"{_settled(sample)} are left out")
     elif sample.settled:
         notes.append(f"{_settled(sample)} count with an effect of 0")
-    table = with_intervals(table.iloc[order], "effect", critical)
+    caption = summary.caption(fit, TITLES[method], alpha, _over(sample, logs), notes)
+    joint = found.joint(table.index)
     return Estimates.of(
-        table, summary.caption(fit, TITLES[method], alpha, _over(sample, logs), notes)
+        with_intervals(table, "effect", alpha, found.df).iloc[order], caption, joint
     )
 
 
@@ -225,7 +303,8 @@ class _Prediction:
 
 @torch.no_grad()
 def average_predictions(sample: Sample, cells: Cells, alpha: float) -> Estimates:
-    fit, critical, curve = sample.fit, critical_value(alpha), Curve(sample.fit.linearised)
+    critical_value(alpha)
+    fit, curve = sample.fit, Curve(sample.fit.linearised)
 
     def start() -> list[Estimator]:
         return [_Prediction(curve)]
@@ -239,43 +318,115 @@ def average_predictions(sample: Sample, cells: Cells, alpha: float) -> Estimates
                 )
             yield part
 
-    lines, keys, values = _evaluate(fit, cells.gather(parts(), start, 1), start)
+    found = _evaluate(fit, cells, cells.gather(sample, parts(), start, 1), start)
+    lines, keys, values = found.lines, found.keys, found.numbers
     index = _index(keys, cells.names) if cells.names else pd.Index(["all"])
-    table = with_intervals(pd.DataFrame(values, index, ["mean", "std_error"]), "mean", critical)
+    table = with_intervals(
+        pd.DataFrame(values, index, ["mean", "std_error"]), "mean", alpha, found.df
+    )
     table = table.drop(columns="pvalue")
     low, high = fit.bounds
     table[["lower", "upper"]] = table[["lower", "upper"]].clip(low, None if fit.exposure else high)
     lines = [replace(n, label=str(key)) for n, key in zip(lines, index.tolist(), strict=True)]
-    notes = _explain(lines, values, "mean can be estimated at")
+    notes = _explain(lines, values, "mean can be estimated at") + found.notes
     if sample.settled:
         notes.append(f"{_settled(sample)} count with that outcome")
     caption = summary.caption(fit, "Average predictions", alpha, _over(sample, False), notes)
-    return Estimates.of(table, caption)
+    return Estimates.of(table, caption, found.joint(index))
+
+
+@dataclass(frozen=True)
+class _Evaluated:
+    """The lines of all cells, with each one's cell, numbers and degrees of freedom; see `Joint`."""
+
+    lines: list[Line]
+    keys: list[Key]
+    numbers: np.ndarray
+    df: np.ndarray
+    covariance: Callable[[np.ndarray], np.ndarray]
+    notes: list[str]
+
+    def joint(self, index: pd.Index) -> Joint:
+        return Joint(index, self.numbers.copy(), self.df, self.covariance)
 
 
 def _evaluate(
-    fit: Fitted, cells: Mapping[Key, list[Estimator] | None], start: Callable[[], list[Estimator]]
-) -> tuple[list[Line], list[Key], np.ndarray]:
-    """The lines of all cells, and for each its cell, its estimate and its standard error."""
+    fit: Fitted, cells: Cells, gathered: Gathered, start: Callable[[], list[Estimator]]
+) -> _Evaluated:
     lines, keys, effects = list[Line](), list[Key](), list[Effects]()
-    for key, found in cells.items():
+    for key, found in gathered.cells.items():
         for estimator in found or start():
             own, estimates = estimator.finish() if found else (estimator.lines, [])
             lines += own if found else [replace(line, reason=UNSEEN) for line in own]
             keys += [key] * len(own)
             effects += estimates
-    values = np.full((len(lines), 2), np.nan)
-    if effects:
-        joined, estimated = Effects.joined(effects), [line.reason is None for line in lines]
-        values[estimated] = torch.stack([joined.value, joined.std_errors(fit.joint)], 1)
-    if fit.joint is not None:
-        lost = set(fit.joint.unidentified.nonzero()[:, 0].tolist())
-        values[[not lost.isdisjoint(line.columns) for line in lines], 1] = np.nan
-        if fit.joint.partial:
-            warnings.warn(f"there are no standard errors: {PARTIAL}", DataWarning, stacklevel=4)
+    numbers, everything = np.full((len(lines), 2), np.nan), np.arange(len(lines))
+    estimated = np.array([line.reason is None for line in lines], bool)
+    joined = Effects.joined(effects) if effects else None
+    places = np.where(estimated, estimated.cumsum() - 1, -1)
+    covariance = partial(_covariance, joined, places, fit.joint, gathered.meat, gathered.influence)
+    if len(lines) <= _AT_A_TIME:
+        covariance = partial(submatrix, covariance(everything))
+    if joined is not None:
+        numbers[estimated, 0] = joined.value
+        pieces = np.array_split(everything, -(-len(lines) // _AT_A_TIME))
+        variances = np.concatenate([covariance(rows).diagonal() for rows in pieces])
+        numbers[:, 1] = np.where(np.isnan(numbers[:, 0]), np.nan, np.sqrt(variances.clip(0)))
+    unknown, df, notes = _reliability(fit, cells, lines, [gathered.clusters[key] for key in keys])
+    numbers[unknown, 1] = np.nan
     moved = {line.label for line in lines if line.reason is None}
-    values[[line.flat and line.label in moved for line in lines]] = 0.0
-    return lines, keys, values
+    numbers[[line.flat and line.label in moved for line in lines]] = 0.0
+    if fit.report and fit.report.weights and fit.has_bands and fit.influence is None:
+        notes.append(
+            "Note: this saved model lacks its scores, so the errors take the weights not to depend "
+            "on the outcome; if they do, fit again"
+        )
+    return _Evaluated(lines, keys, numbers, df, covariance, notes)
+
+
+def _covariance(
+    effects: Effects | None,
+    places: np.ndarray,
+    joint: JointCovariance | None,
+    meat: Meat,
+    influence: Sandwich | None,
+    lines: np.ndarray,
+) -> np.ndarray:
+    """Return the covariance of some lines, given each line's place among the ``effects``, or −1."""
+    matrix, known = np.zeros((len(lines), len(lines))), places[lines] >= 0
+    if effects is None or joint is None:
+        return matrix + np.nan
+    rows = torch.from_numpy(places[lines][known])
+    if len(rows):
+        matrix[np.ix_(known, known)] = effects.covariance(rows, joint, meat, influence).numpy()
+    return matrix
+
+
+def _reliability(
+    fit: Fitted, cells: Cells, lines: list[Line], clusters: list[float]
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Return which lines can have no standard error, their degrees of freedom, and notes.
+
+    A line has the effective clusters of its variable's coefficients. Where levels lie within
+    clusters, it has no more than the ``clusters`` among its own rows.
+    """
+    degrees, unknown = fit.degrees, np.zeros(len(lines), bool)
+    columns = [np.array(line.columns, np.int64) for line in lines]
+    if fit.joint is not None:
+        unknown = np.array([fit.joint.unidentified.numpy()[own].any() for own in columns], bool)
+        if fit.joint.partial:
+            warnings.warn(f"there are no standard errors: {PARTIAL}", DataWarning, stacklevel=5)
+    df = np.array(
+        [degrees.of_columns(own).min() if len(own) else degrees.of_clusters() for own in columns]
+    )
+    if not degrees.nested:
+        return unknown, df, []
+    variables = fit.encoding.variables
+    fixed = [j for name in cells.at if name in variables for j in variables[name].columns]
+    within = np.array([len(own) > 0 and degrees.is_nested(own).all() for own in columns], bool)
+    within |= degrees.is_nested(np.array(fixed)).any() | (np.array(clusters) < FEWEST)
+    notes = [f"Note: some have no standard error: {NESTED}"] * bool(within.any())
+    return unknown | within, np.minimum(df, degrees.of_clusters(np.array(clusters))), notes
 
 
 def _explain(lines: list[Line], values: np.ndarray, what: str) -> list[str]:

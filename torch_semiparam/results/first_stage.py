@@ -10,7 +10,7 @@ import pandas as pd
 
 from torch_semiparam.errors import DataError
 from torch_semiparam.results.estimates import Caption, Estimates, with_intervals
-from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.hypotheses import HypothesisTest, wald_test
 from torch_semiparam.results.labels import tidy
 
@@ -65,7 +65,7 @@ class FirstStage:
         index = pd.MultiIndex.from_tuples(keys, names=["term", "instrument"])
         table = pd.DataFrame({"coef": values, "std_error": errors, "z": values / errors}, index)
         caption = Caption("First stage, by least squares", alpha, (), self._facts())
-        return Estimates.of(with_intervals(table, "coef", critical_value(alpha)), caption)
+        return Estimates.of(with_intervals(table, "coef", alpha), caption)
 
     def _facts(self) -> list[tuple[str, str]]:
         """The lines of a summary."""

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import special
 
 from torch_semiparam.data.formula.encoding import Encoding
 from torch_semiparam.data.formula.factor import Factor
@@ -23,12 +22,19 @@ from torch_semiparam.estimands.goodness import looks_binary
 from torch_semiparam.formats.record import Record
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES, natural_bounds
+from torch_semiparam.results.wald import critical_value
+from torch_semiparam.variance.clusters import Degrees
 from torch_semiparam.variance.joint import JointCovariance
+from torch_semiparam.variance.sandwich import Sandwich
 
 # Rows for each fixed effect below which average effects, and then the link, are biased by more
 # than about 5%; see docs/panels.md. With fewer levels than the last, noise outweighs the bias.
 _ROWS_FOR_EFFECTS, _ROWS_FOR_LINK, _FEWEST_LEVELS = 7.5, 19.5, 30
 _FEW_COLUMNS = 200  # past which the whole covariance is cheaper than a solve for each
+NESTED = (
+    "the model has an effect for each cluster or for levels within them, whose errors clusters "
+    "cannot show; average over many clusters, or fit without cluster="
+)
 PARTIAL = "a saved model of over 8,000 columns keeps no errors for its fixed effects; fit it again"
 
 
@@ -145,17 +151,39 @@ class Fitted:
         """Of these coefficients; NaN for the normalised one, and any that is not identified."""
         if self.joint is None:
             return np.full((len(columns), len(columns)), np.nan)
-        if len(columns) <= _FEW_COLUMNS or self.wide:
-            return self.joint.of_columns(torch.from_numpy(columns)).numpy()
-        free = self.module.covariance.cpu().double().numpy()
-        covariance = free[np.ix_(columns - 1, columns - 1)]
-        covariance[columns == 0] = covariance[:, columns == 0] = np.nan
-        return covariance
+        return self.joint.of_columns(torch.from_numpy(columns)).numpy()
+
+    def other_bases(self, other: Fitted) -> list[str]:
+        """Return the factors that a fit to other rows measures from another base level."""
+        layouts = self.layout, other.layout
+        shared = [factor for factor in layouts[0].levels if factor in layouts[1].levels]
+        return [f for f in shared if len({own.levels[f][own.baseline(f)] for own in layouts}) > 1]
+
+    def is_fixed(self, columns: np.ndarray) -> np.ndarray:
+        """Flag the normalised coefficient."""
+        return columns == 0
 
     def std_errors(self, columns: np.ndarray) -> np.ndarray:
-        if self.joint is None or len(columns) <= _FEW_COLUMNS or self.wide:
-            return np.sqrt(self.covariance(columns).diagonal())
-        return np.append(np.nan, self.module.covariance.diagonal().sqrt().cpu())[columns]
+        """Return those of these coefficients; NaN also for levels that lie within clusters."""
+        if self.joint is None:
+            return np.full(len(columns), np.nan)
+        errors = self.joint.column_variances(torch.from_numpy(columns)).sqrt().numpy()
+        return np.where(self.degrees.is_withheld(columns), np.nan, errors)
+
+    @property
+    def influence(self) -> Sandwich | None:
+        """The scores and the bread, if the errors of averages need them and the model has them."""
+        kept, report = self.module.link.influence or self.joint, self.report
+        needed = report is None or report.weights or report.clusters or report.strata
+        return kept if needed and isinstance(kept, Sandwich) and kept.scores is not None else None
+
+    def critical_value(self, alpha: float) -> float:
+        """Return the standard errors on either side of an interval for the link or a prediction."""
+        return critical_value(alpha, self.degrees.of_clusters())
+
+    @cached_property
+    def degrees(self) -> Degrees:
+        return Degrees.from_dict(self.record.degrees)
 
     def covariance_with(self, gradient: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The covariances of ``gradient'β`` with some coefficients, and last with itself."""
@@ -244,9 +272,3 @@ class Fitted:
                 f"no standard errors were estimated, so there can be no {purpose}; train with the "
                 "SubsampleCovariance callback"
             )
-
-
-def critical_value(alpha: float) -> float:
-    if not 0 < alpha < 1:
-        raise DataError(f"alpha must lie between 0 and 1, as 0.05 for 95%; not {alpha!r}")
-    return float(-special.ndtri(alpha / 2))

@@ -3,42 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.inference.specification import score_test
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results.constraints import parse_constraints
-from torch_semiparam.results.fitted import Fitted
+from torch_semiparam.results.fitted import NESTED, Fitted
 from torch_semiparam.results.samples import training_table
 from torch_semiparam.results.training_data import Snapshot
-
-_SINGULAR = 1e-12
-
-
-@dataclass(frozen=True, repr=False)
-class HypothesisTest:
-    """A χ² test of the hypothesis ``null``."""
-
-    null: str
-    statistic: float
-    df: int
-
-    @property
-    def pvalue(self) -> float:
-        return float(special.chdtrc(self.df, self.statistic))
-
-    def _figures(self) -> str:
-        pvalue = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
-        return f"chi2({self.df}) = {self.statistic:,.2f}, {pvalue}"
-
-    def __repr__(self) -> str:
-        verdict = "rejected" if self.pvalue < 0.05 else "not rejected"
-        return f"The hypothesis that {self.null} is {verdict} at the 5% level: {self._figures()}."
+from torch_semiparam.results.wald import SINGULAR, HypothesisTest, joint_test
 
 
 def specification_test(
@@ -70,7 +46,7 @@ def wald_test(
     columns, matrix, targets, null = parse_constraints(fit, list(texts))
     gap = matrix @ fit.coefficients[columns] - targets
     # The normalised coefficient is a known constant.
-    used = matrix.any(axis=0) & (columns != 0)
+    used = matrix.any(axis=0) & ~fit.is_fixed(columns)
     columns, matrix = columns[used], matrix[:, used]
     if not matrix.any(axis=1).all():
         raise DataError(
@@ -81,21 +57,18 @@ def wald_test(
     if (lost := np.isnan(covariance.diagonal())).any():
         raise DataError(f"{listing(fit.names(columns[lost]))}: not identified, so not testable")
 
+    if fit.degrees.is_nested(columns).any():
+        raise DataError(f"the covariance of these constraints is singular: {NESTED}")
+
     # In standard errors and with rows of unit length, so that ranks do not depend on units.
     errors = np.sqrt(covariance.diagonal()).clip(1e-150)
     correlation = covariance / errors / errors[:, None]
     lengths = np.linalg.norm(matrix * errors, axis=1)
     matrix, gap = matrix * errors / lengths[:, None], gap / lengths
     left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
-    df = int((sizes > _SINGULAR * sizes[0]).sum())
+    df = int((sizes > SINGULAR * sizes[0]).sum())
     distinct = gap @ left[:, :df]
     if np.linalg.norm(gap - left[:, :df] @ distinct) > 1e-8 * (np.linalg.norm(gap) + 1):
         raise DataError("the constraints contradict each other; leave one out")
-    variances, directions = np.linalg.eigh(right[:df] @ correlation @ right[:df].T)
-    if variances[0] <= _SINGULAR * variances[-1]:
-        raise DataError(
-            f"the covariance of these {df:,} constraints is singular, as when there are too few "
-            "clusters or the term is nested in them; test fewer at a time"
-        )
-    statistic = ((distinct / sizes[:df] @ directions) ** 2 / variances).sum()
-    return HypothesisTest(null, float(statistic), df)
+    least = fit.degrees.of_columns(columns).min()
+    return joint_test(null, distinct / sizes[:df], right[:df] @ correlation @ right[:df].T, least)

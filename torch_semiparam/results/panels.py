@@ -20,10 +20,10 @@ from torch_semiparam.errors import ConvergenceWarning, DataError, DataWarning, l
 from torch_semiparam.results import effects, summary
 from torch_semiparam.results.coefficients import coefficient_table
 from torch_semiparam.results.effects import Cells, Names, as_names
-from torch_semiparam.results.estimates import Caption, Estimates, with_intervals
-from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results.estimates import Estimates, with_intervals
+from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.samples import Sample
-from torch_semiparam.results.training_data import Snapshot, TrainingData
+from torch_semiparam.results.training_data import Snapshot, TrainingData, refittable
 
 _LONG_ENOUGH = 16  # rows a unit, from which each half has the 8 that average effects need
 _FEWEST_ROWS = 4  # a unit, since a half of one row says nothing
@@ -34,13 +34,12 @@ _LOOKED_AT, _FEWEST_TURNS, _AGREEING = 500, 30, 0.9
 _SAME = 1e-9  # of a column's spread: less variation than this is rounding
 
 
-def refittable(fit: Fitted, snapshot: Snapshot | None, method: str) -> TrainingData:
-    given = None if snapshot is None else snapshot.restore()
-    if given is None or given.refit is None:
-        raise DataError(
-            f"{method} fits the model again, so it needs a result straight from fit(), not one "
-            "that was loaded, copied, or made by fit_arrays or from_model"
-        )
+def _panel(fit: Fitted, snapshot: Snapshot | None, method: str) -> TrainingData:
+    given = refittable(snapshot, method)
+    if given.y is not None:
+        raise DataError(f"{method} needs a result straight from fit(), not from fit_arrays")
+    if fit.report and fit.report.is_collapsed:
+        raise DataError(f"{method} takes no freq_weights or trials; fit the rows one by one")
     return given
 
 
@@ -109,7 +108,7 @@ class Jackknife:
     def __init__(
         self, fit: Fitted, snapshot: Snapshot | None, unit: str | None, time: str | None
     ) -> None:
-        given, column = refittable(fit, snapshot, "jackknife"), unit_factor(fit, unit).columns[0]
+        given, column = _panel(fit, snapshot, "jackknife"), unit_factor(fit, unit).columns[0]
         sample = Sample(fit, snapshot, None, "jackknife", as_names(time, "time"))
         frame, positions, weights = _whole(sample)
         first = _first_half(frame, column, time)
@@ -160,9 +159,8 @@ class Jackknife:
 
         def coefficients(fit: Fitted, _: Any) -> pd.DataFrame:
             table = coefficient_table(fit, fit.layout.covariates, alpha).reindex(names)
-            for factor in fit.layout.levels:  # A change from another baseline is another thing.
-                if _baseline(fit, factor) != _baseline(whole, factor):
-                    table.loc[[f"{factor}[T." in name for name in names]] = np.nan
+            for factor in whole.other_bases(fit):  # A change from another base is another thing.
+                table.loc[[f"{factor}[T." in name for name in names]] = np.nan
             return table.rename_axis("term")
 
         return self._corrected(coefficients, "coef", "Coefficients", alpha)
@@ -204,12 +202,11 @@ class Jackknife:
             table["z"] = table[estimate] / table["std_error"]
         facts = [("Corrected by", f"a split-panel jackknife within {self._unit}")]
         whole = summary.caption(self._fits[0][0], title, alpha, facts, [])
-        caption = Caption(whole.title, alpha, self._alerts, whole.facts)
-        return Estimates.of(with_intervals(table, estimate, critical_value(alpha)), caption)
-
-
-def _baseline(fit: Fitted, factor: str) -> Any:
-    return fit.layout.levels[factor][fit.layout.baseline(factor)]
+        caption, df = (
+            replace(whole, alerts=self._alerts, notes=()),
+            self._fits[0][0].degrees.of_clusters(),
+        )
+        return Estimates.of(with_intervals(table, estimate, alpha, df), caption)
 
 
 def _first_half(frame: pd.DataFrame, unit: str, time: str | None) -> np.ndarray:
@@ -243,7 +240,7 @@ def with_unit_means(
     fit: Fitted, snapshot: Snapshot | None, unit: str | None
 ) -> tuple[str, TrainingData]:
     """The formula and rows of Mundlak's (1978) model: means of the covariates for unit effects."""
-    given, own = refittable(fit, snapshot, "mundlak"), unit_factor(fit, unit)
+    given, own = _panel(fit, snapshot, "mundlak"), unit_factor(fit, unit)
     layout, factors, column = fit.layout, fit.encoding.factors, own.columns[0]
     if layout.residuals:
         raise DataError("mundlak does not rewrite instruments; add unit_mean(x, unit) by hand")

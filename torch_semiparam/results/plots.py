@@ -19,11 +19,12 @@ from torch_semiparam.errors import DataError
 from torch_semiparam.estimands.goodness import grouped, nearest_parametric
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results import effects
-from torch_semiparam.results.fitted import Fitted, critical_value
+from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import level_text
 from torch_semiparam.results.predictions import link_table
 from torch_semiparam.results.samples import Sample
 from torch_semiparam.results.summary import method_name
+from torch_semiparam.results.wald import critical_value
 
 # Told apart under the common kinds of colour blindness.
 _BLUE, _ORANGE, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "#555555"

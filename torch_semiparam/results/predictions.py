@@ -17,7 +17,7 @@ from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.estimands.bands import Bands, central_knots, link_points
 from torch_semiparam.estimands.structural import structural_band, structural_mean
-from torch_semiparam.results.fitted import PARTIAL, Fitted, critical_value
+from torch_semiparam.results.fitted import NESTED, PARTIAL, Fitted
 
 _POINTS = 200
 _TAIL = 0.005  # of the rows at either end, whose far-flung indexes would take up the whole picture
@@ -39,7 +39,10 @@ def predictions(
         fit.require_variance("interval")
         _warn_of_wide(fit, len(mean))
         band = structural_band if structural else Bands.of_predictions
-        ends = band(Bands(fit.linearised), x.to("cpu"), critical_value(alpha))
+        ends = band(Bands(fit.linearised), x.to("cpu"), fit.critical_value(alpha))
+        if fit.degrees.nested:
+            warnings.warn(f"there are no intervals: {NESTED}", DataWarning, stacklevel=4)
+            ends = ends[0] * torch.nan, ends[1] * torch.nan
         table = _band(fit, mean.cpu(), ends)
         table = table if times is None else table.mul(times, axis=0)
         return table if encoded.index is None else table.set_axis(encoded.index)
@@ -82,7 +85,7 @@ def _exposure(
                 "or pass exposure=, which may be 1 for rates"
             )
         given = fit.exposure if given is None else given
-        sides = declare(None, given, None, table.index, found := list[str](), table.headers)
+        sides = declare({"exposure": given}, table.index, found := list[str](), table.headers)
         require_length(sides, rows)
         for text in found:
             warnings.warn(text, DataWarning, stacklevel=5)
@@ -96,7 +99,7 @@ def _exposure(
 
 @torch.no_grad()
 def link_table(fit: Fitted, alpha: float) -> pd.DataFrame:
-    link, critical = fit.head.link, critical_value(alpha)
+    link, critical = fit.head.link, fit.critical_value(alpha)
     points = link_points(link)[central_knots(link, _TAIL)]
     # Evenly spaced in knots, which are densest where the rows are.
     index = points[torch.linspace(0, len(points) - 1, _POINTS).round().long().unique()]

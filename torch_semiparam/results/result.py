@@ -16,10 +16,17 @@ from torch_semiparam.errors import DataError, DataWarning, announce
 from torch_semiparam.formats.record import Record
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.results import effects, panels, predictions, storage
-from torch_semiparam.results.bootstrap import Bootstrap, bootstrap
+from torch_semiparam.results.bootstrap import (
+    Bootstrap,
+    Plan,
+    Statistic,
+    of_coefficients,
+    of_statistic,
+)
 from torch_semiparam.results.coefficients import Standardized, coefficient_table, index_covariance
 from torch_semiparam.results.effects import Cells, Names, as_names
 from torch_semiparam.results.estimates import Estimates
+from torch_semiparam.results.expressions import hypothesis
 from torch_semiparam.results.first_stage import FirstStage, first_stage
 from torch_semiparam.results.fitted import PARTIAL, Fitted
 from torch_semiparam.results.hypotheses import HypothesisTest, specification_test, wald_test
@@ -28,7 +35,7 @@ from torch_semiparam.results.maketables import MakeTables
 from torch_semiparam.results.samples import Sample, training_table
 from torch_semiparam.results.summary import caption, summarise
 from torch_semiparam.results.table import Table
-from torch_semiparam.results.training_data import Snapshot, TrainingData, frozen_context
+from torch_semiparam.results.training_data import Snapshot, TrainingData, frozen_context, refittable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,12 +128,30 @@ class Result(MakeTables):
     @cached_property
     def _cov(self) -> pd.DataFrame:
         names = pd.Index(self._fit.names(self._fit.listed))
-        return pd.DataFrame(self._fit.covariance(self._fit.listed), names, names, copy=False)
+        matrix = self._fit.covariance(self._fit.listed)
+        withheld = self._fit.degrees.is_withheld(self._fit.listed)
+        matrix[withheld] = matrix[:, withheld] = float("nan")
+        return pd.DataFrame(matrix, names, names, copy=False)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, for each coefficient being 0."""
         return self._table["pvalue"].copy()
+
+    @property
+    def effective_clusters(self) -> pd.Series:
+        """How many equal clusters would tell as much about each coefficient as the fit's do.
+
+        NaN without clusters, for a survey design, and for fixed effects.
+        """
+        counts = self._fit.degrees.clusters(self._fit.listed)
+        return pd.Series(counts, self._params.index, name="effective_clusters")
+
+    @property
+    def degrees_of_freedom(self) -> pd.Series:
+        """Those of each coefficient's t distribution; infinite where the normal is used."""
+        degrees = self._fit.degrees.of_columns(self._fit.listed)
+        return pd.Series(degrees, self._params.index, name="degrees_of_freedom")
 
     @property
     def first_stage(self) -> FirstStage | None:
@@ -322,6 +347,17 @@ class Result(MakeTables):
         """
         return wald_test(self._fit, constraints)
 
+    def hypothesis(self, expressions: str | Sequence[str], alpha: float = 0.05) -> Estimates:
+        """Estimate smooth functions of the coefficients, such as ``"time / price"``.
+
+        An expression may use names, numbers, ``+ - * / **``, and functions such as ``exp`` and
+        ``log``. An equation ``a = b`` gives ``a − b``. The text is parsed, never run.
+
+        Returns:
+            The columns ``estimate``, ``std_error``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        return hypothesis(self._fit, expressions, alpha)
+
     def specification_test(
         self,
         against: Literal["logit", "probit", "poisson", "ols"] | None = None,
@@ -338,18 +374,39 @@ class Result(MakeTables):
         return specification_test(self._fit, self._training, against, data)
 
     def bootstrap(
-        self, draws: int = 200, *, seed: int = 0, progress: bool = True, data: Any = None
+        self,
+        draws: int = 200,
+        *,
+        statistic: Statistic | None = None,
+        seed: int = 0,
+        progress: bool = True,
+        data: Any = None,
     ) -> Bootstrap:
-        """Fit again to rows drawn with replacement, or to clusters where the fit has them.
+        """Fit again to rows drawn with replacement; or to the fit's clusters, within its strata.
 
         Args:
+            statistic: ``statistic(fit, rows)`` gives a number, a Series or a table of effects, from
+                a draw's `Result` and its rows: a DataFrame, or ``(x, y)`` for arrays. By default
+                the coefficients, whose draws are much quicker.
             data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
 
         Returns:
             ``std_errors`` and ``conf_int(alpha)`` from the draws, and the ``draws``.
         """
-        table = training_table(self._fit, self._training, data, "bootstrap")
-        return bootstrap(self._fit, self.params, table, draws, seed, progress)
+        plan = Plan(draws, seed, progress)
+        if statistic is None:
+            table = training_table(self._fit, self._training, data, "bootstrap")
+            return of_coefficients(self._fit, self.params, table, plan)
+        refittable(self._training if data is None else None, "bootstrap(statistic=)")
+        sample = Sample(self._fit, self._training, None, "bootstrap")
+        return of_statistic(self, sample, statistic, self._refitted, plan)
+
+    def _refitted(self, given: TrainingData) -> Result:
+        """Return the result of the same model and settings on other rows."""
+        assert given.refit is not None
+        fit = self._fit
+        head, record = given.refit(fit.encoding.formula, given, fit.record.names[0])
+        return Result(head, record, fit.context, given)
 
     def plot_link(self, alpha: float = 0.05) -> Figure:
         """The link with its band, against the parametric links that suit the outcome."""

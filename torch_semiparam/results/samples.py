@@ -12,9 +12,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.arrays import prepare_arrays
 from torch_semiparam.data.columns.kinds import as_value_of
 from torch_semiparam.data.columns.levels import Coded
+from torch_semiparam.data.columns.roles import roles_of
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.formula.encoding import Encoded
 from torch_semiparam.data.prepare import Spec, prepare
@@ -125,7 +127,8 @@ class Sample:
         extra: columns to read beside the model's.
 
     Attributes:
-        length: after a pass, the table's rows; ``count`` of them were used, ``settled`` included.
+        length: after a pass, the table's rows.
+        count: the observations that were used, those that are ``settled`` included.
     """
 
     def __init__(
@@ -139,27 +142,30 @@ class Sample:
         self.fit, self._own = fit, data is None
         self.length = self.count = self.settled = 0
         given = own_rows(snapshot, method) if data is None else _stand_in(fit, data, None)
-        self._visit = Revisit(
-            fit.encoding, _spec(fit, given), given.data, given.y, own=self._own, extra=extra
+        self.given, self.visit = (
+            given,
+            Revisit(
+                fit.encoding, _spec(fit, given), given.data, given.y, own=self._own, extra=extra
+            ),
         )
 
     def parts(self) -> Iterator[Part]:
         fit = self.fit
         self.count = self.settled = 0
-        for rows in self._visit.chunks(quiet=self._own or fit.separated):
+        for rows in self.visit.chunks(quiet=self._own or fit.separated):
             x, lost = rows.encoded.x.to("cpu"), rows.encoded.lost
-            block = Block(x, fit.head.index(x), rows.weight, rows.clusters)
+            block = Block(x, fit.head.index(x), rows.weight)
             part = Part(fit, rows.frame, block, torch.from_numpy(rows.positions), rows.exposure)
             if lost.any():
                 part = replace(part, settled=lost)
                 if fit.separated:
                     part = replace(part, outcome=self._means(rows.positions, lost))
-                    self.settled += int(lost.sum())
+                    self.settled += self._observations(part.positions[lost])
                 elif not len(part := part.unsettled()):
                     continue
-            self.count += len(part)
+            self.count += self._observations(part.positions)
             yield part
-        self.length = self._visit.length
+        self.length = self.visit.length
         if self._own and self.count - self.settled != fit.record.nobs:
             raise _changed(fit, self.count - self.settled)
         if self.count == self.settled:
@@ -168,18 +174,43 @@ class Sample:
                 "that the fit dropped"
             )
 
+    def _observations(self, positions: Tensor) -> int:
+        frequency = self.visit.frequency
+        return len(positions) if frequency is None else round(frequency[positions.numpy()].sum())
+
     def _means(self, rows: np.ndarray, settled: Tensor) -> Tensor:
-        """The mean outcome of the ``settled`` rows, as the fit coded it; NaN if it is unknown."""
-        assert self.fit.report is not None
-        means, event = torch.zeros(len(settled), dtype=torch.float64), self.fit.report.event
-        if self.fit.outcome_bounds[1] > 1:  # Only a group of zeros is dropped.
-            return means
-        if self._visit.outcome is None:
-            return means.fill_(torch.nan)
-        coded = Coded.of(self._visit.outcome.iloc[rows][settled.numpy()])
-        values = [label if event is None else _same(label, event) for label in coded.labels]
-        means[settled] = torch.from_numpy(np.array([*values, np.nan], dtype=float)[coded.codes])
+        """Return the outcome of the ``settled`` rows, and 0 for others; NaN if it is unknown."""
+        means = torch.zeros(len(settled), dtype=torch.float64)
+        if self.fit.outcome_bounds[1] <= 1:  # Otherwise only a group of zeros is dropped.
+            means[settled] = self._outcome(rows[settled.numpy()])
         return means
+
+    def _outcome(self, rows: np.ndarray) -> Tensor:
+        """Return the outcome of some rows as the fit coded it; NaN if it is unknown."""
+        report, written, trials = self.fit.report, self.visit.outcome, self.visit.trials
+        if written is None:
+            return torch.full([len(rows)], torch.nan, dtype=torch.float64)
+        written = written.iloc[rows]
+        if report is None or report.event is None or report.trials:
+            values = pd.to_numeric(written, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+            return torch.tensor(values if trials is None else values / trials[rows])
+        coded = Coded.of(written)
+        events = np.array([*(_same(label, report.event) for label in coded.labels), np.nan], float)
+        return torch.from_numpy(events[coded.codes])
+
+    def batch(self, part: Part, with_outcome: bool) -> Batch:
+        """Return a part as the fit held it. Rows that were not in the fit have the weight 0."""
+        rows, visit = part.positions.numpy(), self.visit
+        cluster = None if visit.cluster is None else visit.cluster[rows]
+        frequency = (
+            None if visit.frequency is None else torch.tensor(visit.frequency[rows]).double()
+        )
+        y, weight = part.rows.index, part.rows.weight
+        if with_outcome:
+            y, exposure = self._outcome(rows), 1.0 if part.exposure is None else part.exposure
+            fitted = y.isfinite() if part.settled is None else y.isfinite() & ~part.settled
+            y, weight = (y / exposure).where(fitted, 0.0), part.rows.mass * exposure * fitted
+        return Batch(part.rows.x, y, weight, cluster, None, frequency)
 
 
 def _same(label: Any, event: str) -> bool:
@@ -199,11 +230,10 @@ def training_table(fit: Fitted, snapshot: Snapshot | None, data: Any, method: st
     else:
         given = _stand_in(fit, *data) if arrays else _stand_in(fit, data, None)
     if arrays:
-        names = ("weights", "cluster", "positive", "exposure")
-        table = prepare_arrays(given.data, given.y, **{n: getattr(given, n) for n in names})
+        table = prepare_arrays(given.data, given.y, positive=given.positive, **roles_of(given))
     else:
         table = prepare(_spec(fit, given), given.data)
-    if data is None and table.rows.count != fit.record.nobs:
+    if data is None and table.rows.nobs != fit.record.nobs:
         table.close()
         raise _changed(fit, table.report.nobs)
     return table
@@ -214,14 +244,12 @@ def _spec(fit: Fitted, given: TrainingData) -> Spec:
     stored = {name: value for factor in factors for name, value in factor.context.items()}
     return Spec(
         fit.encoding.formula or "",
-        weights=given.weights,
-        cluster=given.cluster,
         positive=given.positive,
         read=given.read,
         context={**(fit.context or {}), **stored},
-        exposure=given.exposure,
         released=fit.encoding.released,
         trusted=fit.trusted,
+        **roles_of(given),
     )
 
 
@@ -230,7 +258,10 @@ def _stand_in(fit: Fitted, data: Any, y: Any) -> TrainingData:
     report = fit.report
     if report is None:
         return TrainingData(data, y)
-    named = [name for name in (report.weights, *report.clusters) if name is not None]
+    roles = {
+        role: getattr(report, role) for role in ("weights", "strata", "freq_weights", "trials")
+    }
+    named = [name for name in (*roles.values(), *report.clusters) if name is not None]
     columns = fit.encoding.table(data).headers if named or fit.exposure else ()
     if fit.exposure and fit.exposure not in columns:
         raise DataError(
@@ -244,9 +275,10 @@ def _stand_in(fit: Fitted, data: Any, y: Any) -> TrainingData:
             DataWarning,
             stacklevel=5,
         )
-    weights = report.weights if report.weights and report.weights in columns else None
-    clusters = [name for name in report.clusters if name in columns]
-    return TrainingData(data, y, weights, clusters or None, report.event, None, fit.exposure)
+    roles = {role: name for role, name in roles.items() if name and name in columns}
+    roles["cluster"] = [name for name in report.clusters if name in columns] or None
+    event = None if report.trials else report.event
+    return TrainingData(data, y, positive=event, exposure=fit.exposure, **roles)
 
 
 def _changed(fit: Fitted, count: int) -> DataError:

@@ -26,11 +26,13 @@ from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.smoothing.table import KNOTS
-from torch_semiparam.variance.joint import PartialCovariance
+from torch_semiparam.variance.joint import FactoredCovariance, JointCovariance, PartialCovariance
+from torch_semiparam.variance.sandwich import Sandwich
 
 FORMAT = 3
 _KIND, _DOCUMENT = "torch_semiparam model", "model.json"
 _MOST_BYTES = 8 * (MAX_COLUMNS + 1) ** 2  # the largest covariance; bounds what unzipping can take
+_MOST_EXACT = 750  # columns whose covariance is saved in full, which takes 4.5 MB
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ArithmeticError)
 _MISREAD = (LookupError, TypeError, ValueError, AttributeError)
 
@@ -72,14 +74,19 @@ def write(fit: Fitted, path: str | os.PathLike[str]) -> None:
 
 
 def _without_row_sums(fit: Fitted) -> MonotoneIndex:
-    """The module with its covariance in full or, if that is too wide, for the covariates only."""
+    """Return the module with a covariance that holds no rows, and is linear in the levels."""
     module, joint = fit.module, fit.module.absorbed
-    if joint is None:
+    if not isinstance(joint, Sandwich):
         return module
-    full = module.link.in_full()
+    full = module.link._full
     module = copy.deepcopy(module, {id(joint): joint, id(full): full})
-    listed = torch.from_numpy(fit.listed).long()
-    module.link.absorb(joint.restricted(listed) if fit.wide else joint.whole)
+    covariates = torch.from_numpy(fit.layout.covariates).long()
+    if fit.wide:
+        module.link.absorb(joint.restricted(covariates))
+    elif module.n_features <= _MOST_EXACT:
+        module.link.absorb(PartialCovariance.of_all(joint.whole, joint))
+    else:
+        module.link.absorb(FactoredCovariance.of(joint, covariates))
     return module
 
 
@@ -136,6 +143,20 @@ def _known(kind: Any, stored: dict[str, Any]) -> dict[str, Any]:
     return {field.name: stored[field.name] for field in fields(kind) if field.name in stored}
 
 
+def _matches(joint: JointCovariance, fit: Fitted, link_size: int) -> bool:
+    """Whether a stored covariance has the shapes that the model needs."""
+    width = fit.module.n_features
+    if isinstance(joint, FactoredCovariance):
+        shapes = joint.factor.shape, joint.diagonal.shape
+        fits = shapes == ((width + link_size, len(joint.signs)), (width,))
+    elif isinstance(joint, PartialCovariance):
+        square = (len(joint.columns) + 1 + link_size,) * 2
+        fits = joint.columns.tolist() == fit.listed.tolist() and joint.matrix.shape == square
+    else:
+        return False
+    return fits and joint.typical.shape == joint.unidentified.shape == (width,)
+
+
 def _check_shapes(fit: Fitted) -> None:
     """The module's buffers take any shape on loading, so a wrong one would only fail later."""
     module, link = fit.module, fit.module.link
@@ -143,12 +164,7 @@ def _check_shapes(fit: Fitted) -> None:
     size = {"unfitted": 0, "spline": len(link.spline_knots) + 2 + bool(link.pilot)}.get(
         link.family, 2
     )
-    if (joint := module.absorbed) is not None and not (
-        isinstance(joint, PartialCovariance)
-        and joint.typical.shape == joint.unidentified.shape == (free + 1,)
-        and joint.columns.tolist() == fit.listed.tolist()
-        and joint.matrix.shape == (len(joint.columns) + 1 + size,) * 2
-    ):
+    if module.absorbed is not None and not _matches(module.absorbed, fit, size):
         raise ValueError("its covariance does not match its coefficients")
     controls = len(fit.layout.residuals) * fit.has_link
     allowed: list[tuple[torch.Tensor, Any]] = [

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from torch_semiparam.data.columns.types import counted
 from torch_semiparam.errors import listing
@@ -16,7 +15,7 @@ from torch_semiparam.formats.record import Record
 from torch_semiparam.results.coefficients import Standardized, coefficient_table
 from torch_semiparam.results.estimates import Caption, cells
 from torch_semiparam.results.first_stage import first_stage
-from torch_semiparam.results.fitted import Fitted
+from torch_semiparam.results.fitted import NESTED, Fitted
 from torch_semiparam.results.labels import for_print, level_text, tidy
 from torch_semiparam.results.table import Table, number
 
@@ -31,7 +30,7 @@ def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
     folded = folded_terms(fit, max_levels)
     columns = shown_columns(fit, folded)
     table = coefficient_table(fit, columns, alpha)
-    header, rows = cells(table, alpha)
+    header, rows = cells(table, alpha, fit.degrees.is_student)
     rows[0][1] = "fixed"
     rows = [[tidy(name), *row] for name, row in zip(table.index, rows, strict=True)]
     width = 2 if fit.record.variance is None else None
@@ -45,7 +44,7 @@ def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
         _alerts(fit),
         _facts(fit, folded),
         [(label, number(value)) for label, value in measures(fit).items()],
-        _sentences([*_notes(fit), *_disagreement(fit, columns, table, alpha)]),
+        _sentences([*_notes(fit), *disagreement(fit, columns, alpha)]),
     )
 
 
@@ -61,7 +60,9 @@ def caption(
     facts = [*_model(fit), *facts, ("Standard errors", errors_described(fit))]
     warned = fit.warnings[len(fit.record.data_warnings) :]
     notes = _sentences([*notes, *(f"Warning: {text}" for text in warned)])
-    return Caption(f"{title}, {method_name(fit)}", alpha, _alerts(fit), facts, notes)
+    return Caption(
+        f"{title}, {method_name(fit)}", alpha, _alerts(fit), facts, notes, fit.degrees.is_student
+    )
 
 
 def folded_terms(fit: Fitted, max_levels: int | None) -> list[str]:
@@ -120,6 +121,12 @@ def errors_described(fit: Fitted) -> str:
         return "none were estimated"
     ways = fit.report.clusters if fit.report else {}
     by = " and ".join(f"{name} ({count:,} clusters)" for name, count in ways.items())
+    degrees = fit.degrees
+    if fit.report and fit.report.strata:
+        design = f"{fit.report.strata_count:,} strata of {fit.report.strata}" + f", {by}" * bool(by)
+        return f"survey design: {design}; t with {degrees.design or 0:,.0f} degrees of freedom"
+    if degrees.kind == "CR3":
+        return f"jackknife (CR3), clustered by {by}; t by each estimate's effective clusters"
     # With weights or clusters the information matrix is no variance, and the sandwich is used.
     if fit.record.variance == _INFORMATION and fit.report and (ways or fit.report.weights):
         return f"clustered by {by}" if ways else "robust"
@@ -134,6 +141,7 @@ def _model(fit: Fitted) -> list[tuple[str, str]]:
     facts = [("Formula", text)] if (text := formula(fit)) else []
     if report := fit.report:
         event = "" if report.event is None else f"; the event is {report.event}"
+        event = "; it counts the successes" if report.trials else event
         share = report.kind == "continuous" and fit.outcome_bounds == (0, 1)
         facts.append(
             ("Outcome", f"{report.outcome} ({'a share' if share else report.kind}{event})")
@@ -142,14 +150,18 @@ def _model(fit: Fitted) -> list[tuple[str, str]]:
 
 
 def roles(fit: Fitted) -> list[tuple[str, str]]:
-    named = {"Exposure": fit.exposure, "Weights": fit.report.weights if fit.report else None}
-    return [(role, name) for role, name in named.items() if name]
+    titles = {"exposure": "Exposure", "weights": "Weights"}
+    titles |= {"freq_weights": "Frequencies", "trials": "Trials"}
+    named = {title: getattr(fit.report, role, None) for role, title in titles.items()}
+    return [(title, name) for title, name in named.items() if name]
 
 
 def _facts(fit: Fitted, folded: Sequence[str]) -> list[tuple[str, str]]:
     record, report, facts = fit.record, fit.report, _model(fit)
     rows = f"{record.nobs:,}"
-    if report is not None:
+    if report is not None and report.is_collapsed:
+        rows += f", from a table of {counted(report.rows_read, 'row')}"
+    elif report is not None:
         rows += f" of {report.rows_read:,} rows" * (report.rows_read != record.nobs)
     facts.append(("Normalised", f"{record.names[0]}, at {float(fit.module.sign):+.0f}"))
     if bases := base_levels(fit, folded):
@@ -177,6 +189,21 @@ def _run(record: Record) -> str:
     return "; ".join(parts)
 
 
+def _few_clusters(fit: Fitted) -> list[str]:
+    nested = [f"predictions and some coefficients have no standard errors: {NESTED}"]
+    if fit.degrees.kind != "CR3":
+        return nested * bool(fit.degrees.nested)
+    count, column = min(
+        zip(fit.degrees.effective, fit.degrees.columns, strict=True), default=(0, 0)
+    )
+    return [
+        f"{fit.record.names[column]!r} has {count:.1f} effective clusters, the fewest, and the "
+        f"mean outcome {fit.degrees.overall:.1f}; see effective_clusters. vcov='CR1' gives the "
+        "usual clustered errors",
+        *nested * bool(fit.degrees.nested),
+    ]
+
+
 def _notes(fit: Fitted) -> list[str]:
     notes = []
     if report := fit.report:
@@ -190,7 +217,7 @@ def _notes(fit: Fitted) -> list[str]:
             by_reason.setdefault(why, []).append(name)
         for why, names in by_reason.items():
             notes.append(f"Dropped {counted(len(names), 'column')} ({why}): {listing(names)}")
-    notes += [f"Note: {note}" for note in fit.notes]
+    notes += [f"Note: {note}" for note in [*_few_clusters(fit), *fit.notes]]
     notes += [f"Warning: {warning}" for warning in fit.warnings]
     return notes
 
@@ -199,7 +226,7 @@ def _sentences(notes: Sequence[str]) -> list[str]:
     return [tidy(note).removesuffix(".") + "." for note in notes]
 
 
-def _disagreement(fit: Fitted, columns: np.ndarray, table: pd.DataFrame, alpha: float) -> list[str]:
+def disagreement(fit: Fitted, columns: np.ndarray, alpha: float) -> list[str]:
     """A note if the normalised covariate's own error changes what the table seems to say."""
     covariance = fit.index_covariance
     if covariance is None or not fit.has_bands or fit.record.failure or len(columns) < 2:
@@ -210,6 +237,7 @@ def _disagreement(fit: Fitted, columns: np.ndarray, table: pd.DataFrame, alpha: 
         shown[columns] = covariance[columns]
         if not (covariance := shown) @ fit.coefficients > 0:
             return []
+    table = coefficient_table(fit, columns, alpha)
     standardized = Standardized.of(fit, columns, covariance)
     _, _, z, pvalue, lower, upper = table.to_numpy().T
     _, _, other_z, other_pvalue, _, _ = standardized.table(alpha).to_numpy().T

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torch_semiparam.data.columns.roles import ROLES
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError
 from torch_semiparam.formats.record import Record
@@ -26,7 +27,7 @@ from torch_semiparam.nn.index import MonotoneIndex
 
 _MOST_COPIED = 1 << 24  # bytes, which take a few milliseconds to copy
 _RUN = 4096  # words in each partial sum of a checksum, so that it notices rows being moved
-_ROWS = ("data", "y", "weights", "cluster", "exposure")
+_ROWS = ("data", "y", *ROLES)
 
 # Gives back what was kept, or raises DataError if that is no longer possible.
 Kept = Callable[[], Any]
@@ -43,8 +44,11 @@ class TrainingData:
     positive: Any = None
     read: ReadOptions | None = None
     exposure: Any = None
-    # Fits a formula to other rows with the same settings, given the column to normalise.
-    refit: Callable[[str, TrainingData, str], tuple[MonotoneIndex, Record]] | None = None
+    strata: Any = None
+    freq_weights: Any = None
+    trials: Any = None
+    # Fits a formula, or None for arrays, to other rows as before, given the column to normalise.
+    refit: Callable[[str | None, TrainingData, str], tuple[MonotoneIndex, Record]] | None = None
 
 
 class Snapshot:
@@ -55,7 +59,7 @@ class Snapshot:
         formula = stored["formula"]
         columns = {name for factor in stored["factors"] for name in factor["columns"]}
         report = record.report or {}
-        columns |= {report.get("weights"), report.get("exposure"), *report.get("clusters", ())}
+        columns |= {*map(report.get, ROLES), *report.get("clusters", ())}
 
         def used(label: Any) -> bool:
             return formula is None or str(label) in columns or str(label) in formula
@@ -65,6 +69,17 @@ class Snapshot:
 
     def restore(self) -> TrainingData:
         return replace(self._empty, **{name: kept() for name, kept in self._kept.items()})
+
+
+def refittable(snapshot: Snapshot | None, method: str) -> TrainingData:
+    """Return a fit's arguments, for a ``method`` that fits the model again."""
+    given = None if snapshot is None else snapshot.restore()
+    if given is None or given.refit is None:
+        raise DataError(
+            f"{method} fits the model again, so it needs a result straight from fit(), not one "
+            "that was loaded, copied, or made by from_model, and takes no other data"
+        )
+    return given
 
 
 def frozen_context(context: Mapping[str, Any] | None) -> dict[str, Any] | None:

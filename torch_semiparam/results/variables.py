@@ -135,10 +135,15 @@ class _Levels:
         return Shifts(curve, columns, values)
 
     def add(self, part: Part) -> None:
-        part = part.unsettled() if self.separates else part
+        among = None
+        if self.separates:
+            among = (
+                torch.ones(len(part), dtype=torch.bool) if part.settled is None else ~part.settled
+            )
+            part = part.unsettled()
         if not len(part):
             return
-        self.added, block = True, part.block
+        self.added, block = True, replace(part.block, among=among)
         if self.shifts:
             self.shifts.add(block)
         if not self.rebuilt:

@@ -52,6 +52,9 @@ class TabularDataModule(LightningDataModule):
         weights: Any = None,
         exposure: Any = None,
         cluster: Any = None,
+        strata: Any = None,
+        freq_weights: Any = None,
+        trials: Any = None,
         positive: Any = None,
         read: ReadOptions | None = None,
         batch_size: BatchSize = "auto",
@@ -69,9 +72,9 @@ class TabularDataModule(LightningDataModule):
             )
         if not isinstance(seed, SupportsIndex):
             raise ValueError(f"seed must be an integer, not {seed!r}")
-        spec = Spec(
-            formula, normalize, weights, cluster, positive, read, context, exposure=exposure
-        )
+        roles = {"weights": weights, "exposure": exposure, "cluster": cluster, "strata": strata}
+        roles |= {"freq_weights": freq_weights, "trials": trials}
+        spec = Spec(formula, normalize, positive=positive, read=read, context=context, **roles)
         self._prepare: Callable[..., Dataset] = partial(prepare, spec, data, sharded=sharded)
         self._chooses, self._streams = normalize is None, True
         self.batch_size, self.seed, self.context = batch_size, int(seed), context
@@ -89,6 +92,9 @@ class TabularDataModule(LightningDataModule):
         weights: Any = None,
         exposure: Any = None,
         cluster: Any = None,
+        strata: Any = None,
+        freq_weights: Any = None,
+        trials: Any = None,
         positive: Any = None,
         names: Sequence[str] | None = None,
         normalize: int | str | None = 0,
@@ -100,7 +106,8 @@ class TabularDataModule(LightningDataModule):
         module = cls("", None, batch_size=batch_size, seed=seed)
         module._chooses, module._streams = normalize is None, False
         sides = {"weights": weights, "cluster": cluster, "positive": positive}
-        sides |= {"normalize": normalize, "exposure": exposure}
+        sides |= {"normalize": normalize, "exposure": exposure, "strata": strata}
+        sides |= {"freq_weights": freq_weights, "trials": trials}
         module._prepare = partial(prepare_arrays, x, y, names=names, sharded=sharded, **sides)
         return module
 
@@ -121,6 +128,10 @@ class TabularDataModule(LightningDataModule):
 
     def _examine(self, table: Dataset) -> None:
         report, notes = table.report, []
+        if self._online and (report.strata or report.is_collapsed):
+            raise DataError(
+                "one pass (akmbgd) takes no strata, freq_weights or trials; use the default method"
+            )
         leading = favourites(table.distinct, table.plain) if self._chooses else [0]
         start = find_start(table.rows, leading)
         if self._chooses:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
@@ -58,7 +58,7 @@ def end_run(
         rows = training_rows(trainer, module, optimizer)
         variance = None if learns_features(trainer) and optimizer.equation else variance
         diagnosis = _end_of_table(trainer, rows, names, variance)
-        count, described = rows.count, variance and variance.described(rows)
+        count, described = rows.nobs, variance and variance.described(rows)
     failure = _failure(trainer, optimizer, diagnosis)
     optimizer.head.converged.fill_(failure is None and not learns_features(trainer))
 
@@ -197,7 +197,7 @@ def _write_record(
     record.distance = diagnosis.distance if math.isfinite(diagnosis.distance) else None
     record.bandwidth = diagnosis.bandwidth if math.isfinite(diagnosis.bandwidth) else None
     record.burn_in = burn_in.ended_at if burn_in else None
-    record.variance = variance
+    record.variance, record.degrees = variance, asdict(diagnosis.degrees)
     record.efficient = optimizer.equation is not None and optimizer.equation.is_efficient
     record.paths = trace.paths() if trace else {}
     record.minibatches, read = optimizer.minibatches, optimizer.minibatch_rows
@@ -205,6 +205,8 @@ def _write_record(
     record.averaged = averaging.count if averaging else 0
     if optimizer.online:
         rows = max(read, record.report["nobs"] if record.report else 0)
+    elif optimizer.rows is not None:
+        rows = optimizer.rows.count
     record.passes = optimizer.table_steps + read / max(rows, 1)
     if optimizer.online and record.report:  # a run may stop early, or go on with a second table
         dropped = sum(record.report["dropped_rows"].values())

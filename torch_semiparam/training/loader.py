@@ -125,9 +125,12 @@ def rows_of_loader(
     rows = joined(batches)
     if isinstance(loader, Minibatches):
         if len(rows) == len(loader.rows):
-            rows = replace(rows, cluster=loader.rows.take_all().cluster)
-        elif loader.rows.probe.cluster is not None:
-            raise DataError("a hook drops rows, so they cannot be matched to their clusters")
+            whole = loader.rows.take_all()
+            rows = replace(rows, cluster=whole.cluster, frequency=whole.frequency)
+        elif loader.rows.probe.cluster is not None or loader.rows.probe.frequency is not None:
+            raise DataError(
+                "a hook drops rows, so they cannot be matched to their clusters or frequencies"
+            )
     if streamed and group.size > 1:
         first, *others = group.gather(fingerprint(MemoryRows(rows)))
         if all(same_rows(first, other) for other in others):  # the stream is not sharded

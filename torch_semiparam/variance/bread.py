@@ -16,7 +16,7 @@ from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.preconditioner import DensePreconditioner, rising_slope
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
-from torch_semiparam.smoothing.table import interpolate, nearest_knot
+from torch_semiparam.smoothing.table import interpolate
 
 # The normalised column's spread, in scales of the index, below which the other coefficients have
 # run away and the covariance is rounding error.
@@ -112,7 +112,7 @@ class Bread:
     @property
     def correction(self) -> float:
         """``n / (n − parameters)``, since fitted residuals are smaller than true ones."""
-        count = self.estimate.rows.count
+        count = self.estimate.rows.nobs
         return count / max(count - len(self.estimate.coefficients) - self.spline.freedom, 1)
 
     @cached_property
@@ -126,23 +126,6 @@ class Bread:
         """To the full-sample root, in standard errors that ignore clusters."""
         variances = self.unclustered.diagonal().clamp(min=0)
         return DensePreconditioner(self.inverse, variances).distance(self.estimate.score())
-
-    @cached_property
-    def node_knots(self) -> Tensor:
-        """The stored link's knot nearest to each of the moments' nodes."""
-        estimate, binned = self.estimate, self.spline.binned
-        offset = estimate.equation.offset(estimate.coefficients)
-        points = self.moments.nodes.points(estimate.mass) + offset
-        return nearest_knot(points, binned.location, binned.scale)
-
-    def link_response(self) -> Tensor:
-        """``dγ/dβ``, with the index measured from the equation's centre."""
-        spline = self.spline
-        slope = spline_slope(self.estimate, spline)[:: self.moments.stride]
-        moved = (spline.basis[:, self.node_knots] * slope) @ self.moments.sums[1:].T
-        telling = slope.clamp(min=0) * self.estimate.smoother.weight[:: self.moments.stride]
-        typical = self.moments.sums[1:] @ telling / (self.moments.mass @ telling).clamp(min=1e-300)
-        return spline.response(self.estimate.total_weight * moved, typical)
 
     def normaliser_strength(self) -> float:
         """The t statistic of x0's coefficient in the index rescaled to unit variance."""

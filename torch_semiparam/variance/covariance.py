@@ -1,27 +1,43 @@
-"""The joint covariance of the coefficients β and the link's parameters γ: one class a method."""
+"""The joint covariance of a fit's coefficients β and link parameters γ, for every kind of fit.
+
+Each kind builds a `Sandwich` from its own scores and bread. `_complete` then adds what they have
+in common: the sampling design, a first stage, and the corrections for small samples.
+"""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_semiparam.core.sparse import indicators
+from torch_semiparam.core.gram import AbsorbedGram, DenseSum
+from torch_semiparam.core.rows import LevelSet, Rows
+from torch_semiparam.equation.absorbed import STRIDE, AbsorbedCurvature
+from torch_semiparam.equation.preconditioner import AbsorbedPreconditioner, rising_slope
 from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.equation.spline import Spline
-from torch_semiparam.smoothing.table import KNOTS, nearest_knot
-from torch_semiparam.variance.bread import Bread
-from torch_semiparam.variance.clusters import RowScores, clustered_variance, sandwiched
-from torch_semiparam.variance.first_stage import meat_of
-from torch_semiparam.variance.sandwich import Meat, Scores, TwoStepMeat
+from torch_semiparam.parametric.glm import ParametricFit
+from torch_semiparam.smoothing.table import nearest_knot
+from torch_semiparam.variance.bread import Bread, link_slope, normaliser_vanished, spline_slope
+from torch_semiparam.variance.clusters import FEW, Degrees, Leverage, nested_sets
+from torch_semiparam.variance.first_stage import FirstStageError
+from torch_semiparam.variance.joint import FullCovariance, JointCovariance
+from torch_semiparam.variance.sampling import Meat, Sampling, covariance_of
+from torch_semiparam.variance.sandwich import (
+    DenseCurvature,
+    IndexSandwich,
+    ParametricSandwich,
+    Sandwich,
+    TwoStepMeat,
+)
+from torch_semiparam.variance.scores import IndexScores, ParametricScores
 from torch_semiparam.variance.subsamples import Variance, subsample_covariance
 
 _LARGEST_CORRELATION = 0.5  # between β and γ at the true index, where it is near 0
+_MOST_ASSESSED = 200  # coefficients, past which only the dense ones get their effective clusters
 
 
 class Blocks(NamedTuple):
@@ -31,137 +47,224 @@ class Blocks(NamedTuple):
     cross: Tensor
     link: Tensor
 
-    @classmethod
-    def of(cls, joint: Tensor, free: int) -> Blocks:
-        """From one matrix, with the ``free`` coefficients first."""
-        parts = joint[:free, :free], joint[free:, :free], joint[free:, free:]
-        return cls(*(part.clone() for part in parts))
-
     @property
     def is_plausible(self) -> bool:
-        """Sums by node take the kernel's residual for the spline's, which a heavy tail upsets."""
+        """Whether β and γ are about uncorrelated, as they must be at the true index."""
         deviations = self.link.diagonal().sqrt()[:, None] * self.beta.diagonal().sqrt()
         return not (self.cross.abs() > _LARGEST_CORRELATION * deviations).any()
 
-
-class Covariance(ABC):
-    @abstractmethod
-    def at_true_index(self, bread: Bread) -> Blocks:
-        """With γ fitted at the true β."""
-
-    def joint(self, bread: Bread) -> Blocks:
-        """With γ fitted at the estimated β, so that ``γ̂ − γ`` gains ``dγ/dβ · (β̂ − β)``."""
-        beta, cross, link = self.at_true_index(bread)
-        response = bread.link_response()
-        moved = cross + response @ beta
-        return Blocks((beta + beta.T) / 2, moved, link + moved @ response.T + response @ cross.T)
-
-
-class RobustCovariance(Covariance):
-    """``Λ⁻¹ Σ Λ⁻ᵀ / n`` with squared residuals in Σ (White, 1980), which holds for any outcome."""
-
-    def at_true_index(self, bread: Bread) -> Blocks:
-        spline, weight = bread.spline, bread.estimate.weight[:: bread.moments.stride]
-        squares = spline.binned.squared_residuals(spline.fit) * bread.correction
-        link = spline.inverse @ (spline.basis * squares) @ spline.basis.T @ spline.inverse
-        by_node = bread.moments.variance_by_node()[1:] * torch.where(weight > 0, 1 / weight, 0)
-        cross = spline.inverse @ (spline.basis[:, bread.node_knots] @ by_node.T) @ bread.inverse.T
-        blocks = Blocks(bread.unclustered, cross, link)
-        if blocks.is_plausible:
-            return blocks
-        return blocks._replace(cross=RowwiseCovariance().at_true_index(bread).cross)
-
-
-class ClusteredCovariance(Covariance):
-    """The same with the scores summed by cluster first (Liang and Zeger, 1986)."""
-
-    def at_true_index(self, bread: Bread) -> Blocks:
-        estimate, spline = bread.estimate, bread.spline
-        width = len(estimate.coefficients)
-        tables = [
-            pad(bread.moments.means.T, (0, len(spline.basis))),
-            pad(spline.basis.T, (width, 0)),
-        ]
-        meat = clustered_variance(estimate.rows, lambda: self._scores(bread), tables)[1:, 1:]
-        both = torch.block_diag(bread.inverse / estimate.total_weight, spline.inverse)
-        return Blocks.of(sandwiched(both, meat), width - 1)
-
-    @staticmethod
-    def _scores(bread: Bread) -> Iterator[RowScores]:
-        estimate, binned = bread.estimate, bread.spline.binned
-        for block, location in estimate.located():
-            assert block.cluster is not None
-            residual = estimate.residual(block, location)
-            inside = estimate.equation.inside(block.x)
-            index = block.x.matvec(estimate.coefficients)
-            knot = nearest_knot(index, binned.location, binned.scale)
-            lookups = [
-                (location.nearest(bread.moments.stride), -residual),
-                (knot, block.weighted(bread.spline.fit[knot] - block.y)),
-            ]
-            factor = residual if inside is None else residual * inside
-            x = block.x.shifted(estimate.equation.centre)
-            yield RowScores(block.cluster, x, factor, lookups)
-
-
-class RowwiseCovariance(Covariance):
-    """Either of them from the rows' own scores, which is slower but can hold a first stage's."""
-
-    def at_true_index(self, bread: Bread) -> Blocks:
-        spline, moments = bread.spline, bread.moments
-        in_x = pad(bread.inverse.T, (0, 0, 1, 0)) / bread.estimate.total_weight
-        of_beta = torch.cat([in_x, -moments.means.T @ in_x])
-        directions = torch.block_diag(of_beta, (spline.inverse @ spline.basis).T)
-        meat = index_meat(bread.estimate, spline, moments.stride, bread.correction)
-        return Blocks.of(meat.between(directions.cpu()).to(in_x), len(bread.inverse))
-
-
-def index_meat(
-    estimate: LinkEstimate, spline: Spline, stride: int, correction: float
-) -> Meat | TwoStepMeat:
-    """Of each row's ``r x``, its r at its node (for ``Ê[x | z]``), and its residual at its knot."""
-    binned, nodes = spline.binned, estimate.nodes.thinned(stride)
-
-    def scores(derivative: bool) -> Iterator[Scores]:
-        for block, location in estimate.located():
-            index = block.x.matvec(estimate.coefficients)
-            knot = nearest_knot(index, binned.location, binned.scale)
-            if derivative:
-                of_link = block.weighted(spline.slope[knot])
-                residual = of_link * location.read(estimate.weight[None])[0]
-            else:
-                of_link = block.weighted(spline.fit[knot] - block.y)
-                residual = estimate.residual(block, location)
-            x, inside = block.x.shifted(estimate.equation.centre), estimate.equation.inside(block.x)
-            parts = [
-                (x, residual if inside is None else residual * inside),
-                (indicators(location.nearest(stride), nodes.size), residual),
-                (indicators(knot, KNOTS), of_link),
-            ]
-            yield block, parts
-
-    return meat_of(estimate.rows, estimate.coefficients, scores, correction=correction)
+    def at_estimated_index(self, response: Tensor) -> Blocks:
+        """Allow for γ being fitted at the estimated β, given the ``response`` ``dγ/dβ``."""
+        moved = self.cross + response @ self.beta
+        link = self.link + moved @ response.T + response @ self.cross.T
+        return Blocks((self.beta + self.beta.T) / 2, moved, link)
 
 
 @dataclass(frozen=True)
-class PaperCovariance(RobustCovariance):
-    """For β, the paper's estimator: see `subsample_covariance`. It has none for the link."""
+class Errors:
+    """What a fit keeps of its variance.
 
-    equation: Equation
-    variance: Variance
+    Attributes:
+        influence: the scores and the bread, where averages over the rows will need them: under
+            weights or clusters their error is correlated with that of the coefficients.
+    """
 
-    def at_true_index(self, bread: Bread) -> Blocks:
-        rows, coefficients = bread.estimate.rows, bread.estimate.coefficients
-        beta = subsample_covariance(rows, self.equation, coefficients, self.variance)
-        return super().at_true_index(bread)._replace(beta=beta)
+    joint: JointCovariance
+    influence: Sandwich | None
+    degrees: Degrees
 
 
-def choose_covariance(bread: Bread, equation: Equation, variance: Variance) -> Covariance:
-    """The method that the settings and the rows call for. ``equation`` is the one solved."""
-    rows = bread.estimate.rows
-    if variance.from_subsamples:
-        variance.check(rows)
-        return PaperCovariance(equation, variance)
-    if rows.first_stage is not None:
-        return RowwiseCovariance()
-    return RobustCovariance() if rows.probe.cluster is None else ClusteredCovariance()
+def index_errors(bread: Bread, equation: Equation, variance: Variance) -> Errors:
+    """Estimate the errors of an index fit with few levels. ``equation`` is the one solved."""
+    estimate, spline, moments = bread.estimate, bread.spline, bread.moments
+    rows, total = estimate.rows, estimate.total_weight
+    variance.check(rows)
+    curvature = DenseCurvature(
+        pad(bread.inverse, (1, 0, 1, 0)).cpu() / total,
+        *((moments.sums * total).T.cpu(), moments.means.T.cpu(), moments.mass.cpu() * total),
+        pad(bread.unidentified, (1, 0)).cpu(),
+    )
+    sandwich = _index_sandwich(estimate, spline, moments.stride, curvature)
+    if rows.probe.cluster is None and rows.first_stage is None:
+        blocks = _from_moments(bread)
+        if variance.from_subsamples:  # the paper's estimator has nothing for the link
+            beta = subsample_covariance(rows, equation, estimate.coefficients, variance)
+            blocks = blocks._replace(beta=beta)
+        if variance.from_subsamples or blocks.is_plausible:
+            response = (sandwich.response.T @ curvature.sums[:, 1:]).to(blocks.beta)
+            joint = FullCovariance.of(*blocks.at_estimated_index(response), bread.unidentified)
+            return Errors(joint, _kept(rows, sandwich), Degrees())
+    return _complete(rows, sandwich, variance, bread.correction)
+
+
+def _from_moments(bread: Bread) -> Blocks:
+    """Return the robust covariance at the true index, from the sums by node that Λ came from.
+
+    That saves a pass over the rows. The sums take the kernel's residual for the spline's, which a
+    heavy tail can upset; see `Blocks.is_plausible`.
+    """
+    spline, weight = bread.spline, bread.estimate.weight[:: bread.moments.stride]
+    squares = spline.binned.squared_residuals(spline.fit) * bread.correction
+    link = spline.inverse @ (spline.basis * squares) @ spline.basis.T @ spline.inverse
+    by_node = bread.moments.variance_by_node()[1:] * torch.where(weight > 0, 1 / weight, 0)
+    basis = _basis_at_nodes(bread.estimate, spline, bread.moments.stride)
+    return Blocks(bread.unclustered, spline.inverse @ (basis @ by_node.T) @ bread.inverse.T, link)
+
+
+def absorbed_errors(
+    estimate: LinkEstimate, spline: Spline, variance: Variance
+) -> tuple[Errors, float]:
+    """Estimate the errors of an index fit with many levels, and its distance to the root."""
+    rows, slope = estimate.rows, link_slope(estimate, spline)
+    variance.check(rows)
+    rising = rising_slope(estimate, slope)
+    preconditioner = AbsorbedPreconditioner.under(estimate, rising)
+    curvature = AbsorbedCurvature.of(estimate, rising, preconditioner.gram)
+    sandwich = _index_sandwich(estimate, spline, STRIDE, curvature)
+    correction = rows.nobs / max(rows.nobs - curvature.width - spline.freedom, 1)
+    return _complete(rows, sandwich, variance, correction), preconditioner.distance(
+        estimate.score()
+    )
+
+
+def normaliser_strength(estimate: LinkEstimate, spline: Spline, sandwich: IndexSandwich) -> float:
+    """Return the t statistic of x0's coefficient in the index rescaled to unit variance."""
+    if normaliser_vanished(estimate):
+        return 0.0
+    weight = estimate.smoother.weight * rising_slope(estimate, link_slope(estimate, spline))
+    curvature, weight = sandwich.curvature, weight[::STRIDE].cpu()
+    mass, points = weight * curvature.mass, estimate.nodes.thinned(STRIDE).points(weight)
+    centred = points - mass @ points / mass.sum()
+    with_index = curvature.from_nodes(weight * centred)
+    variance = sandwich.variances(with_index[None], torch.zeros(1, sandwich.link_size).to(mass))
+    return float(mass @ centred.square() / variance.sqrt())
+
+
+def _basis_at_nodes(estimate: LinkEstimate, spline: Spline, stride: int) -> Tensor:
+    offset, binned = estimate.equation.offset(estimate.coefficients), spline.binned
+    points = estimate.nodes.thinned(stride).points(estimate.mass) + offset
+    return spline.basis[:, nearest_knot(points, binned.location, binned.scale)]
+
+
+def _index_sandwich(
+    estimate: LinkEstimate,
+    spline: Spline,
+    stride: int,
+    curvature: DenseCurvature | AbsorbedCurvature,
+) -> IndexSandwich:
+    """Join the scores, Λ and ``dγ/dβ``."""
+    slope = spline_slope(estimate, spline)
+    moved = _basis_at_nodes(estimate, spline, stride) * slope[::stride]
+    information = (slope.clamp(min=0) * estimate.smoother.weight)[::stride]
+    information /= (curvature.mass.to(information) @ information).clamp(min=1e-300)
+    typical = curvature.from_nodes(information.cpu())
+    typical[: len(estimate.equation.centre)] = 0
+    response, link = spline.response(moved, information).T, (spline.inverse @ spline.basis).T
+    scores = IndexScores.of(estimate, spline, stride)
+    return IndexSandwich(curvature, None, response.cpu(), link.cpu(), typical, scores=scores)
+
+
+def parametric_errors(
+    rows: Rows, fit: ParametricFit, centre: Tensor, first: Tensor | None, variance: Variance
+) -> Errors:
+    """Estimate the errors of a parametric fit. For ``first``, see `ParametricSandwich`."""
+    variance.check_clusters(rows)
+    hessian, total, size = fit.hessian, fit.total_weight, len(fit.coefficients)
+    if isinstance(hessian, AbsorbedGram):
+        sums = hessian.apply(pad(torch.ones(1, 1).double(), (0, 0, size - 1, 0)))[:, 0]
+    else:
+        hessian = replace(hessian, full=hessian.matrix().cpu())  # type: ignore[type-var]
+        sums = hessian.matrix()[-1]
+    typical = sums[:-1] / sums[-1]
+    typical[: len(centre)] = 0
+    unbiased = rows.nobs / max(rows.nobs - size, 1)
+    dispersion = fit.dispersion * unbiased if fit.family == "ols" else 1.0
+    scores = ParametricScores(fit.family, fit.coefficients.cpu(), centre.cpu(), total)
+    first, scale = (None, 1.0) if first is None else (first.cpu(), abs(float(fit.coefficients[0])))
+    sandwich = ParametricSandwich(
+        hessian, None, first, scale, dispersion / total, typical, scores=scores
+    )
+    # HC0, as statsmodels has it. With fixed effects that is too small, and HC1 is fixest's.
+    correction = unbiased if rows.fixed_effects else 1.0
+    independent = rows.probe.cluster is None and rows.first_stage is None
+    if not (variance.robust or needs_sandwich(rows)):
+        return Errors(sandwich.stored(), None, Degrees())
+    if independent and not sandwich.is_absorbed:
+        gram = DenseSum(rows)
+        for block in rows.blocks():
+            (x, factor), _ = scores(block)
+            gram.add(x, block.counted_once(factor.square()))
+        meat = Meat([], [], gram.total(rows.group).matrix().cpu().numpy() * correction)
+        return Errors(replace(sandwich, meat=meat).stored(), _kept(rows, sandwich), Degrees())
+    return _complete(rows, sandwich, variance, correction)
+
+
+def needs_sandwich(rows: Rows) -> bool:
+    """Whether the information matrix alone would give wrong errors."""
+    probe = rows.probe
+    return probe.has_sampling_weights or probe.cluster is not None or rows.first_stage is not None
+
+
+def _kept(rows: Rows, sandwich: Sandwich) -> Sandwich | None:
+    return sandwich if rows.probe.has_sampling_weights or rows.probe.cluster is not None else None
+
+
+def _complete(rows: Rows, sandwich: Any, variance: Variance, correction: float) -> Errors:
+    """Give a `Sandwich` its meat, in one pass. ``correction`` is for independent rows."""
+    sampling, degrees = Sampling.of(rows), Degrees()
+    if sampling.ways:
+        sampling, degrees = _for_clusters(rows, sampling, sandwich, variance.vcov)
+    else:
+        sampling = replace(sampling, correction=correction)
+    stage = FirstStageError.of(rows, sandwich.scores) if rows.first_stage else None
+    scores = stage or sandwich.scores
+    if sandwich.is_absorbed:
+        meat = sampling.meat(rows, scores)
+        joint = replace(
+            sandwich, meat=TwoStepMeat(meat, stage.gram, stage.moved) if stage else meat
+        )
+        return Errors(joint, None, degrees)
+
+    def between(directions: Tensor) -> Tensor:
+        if stage:
+            directions = TwoStepMeat.extended(stage.gram, stage.moved, directions)
+        return covariance_of(rows, scores, directions, sampling)
+
+    return Errors(sandwich.stored(between), _kept(rows, sandwich), degrees)
+
+
+def _for_clusters(
+    rows: Rows, sampling: Sampling, sandwich: Sandwich, kind: str | None
+) -> tuple[Sampling, Degrees]:
+    """Choose the kind of clustered errors, and find their degrees of freedom."""
+    nested, dense = nested_sets(rows, sampling), rows.probe.x.dense.shape[1]
+    spans = [[dense + own.start, dense + own.stop] for own in nested]
+    if sampling.strata is not None:
+        return sampling, Degrees("survey", sampling.degrees_of_freedom, nested=spans)
+    # Levels within clusters cost no degrees of freedom; others shrink the residuals, as in reghdfe.
+    sets = [own for own in rows.level_sets if own not in nested]
+    levels = sum(own.size for own in sets if own.term in rows.fixed_effects)
+    sampling = replace(sampling, correction=rows.nobs / max(rows.nobs - levels, 1))
+    columns = _assessed(dense, [own for own in sets if own.term not in rows.fixed_effects])
+    if not Leverage.fits_in_memory(sampling, len(columns)):
+        return sampling, Degrees("CR1", nested=spans)
+    assert sandwich.scores is not None
+    leverage = Leverage(rows, sampling, sandwich.scores, sandwich.coefficient_directions(columns))
+    *effective, of_index, overall = leverage.effective.tolist()
+    if not sandwich.varies_first:
+        effective[0] = of_index
+    known = {j: own for j, own in zip(columns.tolist(), effective, strict=True) if own == own}
+    asked, kind = (
+        kind is not None,
+        kind or ("CR3" if min([overall, *known.values()]) < FEW else "CR1"),
+    )
+    degrees = Degrees(kind, None, list(known), list(known.values()), overall, spans, asked)
+    return leverage.jackknifed() if kind == "CR3" else sampling, degrees
+
+
+def _assessed(dense: int, sets: list[LevelSet]) -> Tensor:
+    """Return the columns whose effective numbers of clusters are wanted."""
+    columns = torch.cat(
+        [torch.arange(dense), *(torch.arange(s.start, s.stop) + dense for s in sets)]
+    )
+    return columns if len(columns) <= _MOST_ASSESSED else columns[:dense]

@@ -8,56 +8,51 @@ i's index by ``−Q_i' (Q'WQ)⁻¹ Σ_j w_j Q_j c_j``. So row j's score ``s_j`` 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import gram_sum, project
+from torch_semiparam.core.gram import Gram, gram_sum, project
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows, mapped
-from torch_semiparam.core.sparse import SparseSum, sparse_rows
+from torch_semiparam.core.sparse import Sparse, SparseSum, sparse_rows
 from torch_semiparam.smoothing.scale import sample_spread
 from torch_semiparam.smoothing.table import KNOTS, nearest_knot
-from torch_semiparam.variance.sandwich import Meat, Scores, TwoStepMeat
+from torch_semiparam.variance.sampling import Parts, covariance_of
+from torch_semiparam.variance.scores import FitScores, with_constant
 
 _KNOTS_A_BIN = 32  # of c; a bin is then under a tenth of its spread wide in the bulk
 
 
-def meat_of(
-    rows: Rows,
-    coefficients: Tensor,
-    scores: Callable[[bool], Iterator[Scores]],
-    divisor: float = 1.0,
-    correction: float = 1.0,
-) -> Meat | TwoStepMeat:
-    """The variance of the scores, with the first stage's part if the rows have one.
+@dataclass(frozen=True, eq=False)
+class FirstStageError:
+    """A fit's ``scores`` followed by those of its first stage, with ``Q'WQ`` and M."""
 
-    Args:
-        coefficients: those of the index in which the scores are differentiated.
-        scores: starts a pass over them, or if given True over their derivatives in the index.
-    """
-    if rows.first_stage is None:
-        return Meat.of(rows, scores(False), divisor, correction)
-    stage, centre = _regression(rows)
-    gram, moved = gram_sum(stage), SparseSum()
+    rows: Rows
+    scores: FitScores
+    centre: Tensor
+    gram: Gram
+    moved: Sparse
 
-    def regressors(block: Batch, factor: Tensor) -> list[tuple[Design, Tensor]]:
-        return with_constant(_regressors(rows, block).shifted(centre), factor)
+    @classmethod
+    def of(cls, rows: Rows, scores: FitScores) -> FirstStageError:
+        """Find ``Q'WQ`` and M in one pass."""
+        stage, centre = _regression(rows)
+        gram, moved = gram_sum(stage), SparseSum()
+        for block in rows.blocks():
+            q = _regressors(rows, block).shifted(centre)
+            gram.add(q, block.row_weights())
+            own = sparse_rows(with_constant(q, torch.ones_like(block.y)))
+            moved.add(own.T.tocsr() @ sparse_rows(scores(block, True)))
+        return cls(rows, scores, centre, gram.total(rows.group), moved.total(rows.group))
 
-    for block, slopes in scores(True):
-        own = regressors(block, torch.ones_like(block.y))
-        gram.add(own[0][0], block.row_weights())
-        moved.add(sparse_rows(own).T.tocsr() @ sparse_rows(slopes))
-    both = (
-        (block, [*parts, *regressors(block, block.weighted(_control(rows, block, coefficients)))])
-        for block, parts in scores(False)
-    )
-    meat = Meat.of(rows, both, divisor, correction)
-    return TwoStepMeat(meat, gram.total(rows.group), moved.total(rows.group))
+    def __call__(self, block: Batch) -> Parts:
+        control = _control(self.rows, block, self.scores.coefficients.to(block.y))
+        q = _regressors(self.rows, block).shifted(self.centre)
+        return [*self.scores(block), *with_constant(q, block.weighted(control))]
 
 
 def redone(rows: Rows) -> Rows:
@@ -100,18 +95,14 @@ def residuals_error(rows: Rows, coefficients: Tensor, centre: Tensor) -> Tensor:
     solved = gram.total(rows.group).solve(torch.eye(stage.probe.x.width + 1, size).to(centre)).cpu()
     constant = pad(solved.new_ones(1, 1), (0, 0, len(solved) - 1, 0))
     total = float(rows.total(Batch.total_weight))
-    meat = Meat.of(stage, ((b, with_constant(b.x, b.weighted(b.y))) for b in stage.blocks()))
     # The slopes' errors, each with the change in the other columns that goes with it; and the mean.
-    covariance = meat.between(torch.cat([solved, constant / total], 1))
+    directions = torch.cat([solved, constant / total], 1)
+    covariance = covariance_of(stage, lambda b: with_constant(b.x, b.weighted(b.y)), directions)
     scales = covariance.diagonal().sqrt().clamp(min=1e-150)
     values, vectors = torch.linalg.eigh(covariance / scales / scales[:, None])
     changes = torch.cat([solved @ inverse_of(solved[:size]), constant], 1)
     factor = changes * scales @ (vectors * values.clamp(min=0).sqrt())
     return torch.cat([mix.T.cpu() @ factor[:size], factor[size:]])
-
-
-def with_constant(x: Design, factor: Tensor) -> list[tuple[Design, Tensor]]:
-    return [(x, factor), (Design(torch.ones_like(factor)[:, None]), factor)]
 
 
 def binned_residuals(rows: Rows, coefficients: Tensor) -> Tensor:

@@ -10,7 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_semiparam.core.gram import MOST_COLUMNS
+
 _MOST_CELLS = 1 << 23  # functions × columns that are worked on at a time
+_FEW_COLUMNS = 200  # past which the whole matrix is cheaper than a solve for each
+_RANK = 200  # factors for the covariances between levels: 1.6 kB a level
 
 
 class JointCovariance(ABC):
@@ -24,10 +28,12 @@ class JointCovariance(ABC):
         unidentified: ``(width,)``.
         typical: ``(width,)``, where levels are absorbed: the dummies of the row at which the link
             is best known, which are about their shares of the rows.
+        varies_first: no coefficient is normalised, so the first has a variance like the others.
     """
 
     unidentified: Tensor
     typical: Tensor | None
+    varies_first: bool = False
 
     @property
     def partial(self) -> bool:
@@ -53,12 +59,26 @@ class JointCovariance(ABC):
         return torch.cat(parts)
 
     def of_columns(self, columns: Tensor | list[int]) -> Tensor:
-        """The covariance of some coefficients; NaN for the normalised and the unidentified."""
+        """Return the covariance of some coefficients; NaN for the normalised and unidentified."""
         columns = torch.as_tensor(columns, dtype=torch.int64)
-        unknown = self.unidentified[columns] | (columns == 0)
+        unknown = self._constant(columns)
         return self._of_columns(columns).masked_fill(unknown | unknown[:, None], torch.nan)
 
+    def column_variances(self, columns: Tensor) -> Tensor:
+        """Return the diagonal of `of_columns`."""
+        if self._is_worth_matrix(columns):
+            return self.whole.diagonal()[columns].masked_fill(self._constant(columns), torch.nan)
+        return self.of_columns(columns).diagonal()
+
+    def _constant(self, columns: Tensor) -> Tensor:
+        return self.unidentified[columns] | ((columns == 0) & (not self.varies_first))
+
+    def _is_worth_matrix(self, columns: Tensor) -> bool:
+        return len(columns) > _FEW_COLUMNS and len(self.unidentified) <= MOST_COLUMNS
+
     def _of_columns(self, columns: Tensor) -> Tensor:
+        if self._is_worth_matrix(columns):
+            return self.whole[columns[:, None], columns]
         in_beta = self.units(columns)
         return self.of_functions(in_beta, in_beta.new_zeros(len(columns), self.link_size))
 
@@ -67,17 +87,19 @@ class JointCovariance(ABC):
         units = torch.zeros(len(columns), len(self.unidentified), dtype=torch.float64)
         return units.scatter_(1, columns[:, None], 1.0)
 
+    @cached_property
+    def whole(self) -> Tensor:
+        """The covariance of all of β and then γ. Its time grows with the cube of their number."""
+        width = len(self.unidentified)
+        units = torch.eye(width + self.link_size, dtype=torch.float64)
+        return self.of_functions(units[:, :width], units[:, width:])
+
     def in_full(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The covariances of the free coefficients, of γ (rows) with them, and of γ."""
+        """Return the covariances of the free coefficients, of γ (rows) with them, and of γ."""
         width, unknown = len(self.unidentified), self.unidentified[1:]
-        joint, link = self.whole.matrix, slice(width + 1, None)
+        joint, link = self.whole, slice(width, None)
         beta = joint[1:width, 1:width].masked_fill(unknown | unknown[:, None], torch.nan)
         return beta, joint[link, 1:width].clone(), joint[link, link].clone()
-
-    @cached_property
-    def whole(self) -> PartialCovariance:
-        """`restricted` to every column. Its time grows with the cube of their number."""
-        return self.restricted(torch.arange(len(self.unidentified)))
 
     def restricted(self, columns: Tensor) -> PartialCovariance:
         """The covariance of these ``columns`` and the link as a matrix, which holds no rows."""
@@ -86,7 +108,9 @@ class JointCovariance(ABC):
         in_beta = pad(torch.cat([self.units(columns), others[None]]), (0, 0, 0, self.link_size))
         in_gamma = pad(torch.eye(self.link_size).to(in_beta), (0, 0, len(columns) + 1, 0))
         matrix = self.of_functions(in_beta, in_gamma)
-        return PartialCovariance(matrix, columns, self.unidentified, self.typical)
+        return PartialCovariance(
+            matrix, columns, self.unidentified, self.typical, self.varies_first
+        )
 
 
 class FullCovariance(JointCovariance):
@@ -98,9 +122,23 @@ class FullCovariance(JointCovariance):
         if self.unidentified.any():
             self._beta, self._cross = self._beta.nan_to_num(0.0), self._cross.nan_to_num(0.0)
 
+    @classmethod
+    def of(cls, beta: Tensor, cross: Tensor, link: Tensor, unidentified: Tensor) -> FullCovariance:
+        """Mark the ``unidentified`` free coefficients, and any whose variance is negative."""
+        unknown = unidentified.to(beta.device) | (beta.diagonal() < 0)
+        return cls(beta.masked_fill(unknown | unknown[:, None], torch.nan), cross, link)
+
     @property
     def link_size(self) -> int:
         return len(self._link)
+
+    @cached_property
+    def whole(self) -> Tensor:
+        upper, lower = (
+            torch.cat([self._beta, self._cross.T], 1),
+            torch.cat([self._cross, self._link], 1),
+        )
+        return pad(torch.cat([upper, lower]), (1, 0, 1, 0))
 
     def of_functions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
         free = in_beta.to_dense()[:, 1:]
@@ -121,6 +159,16 @@ class PartialCovariance(JointCovariance):
     columns: Tensor
     unidentified: Tensor
     typical: Tensor
+    varies_first: bool = False
+
+    @classmethod
+    def of_all(cls, whole: Tensor, like: JointCovariance) -> PartialCovariance:
+        """Wrap the covariance of all of β and γ, which leaves no rest of the typical row."""
+        assert like.typical is not None
+        width = len(like.unidentified)
+        order = torch.tensor([*range(width), len(whole), *range(width, len(whole))])
+        matrix = pad(whole, (0, 1, 0, 1))[order[:, None], order]
+        return cls(matrix, torch.arange(width), like.unidentified, like.typical, like.varies_first)
 
     @property
     def partial(self) -> bool:
@@ -140,3 +188,68 @@ class PartialCovariance(JointCovariance):
 
     def restricted(self, columns: Tensor) -> PartialCovariance:
         return self if torch.equal(columns, self.columns) else super().restricted(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredCovariance(JointCovariance):
+    """``F S Fᵀ + D`` for all of β and γ, with S and D diagonal: its size is linear in the levels.
+
+    The covariates, the link and the typical row are exact, with each other and with every level,
+    and so is each level's own variance. Between two levels, what `_RANK` more factors leave out is
+    taken to be 0.
+    """
+
+    factor: Tensor
+    signs: Tensor
+    diagonal: Tensor
+    unidentified: Tensor
+    typical: Tensor
+    varies_first: bool = False
+
+    @classmethod
+    def of(cls, joint: JointCovariance, covariates: Tensor) -> FactoredCovariance:
+        """Compress a covariance by Nyström's method (Halko, Martinsson and Tropp, 2011)."""
+        assert joint.typical is not None
+        left, width, parts = joint.whole.nan_to_num(0.0), len(joint.unidentified), []
+        exact = torch.cat([covariates, torch.arange(width, len(left))])
+        typical = pad(joint.typical.index_fill(0, covariates, 0.0), (0, joint.link_size))
+        units = left.new_zeros(len(exact), len(left)).scatter_(1, exact[:, None], 1.0)
+        parts.append(_along(left, torch.cat([units, typical[None]]).T))
+        left -= parts[0][0] * parts[0][1] @ parts[0][0].T
+        # What is left of the exact rows is rounding, which the scales would blow up.
+        scales = left.diagonal().abs().clamp(min=1e-300).rsqrt().index_fill_(0, exact, 0.0)[:, None]
+        generator = torch.Generator().manual_seed(0)
+        basis = torch.randn(len(left), _RANK, generator=generator, dtype=left.dtype)
+        for _ in range(3):
+            basis = torch.linalg.qr(scales * (left @ (scales * basis))).Q
+        parts.append(_along(left, scales * basis))
+        diagonal = left.diagonal() - parts[1][0].square() @ parts[1][1]
+        factor, signs = (
+            torch.cat([own for own, _ in parts], 1),
+            torch.cat([own for _, own in parts]),
+        )
+        own = diagonal[:width].index_fill(0, covariates, 0.0), joint.unidentified, joint.typical
+        return cls(factor, signs, *own, joint.varies_first)
+
+    @property
+    def link_size(self) -> int:
+        return len(self.factor) - len(self.unidentified)
+
+    def of_functions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
+        in_beta = in_beta.to_dense()
+        along = torch.cat([in_beta, in_gamma], 1) @ self.factor
+        # The factors hold all of the typical row's variance, so D must add none to it.
+        scaled = self.diagonal * self.typical
+        shared = in_beta @ scaled / (self.typical @ scaled).abs().sqrt().clamp(min=1e-150)
+        own = (in_beta * self.diagonal @ in_beta.T).addr_(shared, shared, alpha=-1)
+        return own.addmm_(along * self.signs, along.T)
+
+
+def _along(matrix: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+    """Return F and signs S such that ``F S Fᵀ`` acts on the ``directions`` as ``matrix`` does."""
+    image = matrix @ directions
+    inner = directions.T @ image
+    scales = inner.diagonal().abs().rsqrt().nan_to_num(posinf=0.0)
+    sizes, axes = torch.linalg.eigh(inner * scales * scales[:, None])
+    kept = sizes.abs() > 1e-11 * sizes.abs().max()
+    return image * scales @ (axes[:, kept] * sizes[kept].abs().rsqrt()), sizes[kept].sign()

@@ -1,104 +1,54 @@
-"""Sandwich covariances of models with many levels, kept as sparse sums and solved on demand.
+"""Sandwich covariances: a fit's scores, its bread, and the meat that its sampling design gives.
 
-A linear function's error is a sum over rows of ``scores_i · t``. Finding t takes one solve against
-the bread, and the variance is then ``tᵀ Σ t``, where Σ is the `Meat`.
+The error of a linear function of β and γ is a sum over rows of ``−scores_i · t``. Finding the
+*direction* t takes one solve against the bread, and the variance is then ``tᵀ Σ t``, with Σ the
+`Meat`. A model with many levels keeps these sparse sums and solves on demand. Any other solves
+once, and keeps matrices.
+
+The classes' fields are stored in files; see `COVARIANCE_KINDS`.
 """
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
-from scipy import sparse
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import GRAM_KINDS, MOST_COLUMNS, AbsorbedGram, Gram, Uncached
-from torch_semiparam.core.linalg import inverse_of, summed_ways
-from torch_semiparam.core.rows import Batch, Rows, cluster_counts
+from torch_semiparam.core.gram import (
+    GRAM_KINDS,
+    MOST_COLUMNS,
+    AbsorbedGram,
+    DenseGram,
+    Gram,
+    Uncached,
+)
+from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.sparse import (
     Sparse,
-    SparseSum,
-    sparse_rows,
-    summed_by,
     symmetric_times,
     times,
 )
 from torch_semiparam.equation.absorbed import AbsorbedCurvature, SmootherMatrix
-from torch_semiparam.variance.joint import JointCovariance, PartialCovariance
+from torch_semiparam.variance.joint import (
+    FactoredCovariance,
+    FullCovariance,
+    JointCovariance,
+    PartialCovariance,
+)
+from torch_semiparam.variance.sampling import Meat
+from torch_semiparam.variance.scores import FitScores, IndexScores, ParametricScores
 
-# A block of rows with its scores: designs side by side, each times a factor for each row.
-Scores = tuple[Batch, Sequence[tuple[Design, Tensor]]]
-
-_MOST_KEPT = 1 << 21  # rows whose scores are kept as they are, if their products would be smaller
-_LONG = 100  # rows a level, from which they are
 _MOST_CELLS = 1 << 23  # columns × functions that are solved for at a time
-
-
-@dataclass(frozen=True, eq=False)
-class Meat(Uncached):
-    """``Σ = products + Σ_k weights_k · factors_kᵀ factors_k``, all of them sparse.
-
-    A factor has a row of scores for each row of the table, or for each cluster. Two ways of
-    clustering give three factors, the last with a negative weight (Cameron, Gelbach and Miller).
-    """
-
-    factors: list[Sparse]
-    weights: list[float]
-    products: Sparse | None
-
-    @classmethod
-    def of(
-        cls, rows: Rows, scores: Iterable[Scores], divisor: float = 1.0, correction: float = 1.0
-    ) -> Meat:
-        """One pass. Clusters have their own ``correction``, ``G / (G − 1)``."""
-        blocks, group = ((block, sparse_rows(parts)) for block, parts in scores), rows.group
-        if rows.probe.cluster is not None:
-            counts = cluster_counts(rows)
-            ways = [SparseSum() for _ in counts]
-            for block, matrix in blocks:
-                assert block.cluster is not None
-                for sums, cluster, count in zip(ways, block.cluster.T, counts, strict=True):
-                    sums.add(summed_by(cluster, count, matrix))
-            signs = zip(counts, (1, 1, -1), strict=False)
-            weights = [sign * count / max(count - 1, 1) / divisor for count, sign in signs]
-            return cls([sums.total(group) for sums in ways], weights, None)
-        if rows.count > max(_MOST_KEPT, _LONG * rows.probe.x.levels):
-            products = SparseSum()
-            for _, matrix in blocks:
-                products.add(matrix.T.tocsr() @ matrix)
-            return cls([], [], products.total(group) * (correction / divisor))
-        factors = [part for own in group.gather([matrix for _, matrix in blocks]) for part in own]
-        return cls(factors, [correction / divisor] * len(factors), None)
-
-    def between(self, directions: Tensor) -> Tensor:
-        """``directionsᵀ Σ directions``."""
-        size, count = directions.shape
-        directions = directions.contiguous()
-        if count > 256 and min(self.weights, default=0) >= 0 and self._rows > size:
-            return directions.T @ times(self._in_one, directions)
-        if self.products is not None:
-            return directions.T @ times(self.products, directions)
-        terms = zip(self.factors, self.weights, strict=True)
-        return summed_ways(_squared(factor, directions).mul_(weight) for factor, weight in terms)
-
-    @property
-    def _rows(self) -> int:
-        return sum(factor.shape[0] for factor in self.factors)
-
-    @property
-    def _in_one(self) -> Sparse:
-        rows = sparse.vstack(self.factors, format="csr")
-        return rows.T.tocsr() @ rows * self.weights[0]
+_MANY = 256  # functions, from which the bread's inverse is cheaper than a solve for each
 
 
 @dataclass(frozen=True, eq=False)
 class TwoStepMeat:
-    """With a first stage, whose scores follow the others in ``meat``: see `variance.first_stage`.
+    """The meat of a fit with a first stage, whose scores follow the others: see `first_stage`.
 
     Attributes:
         gram: ``Q'WQ``.
@@ -109,35 +59,60 @@ class TwoStepMeat:
     gram: Gram
     moved: Sparse
 
+    @staticmethod
+    def extended(gram: Gram, moved: Sparse, directions: Tensor) -> Tensor:
+        """Append to each direction its part in the first stage's scores."""
+        return torch.cat([directions, -gram.solve(times(moved, directions))])
+
     def between(self, directions: Tensor) -> Tensor:
-        first = self.gram.solve(times(self.moved, directions))
-        return self.meat.between(torch.cat([directions, -first]))
+        return self.meat.between(self.extended(self.gram, self.moved, directions))
 
 
-def _squared(factor: Sparse, directions: Tensor) -> Tensor:
-    """``(factor directions)ᵀ (factor directions)``, in bounded memory."""
-    rows, (size, count) = factor.shape[0], directions.shape
-    if count > 256 and rows > 4 * size:
-        return directions.T @ times(factor.T.tocsr() @ factor, directions)
-    step, total = max(1, _MOST_CELLS // count), directions.new_zeros(count, count)
-    for start in range(0, rows, step):
-        sums = times(factor if rows <= step else factor[start : start + step], directions)
-        total.addmm_(sums.T, sums)
-    return total
+@dataclass(frozen=True, eq=False)
+class DenseCurvature:
+    """The Λ of an index fit with few levels, with the methods of an `AbsorbedCurvature`.
+
+    Attributes:
+        inverse: Λ⁻¹, with zeros for the normalised and the unidentified columns.
+        sums: ``(nodes, width)``: the sums of x by node. ``mass`` is the rows' weight there.
+        fitted: ``(nodes, width)``: ``Ê[x | z]``.
+    """
+
+    inverse: Tensor
+    sums: Tensor
+    fitted: Tensor
+    mass: Tensor
+    unidentified: Tensor
+
+    def solve(self, right: Tensor) -> Tensor:
+        return self.inverse.T @ right
+
+    def means(self, vectors: Tensor) -> Tensor:
+        return self.fitted @ vectors
+
+    def from_nodes(self, values: Tensor) -> Tensor:
+        return self.sums.T @ values
 
 
 class Sandwich(Uncached, JointCovariance):
     """A covariance that solves for each function.
 
     Attributes:
+        scores: None in a file of format 2.
         known: some ``columns`` and the ``covariance`` of their coefficients, once it is found.
     """
 
+    scores: FitScores | None
     known: dict[str, Tensor]
+
+    @property
+    @abstractmethod
+    def is_absorbed(self) -> bool:
+        """Whether the levels are too many for matrices of them."""
 
     @abstractmethod
     def _directions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
-        """Each function's t, from ``(width, q)`` and ``(K, q)``."""
+        """Return each function's t, from ``(width, q)`` and ``(K, q)``."""
 
     @abstractmethod
     def _between(self, directions: Tensor) -> Tensor: ...
@@ -145,16 +120,42 @@ class Sandwich(Uncached, JointCovariance):
     def of_functions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
         if not len(in_gamma):
             return in_gamma.new_zeros(0, 0)
-        return self._between(self._all_directions(in_beta, in_gamma))
+        return self._between(self.directions(in_beta, in_gamma))
 
-    def _all_directions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
+    def directions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
+        """Return ``(scores, q)``: the t of some functions, given as for `of_functions`."""
         count, width = in_beta.shape
         size = count if width <= MOST_COLUMNS else max(1, _MOST_CELLS // 2 // width)
         parts = zip(in_beta.to_dense().split(size), in_gamma.split(size), strict=True)
         directions = [self._directions(beta.T.contiguous(), gamma.T) for beta, gamma in parts]
         return directions[0] if size >= count else torch.cat(directions, 1)
 
+    def coefficient_directions(self, columns: Tensor) -> Tensor:
+        """Return the t of the coefficients at ``columns``."""
+        in_beta = self.units(columns)
+        return self.directions(in_beta, in_beta.new_zeros(len(columns), self.link_size))
+
+    def stored(self, between: Callable[[Tensor], Tensor] | None = None) -> JointCovariance:
+        """Return the form to keep: this if levels are absorbed, and otherwise matrices.
+
+        Args:
+            between: stands in for the meat's.
+        """
+        if self.is_absorbed:
+            return self
+        width = len(self.unidentified)
+        units = torch.eye(width + self.link_size, dtype=torch.float64)
+        matrix = (between or self._between)(self.directions(units[:, :width], units[:, width:]))
+        matrix = (matrix + matrix.T) / 2
+        if self.varies_first:
+            return PartialCovariance.of_all(matrix, self)
+        free, link = slice(1, width), slice(width, None)
+        blocks = matrix[free, free], matrix[link, free], matrix[link, link]
+        return FullCovariance.of(*blocks, self.unidentified[1:])
+
     def _of_columns(self, columns: Tensor) -> Tensor:
+        if self._is_worth_matrix(columns):
+            return super()._of_columns(columns)
         known = self.known.get("columns", columns[:0])
         if not (self.known and torch.isin(columns, known).all()):
             known = torch.cat([known, columns]).unique()
@@ -165,19 +166,24 @@ class Sandwich(Uncached, JointCovariance):
 
 @dataclass(frozen=True, eq=False)
 class IndexSandwich(Sandwich):
-    """For the semiparametric fit. A row's scores are its x, its node and its knot of the link.
+    """The sandwich of an index fit.
 
     Attributes:
         response: ``(nodes, K)``, with which ``dγ/dβ = responseᵀ S``.
         link: ``(KNOTS, K)``: the effect on γ of a residual at each knot.
     """
 
-    curvature: AbsorbedCurvature
-    meat: Meat | TwoStepMeat
+    curvature: AbsorbedCurvature | DenseCurvature
+    meat: Meat | TwoStepMeat | None
     response: Tensor
     link: Tensor
     typical: Tensor
     known: dict[str, Tensor] = field(default_factory=dict)
+    scores: IndexScores | None = None
+
+    @property
+    def is_absorbed(self) -> bool:
+        return isinstance(self.curvature, AbsorbedCurvature)
 
     @property
     def unidentified(self) -> Tensor:  # type: ignore[override]
@@ -188,44 +194,53 @@ class IndexSandwich(Sandwich):
         return self.link.shape[1]
 
     def solve_dense(self, count: int) -> tuple[Tensor, Tensor]:
-        """The first ``count`` rows of Λ⁻¹, and their products with ``Ê[x | z]`` at the nodes.
+        """Return the first ``count`` rows of Λ⁻¹, and their products with ``Ê[x | z]``.
 
         Those coefficients' covariance is `known` from then on.
         """
-        in_beta = self.units(columns := torch.arange(count))
-        directions = self._all_directions(in_beta, in_beta.new_zeros(count, self.link_size))
+        directions = self.coefficient_directions(columns := torch.arange(count))
         self.known.update(covariance=self._between(directions), columns=columns)
-        solved, less_means = directions[: -len(self.link)].T.tensor_split([self.curvature.width], 1)
+        solved, less_means = directions[: -len(self.link)].T.tensor_split([len(self.typical)], 1)
         return solved, -less_means
 
     def _directions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
         if in_gamma.any():
-            in_beta = in_beta + times(self.curvature.sums.T, self.response @ in_gamma)
+            in_beta = in_beta + self.curvature.from_nodes(self.response @ in_gamma)
         solved = self.curvature.solve(in_beta)
         return torch.cat([solved, -self.curvature.means(solved), self.link @ in_gamma])
 
     def _between(self, directions: Tensor) -> Tensor:
+        assert self.meat is not None
         return self.meat.between(directions)
 
 
 @dataclass(frozen=True, eq=False)
 class ParametricSandwich(Sandwich):
-    """For a baseline, whose β and γ are functions of its coefficients b and its intercept.
+    """The sandwich of a parametric fit, whose β and γ are functions of its coefficients b.
 
     Attributes:
         meat: of the scores of ``[X, 1]``; None for the inverse of the information.
         first: the derivative of β and γ in ``b[0]``. That of the free β in their own b is
-            ``1 / scale``, and that of ``γ[0]`` in the intercept is 1.
+            ``1 / scale``, and that of ``γ[0]`` in the intercept is 1. None if β is b itself.
         dispersion: multiplies the inverse of the information.
     """
 
-    hessian: AbsorbedGram
+    hessian: Gram
     meat: Meat | TwoStepMeat | None
-    first: Tensor
+    first: Tensor | None
     scale: float
     dispersion: float
     typical: Tensor
     known: dict[str, Tensor] = field(default_factory=dict)
+    scores: ParametricScores | None = None
+
+    @property
+    def is_absorbed(self) -> bool:
+        return isinstance(self.hessian, AbsorbedGram)
+
+    @property
+    def varies_first(self) -> bool:  # type: ignore[override]
+        return self.first is None
 
     @property
     def unidentified(self) -> Tensor:  # type: ignore[override]
@@ -235,10 +250,18 @@ class ParametricSandwich(Sandwich):
     def link_size(self) -> int:
         return 2
 
+    def coefficient_directions(self, columns: Tensor) -> Tensor:
+        """Return the t of the coefficients at ``columns``; for a normalised one, that of its b."""
+        in_beta = self.units(columns)
+        in_gamma = in_beta.new_zeros(len(columns), 2)
+        in_gamma[:, 1] = (columns == 0).double()
+        return self.directions(in_beta, in_gamma)
+
     def _directions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
-        right = pad(in_beta / self.scale, (0, 0, 0, 1))
-        right[0], right[-1] = self.first @ torch.cat([in_beta, in_gamma]), in_gamma[0]
-        if len(in_beta) <= MOST_COLUMNS and right.shape[1] > max(256, len(right) // 8):
+        right = torch.cat([in_beta / self.scale, in_gamma[:1]])
+        if self.first is not None:
+            right[0] = self.first @ torch.cat([in_beta, in_gamma])
+        if len(in_beta) <= MOST_COLUMNS and right.shape[1] > max(_MANY, len(right) // 8):
             return symmetric_times(self._inverse, right)
         return self.hessian.solve(right, 1e-8)
 
@@ -261,4 +284,10 @@ COVARIANCE_KINDS = {  # for `pack`
     "index": IndexSandwich,
     "parametric": ParametricSandwich,
     "partial": PartialCovariance,
+    # Since format 3:
+    "factored": FactoredCovariance,
+    "dense_gram": DenseGram,
+    "dense_curvature": DenseCurvature,
+    "index_scores": IndexScores,
+    "parametric_scores": ParametricScores,
 }

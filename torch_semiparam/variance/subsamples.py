@@ -28,20 +28,38 @@ class Variance:
     robust: bool = True
     outlier_threshold: float | None = 3.0
     seed: int = 0
+    vcov: str | None = None
 
     def __post_init__(self) -> None:
         if (self.subsamples is not None and self.subsamples < 1) or self.size < 2:
             raise ValueError("subsamples must be at least 1, or None for all rows; size at least 2")
+        if self.vcov not in (None, "CR1", "CR3"):
+            raise DataError(f"vcov must be 'CR1', 'CR3' or None, not {self.vcov!r}")
 
     @property
     def from_subsamples(self) -> bool:
         """Whether it is the paper's estimator, in one form or another."""
         return self.subsamples is not None or not self.robust
 
+    def check_clusters(self, rows: Rows) -> None:
+        """Refuse a kind of clustered errors that does not suit the rows."""
+        cluster = rows.probe.cluster
+        if self.vcov and cluster is None:
+            raise DataError(f"vcov={self.vcov!r} is a kind of clustered errors; pass cluster= too")
+        if self.vcov == "CR3" and cluster is not None and cluster.shape[1] == 2:
+            raise DataError(
+                "vcov='CR3' cannot be combined with strata=, whose design sets the errors"
+            )
+
     def check(self, rows: Rows) -> None:
         """Refuse rows for which this estimator would be wrong."""
+        self.check_clusters(rows)
         if rows.probe.cluster is not None and self.from_subsamples:
             raise DataError("clustered errors need the default covariance: robust, from all rows")
+        if rows.probe.frequency is not None and self.from_subsamples:
+            raise DataError(
+                "freq_weights and trials need the default covariance: robust, from all rows"
+            )
         if rows.first_stage is not None and self.from_subsamples:
             raise DataError("instruments need the default covariance: robust, from all rows")
         if self.from_subsamples and rows.probe.x.width > MOST_COLUMNS:

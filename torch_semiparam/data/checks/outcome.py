@@ -32,6 +32,8 @@ def code_outcome(
     if roles.labelled:
         return "binary", _code_labels(rows, roles, positive)
     values, whole = _profile(rows)
+    if roles.trials is not None and positive is not None:
+        raise DataError("with trials= the outcome counts successes, so positive= does not apply")
     if roles.exposure is not None:
         if positive is not None:
             raise DataError(

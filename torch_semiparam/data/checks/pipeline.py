@@ -54,8 +54,8 @@ def check(
     require_within_limit(layout.numeric_widths())
     cells = count_cells(rows, layout)
     layout = with_empty_cells(layout, cells)
-    _require_repeats(rows.count, layout)
-    _require_enough_rows(rows.count, layout, found)
+    _require_repeats(rows.nobs, layout)
+    _require_enough_rows(rows.nobs, layout, found)
     seen = profile(rows, normalized)
     require_continuous(layout, seen, normalized)
     layout = check_scales(rows, layout, seen, roles.outcome, found)
@@ -66,7 +66,7 @@ def check(
     order = sorted(set(layout.order) - set(layout.excluded), key=lambda j: (j != normalized, j))
     layout = _arrange(rows, layout, order)
     if rows.count < before:
-        _require_enough_rows(rows.count, layout, found)
+        _require_enough_rows(rows.nobs, layout, found)
         require_continuous(layout, seen, normalized)
     _note_levels(layout, found)
     if layout.levels:
@@ -75,13 +75,13 @@ def check(
     require_continuous(layout, seen, normalized, found.dropped_columns)
     if normalized is not None:
         found.warnings += advise(layout, seen, normalized)
-    clusters = number_clusters(rows, roles.clusters, found)
+    clusters, strata = number_clusters(rows, roles, found)
     report = Report(
         outcome=roles.outcome,
         kind=kind,
         event=event,
         rows_read=sum(rows.group.gather(roles.rows_read)),
-        nobs=rows.count,
+        nobs=rows.nobs,
         dropped_rows=dict(found.dropped_rows),
         dropped_levels=found.dropped_levels,
         dropped_columns=found.dropped_columns,
@@ -90,6 +90,10 @@ def check(
         notes=found.notes,
         warnings=found.warnings,
         exposure=roles.exposure,
+        strata=roles.strata,
+        strata_count=strata,
+        freq_weights=roles.freq_weights,
+        trials=roles.trials,
     )
     return Checked(layout, report, seen)
 

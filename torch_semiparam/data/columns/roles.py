@@ -1,4 +1,4 @@
-"""The columns beside the covariates (outcome, weights, exposure, clusters), and the rows lost."""
+"""The columns beside the covariates (outcome, weights, clusters and so on), and the rows lost."""
 
 from __future__ import annotations
 
@@ -6,14 +6,16 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.design import Design
 from torch_semiparam.core.group import Group
+from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.columns.align import align
 from torch_semiparam.data.columns.gaps import Gaps, pick, stack
 from torch_semiparam.data.columns.headers import Headers
@@ -30,16 +32,33 @@ from torch_semiparam.data.files import check_text_column
 from torch_semiparam.data.report import Findings
 from torch_semiparam.errors import DataError, listing
 
-Role = Literal["weights", "exposure", "cluster"]
-# The outcome, weights and clusters of a `Batch`.
-Sides = tuple[Tensor, Tensor | None, Tensor | None]
+# The options of `fit` that give a column a role. Those of LABELS hold labels, the others numbers.
+ROLES = ("weights", "exposure", "freq_weights", "trials", "cluster", "strata")
+LABELS = ("cluster", "strata")
+_CONFLICTS = [
+    ("trials", "exposure", "a count of successes has its trials in place of an exposure"),
+    ("strata", "freq_weights", "a survey's rows are single observations, with weights="),
+    ("strata", "trials", "a survey's rows are single observations, with weights="),
+]
+
+
+class Sides(NamedTuple):
+    """The fields of a `Batch` that come from the columns with a role."""
+
+    y: Tensor
+    weight: Tensor | None
+    cluster: Tensor | None
+    frequency: Tensor | None
+
+    def batch(self, x: Design, instruments: Tensor | None = None) -> Batch:
+        return Batch(x, self.y, self.weight, self.cluster, instruments, self.frequency)
 
 
 @dataclass(frozen=True)
 class Side:
     """A column with a role: the table's own of that ``name``, or ``values`` in the rows' order."""
 
-    role: Role
+    role: str
     name: str
     values: pd.Series | None = None
 
@@ -61,10 +80,16 @@ class Side:
 
 @dataclass(frozen=True)
 class Beside:
-    """The checked values of the sides, for every row of a chunk."""
+    """The checked values of the sides, for every row of a chunk.
+
+    Attributes:
+        clusters: each way of clustering, and last the strata if there are any.
+    """
 
     weight: np.ndarray | None
     exposure: np.ndarray | None
+    frequency: np.ndarray | None
+    trials: np.ndarray | None
     clusters: list[Coded]
 
 
@@ -72,13 +97,16 @@ class Roles:
     """Takes in chunks. Labels of the outcome and of clusters are numbered as they come.
 
     ``E[y | x] = exposure · G(z)`` is fitted as ``E[y / exposure | x] = G(z)``, with each row's
-    weight multiplied by its exposure, which gives the same score.
+    weight multiplied by its exposure, which gives the same score. A row of y successes in n trials
+    becomes two rows, with the outcomes 1 and 0 and the frequencies y and ``n − y``.
     """
 
     def __init__(self, outcome: str, sides: Sequence[Side]) -> None:
         self.outcome, self._sides = outcome, sides
         names = {side.role: side.name for side in sides}
         self.weights, self.exposure = names.get("weights"), names.get("exposure")
+        self.freq_weights, self.trials = names.get("freq_weights"), names.get("trials")
+        self.strata, self.strata_book = names.get("strata"), Codebook()
         self.clusters = {side.name: Codebook() for side in sides if side.role == "cluster"}
         # Whether the outcome was whole numbers, before it was divided by the exposure.
         self.whole = True
@@ -100,20 +128,26 @@ class Roles:
         """Check a column for each side, and add the rows that they rule out to ``gaps``."""
         amounts, clusters = {}, []
         for side, column in zip(self._sides, columns, strict=True):
-            if side.role == "cluster":
+            if side.role in LABELS:
                 clusters.append(Coded.of(column))
                 gaps.scan(side.name, clusters[-1])
             else:
                 amounts[side.role] = _amounts(side, column, gaps)
         self._dropped["missing values"] += (missing := gaps.count)
-        weight, exposure = amounts.get("weights"), amounts.get("exposure")
-        if weight is not None and not weight.all():
-            gaps.drop(weight == 0)
-            self._dropped["zero weight"] += gaps.count - missing
+        exposure = amounts.pop("exposure", None)
+        for role, values in amounts.items():
+            if role != "weights":
+                rule = "it counts observations; for sampling weights use weights="
+                _refuse(values % 1 > 0, gaps, f"{role} is no whole number", rule)
+            if not values.all():
+                gaps.drop(values == 0)
+                self._dropped["zero weight"] += gaps.count - missing
+                missing = gaps.count
         if exposure is not None:
             rule = "an exposure must be above 0, so drop those rows"
             _refuse(exposure <= 0, gaps, f"the exposure {self.exposure!r} is 0 or less", rule)
-        return Beside(weight, exposure, clusters)
+        weight, frequency, trials = map(amounts.get, ("weights", "freq_weights", "trials"))
+        return Beside(weight, exposure, frequency, trials, clusters)
 
     def add(
         self, gaps: Gaps, outcome: pd.Series, columns: Sequence[pd.Series]
@@ -123,7 +157,7 @@ class Roles:
         gaps.scan(self.outcome, y)
         beside = self.mark(gaps, columns)
         weight, clusters = beside.weight, beside.clusters
-        kept = gaps.kept()
+        kept, first = gaps.kept(), self.rows_read
         self.rows_read += gaps.rows
         self.rows_kept += gaps.rows - gaps.count
         self._missing += gaps.counts
@@ -138,12 +172,35 @@ class Roles:
             y = self._rate(y, exposure, gaps, kept)
             weight = exposure if weight is None else weight * exposure
         values = self.labels.number(y) if isinstance(y, Coded) else y
-        codes = [b.number(way) for b, way in zip(self.clusters.values(), clusters, strict=True)]
-        return kept, (
-            _floats(values, kept),
-            None if weight is None else _floats(weight, kept),
-            torch.from_numpy(stack(codes, kept, np.int64)) if codes else None,
-        )
+        books = [*self.clusters.values(), self.strata_book]
+        codes = [book.number(way) for book, way in zip(books, clusters, strict=False)]
+        if self.strata and not self.clusters:  # each row was drawn on its own
+            codes.insert(0, np.arange(first, self.rows_read))
+        if beside.trials is None:
+            outcomes, frequency = _floats(values, kept), _optional(beside.frequency, kept)
+        else:
+            kept, outcomes, frequency = self._by_trial(y, beside, gaps, kept)
+        weights = _optional(weight, kept)
+        if frequency is not None:
+            weights = frequency if weights is None else weights * frequency
+        cluster = torch.from_numpy(stack(codes, kept, np.int64)) if codes else None
+        return kept, Sides(outcomes, weights, cluster, frequency)
+
+    def _by_trial(
+        self, y: np.ndarray | Coded, beside: Beside, gaps: Gaps, kept: np.ndarray | None
+    ) -> tuple[np.ndarray, Tensor, Tensor]:
+        """Split each row into its successes and its failures: positions, outcomes, frequencies."""
+        rule = f"with trials= it counts the successes, from 0 to {self.trials!r}"
+        if isinstance(y, Coded):
+            raise DataError(f"the outcome {self.outcome!r} holds labels, but {rule}")
+        y = y.astype(np.float64)
+        wrong = (y < 0) | (y > beside.trials) | (y % 1 > 0)
+        _refuse(wrong, gaps, f"the outcome {self.outcome!r} is no such count", rule)
+        kept = np.arange(len(y)) if kept is None else kept
+        counts = np.stack([beside.trials - y, y], 1)[kept]
+        counts *= 1 if beside.frequency is None else beside.frequency[kept, None]
+        rows, outcomes = counts.nonzero()
+        return kept[rows], _floats(outcomes, None), _floats(counts[rows, outcomes], None)
 
     def mixed_outcome(self) -> DataError:
         return DataError(
@@ -208,17 +265,24 @@ class Roles:
             return y / exposure
 
 
+def roles_of(holder: Any) -> dict[str, Any]:
+    """Collect the options in ROLES from the attributes of ``holder``."""
+    return {role: getattr(holder, role) for role in ROLES}
+
+
 def declare(
-    weights: Any,
-    exposure: Any,
-    cluster: Any,
+    options: Mapping[str, Any],
     index: pd.Index | None,
     warnings: list[str],
     headers: Headers | None = None,
 ) -> list[Side]:
-    """The sides that these options ask for. Series are put in the order of ``index``."""
+    """Return the sides that ``options`` ask for, with any Series in the order of ``index``."""
+    given = {role: options[role] for role in ROLES if options.get(role) is not None}
+    for one, other, why in _CONFLICTS:
+        if one in given and other in given:
+            raise DataError(f"{one}= cannot be combined with {other}=: {why}")
 
-    def side(role: Role, option: Any, default: str) -> Side:
+    def side(role: str, option: Any, default: str) -> Side:
         if _is_label(option, headers):
             return Side(role, _column_name(role, str(option), headers))
         if np.isscalar(option) or isinstance(option, Mapping | Set):
@@ -231,8 +295,8 @@ def declare(
         labelled = isinstance(option, pd.Series | pd.DataFrame)
         return Side(role, name, align(column, index, name, warnings) if labelled else column)
 
-    amounts: dict[Role, Any] = {"weights": weights, "exposure": exposure}
-    sides = [side(role, option, role) for role, option in amounts.items() if option is not None]
+    sides = [side(role, option, role) for role, option in given.items() if role not in LABELS]
+    cluster = given.get("cluster")
     ways = [cluster] if _is_label(cluster, headers) else _ways(cluster)
     defaults = ["cluster"] if len(ways) == 1 else ["cluster 1", "cluster 2"]
     clusters: dict[str, Side] = {}
@@ -240,7 +304,12 @@ def declare(
         own = side("cluster", way, default)
         name = default if own.name in clusters and own.values is not None else own.name
         clusters[name] = Side("cluster", name, own.values)
-    return sides + list(clusters.values())
+    sides += clusters.values()
+    if "strata" not in given:
+        return sides
+    if len(clusters) > 1:
+        raise DataError("strata= takes one way of clustering: the units drawn in the first stage")
+    return [*sides, side("strata", given["strata"], "strata")]
 
 
 def require_length(sides: Sequence[Side], rows: int) -> None:
@@ -262,7 +331,7 @@ def _is_label(option: Any, headers: Headers | None) -> bool:
     return isinstance(option, str) or (other and headers is not None and str(option) in headers)
 
 
-def _column_name(role: Role, name: str, headers: Headers | None) -> str:
+def _column_name(role: str, name: str, headers: Headers | None) -> str:
     if headers is None or name in headers:
         return name
     parts = re.split(r"\s*[+,&^:]\s*|\s+", name.strip("~ "))
@@ -298,10 +367,11 @@ def _amounts(side: Side, column: pd.Series, gaps: Gaps) -> np.ndarray:
         raise DataError(f"the {side.role} {side.name!r} must be numbers, not {column.dtype}")
     values = numbers(column)
     gaps.scan(side.name, values)
-    if side.role == "weights" and len(negative := np.flatnonzero(values < 0)):
+    if side.role != "exposure" and len(negative := np.flatnonzero(values < 0)):
         raise DataError(
-            f"the weights {side.name!r} have {counted(len(negative), 'negative value')} (first at "
-            f"row {gaps.offset + negative[0]}, counting from 0); weights must be 0 or more"
+            f"the {side.role} {side.name!r} have {counted(len(negative), 'negative value')} "
+            f"(first at row {gaps.offset + negative[0]}, counting from 0); "
+            f"{side.role} must be 0 or more"
         )
     return values
 
@@ -312,6 +382,10 @@ def _refuse(wrong: np.ndarray, gaps: Gaps, what: str, rule: str) -> None:
             f"{what} in {counted(len(rows), 'row')} (first at row {gaps.offset + rows[0]}, "
             f"counting from 0); {rule}"
         )
+
+
+def _optional(values: np.ndarray | None, kept: np.ndarray | None) -> Tensor | None:
+    return None if values is None else _floats(values, kept)
 
 
 def _floats(values: np.ndarray, kept: np.ndarray | None) -> Tensor:

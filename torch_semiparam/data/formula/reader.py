@@ -101,7 +101,7 @@ class Reader:
         ordered = [codes[text] for text in self.categorical]
         x = assemble(self._dense, self._coded, fields, ordered, rows, kept)
         q = self._instruments.read(fields, codes, rows, kept) if self._instruments else None
-        return Batch(x, *beside, q)
+        return beside.batch(x, q)
 
     def level_numbers(self, frame: Columns) -> list[np.ndarray]:
         """Those of the `categorical` factors alone, with -1 in their gaps."""

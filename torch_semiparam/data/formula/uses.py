@@ -9,7 +9,7 @@ import pandas as pd
 
 from torch_semiparam.core.group import Group
 from torch_semiparam.data.columns.kinds import Kind, as_codes, labels_are_numbers
-from torch_semiparam.data.columns.roles import Side
+from torch_semiparam.data.columns.roles import LABELS, Side
 from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.table import Frame, Table
 
@@ -45,7 +45,7 @@ class Uses:
         self._numbers = {name for factor in factors for name in factor.as_numbers}
         self._labels = {name for factor in factors for name in factor.as_labels}
         self._computed = {name for f in factors if f.source is None for name in f.columns}
-        self._amounts = {side.name for side in self._sides if side.role != "cluster"}
+        self._amounts = {side.name for side in self._sides if side.role not in LABELS}
         self._normalize = normalize.casefold() if isinstance(normalize, str) else None
         self._released = any(factor.released for factor in factors)
 

@@ -46,9 +46,11 @@ class DiskRows(EditableRows):
 
     def append(self, batch: Batch) -> None:
         x = batch.x
-        weight = None if batch.weight is None else batch.weight[:, None]
+        weight, frequency = (
+            v if v is None else v[:, None] for v in (batch.weight, batch.frequency)
+        )
         parts = [x.dense, x.codes, x.values, batch.y[:, None], weight, batch.cluster]
-        parts.append(batch.instruments)
+        parts += [batch.instruments, frequency]
         self._widths = [0 if part is None else part.shape[1] for part in parts]
         buffer = self._buffer()
         for start in range(0, len(batch), len(buffer)):
@@ -112,13 +114,15 @@ class DiskRows(EditableRows):
                 view = view[self._file.write(view) :]
 
     def _batch(self, block: Tensor) -> Batch:
-        dense, codes, values, y, weight, cluster, instruments = block.split(self._widths, dim=1)
+        parts = block.split(self._widths, dim=1)
+        dense, codes, values, y, weight, cluster, instruments, frequency = parts
         batch = Batch(
             Design(dense, _integers(codes), values if values.shape[1] else None),
             y[:, 0].contiguous(),
             weight[:, 0].contiguous() if weight.shape[1] else None,
             _integers(cluster),
             instruments if instruments.shape[1] else None,
+            frequency[:, 0].contiguous() if frequency.shape[1] else None,
         )
         for change in self._changes:
             batch = change(batch)

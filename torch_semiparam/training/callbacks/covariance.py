@@ -29,6 +29,7 @@ class SubsampleCovariance(Callback):
         outlier_threshold: leave out a subsample whose Λ or Σ has a norm this many robust standard
             deviations from the median norm. None keeps all.
         seed: for the subsamples.
+        vcov: with clusters, ``"CR1"`` or ``"CR3"``; see `fit`.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class SubsampleCovariance(Callback):
         robust: bool = True,
         outlier_threshold: float | None = 3.0,
         seed: int = 0,
+        vcov: str | None = None,
     ) -> None:
         self.variance = Variance(
             subsamples=subsamples,
@@ -46,6 +48,7 @@ class SubsampleCovariance(Callback):
             robust=robust,
             outlier_threshold=outlier_threshold,
             seed=seed,
+            vcov=vcov,
         )
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -1,0 +1,131 @@
+"""Each row's part in the estimating equations, for an index fit and for a parametric one.
+
+Scores are computed from a few small tables, so they can be kept with a model and evaluated again
+on any pass over the rows. They are in float64, and the tables are on the CPU.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.rows import Batch
+from torch_semiparam.core.sparse import indicators
+from torch_semiparam.equation.passes import residuals, within
+from torch_semiparam.equation.score import LinkEstimate
+from torch_semiparam.equation.spline import Spline
+from torch_semiparam.parametric.families import FAMILIES
+from torch_semiparam.parametric.glm import latent_index
+from torch_semiparam.smoothing.nodes import Grid
+from torch_semiparam.smoothing.table import KNOTS, nearest_knot
+from torch_semiparam.variance.sampling import Parts
+
+
+@dataclass(frozen=True, eq=False)
+class IndexScores:
+    """A row's ``r x``, its r at its node (for ``Ê[x | z]``), and its residual at its knot (for γ).
+
+    Attributes:
+        grid: the nodes' origin in the raw index, their step and their number.
+        stride: every so many nodes serve for ``Ê[x | z]``.
+        tables: see `LinkEstimate.tables`.
+        link: the spline's G and G' at its knots, which ``location`` and ``scale`` place.
+    """
+
+    coefficients: Tensor
+    centre: Tensor
+    box: Tensor | None
+    grid: list[float]
+    stride: int
+    tables: Tensor
+    location: float
+    scale: float
+    link: Tensor
+
+    @classmethod
+    def of(cls, estimate: LinkEstimate, spline: Spline, stride: int) -> IndexScores:
+        nodes, equation, binned = estimate.nodes, estimate.equation, spline.binned
+        assert isinstance(nodes, Grid)
+        origin = nodes.origin + float(equation.offset(estimate.coefficients))
+        return cls(
+            estimate.coefficients.detach().cpu(),
+            equation.centre.cpu(),
+            None if equation.box is None else equation.box.cpu(),
+            [origin, float(nodes.step), int(nodes.size)],
+            stride,
+            estimate.tables.cpu(),
+            float(binned.location),
+            float(binned.scale),
+            torch.stack([spline.fit, spline.slope]).cpu(),
+        )
+
+    def index(self, block: Batch) -> Tensor:
+        return block.x.matvec(self.coefficients.to(block.y))
+
+    def __call__(self, block: Batch, derivative: bool = False) -> Parts:
+        """Return the block's scores, or their ``derivative`` in each row's own index."""
+        index, grid = self.index(block), Grid(*self.grid[:2], int(self.grid[2]))  # type: ignore[call-arg,arg-type]
+        tables, (fit, slope) = self.tables.to(index), self.link.to(index)
+        location, knot = grid.locate(index), nearest_knot(index, self.location, self.scale)
+        if derivative:
+            of_link = block.weighted(slope[knot])
+            residual = of_link * location.read(tables[1:])[0]
+        else:
+            of_link = block.weighted(fit[knot] - block.y)
+            residual = residuals(block, location, tables)
+        inside = within(self.box if self.box is None else self.box.to(index), block.x.dense)
+        return [
+            (
+                block.x.shifted(self.centre.to(index)),
+                residual if inside is None else residual * inside,
+            ),
+            (indicators(location.nearest(self.stride), grid.thinned(self.stride).size), residual),
+            (indicators(knot, KNOTS), of_link),
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricScores:
+    """The derivative of a row's loss in the coefficients of ``[x − centre, 1]``.
+
+    The loss is a mean, so each row's is divided by the ``total_weight``.
+    """
+
+    family: str
+    coefficients: Tensor
+    centre: Tensor
+    total_weight: float
+
+    def index(self, block: Batch) -> Tensor:
+        return latent_index(block.x, self.coefficients.to(block.y), self.centre.to(block.y))
+
+    def __call__(self, block: Batch, derivative: bool = False) -> Parts:
+        """Return the block's scores, or their ``derivative`` in each row's own index."""
+        own = FAMILIES[self.family].derivatives(self.index(block), block.y)[1 + derivative]
+        factor = block.weighted(own) / self.total_weight
+        return with_constant(block.x.shifted(self.centre.to(own)), factor)
+
+
+FitScores = IndexScores | ParametricScores
+
+
+def with_constant(x: Design, factor: Tensor) -> Parts:
+    """Return the scores ``factor · [x, 1]``."""
+    return [(x, factor), (Design(torch.ones_like(factor)[:, None]), factor)]
+
+
+def along(parts: Parts, directions: Tensor) -> Tensor:
+    """Return ``(n, q)``: the parts' designs, without their factors, times the ``directions``."""
+    total = directions.new_zeros(len(parts[0][0]), directions.shape[1])
+    for (x, _), own in zip(parts, directions.split([x.width for x, _ in parts]), strict=True):
+        dense = x.dense.shape[1]
+        total.addmm_(x.dense, own[:dense])
+        if own[dense:].any():
+            of_levels = torch.nn.functional.pad(own[dense:], (0, 0, 0, 1))
+            for codes, values in x.terms():
+                rows = of_levels.index_select(0, codes)
+                total += rows if values is None else rows.mul_(values[:, None])
+    return total
