@@ -188,10 +188,9 @@ def _drop_bridges(
 def _plainly_linked(
     rows: Rows, layout: Layout, cells: Cells, pair: tuple[Term, Term], share: bool
 ) -> bool:
-    """Return whether a table of counts shows that two small sets of effects separate no row.
+    """Return whether a dense table of counts shows that two small sets separate no row.
 
-    That is so if one level is linked both ways with all of the other set, and each of its own set
-    with some. It spares most models the sparse graph, and large ones a pass over their rows.
+    That spares most models the sparse graph, and a sample often spares them a pass as well.
     """
     sizes = [layout.size(factors) for factors in pair]
     if sizes[0] * sizes[1] > max(rows.count, SAMPLE_ROWS):
@@ -205,10 +204,20 @@ def _plainly_linked(
         return torch.stack([keys.bincount(w, size) for w in (block.y, 1 - block.y * share)])
 
     for some in (MemoryRows(rows.probe, rows.group), rows):
-        both = (some.total(links) > 0).all(0).cpu().numpy().reshape(sizes)[np.ix_(*present)]
-        if any(side.all(1).any() and side.any(1).all() for side in (both, both.T)):
+        counts = some.total(links).cpu().numpy().reshape(2, *sizes)
+        forth, back = counts[:, present[0]][:, :, present[1]] > 0
+        if _reaches_all(forth, back) and _reaches_all(back, forth):
             return True
     return False
+
+
+def _reaches_all(forth: np.ndarray, back: np.ndarray) -> bool:
+    """Return whether links from rows to columns, and ``back``, lead from row 0 to all of both."""
+    reached, count = np.arange(len(forth)) == 0, 0
+    while reached.sum() > count:
+        count, columns = reached.sum(), forth[reached].any(0)
+        reached |= back[:, columns].any(1)
+    return bool(reached.all() and columns.all())
 
 
 def _in_one_group(layout: Layout, pair: tuple[Term, Term], block: Batch) -> Tensor:
