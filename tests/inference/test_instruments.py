@@ -159,7 +159,7 @@ def test_weak_instruments_warn_and_leave_the_normalised_covariate_unblamed():
     gaps = (effects[0]["effect"] - effects[1]["effect"]) / effects[0]["std_error"]
     assert gaps.abs().max() < 0.1
     strong = data.assign(e=e + q, idle=random.normal(size=3000))
-    with pytest.raises(tsp.DataError, match="'idle' is weak"):
+    with pytest.warns(tsp.DataWarning, match="'idle' is weak.*normalise '[^']*' instead"):
         tsp.fit("y ~ x + idle + [e ~ q]", strong, normalize="idle", progress=False)
 
 

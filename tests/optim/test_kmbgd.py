@@ -67,7 +67,7 @@ def test_a_start_far_from_the_root_converges():
 
 def test_a_step_that_overshoots_is_refused_and_shortened():
     search = LBFGS(torch.zeros(1), torch.ones(1))
-    assert not search.accept(-torch.ones(1), -4 * torch.ones(1))
+    assert not search.accept(-torch.ones(1), -4 * torch.ones(1), -torch.ones(1))
     assert search.point.item() == 0
     assert -0.5 < search.direction(lambda v: v).item() < 0
 

@@ -1,11 +1,11 @@
 """Departures from the paper's bandwidth rule, for tables on which it fails."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torch_semiparam.equation.preconditioner import Preconditioner
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import isotonic
 from torch_semiparam.smoothing.scale import largest_heap
@@ -39,7 +39,7 @@ def _kernel(estimate: LinkEstimate) -> KernelSmoother:
     return smoother
 
 
-def oversmooths(estimate: LinkEstimate, preconditioner: Preconditioner) -> bool:
+def oversmooths(estimate: LinkEstimate, distance: Callable[[Tensor], float]) -> bool:
     """Tell whether a narrower bandwidth fits plainly better and moves the root by one error.
 
     The rule follows the spread of the index, which says nothing of how fast the link climbs. With
@@ -65,6 +65,6 @@ def oversmooths(estimate: LinkEstimate, preconditioner: Preconditioner) -> bool:
     if not fits_better(outcome / mass):
         return False
     return any(
-        fits_better(narrow.link) and preconditioner.distance(narrow.score() - estimate.score()) > 1
+        fits_better(narrow.link) and distance(narrow.gradient - estimate.gradient) > 1
         for narrow in map(estimate.narrowed, _TRIED)
     )

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_semiparam.core.design import finish_gram
 from torch_semiparam.core.fused import NARROW
 from torch_semiparam.core.threads import product
+from torch_semiparam.equation.chart import spread_weights
 from torch_semiparam.equation.guided import GuidedSmoother
 from torch_semiparam.equation.score import LinkEstimate, Smoother
 from torch_semiparam.smoothing.nodes import Grid, Nodes
@@ -104,7 +105,22 @@ class Moments:
             used = totals.nonzero()[:, 0]
             means, sums, totals = means[:, used], sums[:, used], totals[used]
         half = product(torch.addcmul(sums, means, totals, value=-0.5), means.T)
-        return finish_gram(gram).sub_(half).sub_(half.T)
+        centred = finish_gram(gram).sub_(half).sub_(half.T)
+        if not self.estimate.is_scale_free:
+            return centred
+        # x̃'β is 0 but for the rounding to nodes, which would drown a weak normalised covariate.
+        coefficients, normal = self.estimate.coefficients, self._normal
+        with_index = centred @ coefficients
+        with_index -= normal * (with_index @ coefficients / 2)
+        return centred.addr_(with_index, normal, alpha=-1).addr_(normal, with_index, alpha=-1)
+
+    @cached_property
+    def _normal(self) -> Tensor:
+        """The `Chart`'s normal, from the sums by node."""
+        assert isinstance(self.smoother, GuidedSmoother)
+        u = (self.nodes.points(self.mass) - self.smoother.middle) / self.smoother.scale
+        normal = self.sums @ spread_weights(u, self.mass)
+        return normal / (normal @ self.estimate.coefficients)
 
     def curvature(self, means: Tensor | None = None) -> Tensor:
         """``mean w Ĝ' x̃ x̃'``: Λ where the model holds, and symmetric; or about other ``means``."""

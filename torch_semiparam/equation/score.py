@@ -81,6 +81,13 @@ class Equation:
         """The same equation for a table whose size was not known in training."""
         return replace(self, count=rows.nobs)
 
+    def rescaled(self, factor: Tensor) -> Equation:
+        """Return the same equation for an index that is ``factor`` times as large."""
+        efficiency, span = self.efficiency, self.span
+        if efficiency is not None:
+            efficiency = torch.stack([efficiency[0] * factor, efficiency[1]])
+        return replace(self, efficiency=efficiency, span=None if span is None else span * factor)
+
     def inside(self, x: Design) -> Tensor | None:
         return within(self.box, x.dense)
 
@@ -180,6 +187,11 @@ class LinkEstimate:
     def link(self) -> Tensor:
         """Ĝ at the nodes."""
         return self.smoother.link(self.outcome)
+
+    @property
+    def is_scale_free(self) -> bool:
+        """Whether ``gradient · coefficients`` is 0, so that any normalisation has the same root."""
+        return self.equation.smoothing.orthogonal and isinstance(self.smoother, GuidedSmoother)
 
     def moved(self, step: Tensor) -> LinkEstimate:
         """The estimate from the same rows, after a ``step`` in the free coefficients."""

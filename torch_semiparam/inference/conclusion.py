@@ -149,8 +149,9 @@ def _conclude(
     if variance is not None:
         head.store_errors(errors.joint, errors.influence)
     weak = rows.first_stage is not None and rows.first_stage.weak
+    clear = diagnostics.explains_outcome(estimate, spline)
     failure, warnings = diagnostics.of_the_index(
-        head, names, unidentified, estimate.beyond, spline.monotone, strength, weak
+        head, names, unidentified, estimate.beyond, spline.monotone, strength, weak, clear
     )
     warnings += diagnostics.of_the_rows(estimate.equation, few, names)
     warnings += cluster_warnings(degrees, names)

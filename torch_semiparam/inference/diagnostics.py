@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_semiparam.core.linalg import inverse_of
-from torch_semiparam.equation.score import Equation
+from torch_semiparam.equation.score import Equation, LinkEstimate
+from torch_semiparam.equation.spline import Spline
 from torch_semiparam.errors import listing
 from torch_semiparam.inference.few_rows import FewRows
 from torch_semiparam.inference.normaliser import HOPELESS, SKEWED, WEAK
@@ -18,6 +20,10 @@ from torch_semiparam.variance.bread import Bread
 _MOST_BEYOND = 0.01  # of the rows; a few outliers are no news
 _FROM_PILOT = 0.9  # the share of a coefficient's information past which it is the pilot's alone
 _FLAT = 0.1  # of the usual G' among a dummy's rows: its error is then ten times what it would be
+# Standard deviations of a χ² by which the fit must beat noise; the search for an index alone gains
+# two or three.
+_CLEAR = 6.0
+NO_RATIOS = "ratios to it mean nothing"  # the summary marks them if a warning says this
 _REMEDY = "check the standard errors against result.bootstrap()"
 
 
@@ -33,6 +39,7 @@ def of_the_index(
     monotone: bool,
     strength: float,
     weak_instruments: bool = False,
+    clear: bool = False,
 ) -> tuple[str | None, list[str]]:
     """Why the coefficients mean nothing, if so, and the warnings.
 
@@ -40,6 +47,7 @@ def of_the_index(
         beyond: the share of the rows that lie off the grid.
         strength: the t statistic of the normalised covariate.
         weak_instruments: they loosen every coefficient, so that covariate is not to blame.
+        clear: the index as a whole has an effect; see `explains_outcome`.
     """
     failure, found = None, []
     if unidentified.any():
@@ -61,7 +69,13 @@ def of_the_index(
     if hopeless and weak_instruments and strength > 0:
         found.append(
             f"with such weak instruments even the sign of {names[0]!r} is unknown (t = "
-            f"{strength:.1f}), so ratios to it mean nothing; read marginal_effects() instead"
+            f"{strength:.1f}), so {NO_RATIOS}; read marginal_effects() instead"
+        )
+    elif hopeless and clear and strength > 0:
+        found.append(
+            f"{names[0]!r} hardly moves the index (t = {strength:.1f}), so {NO_RATIOS}. "
+            "Predictions, marginal_effects() and standardized() do not depend on it; for ratios, "
+            "normalise a stronger covariate"
         )
     elif hopeless:
         failure = (
@@ -74,6 +88,16 @@ def of_the_index(
             f"coefficients' distributions are skewed; {_REMEDY}"
         )
     return failure, found
+
+
+def explains_outcome(estimate: LinkEstimate, spline: Spline) -> bool:
+    """Tell whether the fit explains far more of y than as many parameters would of noise."""
+    left = float(spline.binned.squared_residuals(spline.fit).sum())
+    mean = spline.binned.outcome.sum() / spline.binned.weight.sum()
+    whole = float(spline.binned.squared_residuals(mean.expand_as(spline.fit)).sum())
+    freedom = len(estimate.coefficients) + spline.freedom
+    bar = freedom + _CLEAR * math.sqrt(2 * freedom)
+    return (whole - left) * (estimate.rows.count - freedom) > bar * left
 
 
 def _has_clear_ratio(head: MonotoneIndex) -> bool:

@@ -43,10 +43,11 @@ def judge(
     plain: Collection[int],
     weak_instruments: bool = False,
 ) -> list[str]:
-    """Warnings about the start with column 0 normalised; an error where a fit would mislead.
+    """Return warnings about the start with column 0 normalised.
 
-    ``weak_instruments`` loosen every coefficient, so with them a fit is refused only if another
-    column would do.
+    A weak normalised covariate spoils the ratios, but not predictions or effects. So it is an error
+    only where no covariate has a clear effect, and ``weak_instruments``, which loosen every
+    coefficient, do not explain that.
     """
     found = []
     if start.separated:
@@ -60,13 +61,14 @@ def judge(
         return found
     better = abs(float(start.t_values[best]))
     remedy = "no continuous covariate is clearly stronger, so add one or use more rows"
-    if has_better := best != 0 and better >= HOPELESS and not better <= strength:
+    if best != 0 and better >= HOPELESS and not better <= strength:
         remedy = f"normalise {names[best]!r} instead (|t| = {better:.1f})"
     elif weak_instruments:
         remedy = "the weak instruments leave no covariate clearly stronger"
     model = f"{FAMILIES[start.family].title} fit"
     problem = f"the normalised covariate {names[0]!r} is weak (|t| = {strength:.1f} in a {model})"
-    if not (strength >= HOPELESS or (weak_instruments and strength > 0 and not has_better)):
+    clear = weak_instruments or float(start.t_values.abs().nan_to_num(0).max()) >= WEAK
+    if not (strength >= HOPELESS or (clear and strength > 0)):
         raise DataError(
             f"{problem}: it may have no effect, or none that is monotone, and every coefficient "
             f"would be a ratio to it; {remedy}"

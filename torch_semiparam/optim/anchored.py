@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_semiparam.core.rows import Rows
@@ -16,13 +17,14 @@ from torch_semiparam.equation.bandwidth import (
     needs_positive_kernel,
     oversmooths,
 )
+from torch_semiparam.equation.chart import Chart, normalised
 from torch_semiparam.equation.efficiency import efficient_weights
 from torch_semiparam.equation.pilot import least_penalty
 from torch_semiparam.equation.preconditioner import Preconditioner
 from torch_semiparam.equation.score import Equation, LinkEstimate, ScaledGrid, estimate_link
 from torch_semiparam.optim.lbfgs import LBFGS
 from torch_semiparam.optim.solver import Solver
-from torch_semiparam.optim.update import Update, index_change, limited, says_nothing, with_free
+from torch_semiparam.optim.update import Update, index_change, limited, says_nothing
 from torch_semiparam.smoothing.nodes import Grid
 
 # Standard errors from the root at which a run counts as having reached it. That adds 1% to the
@@ -44,7 +46,8 @@ class Anchor:
     """The last point whose full-sample score is known.
 
     Attributes:
-        renewed_at: where the preconditioner was computed, ``age`` anchors ago.
+        search: holds all coefficients, normalised, and their score. Its moves lie in the chart.
+        chart: at the point where the preconditioner was computed, ``age`` anchors ago.
         distance: from the anchor to the root, in standard errors; ``least`` is the best so far.
         idle: anchors since ``least`` fell.
         slow: minibatches have stopped paying, so every later step reads all rows.
@@ -54,13 +57,21 @@ class Anchor:
     search: LBFGS
     grid: ScaledGrid | None
     preconditioner: Preconditioner
-    renewed_at: Tensor
+    chart: Chart
     distance: float
     least: float
     age: int = 0
     idle: int = 0
     slow: bool = False
     vetted: bool = False
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        """Return ``Λ⁻¹ gradient`` as a step in the chart."""
+        return self.chart.along(self.preconditioner.solve(self.chart.free_score(gradient)))
+
+    def measure(self, gradient: Tensor) -> float:
+        """Return the length of that step in standard errors."""
+        return self.preconditioner.distance(self.chart.free_score(gradient))
 
     def state_dict(self) -> dict[str, Any]:
         search, on = self.search, self.grid
@@ -72,6 +83,7 @@ class Anchor:
             "changes": search.changes,
             "grid": on and [on.grid.origin, on.grid.step, on.grid.size, on.scale],
             "preconditioner": self.preconditioner.state_dict(),
+            "renewed_at": torch.stack([self.chart.origin, self.chart.normal]),
             **{name: getattr(self, name) for name in _PLAIN_FIELDS},
         }
 
@@ -80,10 +92,11 @@ class Anchor:
         search = LBFGS(*(state[k] for k in ("point", "score", "damping", "moves", "changes")))
         grid = state["grid"] and ScaledGrid(Grid(*state["grid"][:3]), state["grid"][3])
         preconditioner = Preconditioner.from_state_dict(state["preconditioner"])
-        return cls(search, grid, preconditioner, **{name: state[name] for name in _PLAIN_FIELDS})
+        plain = {name: state[name] for name in _PLAIN_FIELDS}
+        return cls(search, grid, preconditioner, Chart(*state["renewed_at"]), **plain)
 
 
-_PLAIN_FIELDS = ("renewed_at", "distance", "least", "age", "idle", "slow", "vetted")
+_PLAIN_FIELDS = ("distance", "least", "age", "idle", "slow", "vetted")
 
 
 class AnchoredUpdate(Update):
@@ -91,6 +104,7 @@ class AnchoredUpdate(Update):
 
     This is the control variate of SVRG (Johnson and Zhang, 2013). The step from an anchor, whose
     full-sample score ``g_n`` is known, is a quasi-Newton step, and is refused if it did not help.
+    Steps are taken in a `Chart` and then normalised, so the first coefficient can change its sign.
 
     Attributes:
         table: all rows.
@@ -144,13 +158,13 @@ class AnchoredUpdate(Update):
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
         self.just_anchored = self.reads_all_rows or batch is self.table or says_nothing(batch)
         if self.just_anchored:
-            free = self._from_anchor(coefficients, lr)
+            moved = self._from_anchor(coefficients, lr)
         else:
-            free = self._on_minibatch(coefficients, batch, lr)
+            moved = self._on_minibatch(coefficients, batch, lr)
         cycle = self.solver.anchor_every or 1
         taken = 1 if self.just_anchored else self.since_anchor + 1
         self.since_anchor = 0 if self.converged else taken % cycle
-        return with_free(coefficients, free)
+        return moved
 
     def _on_minibatch(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
         anchor = self.anchor
@@ -159,61 +173,74 @@ class AnchoredUpdate(Update):
         equation = self.equation
         if equation.count >= _PILOTLESS:
             equation = replace(equation, family=None)
-        points = coefficients, with_free(coefficients, anchor.search.point)
-        here, there = (estimate_link(batch, equation, point, on) for point in points)
-        self.bandwidth = here.smoother.bandwidth
-        score = here.score() - there.score() + anchor.search.score
+        # Both points on the anchor's scale, for which its grid was laid.
+        chart, there = anchor.chart, anchor.search.point
+        points = chart.place(coefficients) * chart.scale(there), there
+        at_here, at_anchor = (estimate_link(batch, equation, point, on) for point in points)
+        self.bandwidth = at_here.smoother.bandwidth
+        gradient = at_here.gradient - at_anchor.gradient + anchor.search.score
         # Newton steps of 1, 1/2, 1/3, … leave the mean of what the minibatches each point to.
-        step = -lr / self.since_anchor * anchor.preconditioner.solve(score)
-        return coefficients[1:] + limited(step, self.table, self.equation, here.scale)
+        step = -lr / self.since_anchor * anchor.solve(gradient)
+        return self._stepped(chart, at_here, coefficients, step)
+
+    def _stepped(self, chart: Chart, estimate: LinkEstimate, point: Tensor, step: Tensor) -> Tensor:
+        """Return ``point`` after a ``step`` in the chart, as far as the estimate's link reaches."""
+        scale = estimate.scale / float(chart.scale(estimate.coefficients))
+        return normalised(chart.place(point) + limited(step, self.table, self.equation, scale))
 
     def _from_anchor(self, coefficients: Tensor, lr: float) -> Tensor:
         self.final = None
         if self.equation.least_penalty is None:
-            least = least_penalty(self._pilot, coefficients)
+            least = least_penalty(self._sample, coefficients)
             self.equation = replace(self.equation, least_penalty=least)
-        estimate = self.estimate(self.table, coefficients)
-        anchor = self._first(estimate) if self.anchor is None else self._moved(estimate)
+        if self.anchor is None:
+            anchor = self._first(estimate := self.estimate(self.table, coefficients))
+        else:
+            anchor = self.anchor
+            estimate = self._move(anchor, coefficients)
         while equation := self._revised(anchor, estimate):
             self.equation, point = equation, anchor.search.point
             if self.unweighted is not None and not equation.is_efficient:
                 point, self.unweighted = self.unweighted["point"], None
-            estimate = self.estimate(self.table, with_free(coefficients, point))
+            estimate = self.estimate(self.table, point)
             anchor = self._first(estimate)
         self.anchor = anchor
         if self.converged or self.stalled:
             self.final = estimate
             return anchor.search.point
-        step = lr * anchor.search.direction(anchor.preconditioner.solve)
-        return anchor.search.point + limited(step, self.table, self.equation, estimate.scale)
+        step = lr * anchor.search.direction(anchor.solve)
+        return self._stepped(anchor.chart, estimate, anchor.search.point, step)
 
     def _first(self, estimate: LinkEstimate) -> Anchor:
-        point, score = estimate.coefficients[1:], estimate.score()
-        preconditioner = self._preconditioner(estimate)
-        distance = preconditioner.distance(score)
-        search = LBFGS(point, score)
-        return Anchor(search, estimate.scaled_grid, preconditioner, point, distance, distance)
+        preconditioner, chart = self._preconditioner(estimate), Chart.at(estimate)
+        distance = preconditioner.distance(chart.free_score(estimate.gradient))
+        search = LBFGS(estimate.coefficients, estimate.gradient)
+        return Anchor(search, estimate.scaled_grid, preconditioner, chart, distance, distance)
 
-    def _moved(self, estimate: LinkEstimate) -> Anchor:
-        """The anchor, at the estimate's coefficients unless the way there did not help."""
-        anchor, point = self.anchor, estimate.coefficients[1:]
-        assert anchor is not None
+    def _move(self, anchor: Anchor, point: Tensor) -> LinkEstimate:
+        """Evaluate the score at ``point``, and move the anchor there unless that did not help."""
+        chart, before = anchor.chart, anchor.search.point
+        equation = self.equation.rescaled(chart.scale(point) / chart.scale(before))
+        estimate = estimate_link(self.table, equation, point)
+        self.bandwidth = estimate.smoother.bandwidth
         anchor.idle += 1
-        if not anchor.search.accept(point, estimate.score()):
+        move = chart.place(point) - chart.place(before)
+        if not anchor.search.accept(point, estimate.gradient, move):
             anchor.slow = True
-            return anchor
-        anchor.grid, anchor.age = estimate.scaled_grid, anchor.age + 1
-        moved = index_change(self.table, self.equation, point - anchor.renewed_at)
+            return estimate
+        self.equation, anchor.grid, anchor.age = equation, estimate.scaled_grid, anchor.age + 1
+        moved = index_change(self.table, equation, point - chart.origin * chart.scale(point))
         if anchor.age >= _LIFE or moved > _REACH * estimate.scale:
-            anchor.preconditioner = self._preconditioner(estimate)
-            anchor.renewed_at, anchor.age = point, 0
+            anchor.preconditioner, anchor.chart = self._preconditioner(estimate), Chart.at(estimate)
+            anchor.age = 0
             anchor.search.forget()
-        before, anchor.distance = anchor.distance, anchor.preconditioner.distance(estimate.score())
+        distance = anchor.measure(estimate.gradient)
         # A cycle of minibatches costs about as much as a pass, which would halve the distance.
-        anchor.slow |= anchor.distance > before / 2
-        if anchor.distance < _PROGRESS * anchor.least:
-            anchor.least, anchor.idle = anchor.distance, 0
-        return anchor
+        anchor.slow |= distance > anchor.distance / 2
+        anchor.distance = distance
+        if distance < _PROGRESS * anchor.least:
+            anchor.least, anchor.idle = distance, 0
+        return estimate
 
     def _revised(self, anchor: Anchor, estimate: LinkEstimate) -> Equation | None:
         """A better equation to go on with, if the estimate or the search's progress shows one."""
@@ -234,7 +261,7 @@ class AnchoredUpdate(Update):
                 return replace(equation, stretch=equation.stretch * _WIDENING)
             # Also at the first anchor, since a badly oversmoothed equation may have no root.
             if unweighted and not anchor.vetted and (near or anchor.age + anchor.idle == 0):
-                if oversmooths(estimate, anchor.preconditioner):
+                if oversmooths(estimate, anchor.measure):
                     return replace(equation, stretch=equation.stretch / 2)
                 anchor.vetted = near
         if self.solver.efficient and unweighted and near:
@@ -244,13 +271,13 @@ class AnchoredUpdate(Update):
         return None
 
     @cached_property
-    def _pilot(self) -> Rows:
+    def _sample(self) -> Rows:
         return self.table.sample(self.pilot_size)
 
     def _preconditioner(self, estimate: LinkEstimate) -> Preconditioner:
-        if self._pilot is not self.table:
+        if self._sample is not self.table:
             estimate = estimate_link(
-                self._pilot, self.equation, estimate.coefficients, estimate.scaled_grid
+                self._sample, self.equation, estimate.coefficients, estimate.scaled_grid
             )
         return Preconditioner.of(estimate)
 
@@ -260,6 +287,11 @@ class AnchoredUpdate(Update):
         return {"anchor": anchor, "unweighted": self.unweighted, **counts}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.anchor = state["anchor"] and Anchor.from_state_dict(state["anchor"])
+        anchor, self.unweighted = state["anchor"], state["unweighted"]
         self.since_anchor, self.pilot_size = state["since_anchor"], state["pilot_size"]
-        self.unweighted = state["unweighted"]
+        if anchor and anchor["renewed_at"].dim() == 1:
+            # Format 2 had no chart, and its score had another pilot; the next step takes a new one.
+            anchor, self.since_anchor = None, 0
+            if self.unweighted is not None:
+                self.unweighted, self.equation = None, replace(self.equation, efficiency=None)
+        self.anchor = anchor and Anchor.from_state_dict(anchor)

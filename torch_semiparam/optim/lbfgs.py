@@ -26,9 +26,9 @@ class LBFGS:
     moves: list[Tensor] = field(default_factory=list)
     changes: list[Tensor] = field(default_factory=list)
 
-    def accept(self, point: Tensor, score: Tensor) -> bool:
-        """Move to ``point`` if the loss fell on the way there, by the trapezoid rule."""
-        move, change = point - self.point, score - self.score
+    def accept(self, point: Tensor, score: Tensor, move: Tensor) -> bool:
+        """Go to ``point`` if the loss fell along the ``move`` there, by the trapezoid rule."""
+        change = score - self.score
         before, after = float(self.score @ move), float(score @ move)
         if not math.isfinite(after):
             self.refuse()

@@ -12,6 +12,7 @@ from torch_semiparam.data.columns.types import counted
 from torch_semiparam.errors import listing
 from torch_semiparam.estimands.goodness import binary_measures, general_measures
 from torch_semiparam.formats.record import Record
+from torch_semiparam.inference.diagnostics import NO_RATIOS
 from torch_semiparam.results.coefficients import Standardized, coefficient_table
 from torch_semiparam.results.estimates import Caption, cells
 from torch_semiparam.results.first_stage import first_stage
@@ -32,6 +33,8 @@ def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
     table = coefficient_table(fit, columns, alpha)
     header, rows = cells(table, alpha, fit.degrees.is_student)
     rows[0][1] = "fixed"
+    if any(NO_RATIOS in warning for warning in fit.warnings):
+        rows[1:] = [[row[0], "no meaning", *[""] * (len(row) - 2)] for row in rows[1:]]
     rows = [[tidy(name), *row] for name, row in zip(table.index, rows, strict=True)]
     width = 2 if fit.record.variance is None else None
     rows = [row[:width] for row in rows]

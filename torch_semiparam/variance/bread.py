@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_semiparam.core.linalg import definite_factor, inverse_of, invert
 from torch_semiparam.core.threads import product
+from torch_semiparam.equation.chart import free_score
 from torch_semiparam.equation.guided import GuidedSmoother
 from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.preconditioner import DensePreconditioner, rising_slope
@@ -125,7 +126,7 @@ class Bread:
     def distance(self) -> float:
         """To the full-sample root, in standard errors that ignore clusters."""
         variances = self.unclustered.diagonal().clamp(min=0)
-        return DensePreconditioner(self.inverse, variances).distance(self.estimate.score())
+        return DensePreconditioner(self.inverse, variances).distance(free_score(self.estimate))
 
     def normaliser_strength(self) -> float:
         """The t statistic of x0's coefficient in the index rescaled to unit variance."""
