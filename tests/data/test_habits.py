@@ -170,14 +170,42 @@ def test_clusters_are_no_formula():
         make("y ~ x", people(), cluster="firm + h")
 
 
+def first_release(formula, data, replacements, **options):
+    """The encoding that version 0.1 stored, which is today's without its expressions."""
+    text = json.dumps(make(formula, data, **options).encoding.to_dict()).replace(
+        '"expression"', '"_"'
+    )
+    for old, new in replacements.items():
+        text = text.replace(old, new)
+    return Encoding.from_dict(json.loads(text), trusted=True, context=options.get("context"))
+
+
 def test_a_model_of_the_first_release_keeps_its_meaning():
-    data, saved = flagged(), make("y ~ x + I(h + 2) + I(a + b)", flagged()).encoding.to_dict()
-    saved = json.loads(json.dumps(saved).replace("h + 2", "h ^ 2").replace('"released"', '"_"'))
-    expected = np.column_stack([data.x, data.h ^ 2, data.a | data.b])
-    encoding = stored(Encoding.from_dict(saved))
-    np.testing.assert_array_equal(encoding.encode(data).x.dense, expected)
-    again = make("y ~ x + I(h^2) + I(a + b)", data, released=encoding.released)
-    np.testing.assert_array_equal(matrix(again), expected)
+    data = flagged().assign(day=lambda d: np.where(d.inc > 1, "2020-01-01 00:00", "2019-12-31"))
+    formula = "I(a + b + d) ~ I(center(x) + scale(z)) + I(h + 2) + I(a + b + a) + I(-b)"
+    formula += " + I(day >= '2020-01-01')"
+    encoding = first_release(formula + " + g", data, {"h + 2": "h ^ 2", ">=": ">", "b + d": "b"})
+    assert encoding.names[1:3] == ["I(h ^ 2)", "I(a + b + a)"]
+    sums = data.x - data.x.mean() + (data.z - data.z.mean()) / data.z.std()
+    expected = np.column_stack([sums, data.h ^ 2, data.a | data.b, ~data.b, data.inc > 1])
+    np.testing.assert_allclose(stored(encoding).encode(data[:50]).x.dense, expected[:50])
+    again = make("y ~" + encoding.formula.partition("~")[2], data)
+    np.testing.assert_allclose(matrix(again).to_numpy()[:, :5], expected)
+    assert make(encoding.formula.partition("~")[0] + "~ x", data).report.kind == "binary"
+
+
+def test_a_model_of_the_first_release_keeps_its_columns_and_functions():
+    data = people()[["y", "x", "z"]].assign(count=np.arange(600))
+    encoding = first_release("y ~ .", data, {"count": "index"})
+    assert (
+        make(encoding.formula, data.rename(columns={"count": "index"})).encoding.names[-1]
+        == "index"
+    )
+    context = {"own": np.tanh, "center": np.tanh}
+    encoding = first_release(
+        "y ~ own(x) + exp(z)", data, {"own": "center", "exp(": "exp10("}, context=context
+    )
+    np.testing.assert_allclose(encoding.encode(data).x.dense.T, [np.tanh(data.x), data.z**10])
 
 
 def test_imports_do_not_replace_a_documented_transform():

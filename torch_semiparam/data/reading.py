@@ -36,7 +36,6 @@ class Spec:
         context: the caller's variables and functions; columns of the same name win.
         exposure: as ``weights``, for ``E[y | x] = exposure · G(z)``.
         strata: as ``weights``, and so are ``freq_weights`` and ``trials``; see `fit`.
-        released: read the formula as version 0.1 did, for a model that it stored.
         trusted: whether the formula may run any code; not if it came from a file.
     """
 
@@ -51,7 +50,6 @@ class Spec:
     strata: Any = None
     freq_weights: Any = None
     trials: Any = None
-    released: bool = False
     trusted: bool = True
 
 
@@ -69,9 +67,7 @@ class Reading:
         self.large = table.source.large
         self.split = self.large or group.size > 1
         self.roles = Roles(self.parsed.outcome, self.sides)
-        self.reader = Reader(
-            self.parsed, table.headers, spec.context or {}, self.roles, self.split, spec.released
-        )
+        self.reader = Reader(self.parsed, table.headers, spec.context or {}, self.roles, self.split)
         factors = self.reader.all_factors
         for factor in [] if spec.trusted else factors:
             require_storable(factor)
@@ -114,12 +110,12 @@ class Reading:
         table = self.table
 
         def spare(mentioned: set[str]) -> list[str]:
-            labels = [] if spec.released else table.source.row_labels()
+            labels = table.source.row_labels()
             if unasked := [name for name in labels if name not in mentioned]:
                 self._notes[:] = [f"'.' leaves out {listing(unasked)}, which only labels the rows."]
             return [*unasked, *map(table.headers.require, named)]
 
-        return parse(spec.formula, table.headers, spec.context, spare=spare, released=spec.released)
+        return parse(spec.formula, table.headers, spec.context, spare=spare)
 
     def _open(self, group: Group) -> None:
         arrays = any(side.values is not None for side in self.sides)

@@ -187,10 +187,9 @@ def _outcome_factor(encoding: Encoding, spec: Spec, table: Table) -> Factor | No
     """The formula's outcome, if the table has its columns and it is safe to evaluate."""
     if encoding.formula is None:
         return None
-    context, released = spec.context or {}, encoding.released
     try:
-        text, lookup = parse_outcome(encoding.formula, released)
-        factor = Factor(text, lookup, table.headers, context, released)
+        text, lookup = parse_outcome(encoding.formula)
+        factor = Factor(text, lookup, table.headers, spec.context or {})
     except DataError:
         return None
     return factor if spec.trusted or factor.objection is None else None

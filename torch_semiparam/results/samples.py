@@ -247,7 +247,6 @@ def _spec(fit: Fitted, given: TrainingData) -> Spec:
         positive=given.positive,
         read=given.read,
         context={**(fit.context or {}), **stored},
-        released=fit.encoding.released,
         trusted=fit.trusted,
         **roles_of(given),
     )

@@ -59,10 +59,8 @@ class Algebra:
         ratios: the factors of each ``a / b``, with the warning to give if all are numbers.
     """
 
-    def __init__(
-        self, formula: str, headers: Headers, dot: Callable[[Algebra], list[str]], released: bool
-    ) -> None:
-        self._formula, self._headers, self._dot, self._released = formula, headers, dot, released
+    def __init__(self, formula: str, headers: Headers, dot: Callable[[Algebra], list[str]]) -> None:
+        self._formula, self._headers, self._dot = formula, headers, dot
         self.lookups: set[str] = set()
         self.names: list[str] = []
         self.warnings: list[str] = []
@@ -99,7 +97,7 @@ class Algebra:
             token.token = text[end - len(token.token) : end]
         if token.kind is Token.Kind.PYTHON:
             written = code = token.token
-            for caret in reversed([] if self._released else list(_POWER.finditer(masked(code)))):
+            for caret in reversed(list(_POWER.finditer(masked(code)))):
                 code = f"{code[: caret.start()]}**{code[caret.end() :]}"
             token.token = self._formatted(code)
             if code != written:

@@ -21,7 +21,7 @@ from torch_semiparam.data.columns.levels import Coded
 from torch_semiparam.data.columns.matrix import as_matrix, mark_matrix
 from torch_semiparam.data.columns.types import counted, scalar
 from torch_semiparam.data.files import ReadOptions
-from torch_semiparam.data.formula import serialization
+from torch_semiparam.data.formula import legacy, serialization
 from torch_semiparam.data.formula.assemble import as_columns, assemble, evaluate_all
 from torch_semiparam.data.formula.factor import Columns, Factor
 from torch_semiparam.data.formula.instruments import is_derived
@@ -93,11 +93,6 @@ class Encoding:
     def variables(self) -> dict[str, Variable]:
         """The data columns on which some column of the design depends."""
         return describe(self.factors, self.layout, self.values)
-
-    @property
-    def released(self) -> bool:
-        """Whether version 0.1 stored it, so that its formula has that version's meaning."""
-        return any(factor.released for factor in self.factors.values())
 
     @property
     def exogenous(self) -> list[int]:
@@ -257,7 +252,7 @@ class Encoding:
         known += [
             own[:1] for text, own in self.layout.levels.items() if self.factors[text].source == name
         ]
-        return self.released or any(isinstance(label, str) for own in known for label in own)
+        return any(isinstance(label, str) for own in known for label in own)
 
     def _design(self, frame: Columns, gaps: Gaps) -> Design:
         """The rows with level numbers, and with every dense column of the formula."""
@@ -369,6 +364,7 @@ class Encoding:
     ) -> Encoding:
         """Rebuild an encoding. Unless ``trusted``, only the listed transforms may appear in it."""
         try:
+            saved = legacy.upgraded(saved)
             factors = [
                 serialization.load_factor(entry, trusted, context) for entry in saved["factors"]
             ]

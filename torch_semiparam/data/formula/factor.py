@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import copy
 import importlib
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -22,7 +21,6 @@ from torch_semiparam.data.formula import hints, whitelist
 from torch_semiparam.data.formula.operands import Operands, Runtime, numeric_alias
 from torch_semiparam.data.formula.syntax import Syntax, masked
 from torch_semiparam.data.formula.transforms import (
-    RELEASED,
     TRANSFORMS,
     Labels,
     categories,
@@ -41,8 +39,7 @@ Fields = dict[str, np.ndarray]
 class Factor:
     """An expression, with what its stateful transforms have learnt from the first rows seen.
 
-    A ``released`` one means what it did in version 0.1, where a sum of booleans was their OR and
-    a column with value labels was its labels alone.
+    ``text`` is its name, and is what is evaluated unless another ``expression`` is given.
     """
 
     def __init__(
@@ -51,9 +48,9 @@ class Factor:
         lookup: bool,
         columns: Headers | Iterable[str],
         context: Mapping[str, Any],
-        released: bool = False,
+        expression: str | None = None,
     ) -> None:
-        self.text, self.lookup, self.released = text, lookup, released
+        self.text, self.lookup, self.expression = text, lookup, expression
         self.warnings: list[str] = []
         # The columns that the expression uses as numbers, and those that it uses in any other way.
         self.as_numbers: set[str] = set()
@@ -75,7 +72,7 @@ class Factor:
         # The column whose values are the factor's own, as in `x` and `C(x)`.
         self.source: str | None = text
         if not lookup:
-            self._compile(Syntax(text, Headers.of(columns), context, released))
+            self._compile(Syntax(expression or text, Headers.of(columns), context))
         elif text in context and text not in Headers.of(columns):
             raise DataError(f"{text!r} is a variable of yours, not a column; add it to the data")
         else:
@@ -103,7 +100,7 @@ class Factor:
         methods = self.words & {"str", "astype", "map", "isin", "isna", "notna"}
         self.expects_text = quotes or bool(methods or self.context)
         dated = any(isinstance(n, ast.Constant) and is_date(n.value) for n in nodes)
-        dated = dated and not self.released and not self.words & {"str", "isin", "map", "replace"}
+        dated = dated and not self.words & {"str", "isin", "map", "replace"}
         self._on_dates = dated or "dt" in self.words
         # Products and powers of integers overflow without a word.
         grows = any(isinstance(n, ast.Pow | ast.Mult) for n in nodes)
@@ -113,7 +110,7 @@ class Factor:
         self._labelled = any(isinstance(v, pd.Series | pd.DataFrame) for v in self.context.values())
         column = {alias: name for name, alias in self._aliases.items()}
         operands = Operands(self.text, self._aliases, self.context)
-        operands.visit(copy.deepcopy(syntax.tree) if self.released else syntax.tree)
+        operands.visit(syntax.tree)
         self.warnings += operands.warnings
         self.as_text = {column[alias] for alias in operands.texts}
         used = {node.id for node in ast.walk(syntax.tree) if isinstance(node, ast.Name)}
@@ -144,7 +141,7 @@ class Factor:
         learnt = {"state": self.state, "rowwise": self.rowwise}
         return (
             _rebuild,
-            (self.text, self.lookup, self.columns, rest, modules, self.released),
+            (self.text, self.lookup, self.columns, rest, modules, self.expression),
             learnt,
         )
 
@@ -155,9 +152,9 @@ class Factor:
             return {"": numbers(own)} if is_number(own) else self._classify(own, rows)
         # The caller's Series are matched by the table's labels, which a file's rows do not have.
         index = frame[self.columns[0]].index
-        if self.released or not self._labelled or index.name == DATA_ROW:
+        if not self._labelled or index.name == DATA_ROW:
             index = pd.RangeIndex(rows)
-        names = {**(RELEASED if self.released else TRANSFORMS), **self.context, **self._transforms}
+        names = {**TRANSFORMS, **self.context, **self._transforms}
         runtime = Runtime(self.text, index, self.warnings)
         names |= runtime.names
         for column, alias in self._aliases.items():
@@ -172,7 +169,7 @@ class Factor:
         try:
             with np.errstate(all="ignore"):
                 result = eval(self._code, names)
-                result = runtime.operand(result) if self._labelled and not self.released else result
+                result = runtime.operand(result) if self._labelled else result
                 self.paired = self.paired or runtime.paired
                 return self._classify(result, rows)
         except DataError as error:
@@ -295,7 +292,7 @@ def _rebuild(
     columns: list[str],
     context: dict[str, Any],
     modules: dict[str, str],
-    released: bool = True,
+    expression: str | None,
 ) -> Factor:
     imported = {name: importlib.import_module(module) for name, module in modules.items()}
-    return Factor(text, lookup, columns, context | imported, released)
+    return Factor(text, lookup, columns, context | imported, expression)

@@ -49,14 +49,12 @@ def parse(
     context: Mapping[str, Any] | None = None,
     *,
     spare: Callable[[set[str]], Iterable[str]] = lambda named: (),
-    released: bool = False,
 ) -> Parsed:
     """Parse ``formula``.
 
     Args:
         columns: ``.`` stands for those that the formula gives no other role.
         spare: gives more to leave out of ``.``, from those that the formula names.
-        released: read it as version 0.1 did.
     """
     if not isinstance(formula, str) or "~" not in formula.lstrip(" ~"):
         raise DataError(f"the formula must look like 'y ~ x1 + x2', but is {formula!r}")
@@ -73,7 +71,7 @@ def parse(
         taken.update(spare(set(spelt)))
         return [spelt.get(header, header) for header in headers.columns if header not in taken]
 
-    algebra = Algebra(formula, headers, dot, released)
+    algebra = Algebra(formula, headers, dot)
     left, right, effects, stages = _sections(formula)
     effects = re.sub(r"(`[^`]+`)(?=\[)", r"C(\1)", effects)  # so that `a b`[t] is one token
     trees = [algebra.parse(text) for text in (left, right, effects)]
@@ -109,9 +107,9 @@ def parse(
     )
 
 
-def parse_outcome(formula: str, released: bool) -> tuple[str, bool]:
+def parse_outcome(formula: str) -> tuple[str, bool]:
     """The outcome alone, and whether it is a bare name."""
-    algebra = Algebra(formula, Headers(()), lambda _: [], released)
+    algebra = Algebra(formula, Headers(()), lambda _: [])
     outcome = _outcome(formula, algebra.expand(algebra.parse(_sections(formula)[0])))
     return outcome, outcome in algebra.lookups
 

@@ -58,10 +58,9 @@ class Reader:
         context: Mapping[str, Any],
         roles: Roles,
         split: bool,
-        released: bool,
     ) -> None:
         def factor(text: str) -> Factor:
-            return Factor(text, text in parsed.lookups, headers, context, released)
+            return Factor(text, text in parsed.lookups, headers, context)
 
         self.outcome = factor(parsed.outcome)
         self._right = {text: factor(text) for text in factors_of(parsed.terms + parsed.instruments)}

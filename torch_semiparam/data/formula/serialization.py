@@ -16,6 +16,7 @@ from torch_semiparam.data.columns.levels import Levels
 from torch_semiparam.data.formula import whitelist
 from torch_semiparam.data.formula.factor import Factor, is_constant
 from torch_semiparam.data.formula.layout import Alias, Layout
+from torch_semiparam.data.formula.legacy import GIVEN
 from torch_semiparam.data.formula.rowwise import not_rowwise
 from torch_semiparam.data.formula.terms import MAX_COLUMNS, MAX_LEVELS, Part, Product
 from torch_semiparam.errors import DataError
@@ -39,7 +40,7 @@ def dump_factor(factor: Factor) -> dict[str, Any]:
         "lookup": factor.lookup,
         "columns": factor.columns,
         "rowwise": factor.rowwise,
-        "released": factor.released,
+        "expression": factor.expression,
         "state": _dump(factor.state),
         "constants": {k: _dump(v) for k, v in factor.context.items() if is_constant(v)},
         "needs": [name for name, value in factor.context.items() if not is_constant(value)],
@@ -51,15 +52,16 @@ def load_factor(
 ) -> Factor:
     names = {name: _load(value) for name, value in entry["constants"].items()}
     for name in entry["needs"]:
-        if not trusted or name not in (context or {}):
+        given = name.removeprefix(GIVEN)
+        if not trusted or given not in (context or {}):
             raise DataError(
-                f"the stored term {entry['text']!r} needs {name!r}, which is not stored with it; "
+                f"the stored term {entry['text']!r} needs {given!r}, which is not stored with it; "
                 "only a trusted model that is given it again can be loaded"
             )
-        names[name] = (context or {})[name]
+        names[name] = (context or {})[given]
     # Building a factor parses and compiles its text, but evaluates none of it.
-    released = bool(entry.get("released", True))
-    factor = Factor(entry["text"], bool(entry["lookup"]), list(entry["columns"]), names, released)
+    columns, expression = list(entry["columns"]), entry.get("expression")
+    factor = Factor(entry["text"], bool(entry["lookup"]), columns, names, expression)
     factor.state, factor.rowwise = _load(entry["state"]), bool(entry["rowwise"])
     if not trusted:
         require_storable(factor)

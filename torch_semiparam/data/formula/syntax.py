@@ -38,23 +38,26 @@ def split(text: str, separator: str) -> list[str]:
     return [text[start + 1 : stop] for start, stop in zip(cuts, [*cuts[1:], None], strict=True)]
 
 
+def parse_expression(text: str) -> ast.Expression:
+    """Parse a factor as Python, with each name in backticks turned into ``Q('name')``."""
+    source = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
+    try:
+        return ast.parse(source.strip(), mode="eval")
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise DataError(f"{text!r} is not a valid expression: {error}") from None
+
+
 class Syntax(ast.NodeTransformer):
     """``tree`` is the expression with each column, however it was spelt, under an alias.
 
     ``aliases`` maps the columns to these, and ``context`` holds the caller's objects in use.
     """
 
-    def __init__(
-        self, text: str, headers: Headers, context: Mapping[str, Any], released: bool = False
-    ) -> None:
+    def __init__(self, text: str, headers: Headers, context: Mapping[str, Any]) -> None:
         self.aliases: dict[str, str] = {}
         self.context: dict[str, Any] = {}
-        self._text, self._headers, self._offered, self._released = text, headers, context, released
-        source = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
-        try:
-            tree = ast.parse(source.strip(), mode="eval")
-        except (SyntaxError, ValueError, RecursionError) as error:
-            raise DataError(f"{text!r} is not a valid expression: {error}") from None
+        self._text, self._headers, self._offered = text, headers, context
+        tree = parse_expression(text)
         nodes = list(ast.walk(tree))
         self._bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
             n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
@@ -76,7 +79,7 @@ class Syntax(ast.NodeTransformer):
             raise self._unknown_call(name)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        if name not in self.context and not self._released:
+        if name not in self.context:
             self._check_arguments(ast.unparse(node.func), node)
         return node
 
@@ -137,7 +140,7 @@ class Syntax(ast.NodeTransformer):
     def _borrow(self, name: str) -> None:
         value = self._offered[name]
         documented = name in TRANSFORMS or name == "abs"
-        if documented and callable(value) and not self._released and _is_imported(value):
+        if documented and callable(value) and _is_imported(value):
             return
         if value is not TRANSFORMS.get(name, self):
             masked_array = isinstance(value, np.ma.MaskedArray)

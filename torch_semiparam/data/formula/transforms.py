@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import add, neg, xor
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -115,6 +117,8 @@ def known_units(state: dict[str, Any]) -> Levels:
     return state["units"]
 
 
-RELEASED = {**_FORMULAIC, "C": categories}
-# formulaic's exp10 gives x**10.
-TRANSFORMS = RELEASED | {"days": days, "unit_mean": unit_mean, "exp10": lambda x: 10.0**x}
+TRANSFORMS = {**_FORMULAIC, "C": categories, "days": days, "unit_mean": unit_mean}
+TRANSFORMS["exp10"] = lambda x: 10.0**x  # formulaic's gives x**10.
+# What `legacy` translates to.
+TRANSFORMS["_python"] = SimpleNamespace(plus=add, xor=xor, negative=neg, str=str)
+TRANSFORMS["_tenth_power"] = _FORMULAIC["exp10"]

@@ -47,7 +47,6 @@ class Uses:
         self._computed = {name for f in factors if f.source is None for name in f.columns}
         self._amounts = {side.name for side in self._sides if side.role not in LABELS}
         self._normalize = normalize.casefold() if isinstance(normalize, str) else None
-        self._released = any(factor.released for factor in factors)
 
     def announce(self, table: Table, apart: Collection[str] = ()) -> None:
         """Tell a file, before it is read, which columns are neither numbers nor dates."""
@@ -64,7 +63,7 @@ class Uses:
         """``frame`` with each column that has value labels as the formula needs it."""
         frame = dict(frame)
         for name, column in list(frame.items()):
-            codes = {} if self._released else table.codes(name)
+            codes = table.codes(name)
             if codes and (name in self._bare or name in self._labels or name in self._numbers):
                 if name not in self.kinds:
                     self.kinds[name] = self._labelled(name, codes)

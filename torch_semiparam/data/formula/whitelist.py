@@ -16,6 +16,7 @@ NUMPY = frozenset(
 )
 DATE_PARTS = frozenset({"year", "quarter", "month", "day", "dayofweek", "dayofyear", "hour"})
 _ATTRIBUTES = {"np": NUMPY, "contr": frozenset({"treatment"})}
+_ATTRIBUTES["_python"] = frozenset({"plus", "xor", "negative", "str"})
 _CONTAINERS = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple)
 _LEAVES = (ast.Constant, ast.Load, ast.operator, ast.unaryop, ast.cmpop)
 
