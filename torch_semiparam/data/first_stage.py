@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
+from torch_semiparam.core.gram import project
 from torch_semiparam.core.rows import Batch, Rows, mapped
 from torch_semiparam.data.checks.normalize import FEW_VALUES
 from torch_semiparam.data.checks.pipeline import Checked
@@ -26,7 +27,6 @@ from torch_semiparam.data.formula.terms import Part, Product
 from torch_semiparam.data.report import Report
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
-from torch_semiparam.parametric.glm import fit_parametric
 from torch_semiparam.variance.sampling import variance_of_sum
 
 # The rule of thumb of Staiger and Stock (1997).
@@ -34,8 +34,6 @@ WEAK_F = 10.0
 # The share of a column's sum of squares that must be its own. Looser than among the regressors,
 # since fixed effects may have been taken out by iteration.
 _OWN_SHARE = 1e-9
-# In standard errors; tight, as the residuals are data to the second stage.
-_TOLERANCE = 1e-8
 
 
 def add_residuals(
@@ -119,25 +117,19 @@ class _Partialled:
         means = rows.total(lambda block: block.row_weights() @ self.targets(block)) / weight
         centre = rows.total(lambda b: b.row_weights() @ self.regressors(b).dense) / weight
         self.squares = rows.total(lambda b: b.row_weights() @ (self.targets(b) - means).square())
-        fits = []
-        for target, mean in enumerate(means):
-            own = self._regression(rows, target, mean)
-            if own.probe.x.width:
-                fit = fit_parametric(own, "ols", centre, tolerance=_TOLERANCE).coefficients
-            else:
-                fit = centre.new_zeros(1)
-            fits.append(torch.cat([fit[:-1], fit[-1:] + mean - centre @ fit[: len(centre)]]))
-        self.fits = torch.stack(fits)
-        return self
 
-    def _regression(self, rows: Rows, target: int, mean: Tensor) -> Rows:
-        """``rows`` with only the exogenous columns, and one of the ``[e, q]`` as their outcome."""
-
+        # The targets ride as instruments, so that one cross-product of w serves them all.
         def view(block: Batch) -> Batch:
-            y = self.targets(block)[:, target] - mean
-            return Batch(self.regressors(block), y, block.weight)
+            targets = self.targets(block) - means
+            return Batch(self.regressors(block), block.y, block.weight, instruments=targets)
 
-        return mapped(rows, view)
+        def centred(block: Batch) -> Tensor:
+            assert block.instruments is not None
+            return block.instruments.T
+
+        self.fits = project(mapped(rows, view), centre, Batch.row_weights, centred)
+        self.fits[:, -1] += means - self.fits[:, : len(centre)] @ centre
+        return self
 
     def targets(self, block: Batch) -> Tensor:
         assert block.instruments is not None

@@ -164,6 +164,8 @@ def _check_shapes(fit: Fitted) -> None:
     size = {"unfitted": 0, "spline": len(link.spline_knots) + 2 + bool(link.pilot)}.get(
         link.family, 2
     )
+    # Since format 3, a spline's parameters end with a shift and a stretch of the index.
+    size += 2 * (bool(link.pilot) and link.gamma.shape == (size + 2,))
     if module.absorbed is not None and not _matches(module.absorbed, fit, size):
         raise ValueError("its covariance does not match its coefficients")
     controls = len(fit.layout.residuals) * fit.has_link
