@@ -12,7 +12,7 @@ import torch
 
 from torch_semiparam.core.group import Group
 from torch_semiparam.core.rows import Rows
-from torch_semiparam.data.files.frame import FrameSource
+from torch_semiparam.data.files.source import FrameSource
 from torch_semiparam.data.prepare import Spec, prepare
 
 

@@ -110,6 +110,6 @@ def test_the_limits_are_refused_by_name():
     data = workers()
     with pytest.raises(DataError, match=r"'x:worker' makes at least 8,.*8,000, fixed effects"):
         make("y ~ x + x:worker", data)
-    limit = mock.patch("torch_semiparam.data.formula.effects.MAX_LEVELS", 10_000)
+    limit = mock.patch("torch_semiparam.data.formula.reader.MAX_LEVELS", 10_000)
     with limit, pytest.raises(DataError, match=r"'C\(worker\)' has at least 8,\d+ levels"):
         make(WIDE, data)

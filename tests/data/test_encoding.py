@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from tests.data.tables import expanded, make, matrix, people
-from torch_semiparam.data.formula import whitelist
 from torch_semiparam.data.formula.encoding import Encoding
+from torch_semiparam.data.formula.syntax import STORABLE_NUMPY, STORABLE_TRANSFORMS
 from torch_semiparam.data.formula.variables import Variable
 from torch_semiparam.errors import DataError, DataWarning
 
@@ -146,6 +146,4 @@ def test_variables():
 
 def test_the_manual_lists_every_storable_transform():
     manual = (Path(__file__).parents[2] / "docs" / "data.md").read_text(encoding="utf-8")
-    assert not [
-        name for name in whitelist.TRANSFORMS | whitelist.NUMPY if f"`{name}`" not in manual
-    ]
+    assert not [name for name in STORABLE_TRANSFORMS | STORABLE_NUMPY if f"`{name}`" not in manual]

@@ -9,9 +9,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torch_semiparam import __version__
-from torch_semiparam.cli.console import PROGRAM, Status, plain_streams, say, show
+from torch_semiparam.cli.console import PROGRAM, Status, Termination, plain_streams, say, show
 from torch_semiparam.cli.parsing import COMMANDS, FULL_HELP, HELP, parser_of, short_help
-from torch_semiparam.cli.signals import Termination
 from torch_semiparam.errors import DataError
 
 

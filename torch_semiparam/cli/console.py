@@ -1,13 +1,15 @@
-"""What a command tells the shell: its output, its messages and its exit status."""
+"""A command's dealings with its process: output, warnings, signals and exit statuses."""
 
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
-from typing import TextIO
+from typing import Any, Self, TextIO
 
 from torch_semiparam.errors import ConvergenceWarning, DataWarning
 
@@ -69,3 +71,27 @@ def plain_warnings(*, show: bool = True) -> Iterator[None]:
         yield
     for text in dict.fromkeys(str(warning.message) for warning in caught if show):
         say("warning: " + " ".join(text.splitlines()))
+
+
+class Termination:
+    """Turns SIGTERM into an exit that unwinds, so that unfinished files are removed."""
+
+    def __init__(self) -> None:
+        self.received = False
+        self._previous: Any = None
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            self._previous = signal.signal(signal.SIGTERM, self)
+        return self
+
+    def __call__(self, *_: Any) -> None:
+        self.received = True
+        # In training, Lightning's handler is in charge and only calls this one. The run then
+        # leaves by itself between two steps, with a checkpoint.
+        if signal.getsignal(signal.SIGTERM) is self:
+            raise SystemExit(Status.TERMINATED)
+
+    def __exit__(self, *_: object) -> None:
+        if self._previous is not None:
+            signal.signal(signal.SIGTERM, self._previous)

@@ -11,11 +11,10 @@ import torch
 from torch_semiparam.core.design import Design, select_rows
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.data.checks.pipeline import check
-from torch_semiparam.data.columns.align import align, pandas_index
 from torch_semiparam.data.columns.gaps import Gaps
 from torch_semiparam.data.columns.matrix import as_matrix, mark_matrix
 from torch_semiparam.data.columns.roles import Roles, Sides, declare, require_length, wrong_length
-from torch_semiparam.data.columns.types import as_series
+from torch_semiparam.data.columns.types import align, as_series, pandas_index
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.formula.encoding import Encoding
 from torch_semiparam.data.formula.factor import Factor

@@ -11,10 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_semiparam.data.columns.align import align, pandas_index
 from torch_semiparam.data.columns.gaps import Gaps
 from torch_semiparam.data.columns.roles import Beside, Roles, declare, require_length, roles_of
-from torch_semiparam.data.columns.types import as_series
+from torch_semiparam.data.columns.types import align, as_series, pandas_index
 from torch_semiparam.data.formula.assemble import evaluate_all
 from torch_semiparam.data.formula.encoding import Encoded, Encoding
 from torch_semiparam.data.formula.factor import Factor

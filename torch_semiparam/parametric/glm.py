@@ -1,4 +1,4 @@
-"""Newton's method for a generalised linear model: start values, baselines and first stages."""
+"""Newton's method for a generalised linear model: start values and parametric fits."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import DenseGram, Gram, gram_sum
+from torch_semiparam.core import fused
+from torch_semiparam.core.design import Design, finish_gram
+from torch_semiparam.core.gram import DenseGram, Gram, absorbs, gram_sum
 from torch_semiparam.core.rows import Batch, LevelSet, Rows
 from torch_semiparam.parametric.families import FAMILIES
-from torch_semiparam.parametric.newton import compiled_sums
 
 RowMask = Callable[[Batch], Tensor]
 
@@ -26,6 +26,7 @@ _LEAST_CURVATURE = 1e-30
 _SETTLED = 0.5
 _FARTHEST = 30.0  # the most that a step moves a latent index, once the whole step has failed
 _INEXACT = 1e-3  # a step's error, where levels are absorbed; the next step makes up for it
+_COMPILED = ("logit", "poisson", "ols")  # as the loop numbers them
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,7 @@ def _sums(
     mean: float | None,
 ) -> _Sums:
     """One pass. Given the outcome's ``mean``, it expands the loss about the family's guess."""
-    if compiled := compiled_sums(rows, family, centre, coefficients, usable, mean):
+    if compiled := _compiled_sums(rows, family, centre, coefficients, usable, mean):
         hessian, gradient, totals = map(rows.group.total, compiled)
         return _Sums.of(totals, gradient, DenseGram(hessian.div_(totals[-1])))
     gram, gradient, totals = gram_sum(rows), torch.zeros_like(coefficients), centre.new_zeros(4)
@@ -241,3 +242,40 @@ def _by_level(levels: LevelSet, block: Batch, values: list[Tensor]) -> Tensor:
 def _codes(levels: LevelSet, block: Batch) -> Tensor:
     assert block.x.codes is not None
     return levels.local(block.x.codes[:, levels.term])
+
+
+def _compiled_sums(
+    rows: Rows,
+    family: str,
+    centre: Tensor,
+    coefficients: Tensor,
+    usable: RowMask | None,
+    mean: float | None,
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """This process's sums, or None if the loop does not suit the rows.
+
+    They are the Hessian and the gradient for ``[X − centre, 1]``, and the totals of the loss, its
+    squared derivative, its curvature and the weights.
+    """
+    if family not in _COMPILED or absorbs(rows):
+        return None
+    # Every process must choose alike, so the count is that of a mean share.
+    if not (loops := fused.loops_over(rows.probe.x, count=rows.count // rows.group.size)):
+        return None
+    size, slopes = len(coefficients), coefficients.clone()
+    slopes[-1] = 0
+    intercept = float(coefficients[-1] - centre @ coefficients[: len(centre)])
+    shared = _COMPILED.index(family), slopes.numpy(), intercept, fused.vector(centre)
+    shapes = (size, size), (2, size + 1), (3,)
+    found = [centre.new_zeros(shape) for shape in shapes]
+    for block in rows.blocks() if usable else rows.spans():
+        weight = block.weighted(usable(block).double()) if usable else block.weight
+        guess = None if mean is None else FAMILIES[family].guess(block.y, mean)
+        by_row = [*fused.arrays(block.x), *map(fused.vector, (block.y, weight, guess))]
+        own = fused.over_rows(loops.newton, by_row, shared, *shapes, effort=5)
+        found = [total + part for total, part in zip(found, own, strict=True)]
+    hessian, sums, (loss, squares, total) = found
+    gradient, last = torch.cat([sums[:, :-2], sums[:, -1:]], 1)  # without the baseline's
+    hessian[:-1, :-1] = finish_gram(hessian)
+    hessian[-1] = hessian[:, -1] = last
+    return hessian, gradient, torch.stack([loss, squares, last[-1], total])

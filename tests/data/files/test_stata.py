@@ -5,7 +5,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from torch_semiparam.data.files import ReadOptions, open_source, stata
+from torch_semiparam.data.files import ReadOptions, open_source, statistical
 from torch_semiparam.errors import DataError
 
 
@@ -51,7 +51,7 @@ def test_unknown_code_page_stops_only_its_columns(old_file):
 @pytest.mark.parametrize("version", [114, 117, 118, 119])
 def test_every_type_is_read_with_no_extra(tmp_path, monkeypatch, version):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    monkeypatch.setattr(stata, "_CHUNK_CELLS", 12)
+    monkeypatch.setattr(statistical, "_CHUNK_CELLS", 12)
     frame = pd.DataFrame(
         {
             "count": pd.array([1, 2, None], dtype="Int64"),

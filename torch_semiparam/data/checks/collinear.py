@@ -40,15 +40,14 @@ def find_collinear(rows: Rows, layout: Layout, seen: ColumnProfile) -> dict[int,
         return {}
     centre = torch.from_numpy(seen.centre[layout.order])
     scale = torch.from_numpy(seen.scale[layout.order])
-    shift = _slope_centres(rows, layout)
     if absorbs(rows) and any(not product.slope for product, _ in layout.spans):
-        return _among_many_levels(rows, layout, _standardised(rows, centre, scale, shift))
+        return _among_many_levels(rows, layout, _standardised(rows, centre, scale))
     # A sample may miss levels of the largest effect; it would rarely hold all of many others.
     if 4 * size < rows.count and width - len(layout.order) - len(_largest(layout)) < 100:
         sample = rows.sample(size) if size > SAMPLE_ROWS else small_sample(rows)
-        if not _dependent(*_moments(sample, width, centre, scale, shift), layout):
+        if not _dependent(*_moments(sample, width, centre, scale), layout):
             return {}
-    return _dependent(*_moments(rows, width, centre, scale, shift), layout)
+    return _dependent(*_moments(rows, width, centre, scale), layout)
 
 
 def is_one_basis(layout: Layout, columns: list[int]) -> bool:
@@ -155,20 +154,7 @@ def _claims(layout: Layout) -> np.ndarray:
     return ranks
 
 
-def _slope_centres(rows: Rows, layout: Layout) -> Tensor | None:
-    """What can be taken from ``x`` in ``x:C(g)`` without changing the span: any, given C(g)."""
-    effects = [set(factors) for factors in layout.effects]
-    free = [p.slope and any(set(p.categories) <= e for e in effects) for p, _ in layout.spans]
-    if not any(free):
-        return None
-    values = next(small_sample(rows).blocks()).x.values
-    assert values is not None
-    return rows.group.gather(values.median(0).values)[0] * torch.tensor(free)
-
-
-def _standardised(
-    rows: Rows, centre: Tensor, scale: Tensor, shift: Tensor | None
-) -> Iterator[tuple[Design, Tensor]]:
+def _standardised(rows: Rows, centre: Tensor, scale: Tensor) -> Iterator[tuple[Design, Tensor]]:
     """A pass over the rows, with weights that keep a few huge cells from hiding the rest.
 
     Positive weights do not change the rank.
@@ -176,18 +162,16 @@ def _standardised(
     for block in rows.blocks():
         x = block.x.shifted(centre.to(block.y))
         x.dense.div_(scale.nan_to_num(posinf=1.0).to(block.y))
-        if shift is not None and x.values is not None:
-            x = replace(x, values=x.values - shift)
         reach = (x.dense * x.dense) @ scale.isfinite().to(block.y)
         yield x, reach.div_(100.0 * len(scale)).clamp_(1.0, 1e150).reciprocal_()
 
 
 def _moments(
-    rows: Rows, width: int, centre: Tensor, scale: Tensor, shift: Tensor | None
+    rows: Rows, width: int, centre: Tensor, scale: Tensor
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """``XᵀWX`` as `Design.add_gram` leaves it, ``XᵀW1`` and ``1ᵀW1``."""
     gram, sums = rows.probe.y.new_zeros(width + 1, width + 1), rows.probe.y.new_zeros(width + 1)
-    for x, weight in _standardised(rows, centre, scale, shift):
+    for x, weight in _standardised(rows, centre, scale):
         x.add_gram(gram, weight)
         sums[:-1] += x.rmatvec(weight)
         sums[-1] += weight.sum()

@@ -16,11 +16,11 @@ from torch import Tensor
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.group import Group
 from torch_semiparam.core.rows import Batch
-from torch_semiparam.data.columns.align import align
 from torch_semiparam.data.columns.gaps import Gaps, pick, stack
 from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.columns.levels import Codebook, Coded
 from torch_semiparam.data.columns.types import (
+    align,
     as_series,
     as_tensor,
     counted,

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from torch_semiparam.data.files import spellings
 from torch_semiparam.data.files.dates import parse_dates
-from torch_semiparam.data.files.labels import one_spelling
+from torch_semiparam.data.files.spellings import one_spelling
 
 # A failing cast or match does not stop early, so each is first tried on this many cells.
 PROBE = 64

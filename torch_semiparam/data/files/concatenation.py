@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 from pandas.api import types
 
-from torch_semiparam.data.files.labels import kept_apart, merging_codes
 from torch_semiparam.data.files.source import CHUNK_ROWS, Source, Use, check_rank
+from torch_semiparam.data.files.spellings import kept_apart, merging_codes
 from torch_semiparam.data.files.stray import check_text_column
 from torch_semiparam.errors import DataError
 

@@ -23,10 +23,15 @@ from torch_semiparam.data.files.cells import (
     try_cast,
 )
 from torch_semiparam.data.files.extent import SAMPLE_COLUMNS
-from torch_semiparam.data.files.labels import kept_apart, lookalikes, merging_codes, one_spelling
 from torch_semiparam.data.files.options import ReadOptions, how_to_set
 from torch_semiparam.data.files.source import Use
-from torch_semiparam.data.files.spellings import excerpt
+from torch_semiparam.data.files.spellings import (
+    excerpt,
+    kept_apart,
+    lookalikes,
+    merging_codes,
+    one_spelling,
+)
 from torch_semiparam.errors import DataError
 
 _OTHER = {".": ",", ",": "."}

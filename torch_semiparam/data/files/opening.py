@@ -15,12 +15,10 @@ from torch_semiparam.data.files import statistical
 from torch_semiparam.data.files.arrow import PolarsSource, TableSource
 from torch_semiparam.data.files.concatenation import Concatenation
 from torch_semiparam.data.files.delimited import DelimitedSource
-from torch_semiparam.data.files.failures import reading
-from torch_semiparam.data.files.frame import FrameSource
-from torch_semiparam.data.files.options import ReadOptions, how_to_set
+from torch_semiparam.data.files.options import ReadOptions, how_to_set, reading
 from torch_semiparam.data.files.parquet import PARQUET_ENDINGS, ParquetSource, is_parquet
-from torch_semiparam.data.files.source import Source
-from torch_semiparam.data.files.stata import StataSource
+from torch_semiparam.data.files.source import FrameSource, Source
+from torch_semiparam.data.files.statistical import StataSource
 from torch_semiparam.data.files.workbook import WorkbookSource
 from torch_semiparam.errors import DataError
 

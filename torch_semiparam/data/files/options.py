@@ -1,7 +1,12 @@
-"""What a user can say about a file that does not explain itself."""
+"""What a user can say about a file, and the errors that ask for it when a reader fails."""
 
+import importlib
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
 
 from torch_semiparam.errors import DataError
 
@@ -89,3 +94,35 @@ def how_to_set(field: str, value: str | int) -> str:
     """The words that tell a user how to set one option, in Python and in a shell."""
     typed = str(value).lower() if isinstance(value, bool) else repr(value)
     return f"ReadOptions({field}={value!r}) or --read.{field} {typed}"
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Report any failure inside the block as a file that cannot be read as `kind`."""
+    try:
+        yield
+    except (DataError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise DataError(f"{path} cannot be opened: permission denied") from error
+    except Exception as error:  # On damaged input the readers raise a dozen unrelated types.
+        cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        if re.search("encoding|codec", cause):
+            raise DataError(
+                f"the text in {path} cannot be decoded ({cause}); name its encoding, as in "
+                + how_to_set("encoding", "utf-8")
+            ) from error
+        raise DataError(
+            f"{path} cannot be read as {kind} ({cause}); it may be damaged, cut short or of "
+            "another format, so save or copy it again"
+        ) from error
+
+
+def optional_reader(module: str, path: Path) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise DataError(
+            f"reading {path} needs {module}, from the extra 'files': "
+            "pip install 'torch_semiparam[files]'"
+        ) from error

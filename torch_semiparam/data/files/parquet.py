@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 from torch_semiparam.data.files.arrow import ArrowSource, clip
 from torch_semiparam.data.files.cells import try_cast
 from torch_semiparam.data.files.dates import TIMESTAMP
-from torch_semiparam.data.files.failures import reading
-from torch_semiparam.data.files.labels import merging_codes
+from torch_semiparam.data.files.options import reading
 from torch_semiparam.data.files.source import Use
+from torch_semiparam.data.files.spellings import merging_codes
 from torch_semiparam.errors import DataError
 
 LARGE_ROWS = 2_000_000

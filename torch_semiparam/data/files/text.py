@@ -13,8 +13,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from torch_semiparam.data.files.failures import reading
-from torch_semiparam.data.files.options import how_to_set
+from torch_semiparam.data.files.options import how_to_set, reading
 from torch_semiparam.data.files.spellings import excerpt
 from torch_semiparam.errors import DataError
 

@@ -12,12 +12,9 @@ import pyarrow as pa
 from torch_semiparam.data.files import extent
 from torch_semiparam.data.files.arrow import to_frame
 from torch_semiparam.data.files.detection import Surroundings, TypeDetector, decimal_marks
-from torch_semiparam.data.files.failures import optional_reader, reading
-from torch_semiparam.data.files.frame import LoadedSource
-from torch_semiparam.data.files.labels import merging_codes
-from torch_semiparam.data.files.options import ReadOptions, how_to_set
-from torch_semiparam.data.files.source import Use
-from torch_semiparam.data.files.spellings import is_number
+from torch_semiparam.data.files.options import ReadOptions, how_to_set, optional_reader, reading
+from torch_semiparam.data.files.source import LoadedSource, Use
+from torch_semiparam.data.files.spellings import is_number, merging_codes
 from torch_semiparam.errors import DataError
 
 Grid = list[list[Any]]

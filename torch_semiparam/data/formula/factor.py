@@ -17,9 +17,9 @@ from torch_semiparam.data.columns.kinds import as_dates, codes_of, labels_of
 from torch_semiparam.data.columns.levels import is_date
 from torch_semiparam.data.columns.types import all_finite, is_number, is_text, numbers, typed
 from torch_semiparam.data.files.source import DATA_ROW
-from torch_semiparam.data.formula import hints, whitelist
+from torch_semiparam.data.formula import hints
 from torch_semiparam.data.formula.operands import Operands, Runtime, numeric_alias
-from torch_semiparam.data.formula.syntax import Syntax, masked
+from torch_semiparam.data.formula.syntax import Syntax, masked, unstorable_part
 from torch_semiparam.data.formula.transforms import (
     TRANSFORMS,
     Labels,
@@ -129,7 +129,7 @@ class Factor:
 
     def _objection(self, syntax: Syntax) -> str | None:
         found = next((k for k, value in self.context.items() if not is_constant(value)), None)
-        found = found or whitelist.objection(syntax.tree, {*self._aliases.values(), *self.context})
+        found = found or unstorable_part(syntax.tree, {*self._aliases.values(), *self.context})
         for column, alias in reversed(self._aliases.items()):
             found = found and found.replace(alias, column)
         return found

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_semiparam.data.columns.align import align
 from torch_semiparam.data.columns.levels import is_date
+from torch_semiparam.data.columns.types import align
 from torch_semiparam.data.formula.transforms import TRANSFORMS
 from torch_semiparam.errors import DataError
 

@@ -13,11 +13,11 @@ import torch
 
 from torch_semiparam.data.columns.kinds import Kind
 from torch_semiparam.data.columns.levels import Levels
-from torch_semiparam.data.formula import whitelist
 from torch_semiparam.data.formula.factor import Factor, is_constant
 from torch_semiparam.data.formula.layout import Alias, Layout
 from torch_semiparam.data.formula.legacy import GIVEN
 from torch_semiparam.data.formula.rowwise import not_rowwise
+from torch_semiparam.data.formula.syntax import STORABLE_TRANSFORMS
 from torch_semiparam.data.formula.terms import MAX_COLUMNS, MAX_LEVELS, Part, Product
 from torch_semiparam.errors import DataError
 
@@ -29,7 +29,7 @@ def require_storable(factor: Factor) -> None:
         raise DataError(
             f"{factor.text!r} cannot be part of a stored model, because loading must not run "
             f"code and {factor.objection!r} is not on the list of transforms (arithmetic, "
-            f"comparisons, {', '.join(sorted(whitelist.TRANSFORMS))}, Q and NumPy's elementwise "
+            f"comparisons, {', '.join(sorted(STORABLE_TRANSFORMS))}, Q and NumPy's elementwise "
             "functions); compute it as a column of the data instead"
         )
 
