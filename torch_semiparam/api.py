@@ -33,8 +33,6 @@ from torch_semiparam.training.callbacks.trace import CoefficientTrace
 from torch_semiparam.training.datamodule import TabularDataModule
 from torch_semiparam.training.launch import PathLike, launch
 from torch_semiparam.training.model import MonotoneIndexModel
-from torch_semiparam.variance.covariance import needs_sandwich
-from torch_semiparam.variance.subsamples import Variance
 
 Method = Literal["kmbgd", "akmbgd", "kbgd", "sbgd", "logit", "probit", "poisson", "ols"]
 
@@ -43,7 +41,7 @@ def fit(
     formula: str,
     data: Any,
     *,
-    normalize: str | None = None,
+    normalize: str | Literal[False] | None = None,
     method: Method = "kmbgd",
     efficient: bool = False,
     weights: Any = None,
@@ -70,7 +68,9 @@ def fit(
         data: a pandas, polars or Arrow table, the path of a file or of a folder of Parquet files,
             or a list of these.
         normalize: the continuous covariate whose coefficient is fixed at 1, or at −1 if its effect
-            is negative. By default the strongest; the summary says which.
+            is negative. By default the strongest; the summary says which. With a known link,
+            False gives the raw coefficients and an intercept, as does the default where no
+            covariate is strong enough.
         method: ``"kmbgd"``; ``"akmbgd"``, the mean of the iterates of one pass over the rows;
             ``"kbgd"``, all rows at each step; ``"sbgd"``, the same with polynomials for the kernel;
             or ``"logit"``, ``"probit"``, ``"poisson"`` or ``"ols"`` on the same scale. These last
@@ -161,8 +161,9 @@ def fit_arrays(
     ``x`` is not copied, and needs no constant. ``names`` labels its columns; by default they are a
     DataFrame's own, or ``x0``, ``x1``, …. The fit runs on the device of ``x``.
 
-    ``normalize`` numbers or names another column, and None takes the strongest. That column comes
-    first in ``result.params`` and for ``result.module``; ``result.predict`` keeps the order of x.
+    ``normalize`` numbers or names another column, None takes the strongest, and False is as in
+    `fit`. That column comes first in ``result.params`` and for ``result.module``;
+    ``result.predict`` keeps the order of x.
     """
     if isinstance(x, torch.Tensor) and x.is_cuda:
         trainer = {"accelerator": "cuda", "devices": [x.device.index], **(trainer or {})}
@@ -259,7 +260,7 @@ def _refit(
     options: Mapping[str, Any],
     formula: str | None,
     given: TrainingData,
-    normalize: str,
+    normalize: Any,
 ) -> tuple[MonotoneIndex, Record]:
     """A result's own settings on other rows or another formula: silently, and writing no file."""
     options = {**options, **roles_of(given), "positive": given.positive, "normalize": normalize}
@@ -278,21 +279,16 @@ def _run_baseline(
     table: TabularDataModule, family: str, config: Config
 ) -> tuple[MonotoneIndex, Record]:
     """The baselines are the start values' own Newton solver, run to the end."""
+    table.known_link = True
     table.setup("fit")
     try:
-        head = MonotoneIndex(len(table.record.names), dtype=torch.float64)
-        head.to(table.start.centre.device)
-        diagnosis = fit_baseline(
-            head, table.rows, family, table.start, config.covariance, table.record.names
-        )
-        robust = config.covariance.robust or needs_sandwich(table.rows)
-        variance = Variance().described(table.rows) if robust else "from the information matrix"
+        centre, record = table.start.centre, replace(table.record, method=family)
+        head = MonotoneIndex(len(record.names), device=centre.device, dtype=torch.float64)
+        return head, fit_baseline(head, table.rows, record, centre, config.covariance)
     except DataError as error:  # a warning may hold the cause, such as a few 9s among 0s and 1s
         raise DataError(". Also, ".join([str(error), *table.record.data_warnings])) from None
     finally:
         table.teardown("fit")
-    record = replace(table.record, method=family, failure=diagnosis.failure, variance=variance)
-    return head, replace(record, fit_warnings=diagnosis.warnings, degrees=asdict(diagnosis.degrees))
 
 
 def _callers_names(formula: str) -> dict[str, Any]:

@@ -33,6 +33,13 @@ def _fit(add: Add) -> None:
     )
     add("--normalize", metavar="NAME", help="the covariate whose coefficient is fixed at 1 or -1")
     add(
+        "--no-normalize",
+        dest="normalize",
+        action="store_const",
+        const=False,
+        help="with a known link: raw coefficients and an intercept",
+    )
+    add(
         "--method",
         default="kmbgd",
         help="kmbgd (the default), akmbgd (one pass), kbgd or sbgd; or, with a known link, "
@@ -88,6 +95,7 @@ def _predict(add: Add) -> None:
     add("MODEL", help=_MODEL)
     add("FILE", help="a table with the model's covariates")
     add("--alpha", type=float, help="add a confidence band: 0.05 gives 95%%")
+    add("--kind", default="mean", help="mean (the default) or index")
     add("--exposure", metavar="NAME", help="another column of exposure, or a number: 1 gives rates")
     add("--out", metavar="FILE", help=_ROWS_OUT)
 

@@ -18,7 +18,8 @@ def run(arguments: list[str]) -> Status:
 
     with plain_warnings():
         result, read = saved.load(given)
-        means = result.predict(given.FILE, alpha=given.alpha, read=read, exposure=exposure)
+        options = {"alpha": given.alpha, "exposure": exposure, "kind": given.kind}
+        means = result.predict(given.FILE, read=read, **options)
         table = pd.DataFrame(means)
         # Alone in its row, a missing prediction would be a blank line, which readers skip.
         table.insert(0, "row", range(1, len(table) + 1))

@@ -21,7 +21,7 @@ _TEXT = (str, "text (put it in quotes)")
 _SWITCH = (bool, "true or false")
 _KINDS: dict[str, tuple[Any, str]] = {
     "formula": _TEXT,
-    "normalize": _TEXT,
+    "normalize": (str | bool, "a name, or false"),
     "weights": _TEXT,
     "exposure": _TEXT,
     "cluster": _TEXT,

@@ -175,7 +175,7 @@ class AbsorbedGram(Uncached, Gram):
     def inverse_diagonal(self) -> Tensor:
         diagonal = self.diagonal()
         inverse = torch.where(diagonal > 0, 1 / diagonal, torch.inf)
-        for columns in torch.arange(self.dense).split(16):
+        for columns in torch.arange(self.dense).split(16) if self.dense else ():
             units = diagonal.new_zeros(self.size, len(columns))
             units[columns, columns - columns[0]] = 1
             inverse[columns] = self.solve(units, 1e-2)[columns].diagonal()

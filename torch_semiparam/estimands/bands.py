@@ -159,6 +159,31 @@ class Bands:
             variance[x.shifted(model.centre).matvec(lost.double()) != 0] = torch.nan
         return self._ends(index, variance, critical)
 
+    def index_variances(self, x: Design, intercept: bool) -> Tensor:
+        """Return the variance of each row's ``x'β``, plus a raw fit's ``intercept`` if asked."""
+        x, variances = x.shifted(self.model.centre) if intercept else x, []
+        constant = torch.zeros(self.joint.link_size, dtype=torch.float64)
+        constant[0] = float(intercept)
+        by_row = self.model.head.absorbed is not None and (
+            x.width > MOST_COLUMNS or len(x) < _FEW_ROWS
+        )
+        size = max(1, _MOST_CELLS // x.width) if by_row else _BLOCK
+        for own in (x[start : start + size] for start in range(0, max(len(x), 1), size)):
+            if by_row:
+                in_beta = sparse_rows([(own, constant.new_ones(len(own)))]).toarray()
+                variances.append(
+                    self.joint.variances(torch.from_numpy(in_beta), constant.expand(len(own), -1))
+                )
+                continue
+            of_beta, cross = self._full
+            square, linear = row_products(
+                own, pad(of_beta, (0, 1, 0, 1)), pad(cross @ constant, (0, 1))[:, None]
+            )
+            variances.append(square + 2 * linear[:, 0] + self._of_link[0, 0] * intercept)
+        return torch.cat(variances).masked_fill_(
+            x.matvec(self.joint.unidentified.double()) != 0, torch.nan
+        )
+
     def of_the_link(self, index: Tensor, critical: float, typical: bool) -> tuple[Tensor, Tensor]:
         """The ends of the interval for G, with the dense columns at their centre.
 

@@ -35,6 +35,9 @@ ADDED: dict[str, Any] = {
     "passes": 0.0,
     "averaged": 0,
     "degrees": None,
+    "normalised": True,
+    "log_likelihood": None,
+    "selection": None,
 }
 
 
@@ -57,6 +60,8 @@ class Record:
         passes: the rows that all steps read, over ``nobs``.
         averaged: the iterates whose mean is the estimate.
         variance: how the standard errors were estimated, in words.
+        normalised: False for the raw coefficients of a known link, none of which is fixed.
+        selection: for the outcome equation of a selection model, the fields of a `SelectionTerm`.
         degrees: with clusters, the fields of a `Degrees`.
         paths: ``steps``, and for each the free ``coefficients`` and their running ``averages``.
     """
@@ -79,6 +84,9 @@ class Record:
     averaged: int = 0
     variance: str | None = None
     degrees: dict[str, Any] | None = None
+    normalised: bool = True
+    log_likelihood: float | None = None
+    selection: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
     data_warnings: list[str] = field(default_factory=list)
     fit_warnings: list[str] = field(default_factory=list)

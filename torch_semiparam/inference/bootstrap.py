@@ -140,13 +140,17 @@ def semiparametric(rows: Rows, equation: Equation, coefficients: Tensor, solver:
     return refit
 
 
-def parametric(rows: Rows, family: str, centre: Tensor) -> Refit:
+def parametric(rows: Rows, family: str, centre: Tensor, normalised: bool) -> Refit:
+    """Refit a family. Unless they are ``normalised``, the coefficients end with the intercept."""
     start = fit_parametric(rows, family, centre, tolerance=_LAST_STEP).coefficients
 
     def refit(drawn: Rows, rebase: Rebase | None) -> Tensor:
         point = start if rebase is None else rebase(start)
         fit = fit_parametric(drawn, family, centre, tolerance=_LAST_STEP, start=point)
-        return fit.coefficients[:-1] / (fit.coefficients[0] * start[0].sign())
+        slopes, intercept = fit.coefficients[:-1], fit.coefficients[-1:]
+        if normalised:
+            return slopes / (slopes[0] * start[0].sign())
+        return torch.cat([slopes, intercept - centre @ slopes[: len(centre)]])
 
     return refit
 
@@ -180,7 +184,11 @@ def refit_draw(refit: Refit, drawn: Rows, sets: list[LevelSet]) -> Tensor | None
         return moved
 
     point = refit(redone(mapped(drawn, recoded) if bases else drawn), rebase if bases else None)
-    return None if point is None else point.masked_fill(unknown, torch.nan)
+    if point is None:
+        return None
+    # An intercept is the index at the base levels and at 0, and so moves with either.
+    unknown = pad(unknown, (0, len(point) - len(unknown)), value=bool(bases or constant.any()))
+    return point.masked_fill(unknown, torch.nan)
 
 
 def _coverage(drawn: Rows, sets: list[LevelSet]) -> tuple[list[Tensor], Tensor]:

@@ -36,6 +36,17 @@ def choose(start: Start, distinct: Mapping[int, int], plain: Collection[int]) ->
     return max(readable, key=strength.__getitem__, default=best)
 
 
+def separation(start: Start, names: Sequence[str]) -> list[str]:
+    """Return a warning if the start has no maximum along some columns."""
+    if not start.separated:
+        return []
+    return [
+        f"{listing([names[j] for j in start.separated])}: quasi-complete separation. Some "
+        "rows are predicted perfectly along these columns, so their coefficients and standard "
+        "errors mean nothing; drop or pool them"
+    ]
+
+
 def judge(
     start: Start,
     names: Sequence[str],
@@ -49,13 +60,7 @@ def judge(
     only where no covariate has a clear effect, and ``weak_instruments``, which loosen every
     coefficient, do not explain that.
     """
-    found = []
-    if start.separated:
-        found.append(
-            f"{listing([names[j] for j in start.separated])}: quasi-complete separation. Some "
-            "rows are predicted perfectly along these columns, so their coefficients and standard "
-            "errors mean nothing; drop or pool them"
-        )
+    found = separation(start, names)
     strength, best = abs(float(start.t_values[0])), choose(start, distinct, plain)
     if strength >= WEAK:
         return found

@@ -50,6 +50,7 @@ class MonotoneIndex(Resizing):
         beta: the free coefficients, ``(n_features − 1,)``: the only parameter.
         sign: the first coefficient. It is 1, or −1 where the start finds a negative effect, and is
             a buffer, so no optimizer can move it. With learned features `KMBGD` sets it in [−1, 1].
+            After a parametric fit with ``normalize=False`` it is the raw coefficient.
         smoother: the `NadarayaWatson` that the score, the loss and the covariance call. It can be
             replaced, by a subclass too.
         link: G.

@@ -130,7 +130,7 @@ def of_coefficients(fit: Fitted, params: pd.Series, table: Dataset, plan: Plan) 
     narrow = needs_no_torch_threads(table.rows.probe.x, len(table.rows))
     with table, torch_on_one_thread(narrow), torch.no_grad():
         require_estimate(fit)
-        return plan.run(params, values(_as_fitted(fit, table)), 1)
+        return plan.run(params, values(_as_fitted(fit, table)), int(fit.record.normalised))
 
 
 def of_statistic(
@@ -261,10 +261,13 @@ def _aligned(own: Any, whole: Any, fit: Fitted, again: Fitted) -> np.ndarray:
 def _as_fitted(fit: Fitted, table: Dataset) -> Rows:
     """The table's rows, with the fit's normalised column first."""
     # The layout numbers dense columns as the formula or the matrix has them.
-    order, wanted = table.encoding.layout.order, fit.layout.order[0]
-    if wanted in order:
-        table.put_first(order.index(wanted))
-    if wanted not in order or table.rows.probe.x.width != fit.module.n_features:
+    order, wanted = table.encoding.layout.order, fit.layout.order
+    if wanted and wanted[0] in order:
+        table.put_first(order.index(wanted[0]))
+    if (
+        table.encoding.layout.order[:1] != wanted[:1]
+        or table.rows.probe.x.width != fit.module.n_features
+    ):
         raise DataError("these rows give other columns than the fit's; pass the rows it was given")
     return table.rows
 
@@ -272,7 +275,7 @@ def _as_fitted(fit: Fitted, table: Dataset) -> Rows:
 def _refit(fit: Fitted, rows: Rows) -> resampling.Refit:
     head = fit.head
     if fit.record.method in FAMILIES:
-        return resampling.parametric(rows, fit.record.method, head.centre)
+        return resampling.parametric(rows, fit.record.method, head.centre, fit.record.normalised)
     box, family = trimming_box(rows, head.smoothing.trim), head.link.pilot or family_of(rows)
     equation = Equation(head.smoothing, head.smoother, rows.nobs, head.centre, box, family=family)
     solver = Solver(efficient=fit.record.efficient)

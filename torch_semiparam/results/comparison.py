@@ -21,7 +21,7 @@ from torch_semiparam.results.result import Result
 from torch_semiparam.results.table import Table, number
 
 _STARS = (0.1, 0.05, 0.01)
-_MEASURES = ("Brier score", "R² (McFadden)")
+_MEASURES = ("Brier score", "R² (McFadden)", "Log-likelihood")
 
 
 def compare(
@@ -43,9 +43,11 @@ def compare(
     labelled = _label(results)
     if isinstance(next(iter(labelled.values())), Estimates):
         return _compare_tables(labelled, max_levels)
-    normalised = {label: result._fit.record.names[0] for label, result in labelled.items()}
+    normalised = {label: result._fit.normalize for label, result in labelled.items()}
     if len(set(normalised.values())) > 1:
-        each = ", ".join(f"{label} normalises {name!r}" for label, name in normalised.items())
+        each = ", ".join(
+            f"{k} normalises {repr(v) if v else 'none'}" for k, v in normalised.items()
+        )
         raise DataError(
             f"the coefficients are on different scales: {each}; fit all with the same normalize="
         )
@@ -59,7 +61,8 @@ def compare(
     body = []
     for name in names:
         body += _pair(name, [column.get(name, (math.nan,) * 3) for column in columns])
-    body[1] = ["", *["(fixed)  "] * len(columns)]
+    if any(normalised.values()):
+        body[1] = ["", *["(fixed)  "] * len(columns)]
 
     foot = [[term, *("yes" if term in f.terms else "no" for f in fits.values())] for term in folded]
     outcomes = [_outcome(result) for result in labelled.values()]
@@ -225,7 +228,7 @@ def _notes(fits: dict[str, Fitted], folded: list[str]) -> list[str]:
     notes += [f"{text}{whose}." for text, whose in roles]
     if bases := grouped(lambda fit: summary.base_levels(fit, folded)):
         notes.append(f"Base levels: {', '.join(map(''.join, bases))}.")
-    if len({fit.coefficients[0] for fit in fits.values()}) > 1:
+    if len({fit.coefficients[0] for fit in fits.values() if fit.normalize}) > 1:
         notes.append("Warning: the fits disagree on the sign of the normalised covariate.")
     ratios = grouped(
         lambda fit: summary.disagreement(fit, summary.shown_columns(fit, folded), 0.05)

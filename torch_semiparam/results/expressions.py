@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.errors import DataError, listing
+from torch_semiparam.results.coefficients import coefficient_table
 from torch_semiparam.results.constraints import aliased, coefficient_groups, unknown_name
 from torch_semiparam.results.estimates import Estimates
 from torch_semiparam.results.fitted import Fitted
@@ -46,6 +47,17 @@ def hypothesis(fit: Fitted, expressions: str | Sequence[str], alpha: float) -> E
     index = pd.Index(texts, name="term")
     around = caption(fit, "Functions of the coefficients", alpha, [], [])
     return Estimates.of_combinations(index, np.array(values), covariance, df, around)
+
+
+def exponentials(fit: Fitted, family: str, title: str, alpha: float) -> Estimates:
+    """Return ``exp(b)`` for each covariate. Tests and intervals are those of b, carried over."""
+    if fit.record.method != family or fit.record.normalised:
+        raise DataError(f"{title.lower()} need method={family!r} and normalize=False")
+    table = coefficient_table(fit, fit.covariates, alpha).rename(columns={"coef": "estimate"})
+    ends = ["estimate", "lower", "upper"]
+    table[ends] = np.exp(table[ends])
+    table["std_error"] *= table["estimate"]
+    return Estimates.of(table.rename_axis("term"), caption(fit, title, alpha, [], []))
 
 
 def differentiate(fit: Fitted, text: str) -> tuple[float, dict[int, float]]:

@@ -30,6 +30,7 @@ from torch_semiparam.variance.sandwich import Sandwich
 # Rows for each fixed effect below which average effects, and then the link, are biased by more
 # than about 5%; see docs/panels.md. With fewer levels than the last, noise outweighs the bias.
 _ROWS_FOR_EFFECTS, _ROWS_FOR_LINK, _FEWEST_LEVELS = 7.5, 19.5, 30
+INTERCEPT = -1  # its place among the columns, where the coefficients are raw
 _FEW_COLUMNS = 200  # past which the whole covariance is cheaper than a solve for each
 NESTED = (
     "the model has an effect for each cluster or for levels within them, whose errors clusters "
@@ -77,20 +78,40 @@ class Fitted:
         terms: dict[str, list[np.ndarray]] = {}
         for product, span in spans + layout.spans:
             terms.setdefault(product.term, []).append(np.arange(span.start, span.stop))
-        return {term: np.concatenate(parts) for term, parts in terms.items()}
+        constant = {"Intercept": np.array([INTERCEPT])} if self.has_intercept else {}
+        return constant | {term: np.concatenate(parts) for term, parts in terms.items()}
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether one is reported. An unknown link or selection term absorbs it."""
+        selection = self.record.selection
+        return not self.record.normalised and (selection is None or selection["heckman"])
+
+    @property
+    def normalize(self) -> str | bool:
+        """The argument that gives another fit the same scale."""
+        return self.record.normalised and self.record.names[0]
 
     @property
     def wide(self) -> bool:
-        """Whether there are too many fixed effects for a covariance matrix of them all."""
-        return self.module.n_features > MAX_COLUMNS
+        """Whether there are fixed effects that the covariance matrix leaves out."""
+        return self.module.n_features > MAX_COLUMNS or self.record.selection is not None
 
     @cached_property
     def listed(self) -> np.ndarray:
         """The positions of the coefficients that a result lists."""
-        return self.layout.covariates if self.wide else np.arange(self.module.n_features)
+        columns = self.layout.covariates if self.wide else np.arange(self.module.n_features)
+        return np.insert(columns, 0, INTERCEPT) if self.has_intercept else columns
+
+    @property
+    def covariates(self) -> np.ndarray:
+        """Those of `listed` that are no fixed effects."""
+        return self.listed[np.isin(self.listed, [INTERCEPT, *self.layout.covariates])]
 
     def names(self, columns: np.ndarray) -> list[str]:
-        return self.layout.names_at(columns)
+        columns = np.asarray(columns)
+        own = iter(self.layout.names_at(columns[columns != INTERCEPT]))
+        return ["Intercept" if column == INTERCEPT else next(own) for column in columns.tolist()]
 
     @property
     def separated(self) -> bool:
@@ -140,7 +161,11 @@ class Fitted:
 
     @cached_property
     def coefficients(self) -> np.ndarray:
-        return self.module.coefficients.detach().cpu().double().numpy()
+        """By column; where they are raw, the intercept comes last."""
+        values, link = self.module.coefficients.detach().cpu().double().numpy(), self.module.link
+        if self.record.normalised:
+            return values
+        return np.append(values, float(link.gamma[0].double() - link.location.double()))
 
     @cached_property
     def joint(self) -> JointCovariance | None:
@@ -151,7 +176,27 @@ class Fitted:
         """Of these coefficients; NaN for the normalised one, and any that is not identified."""
         if self.joint is None:
             return np.full((len(columns), len(columns)), np.nan)
-        return self.joint.of_columns(torch.from_numpy(columns)).numpy()
+        constant = columns == INTERCEPT
+        matrix = self.joint.of_columns(torch.from_numpy(columns * ~constant)).numpy()
+        if constant.any():
+            with_all = self._with_intercept(columns * ~constant)
+            matrix[constant], matrix[:, constant] = with_all[:-1], with_all[:-1, None]
+            matrix[np.ix_(constant, constant)] = with_all[-1]
+        return matrix
+
+    def _with_intercept(self, columns: np.ndarray) -> np.ndarray:
+        """Return the intercept's covariances with some coefficients, and last with itself."""
+        assert self.joint is not None
+        centre, width = self.head.centre, self.module.n_features
+        gradient = torch.cat(
+            [-centre, centre.new_zeros(width - len(centre)), centre.new_tensor([1, 0])]
+        )
+        if len(columns) > _FEW_COLUMNS and not self.wide:
+            image = self.joint.whole @ gradient
+            return np.append(image.numpy()[columns], float(image @ gradient))
+        units = torch.nn.functional.pad(self.joint.units(torch.from_numpy(columns)), (0, 2))
+        functions = torch.cat([units, gradient[None]])
+        return self.joint.of_functions(functions[:, :width], functions[:, width:])[-1].numpy()
 
     def other_bases(self, other: Fitted) -> list[str]:
         """Return the factors that a fit to other rows measures from another base level."""
@@ -161,13 +206,16 @@ class Fitted:
 
     def is_fixed(self, columns: np.ndarray) -> np.ndarray:
         """Flag the normalised coefficient."""
-        return columns == 0
+        return (columns == 0) & self.record.normalised
 
     def std_errors(self, columns: np.ndarray) -> np.ndarray:
         """Return those of these coefficients; NaN also for levels that lie within clusters."""
         if self.joint is None:
             return np.full(len(columns), np.nan)
-        errors = self.joint.column_variances(torch.from_numpy(columns)).sqrt().numpy()
+        constant = columns == INTERCEPT
+        errors = self.joint.column_variances(torch.from_numpy(columns * ~constant)).sqrt().numpy()
+        if constant.any():
+            errors[constant] = np.sqrt(self._with_intercept(columns[:0]))
         return np.where(self.degrees.is_withheld(columns), np.nan, errors)
 
     @property

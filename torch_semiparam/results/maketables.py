@@ -27,7 +27,7 @@ class MakeTables:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         fit = self._fit
         slopes = [fit.terms[term] for term in fit.layout.group_slopes if term in fit.terms]
-        columns = np.setdiff1d(fit.layout.covariates, np.concatenate([[-1], *slopes]))
+        columns = np.setdiff1d(fit.covariates, np.concatenate([[-1], *slopes]))
         table = coefficient_table(fit, columns, 0.05).rename(index=tidy)
         return table.rename(columns=_COLUMNS).rename_axis("Coefficient")
 
@@ -63,7 +63,7 @@ class MakeTables:
         return {
             "N": fit.record.nobs,
             "method": summary.method_name(fit),
-            "normalised": fit.record.names[0],
+            "normalised": fit.normalize or "none",
             "converged": "NO" if fit.record.failure else "yes",
             "se_type": summary.errors_described(fit),
         }.get(key)

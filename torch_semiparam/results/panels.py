@@ -227,11 +227,11 @@ def _first_half(frame: pd.DataFrame, unit: str, time: str | None) -> np.ndarray:
 def _half(whole: Fitted, given: TrainingData) -> tuple[Fitted, Snapshot]:
     assert given.refit is not None and whole.encoding.formula is not None
     try:
-        head, record = given.refit(whole.encoding.formula, given, whole.record.names[0])
+        head, record = given.refit(whole.encoding.formula, given, whole.normalize)
     except DataError as error:
         raise DataError(f"half of the panel cannot be fitted: {error}") from None
     half = Fitted(head.eval(), record, whole.context)
-    if half.coefficients[0] != whole.coefficients[0]:
+    if whole.normalize and half.coefficients[0] != whole.coefficients[0]:
         raise DataError(f"{record.names[0]!r} changes sign in half of the panel; normalise another")
     return half, Snapshot(given, record)
 

@@ -11,13 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.design import Design
 from torch_semiparam.data.columns.roles import declare, require_length
 from torch_semiparam.data.columns.types import is_number, numbers
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.estimands.bands import Bands, central_knots, link_points
 from torch_semiparam.estimands.structural import structural_band, structural_mean
-from torch_semiparam.results.fitted import NESTED, PARTIAL, Fitted
+from torch_semiparam.results.fitted import INTERCEPT, NESTED, PARTIAL, Fitted
 
 _POINTS = 200
 _TAIL = 0.005  # of the rows at either end, whose far-flung indexes would take up the whole picture
@@ -27,37 +28,55 @@ _SLOW = 10**9  # intervals times rows of the fit, which take about a minute
 
 @torch.no_grad()
 def predictions(
-    fit: Fitted, new: Any, read: ReadOptions | None, exposure: Any, alpha: float | None
+    fit: Fitted, new: Any, read: ReadOptions | None, exposure: Any, alpha: float | None, kind: str
 ) -> Any:
+    """Return each row's mean or index, in a container like ``new``; or a table with intervals."""
+    if kind not in ("mean", "index"):
+        raise DataError(f"kind must be 'mean' or 'index', not {kind!r}")
     fit.require_link()
     encoded, device = fit.encoding.encode(new, read), fit.module.beta.device
-    structural, x = bool(fit.layout.residuals), encoded.x.to(device)
-    mean = structural_mean(fit.module, x) if structural else fit.module(x)
-    mean = mean.where(encoded.valid.to(device), torch.nan)
-    times = _exposure(fit, new, read, exposure, len(mean))
+    structural, x, times = bool(fit.layout.residuals), encoded.x.to(device), None
+    if kind == "index":
+        values = fit.module.index(x) + (fit.coefficients[INTERCEPT] if fit.has_intercept else 0.0)
+    else:
+        values = structural_mean(fit.module, x) if structural else fit.module(x)
+        times = _exposure(fit, new, read, exposure, len(values))
+    values = values.where(encoded.valid.to(device), torch.nan)
     if alpha is not None:
-        fit.require_variance("interval")
-        _warn_of_wide(fit, len(mean))
-        band = structural_band if structural else Bands.of_predictions
-        ends = band(Bands(fit.linearised), x.to("cpu"), fit.critical_value(alpha))
-        if fit.degrees.nested:
-            warnings.warn(f"there are no intervals: {NESTED}", DataWarning, stacklevel=4)
-            ends = ends[0] * torch.nan, ends[1] * torch.nan
-        table = _band(fit, mean.cpu(), ends)
+        table = _with_intervals(fit, x.to("cpu"), values.cpu(), alpha, kind)
         table = table if times is None else table.mul(times, axis=0)
         return table if encoded.index is None else table.set_axis(encoded.index)
     if times is not None:
-        mean = mean * torch.from_numpy(times).to(mean)
+        values = values * torch.from_numpy(times).to(values)
     if isinstance(new, Tensor):
-        return mean.to(new.device, new.dtype if new.is_floating_point() else mean.dtype)
+        return values.to(new.device, new.dtype if new.is_floating_point() else values.dtype)
     if isinstance(new, np.ndarray):
-        return mean.cpu().numpy()
-    return pd.Series(mean.cpu().numpy(), encoded.index, name="mean", copy=False)
+        return values.cpu().numpy()
+    return pd.Series(values.cpu().numpy(), encoded.index, name=kind, copy=False)
+
+
+def _with_intervals(
+    fit: Fitted, x: Design, values: Tensor, alpha: float, kind: str
+) -> pd.DataFrame:
+    fit.require_variance("interval")
+    critical, bands = fit.critical_value(alpha), Bands(fit.linearised)
+    _warn_of_wide(fit, len(values))
+    if fit.degrees.nested:
+        warnings.warn(f"there are no intervals: {NESTED}", DataWarning, stacklevel=5)
+        return pd.DataFrame({kind: values.numpy(), "lower": np.nan, "upper": np.nan})
+    if kind == "index":
+        half = critical * bands.index_variances(x, fit.has_intercept).clamp(min=0).sqrt()
+        return pd.DataFrame(
+            torch.stack([values, values - half, values + half], 1).numpy(),
+            columns=[kind, "lower", "upper"],
+        )
+    band = structural_band if fit.layout.residuals else Bands.of_predictions
+    return _band(fit, values, band(bands, x, critical))
 
 
 def _warn_of_wide(fit: Fitted, rows: int) -> None:
     if fit.joint is not None and fit.joint.partial:
-        warnings.warn(f"there are no intervals: {PARTIAL}", DataWarning, stacklevel=5)
+        warnings.warn(f"there are no intervals: {PARTIAL}", DataWarning, stacklevel=6)
     elif fit.wide and rows * fit.record.nobs > _SLOW:
         warnings.warn(
             "with so many fixed effects each interval takes a pass over the fit's rows, so "

@@ -26,7 +26,7 @@ from torch_semiparam.results.bootstrap import (
 from torch_semiparam.results.coefficients import Standardized, coefficient_table, index_covariance
 from torch_semiparam.results.effects import Cells, Names, as_names
 from torch_semiparam.results.estimates import Estimates
-from torch_semiparam.results.expressions import hypothesis
+from torch_semiparam.results.expressions import exponentials, hypothesis
 from torch_semiparam.results.first_stage import FirstStage, first_stage
 from torch_semiparam.results.fitted import PARTIAL, Fitted
 from torch_semiparam.results.hypotheses import HypothesisTest, specification_test, wald_test
@@ -99,7 +99,7 @@ class Result(MakeTables):
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients, the normalised one first, at +1 or −1.
+        """The coefficients, the normalised one first, at +1 or −1; or raw, ``Intercept`` first.
 
         Past 8,000 columns the fixed effects are left out; see `fixed_effects`.
         """
@@ -137,6 +137,20 @@ class Result(MakeTables):
     def pvalues(self) -> pd.Series:
         """Two-sided, for each coefficient being 0."""
         return self._table["pvalue"].copy()
+
+    @property
+    def log_likelihood(self) -> float:
+        """That of a parametric fit with raw coefficients; NaN for any other fit."""
+        value = self._fit.record.log_likelihood
+        return float("nan") if value is None else value
+
+    def odds_ratios(self, alpha: float = 0.05) -> Estimates:
+        """The exponentials of a logit's raw coefficients, with their tests and intervals."""
+        return exponentials(self._fit, "logit", "Odds ratios", alpha)
+
+    def rate_ratios(self, alpha: float = 0.05) -> Estimates:
+        """The same for a Poisson fit."""
+        return exponentials(self._fit, "poisson", "Rate ratios", alpha)
 
     @property
     def effective_clusters(self) -> pd.Series:
@@ -196,6 +210,8 @@ class Result(MakeTables):
     def _standardized(self, columns: Any, data: Any, method: str) -> Standardized:
         fit = self._fit
         fit.require_variance("test or interval")
+        if not fit.record.normalised:
+            raise DataError(f"{method} is for ratios; raw coefficients need no such correction")
         if fit.joint is not None and fit.joint.partial:
             raise DataError(f"{method} is not available here: {PARTIAL}")
         if (covariance := fit.index_covariance) is None:
@@ -233,19 +249,22 @@ class Result(MakeTables):
         alpha: float | None = None,
         read: ReadOptions | None = None,
         exposure: Any = None,
+        kind: Literal["mean", "index"] = "mean",
     ) -> Any:
         """``E[y | x]`` for each row of a table or a file, one row, or a matrix after `fit_arrays`.
 
         Args:
             exposure: for a model that has one: a column's name, a value for each row, or one
                 number, such as 1 for rates. By default the column that the fit used.
+            kind: ``"index"`` gives each row's ``x'β`` instead, in the units of `params`, with the
+                intercept if there is one. No exposure enters it.
 
         Returns:
             A Series with the index of ``new``, or an array or a tensor if ``new`` is one; NaN where
             a row has missing values. With ``alpha``, a DataFrame of ``mean``, ``lower`` and
             ``upper``: a confidence interval for the mean, not a range of outcomes.
         """
-        return predictions.predictions(self._fit, new, read, exposure, alpha)
+        return predictions.predictions(self._fit, new, read, exposure, alpha, kind)
 
     def link(self, alpha: float = 0.05) -> pd.DataFrame:
         """G with its pointwise band over the central 99% of the rows: index, mean, lower, upper."""
@@ -334,7 +353,7 @@ class Result(MakeTables):
         """
         formula, given = panels.with_unit_means(self._fit, self._training, unit)
         assert given.refit is not None
-        head, record = given.refit(formula, given, self._fit.record.names[0])
+        head, record = given.refit(formula, given, self._fit.normalize)
         announce(record.failure, record.warnings, stacklevel=3)
         return Result(head, record, self._fit.context, given)
 
@@ -405,7 +424,7 @@ class Result(MakeTables):
         """Return the result of the same model and settings on other rows."""
         assert given.refit is not None
         fit = self._fit
-        head, record = given.refit(fit.encoding.formula, given, fit.record.names[0])
+        head, record = given.refit(fit.encoding.formula, given, fit.normalize)
         return Result(head, record, fit.context, given)
 
     def plot_link(self, alpha: float = 0.05) -> Figure:

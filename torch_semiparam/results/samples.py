@@ -230,7 +230,8 @@ def training_table(fit: Fitted, snapshot: Snapshot | None, data: Any, method: st
     else:
         given = _stand_in(fit, *data) if arrays else _stand_in(fit, data, None)
     if arrays:
-        table = prepare_arrays(given.data, given.y, positive=given.positive, **roles_of(given))
+        options = {"normalize": None, "positive": given.positive, **roles_of(given)}
+        table = prepare_arrays(given.data, given.y, **options)
     else:
         table = prepare(_spec(fit, given), given.data)
     if data is None and table.rows.nobs != fit.record.nobs:

@@ -151,7 +151,10 @@ def _matches(joint: JointCovariance, fit: Fitted, link_size: int) -> bool:
         fits = shapes == ((width + link_size, len(joint.signs)), (width,))
     elif isinstance(joint, PartialCovariance):
         square = (len(joint.columns) + 1 + link_size,) * 2
-        fits = joint.columns.tolist() == fit.listed.tolist() and joint.matrix.shape == square
+        fits = (
+            joint.columns.tolist() == fit.listed[fit.has_intercept :].tolist()
+            and joint.matrix.shape == square
+        )
     else:
         return False
     return fits and joint.typical.shape == joint.unidentified.shape == (width,)

@@ -32,7 +32,8 @@ def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
     columns = shown_columns(fit, folded)
     table = coefficient_table(fit, columns, alpha)
     header, rows = cells(table, alpha, fit.degrees.is_student)
-    rows[0][1] = "fixed"
+    if fit.record.normalised:
+        rows[0][1] = "fixed"
     if any(NO_RATIOS in warning for warning in fit.warnings):
         rows[1:] = [[row[0], "no meaning", *[""] * (len(row) - 2)] for row in rows[1:]]
     rows = [[tidy(name), *row] for name, row in zip(table.index, rows, strict=True)]
@@ -40,7 +41,9 @@ def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
     rows = [row[:width] for row in rows]
     rows += [[term, f"{len(fit.terms[term]):,} levels, not shown"] for term in folded]
     return Table(
-        f"Monotone index model, {method_name(fit)}",
+        f"Monotone index model, {method_name(fit)}"
+        if fit.record.normalised
+        else f"{method_name(fit)} model",
         ["", *header][:width],
         [rows],
         _records(fit, alpha) if fit.module.absorbed is None else partial(_records, fit, alpha),
@@ -112,6 +115,8 @@ def measures(fit: Fitted) -> dict[str, float]:
     if not fit.has_link:
         return {}
     found = (binary_measures if fit.binary else general_measures)(fit.head.link)
+    if fit.record.log_likelihood is not None:
+        found["Log-likelihood"] = fit.record.log_likelihood
     if fit.bounds != (0, 1):  # A mean that can leave [0, 1] has no likelihood.
         found.pop("R² (McFadden)", None)
     if fit.exposure:
@@ -166,7 +171,8 @@ def _facts(fit: Fitted, folded: Sequence[str]) -> list[tuple[str, str]]:
         rows += f", from a table of {counted(report.rows_read, 'row')}"
     elif report is not None:
         rows += f" of {report.rows_read:,} rows" * (report.rows_read != record.nobs)
-    facts.append(("Normalised", f"{record.names[0]}, at {float(fit.module.sign):+.0f}"))
+    if record.normalised:
+        facts.append(("Normalised", f"{record.names[0]}, at {float(fit.module.sign):+.0f}"))
     if bases := base_levels(fit, folded):
         facts.append(("Base levels", ", ".join(bases)))
     facts.append(("Observations", rows))

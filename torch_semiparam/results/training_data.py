@@ -48,7 +48,7 @@ class TrainingData:
     freq_weights: Any = None
     trials: Any = None
     # Fits a formula, or None for arrays, to other rows as before, given the column to normalise.
-    refit: Callable[[str | None, TrainingData, str], tuple[MonotoneIndex, Record]] | None = None
+    refit: Callable[[str | None, TrainingData, Any], tuple[MonotoneIndex, Record]] | None = None
 
 
 class Snapshot:

@@ -18,11 +18,11 @@ from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.errors import DataError
 from torch_semiparam.formats import plain
 from torch_semiparam.formats.record import Record
-from torch_semiparam.inference.normaliser import choose, favourites, judge
-from torch_semiparam.parametric.start import Start, find_start
+from torch_semiparam.parametric.start import Start
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.training.loader import Minibatches
 from torch_semiparam.training.parts import group_of
+from torch_semiparam.training.scale import normalise
 from torch_semiparam.training.table_pass import Interleaved, Streamed
 
 BatchSize = int | Literal["auto", "paper", "all"]
@@ -48,7 +48,7 @@ class TabularDataModule(LightningDataModule):
         formula: str,
         data: Any,
         *,
-        normalize: str | None = None,
+        normalize: str | Literal[False] | None = None,
         weights: Any = None,
         exposure: Any = None,
         cluster: Any = None,
@@ -74,9 +74,12 @@ class TabularDataModule(LightningDataModule):
             raise ValueError(f"seed must be an integer, not {seed!r}")
         roles = {"weights": weights, "exposure": exposure, "cluster": cluster, "strata": strata}
         roles |= {"freq_weights": freq_weights, "trials": trials}
-        spec = Spec(formula, normalize, positive=positive, read=read, context=context, **roles)
+        named = None if normalize is False else normalize
+        spec = Spec(formula, named, positive=positive, read=read, context=context, **roles)
         self._prepare: Callable[..., Dataset] = partial(prepare, spec, data, sharded=sharded)
-        self._chooses, self._streams = normalize is None, True
+        self._normalize: Any = normalize
+        self._streams = True
+        self.known_link = False  # set by `fit` for the methods that need no normalised covariate
         self.batch_size, self.seed, self.context = batch_size, int(seed), context
         self.table: Dataset | None = None
         self.rows: Rows
@@ -104,9 +107,13 @@ class TabularDataModule(LightningDataModule):
     ) -> TabularDataModule:
         """From arrays or tensors, which are not copied. The arguments are those of `fit_arrays`."""
         module = cls("", None, batch_size=batch_size, seed=seed)
-        module._chooses, module._streams = normalize is None, False
+        module._normalize, module._streams = normalize, False
         sides = {"weights": weights, "cluster": cluster, "positive": positive}
-        sides |= {"normalize": normalize, "exposure": exposure, "strata": strata}
+        sides |= {
+            "normalize": None if normalize is False else normalize,
+            "exposure": exposure,
+            "strata": strata,
+        }
         sides |= {"freq_weights": freq_weights, "trials": trials}
         module._prepare = partial(prepare_arrays, x, y, names=names, sharded=sharded, **sides)
         return module
@@ -127,27 +134,16 @@ class TabularDataModule(LightningDataModule):
             raise
 
     def _examine(self, table: Dataset) -> None:
-        report, notes = table.report, []
+        report = table.report
         if self._online and (report.strata or report.is_collapsed):
             raise DataError(
                 "one pass (akmbgd) takes no strata, freq_weights or trials; use the default method"
             )
-        leading = favourites(table.distinct, table.plain) if self._chooses else [0]
-        start = find_start(table.rows, leading)
-        if self._chooses:
-            column = choose(start, table.distinct, table.plain)
-            table.put_first(column)
-            start = start.put_first(column)
-            notes.append(
-                f"{table.encoding.names[0]!r} was chosen as the normalised covariate "
-                f"(|t| = {abs(float(start.t_values[0])):.0f} at the start); set normalize= to "
-                "choose another"
-            )
-        weak = table.rows.first_stage is not None and table.rows.first_stage.weak
-        doubts = judge(start, table.encoding.names, table.distinct, table.plain, weak)
+        start, notes, doubts, normalised = normalise(table, self._normalize, self.known_link)
         self.rows, self.start = table.rows, start
         self.record = Record(
             names=table.encoding.names,
+            normalised=normalised,
             encoding=table.encoding.to_dict(),
             report=report.to_dict(),
             nobs=max(report.nobs, table.stream.count if table.stream else 0),

@@ -84,9 +84,9 @@ class Degrees:
         return self.of_clusters(self.clusters(columns))
 
     def is_nested(self, columns: np.ndarray) -> np.ndarray:
-        """Flag the columns of levels that lie within clusters."""
+        """Flag the levels that lie within clusters, and an intercept (−1), which is their base."""
         flags = [(columns >= start) & (columns < stop) for start, stop in self.nested]
-        return np.any([np.zeros(len(columns), bool), *flags], 0)
+        return np.any([(columns < 0) & bool(flags), *flags], 0)
 
     def is_withheld(self, columns: np.ndarray) -> np.ndarray:
         """Flag the nested columns, unless Stata's numbers were asked for."""

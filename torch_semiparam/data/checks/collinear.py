@@ -163,7 +163,7 @@ def _standardised(rows: Rows, centre: Tensor, scale: Tensor) -> Iterator[tuple[D
         x = block.x.shifted(centre.to(block.y))
         x.dense.div_(scale.nan_to_num(posinf=1.0).to(block.y))
         reach = (x.dense * x.dense) @ scale.isfinite().to(block.y)
-        yield x, reach.div_(100.0 * len(scale)).clamp_(1.0, 1e150).reciprocal_()
+        yield x, reach.div_(100.0 * max(len(scale), 1)).clamp_(1.0, 1e150).reciprocal_()
 
 
 def _moments(
@@ -195,7 +195,7 @@ def _dependent(
     matrix[0, 0], matrix[1:, 1:] = total, (upper + np.triu(upper, 1).T)[np.ix_(place, place)]
     matrix[0, 1:] = matrix[1:, 0] = sums[rest]
     norms = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-    before = np.array(rest) < largest.start
+    before = np.array(rest, int) < largest.start
     cross = np.column_stack([sums[block], np.where(before, gram[rest, block].T, gram[block, rest])])
     cross /= np.sqrt(counts)[:, None] * norms
     matrix /= norms[:, None] * norms

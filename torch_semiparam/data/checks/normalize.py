@@ -13,9 +13,12 @@ from torch_semiparam.data.formula.terms import Product
 from torch_semiparam.errors import DataError, listing
 
 FEW_VALUES = 10
-_WHY = (
+WHY = (
     "the coefficients are identified only relative to a continuous covariate when the link is "
-    "unknown, and every method here reports them on that scale"
+    "unknown"
+)
+_NO_CONTINUOUS = (
+    "the model has no continuous covariate, so add one, or use a known link with normalize=False"
 )
 
 
@@ -50,35 +53,21 @@ def find_normalized(wanted: str, layout: Layout, factors: Mapping[str, Factor]) 
         )
     if any(uses(p) or wanted.startswith((p.term + "[", p.name + "[")) for p in layout.coded):
         raise DataError(
-            f"normalize={wanted!r} is categorical or enters only through dummies, but {_WHY}; "
-            f"choose a continuous one among {listing(names)}"
+            f"normalize={wanted!r} is categorical or enters only through dummies, but {WHY}; "
+            + (f"choose a continuous one among {listing(names)}" if names else _NO_CONTINUOUS)
         )
     raise DataError(f"normalize={wanted!r}: {unknown_column(wanted, names, 'the model')}")
 
 
-def no_continuous(detail: str = "") -> DataError:
-    return DataError(
-        f"the model has no continuous covariate{detail}: {_WHY}. Add one, or fit a model of "
-        "dummies alone with a package for known links, such as statsmodels"
-    )
-
-
-def require_continuous(
-    layout: Layout,
-    seen: ColumnProfile,
-    normalized: int | None,
-    dropped: Mapping[str, str] | None = None,
-) -> None:
-    best = _most_varied(layout, seen)
-    if best is None or seen.distinct[best] <= 2:
-        lost = [f"{name!r} is {why}" for name, why in (dropped or {}).items()]
-        raise no_continuous(f" left ({'; '.join(lost[:4])})" if lost else "")
+def require_continuous(layout: Layout, seen: ColumnProfile, normalized: int | None) -> None:
+    """Raise DataError if the column that the user chose to normalise has at most two values."""
     if normalized is not None and seen.distinct[normalized] <= 2:
         what = "constant" if seen.distinct[normalized] == 1 else "a dummy, with only two values"
-        raise DataError(
-            f"the normalised column {layout.dense[normalized].name!r} is {what}, but {_WHY}; "
-            f"normalise one such as {layout.dense[best].name!r}"
-        )
+        best, remedy = _most_varied(layout, seen), _NO_CONTINUOUS
+        if best is not None and seen.distinct[best] > 2:
+            remedy = f"normalise one such as {layout.dense[best].name!r}"
+        name = layout.dense[normalized].name
+        raise DataError(f"the normalised column {name!r} is {what}, but {WHY}; {remedy}")
 
 
 def advise(layout: Layout, seen: ColumnProfile, column: int) -> list[str]:

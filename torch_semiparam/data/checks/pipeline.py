@@ -72,7 +72,10 @@ def check(
     if layout.levels:
         rows.map_design(layout.dummies)
     layout = _drop_collinear(rows, layout, seen, normalized, found)
-    require_continuous(layout, seen, normalized, found.dropped_columns)
+    require_continuous(layout, seen, normalized)
+    if not layout.width:
+        lost = [f"{name!r} is {why}" for name, why in found.dropped_columns.items()]
+        raise DataError(f"the model has no covariate left ({'; '.join(lost[:4])})")
     if normalized is not None:
         found.warnings += advise(layout, seen, normalized)
     clusters, strata = number_clusters(rows, roles, found)

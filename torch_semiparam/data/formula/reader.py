@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, Rows
-from torch_semiparam.data.checks.normalize import no_continuous
 from torch_semiparam.data.columns.gaps import Gaps, pick
 from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.columns.kinds import Kind
@@ -140,8 +139,6 @@ class Reader:
             if self._parsed.instruments:
                 self._instruments = Instruments(self._parsed, self._right, suffixes, sizes)
             self._dense, self._coded = expand_numeric(self._parsed.terms, suffixes, sizes)
-            if not self._dense:
-                raise no_continuous()
         for text in self._right:
             if suffixes.get(text) != self._suffixes.get(text):
                 raise DataError(
