@@ -1,15 +1,12 @@
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 import torch_semiparam as tsp
 from tests.samples import fit, grouped
 from torch_semiparam.inference import bootstrap
-from torch_semiparam.variance.bread import Bread
 
 FORMULA = "y ~ a + b + c"
 
@@ -90,16 +87,3 @@ def test_such_errors_are_still_near_the_bootstraps_on_real_tables(data_dir, tabl
     result = fit(formula, pd.read_parquet(data_dir / f"textbook/{table}.parquet"))
     ratios = result.bootstrap(300, progress=False).std_errors / result.std_errors
     assert ratios[columns].between(0.7, 1.45).all()
-
-
-@pytest.mark.parametrize("columns", [[0], [0, 1]])
-def test_a_measured_bread_undoes_an_error_in_the_slope(columns, monkeypatch):
-    breads, of = [], Bread.of
-    monkeypatch.setattr(Bread, "of", lambda *given: breads.append(of(*given)) or breads[-1])
-    fit(FORMULA, grouped(20_000), normalize="a")
-    [right], columns = breads, torch.tensor(columns)
-    wrong = replace(right, inverse=right.inverse / 2)
-    errors = wrong.measured_along(columns).unclustered.diagonal().sqrt()
-    np.testing.assert_allclose(errors[columns], right.unclustered.diagonal().sqrt()[columns], 0.1)
-    hopeless = replace(right, inverse=right.inverse / 10)
-    assert hopeless.measured_along(columns) is hopeless

@@ -153,6 +153,10 @@ class AbsorbedCurvature(Uncached):
         """``Ê[x | z]' vectors`` at the nodes."""
         return self.smoother.apply(times(self.sums, vectors))
 
+    def by_node(self, vector: Tensor) -> Tensor:
+        """Return the sums of ``x'vector`` by node."""
+        return times(self.sums, vector)
+
     def from_nodes(self, values: Tensor) -> Tensor:
         """Return ``Σ_i values[node_i] x_i``."""
         return times(self.sums.T, values)

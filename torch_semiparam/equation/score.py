@@ -9,7 +9,6 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, Rows
@@ -192,10 +191,6 @@ class LinkEstimate:
     def is_scale_free(self) -> bool:
         """Whether ``gradient · coefficients`` is 0, so that any normalisation has the same root."""
         return self.equation.smoothing.orthogonal and isinstance(self.smoother, GuidedSmoother)
-
-    def moved(self, step: Tensor) -> LinkEstimate:
-        """The estimate from the same rows, after a ``step`` in the free coefficients."""
-        return estimate_link(self.rows, self.equation, self.coefficients + pad(step, (1, 0)))
 
     def narrowed(self, factor: float) -> LinkEstimate:
         """Return the estimate at the bandwidth over ``factor``, from the same sums."""

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_semiparam.core.host import beside, host, silent, weighted_products
 from torch_semiparam.core.linalg import inverse_of, solver_of
@@ -26,8 +25,9 @@ from torch_semiparam.equation.penalty import penalty_size
 from torch_semiparam.parametric.binned import fit_binned
 from torch_semiparam.parametric.families import PILOTS, Canonical, natural_bounds, usual_family
 from torch_semiparam.smoothing.scale import REACH, sample_spread
-from torch_semiparam.smoothing.table import KNOTS, POINTS
+from torch_semiparam.smoothing.table import KNOTS, POINTS, knot_points
 
+MOTIONS = 2  # the last entries of γ: a shift and a stretch of the index, both 0 at the estimate
 _FEWEST_ROWS = 8  # between two of the spline's knots, and behind the level at which the link ends
 # The knots' shares that follow the rows, the link's climb and the index itself. The second finds a
 # sharp rise, and the third keeps a long tail from being one straight piece.
@@ -68,6 +68,8 @@ class Binned:
 class Spline:
     """γ solves ``Σ s basis(z) (G(z) − y) + penalty · γ = 0``, whose bread is ``inverse``.
 
+    γ ends with `MOTIONS`, which only β moves (see `response`); every array is 0 there.
+
     Attributes:
         bias: the expected square of the error that the penalty causes in γ, if the truth is as
             rough as the penalty supposes. A band that adds it holds on average (Nychka, 1988).
@@ -100,16 +102,25 @@ class Spline:
         """G' at the link's knots."""
         return beside(np.gradient(host(self.fit), POINTS) / self.binned.scale, self.fit)
 
-    def response(self, moved: Tensor, typical: Tensor) -> Tensor:
-        """``dγ/dβ``, from ``moved = Σ s basis(z) G'(z) x'`` and a ``typical`` row x.
+    def response(self, moved: Tensor, motions: Tensor | None = None) -> Tensor:
+        """Return ``dγ/dβ``, from ``moved = Σ s basis(z) G'(z) x'``.
 
-        What shifts every row's index alike shifts the knots too, so the penalty does not resist it.
+        A change of β that only shifts or stretches the index carries the knots along, and leaves
+        every row's G as it was. No change of the spline's coefficients does exactly that, so each
+        column is split as ``x = a + c (z − location) + rest``, by least squares. The coefficients
+        respond to the rest, and a and c are the responses of γ's last two entries.
+
+        Args:
+            motions: ``(K, 2)``: ``moved`` for the columns 1 and ``z − location``. The split is exact
+                only if both come from the same sums. By default they come from the link's bins.
         """
-        weight, slope = self.binned.weight, self.slope
-        in_gamma = self.basis * self.family.mean(self.gamma @ self.basis)[1]
-        shift = index_shift(in_gamma, weight, slope)
-        resisted = shift - self.inverse @ (self.basis @ (weight * slope))
-        return -(self.inverse @ moved).addr_(resisted, typical)
+        if motions is None or motions.dim() == 1:
+            index = self.binned.scale * knot_points(self.fit)
+            weighted = self.basis * (self.binned.weight * self.slope)
+            motions = torch.stack([weighted.sum(1), weighted @ index], 1)
+        solved = self.inverse @ motions
+        shares = solver_of(motions.T @ solved)(solved.T @ moved)
+        return torch.cat([(solved @ shares - self.inverse @ moved)[:-MOTIONS], shares])
 
     @property
     @silent
@@ -122,17 +133,7 @@ class Spline:
         # The noise where the two differ, since it may vary along the index.
         noise = _squared_residuals(host(binned.squares), fit) @ gaps / max(cost, 1e-300)
         # Under a monotone link the cost is at most χ² in the parameters; 12 is its far tail.
-        return bool(cost <= (len(self.basis) + 12) * noise or cost <= 0.02 * signal)
-
-
-def index_shift(in_gamma: Tensor, weight: Tensor, slope: Tensor) -> Tensor:
-    """The change of γ that best mimics a unit shift of the index, by least squares on G'.
-
-    It keeps to the B-splines. Among the rows they all but span u, so with u it would be huge in a
-    direction that shows only in the link's slope and past the rows.
-    """
-    splines = in_gamma[1:] * weight
-    return pad(solver_of(splines @ in_gamma[1:].T)(splines @ slope), (1, 0))
+        return bool(cost <= (len(self.basis) - MOTIONS + 12) * noise or cost <= 0.02 * signal)
 
 
 def bin_rows(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> Binned:
@@ -207,6 +208,10 @@ def fit_spline(binned: Binned, family: str | None = None) -> Spline:
     dispersion = (inverse * meat).sum() / max(freedom, 1e-300)
     bias = dispersion * inverse @ penalty @ inverse
     basis[:, ~_NEAR] = 0
+    # Zeros for the motions.
+    embed = np.eye(len(gamma) + MOTIONS, len(gamma))
+    basis, gamma = np.concatenate([basis, np.zeros((MOTIONS, KNOTS))]), embed @ gamma
+    inverse, bias = (embed @ square @ embed.T for square in (inverse, bias))
     knots_, basis_, inverse_, *fitted = (
         beside(each, binned.rows) for each in (knots, basis, inverse, bias, gamma, fit, table)
     )

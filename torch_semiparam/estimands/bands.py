@@ -12,7 +12,7 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import MOST_COLUMNS
 from torch_semiparam.core.linalg import solver_of
 from torch_semiparam.core.sparse import sparse_rows
-from torch_semiparam.equation.spline import index_shift, link_basis, outer_limits, spline_basis
+from torch_semiparam.equation.spline import link_basis, outer_limits, spline_basis
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.link import Link
 from torch_semiparam.parametric.families import FAMILIES
@@ -35,6 +35,8 @@ class Linearised:
         rise: G' of the link that predicts.
         slope: G' before the link is made monotone, which the covariances describe; ``bend`` is G''.
         basis: ``∂G/∂γ``, of shape ``(K, KNOTS)``; ``slope_basis`` is ``∂G'/∂γ``.
+        has_motions: γ ends with a shift and a stretch of the index, as a spline's does since format
+            3. Then no estimate's gradient has a part along β, whose scale means nothing.
     """
 
     def __init__(self, head: MonotoneIndex) -> None:
@@ -42,6 +44,7 @@ class Linearised:
         self.link = link = head.link
         self.coefficients, self.centre = head.coefficients.detach(), head.centre
         self.points = link_points(link)
+        self.has_motions = bool(link.pilot) and len(link.gamma) > len(link.spline_knots) + 3
         if link.family == "spline":
             self._differentiate_spline()
         else:
@@ -65,7 +68,7 @@ class Linearised:
             basis, inside = link_basis(link.spline_knots), slice(None)
             family, limits = FAMILIES[link.pilot], outer_limits(*link.extremes.tolist())
             highest = family.latent(basis.new_tensor(min(limits[1], family.bounds[1])))
-            fit, density, _ = family.mean((link.gamma @ basis).clamp(max=highest))
+            fit, density, _ = family.mean((link.gamma[: len(basis)] @ basis).clamp(max=highest))
             self.basis = basis * density
 
         def derivative(values: Tensor) -> Tensor:
@@ -78,6 +81,27 @@ class Linearised:
         self.rise, self.slope_basis = derivative(link.table), derivative(self.basis)
         self.slope = derivative(fit)
         self.bend = derivative(self.slope)
+        if not self.has_motions:
+            return
+        # The slope jumps at the outer knots. They move with the outermost rows, so none crosses it.
+        ends = self.knot(link.location + link.scale * 2 * link.spline_knots[[0, -1]].sinh())
+        self.bend[(ends[:, None] + torch.arange(-1, 2)).clamp(0, KNOTS - 1)] = 0
+        away = self.points - link.location
+        self.basis = torch.cat([self.basis, -torch.stack([self.slope, self.slope * away])])
+        motions = -torch.stack([self.bend, self.slope + self.bend * away])
+        self.slope_basis = torch.cat([self.slope_basis, motions])
+
+    def gradients(self, in_beta: Tensor, in_gamma: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the gradients of some estimates, with the part in the stretch made exact.
+
+        Stretching the index and the link together changes nothing, and that gives the part. Summed
+        over bins it is off by a trace, which a weak normalised covariate would magnify.
+        """
+        if not self.has_motions:
+            return in_beta, in_gamma
+        away = self.centre @ self.coefficients[: len(self.centre)] - self.link.location
+        stretch = away * in_gamma[:, -2] - in_beta @ self.coefficients
+        return in_beta, torch.cat([in_gamma[:, :-1], stretch[:, None]], 1)
 
     def knot(self, index: Tensor) -> Tensor:
         return nearest_knot(index, float(self.link.location), float(self.link.scale))
@@ -90,8 +114,9 @@ class Bands:
     """Pointwise intervals by the delta method, for a model that has a covariance.
 
     The covariances measure the index from the baseline levels, so an error in a rare baseline
-    shifts the whole index, and γ shifts the link back as nearly as a spline can. For the two to
-    cancel, the typical row's index is carried beside γ, with the spline's version of G'.
+    shifts the whole index, and γ shifts the link back. A link without motions does so only as
+    nearly as a spline can. For the two to cancel, the typical row's index is carried beside γ,
+    with the spline's version of G'.
     """
 
     def __init__(self, model: Linearised) -> None:
@@ -101,12 +126,12 @@ class Bands:
         # The dummies at which the link is best known: about their shares among the rows.
         self.typical = self._best_known() if joint.typical is None else joint.typical
         if self.link.family == "spline":
-            if self.link.pilot is None:
-                weighted = model.basis * self.link.mass
-                shift = solver_of(weighted @ model.basis.T)(weighted @ model.slope)
-            else:
-                shift = index_shift(model.basis, self.link.mass, model.slope)
-            nearest = shift @ model.basis
+            nearest = model.slope
+            if not model.has_motions:
+                # Among the rows the B-splines all but span u, so a pilot's line is left out.
+                splines = model.basis[bool(self.link.pilot) :]
+                weighted = splines * self.link.mass
+                nearest = solver_of(weighted @ splines.T)(weighted @ model.slope) @ splines
             self.basis = torch.cat([model.basis, (nearest - model.slope)[None]]).T
 
     @cached_property
@@ -199,7 +224,10 @@ class Bands:
         link = self.link
         if link.family == "spline":
             knot = self.model.knot(index)
-            return self.model.slope[knot], self.basis[knot]
+            slope, basis = self.model.slope[knot], self.basis[knot]
+            if self.model.has_motions:  # at the row's own index, where the stretch cancels exactly
+                basis[:, -2] = slope * (link.location - index)
+            return slope, basis
         ones = torch.ones_like(index)
         basis = torch.stack([ones, link.standardise(index), 0 * ones], 1)
         return ones * link.gamma[1] / link.scale, basis

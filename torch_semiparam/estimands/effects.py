@@ -266,7 +266,8 @@ class RowWise:
         mean, in_beta = self.in_beta.new_tensor([self.sum]) / total, self.in_beta / total
         factors = self.error.factors(mean, in_beta, total)[None] if self.error else _NO_RESIDUALS
         in_terms = self.rows.in_terms(mean, torch.ones_like(mean)[None])
-        return Effects(mean, in_terms, in_beta[None], self.in_gamma[None] / total, factors)
+        gradients = self.model.gradients(in_beta[None], self.in_gamma[None] / total)
+        return Effects(mean, in_terms, *gradients, factors)
 
 
 class Slopes:
@@ -304,7 +305,8 @@ class Slopes:
             rows.in_terms(own * mean, own[:, None]),
             _NO_RESIDUALS.expand(len(own), 3, 0),
         )
-        return Effects(own * mean, in_terms, in_beta, own[:, None] * in_gamma, none)
+        gradients = self.curve.model.gradients(in_beta, own[:, None] * in_gamma)
+        return Effects(own * mean, in_terms, *gradients, none)
 
 
 class Shifts:
@@ -372,7 +374,8 @@ class Shifts:
             in_beta[0, self.columns] = (slope * (self.values - centre)).diff()
         in_gamma = curve.level_in_gamma(index, rows.share)
         in_terms, none = rows.in_terms(value, self.mix), _NO_RESIDUALS.expand(len(value), 3, 0)
-        return Effects(value, in_terms, in_beta, in_gamma[1:] - in_gamma[0], none)
+        gradients = curve.model.gradients(in_beta, in_gamma[1:] - in_gamma[0])
+        return Effects(value, in_terms, *gradients, none)
 
 
 def _principal_axes(changes: Tensor, mass: Tensor) -> Tensor:

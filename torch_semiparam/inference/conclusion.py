@@ -141,8 +141,7 @@ def _conclude(
         bread = Bread.of(estimate, spline)
         few = FewRows.of(bread)
         if variance is not None:
-            measured = bread if variance.from_subsamples else bread.measured_along(few.dense)
-            errors = index_errors(measured, equation, variance)
+            errors = index_errors(bread, equation, variance)
         distance, strength = bread.distance(), bread.normaliser_strength()
         unidentified, notes = bread.unidentified, diagnostics.of_the_coefficients(bread, names)
     degrees = Degrees() if variance is None else errors.degrees

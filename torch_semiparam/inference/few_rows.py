@@ -66,11 +66,6 @@ class FewRows:
             telling, _in_variance(estimate, inverse, means, stride) < _FEWEST_VARYING, telling[:0]
         )
 
-    @property
-    def dense(self) -> Tensor:
-        """The positions, among the free coefficients, of the dense columns that are in doubt."""
-        return (self.telling[1:] | self.varying).nonzero()[:, 0]
-
 
 def _in_curvature(estimate: LinkEstimate, slope: Tensor) -> Tensor:
     """The effective rows in ``Σ w G' x²``."""

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -22,8 +21,6 @@ from torch_semiparam.smoothing.table import interpolate
 # The normalised column's spread, in scales of the index, below which the other coefficients have
 # run away and the covariance is rounding error.
 _VANISHED = 1e-5
-_MOST_MEASURED = 16  # coefficients, each of which costs the score on all rows twice
-_MOST_RATIO = 4.0  # of the score's differences to Λ's, either way; more is the score's roughness
 
 
 def spline_slope(estimate: LinkEstimate, spline: Spline) -> Tensor:
@@ -79,36 +76,6 @@ class Bread:
         inverse = inverse_of(curvature) if factor is None else invert(*factor)
         inverse = inverse.masked_fill_(unidentified, 0)
         return cls(estimate, spline, slope, moments, inverse, unidentified)
-
-    def measured_along(self, columns: Tensor) -> Bread:
-        """With Λ replaced, where these free coefficients move, by the score's own differences.
-
-        ``mean w G' x̃ x̃'`` is the score's derivative only where the model holds, and only for a
-        small move. Where a handful of rows decide a coefficient it can be off by half. So the score
-        is taken one standard error to either side, along the directions U in which those
-        coefficients' errors lie. With D its differences and ``A = Λ⁻¹ D``, the update of Broyden
-        (1965) is ``Λ⁻¹ − (A − U) A_c⁻¹ (Λ⁻¹)_c``, where c picks the rows of ``columns``.
-        """
-        if not 0 < len(columns) <= _MOST_MEASURED:
-            return self
-        estimate, covariance = self.estimate, self.unclustered[:, columns]
-        errors = covariance[columns].diagonal().sqrt()
-        try:
-            sizes, axes = torch.linalg.eigh(covariance[columns] / errors / errors[:, None])
-            moves = covariance / errors @ (axes * sizes.rsqrt()) @ axes.T
-            ahead, behind = (
-                torch.stack([estimate.moved(move).score() for move in side.T], 1)
-                for side in (moves, -moves)
-            )
-            implied = self.inverse @ (ahead - behind) / 2
-            ratio = torch.linalg.solve(moves[columns], implied[columns])
-            ratios = torch.linalg.eigvalsh((ratio + ratio.T) / 2)
-        except (ArithmeticError, torch.linalg.LinAlgError):
-            return self
-        if not (ratios.log().abs() < math.log(_MOST_RATIO)).all():
-            return self
-        change = (implied - moves) @ torch.linalg.solve(implied[columns], self.inverse[columns])
-        return replace(self, inverse=self.inverse - change)
 
     @property
     def correction(self) -> float:
