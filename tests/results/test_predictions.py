@@ -34,9 +34,9 @@ def test_spline_intervals_match_the_delta_method_by_autograd(fit, people):
 
     def mean(beta, gamma):
         index = head.index(x).detach() + (x - head.centre)[:, 1:] @ (beta - head.beta.detach())
-        return interpolate(
-            (gamma @ link_basis(link.spline_knots)).sigmoid(), link.standardise(index)
-        )
+        own, shift, stretch = gamma[:-2], *gamma[-2:]
+        index = index - shift - stretch * (index - link.location)
+        return interpolate((own @ link_basis(link.spline_knots)).sigmoid(), link.standardise(index))
 
     a, b = torch.autograd.functional.jacobian(mean, (head.beta.detach(), link.gamma))
     variance = a @ head.covariance @ a.T + b @ link.covariance @ b.T

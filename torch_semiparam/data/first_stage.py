@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from scipy import special
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -34,6 +35,9 @@ WEAK_F = 10.0
 # The share of a column's sum of squares that must be its own. Looser than among the regressors,
 # since fixed effects may have been taken out by iteration.
 _OWN_SHARE = 1e-9
+# A first stage counts as curved at this level, which makes a false alarm rare, and if the curve
+# holds this share of the residual's variance: on a large table any trace would be significant.
+_CURVED_LEVEL, _CURVED_SHARE = 0.001, 0.001
 
 
 def add_residuals(
@@ -81,6 +85,7 @@ def add_residuals(
     stage = _Stage(rows, partial, gram, mix, chosen, spare)
     facts = [stage.facts(e, name, [instruments[j] for j in kept]) for e, name in enumerate(names)]
     report.warnings.extend(warning for own in facts for warning in _weak(own))
+    report.warnings.extend(w for e, name in enumerate(names) for w in stage.curvature(e, name))
 
     encoding = replace(encoding, first_stage=partial.coefficients(mix, encoding))
 
@@ -218,6 +223,54 @@ class _Stage:
             "conditional_f": self._conditional(e),
             "degrees_of_freedom": [m, self.spare],
         }
+
+    def curvature(self, e: int, name: str) -> list[str]:
+        """Return a warning if powers of the fitted values explain the residual (Ramsey, 1969).
+
+        The powers are those of the instruments' part, and of the whole fit unless its levels are
+        so many that it holds each row's own noise. The test is robust, and errs on the safe side.
+        """
+        rows, whole = self.rows, self.rows.probe.x.levels**2 <= self.rows.count
+
+        def parts(block: Batch) -> Tensor:
+            left = self.partial(block)
+            residual = left @ self.mix[:, e]
+            fits = [left[:, e] - residual, self.partial.targets(block)[:, e] - residual]
+            return torch.stack([residual, *fits[: 1 + whole]], 1)
+
+        probed = rows.group.concatenate(parts(rows.probe))[:, 1:]
+        centre, scale = probed.mean(0), probed.std(0).clamp(min=1e-150)
+
+        def columns(block: Batch) -> Tensor:
+            """Return the residual, 1, the fits, and last their bounded squares and cubes."""
+            own = parts(block)
+            fits = (own[:, 1:] - centre) / scale
+            bounded = (fits / 3).tanh()
+            return torch.cat([pad(own[:, :1], (0, 1), value=1.0), fits, bounded**2, bounded**3], 1)
+
+        gram = rows.total(lambda block: (own := columns(block)).T * block.row_weights() @ own)
+        lines = 2 + len(centre)
+        # The combinations of the powers that the lines, and each other, do not span.
+        on_lines = torch.linalg.pinv(gram[1:lines, 1:lines], 1e-10, True) @ gram[1:lines, lines:]
+        novel = torch.cat([-on_lines, torch.eye(len(gram) - lines).to(gram)])
+        sizes, axes = torch.linalg.eigh(novel.T @ gram[1:, 1:] @ novel)
+        novel = novel @ (axes * sizes.rsqrt())[:, sizes > 1e-6 * gram[1, 1]]
+        score = gram[0, 1:] @ novel
+        if not (share := float(score @ score / gram[0, 0])) > _CURVED_SHARE:
+            return []
+
+        def scores(block: Batch) -> Tensor:
+            own = columns(block)
+            return own[:, 1:] @ novel * block.weighted(own[:, 0])[:, None]
+
+        statistic = score @ torch.linalg.pinv(variance_of_sum(rows, scores), hermitian=True) @ score
+        if not special.chdtrc(len(score), float(statistic)) < _CURVED_LEVEL:
+            return []
+        return [
+            f"the first stage of {name!r} is curved: powers of its fitted values explain "
+            f"{share:.1%} of what it leaves, so its residual is no valid control and the estimates "
+            "may be biased; add squares or splines of the instruments, or of the covariates"
+        ]
 
     def _f(self, combination: Tensor) -> float:
         """What the instruments explain of a combination of the ẽ, over the variance left."""

@@ -111,8 +111,8 @@ class Spline:
         respond to the rest, and a and c are the responses of γ's last two entries.
 
         Args:
-            motions: ``(K, 2)``: ``moved`` for the columns 1 and ``z − location``. The split is exact
-                only if both come from the same sums. By default they come from the link's bins.
+            motions: ``(K, 2)``: ``moved`` for the columns 1 and ``z − location``. The split is
+                exact only if both come from the same sums. By default these are the link's bins.
         """
         if motions is None or motions.dim() == 1:
             index = self.binned.scale * knot_points(self.fit)

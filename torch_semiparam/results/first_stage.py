@@ -11,8 +11,9 @@ import pandas as pd
 from torch_semiparam.errors import DataError
 from torch_semiparam.results.estimates import Caption, Estimates, with_intervals
 from torch_semiparam.results.fitted import Fitted
-from torch_semiparam.results.hypotheses import HypothesisTest, wald_test
+from torch_semiparam.results.hypotheses import HypothesisTest, overidentification_test, wald_test
 from torch_semiparam.results.labels import tidy
+from torch_semiparam.results.training_data import Snapshot
 
 
 class FirstStage:
@@ -24,8 +25,9 @@ class FirstStage:
         conditional_f: Sanderson and Windmeijer's, which allows for the other endogenous columns.
     """
 
-    def __init__(self, fit: Fitted) -> None:
+    def __init__(self, fit: Fitted, snapshot: Snapshot | None = None) -> None:
         assert fit.report is not None
+        self._snapshot = snapshot
         self._fit, self._stages = fit, fit.report.first_stage
         self.f, self.robust_f, self.conditional_f = (
             pd.Series({own["endogenous"]: own[key] for own in self._stages}, name=key, dtype=float)
@@ -54,6 +56,17 @@ class FirstStage:
         test = wald_test(self._fit, [own["residual"] for own in self._stages])
         verb = "is" if len(self._stages) == 1 else "are"
         return replace(test, null=f"{' and '.join(self.f.index)} {verb} exogenous")
+
+    def overidentification_test(self, *, data: Any = None) -> HypothesisTest:
+        """Test that the instruments agree, where they outnumber the endogenous columns.
+
+        A rejection means that some instrument affects the outcome directly, or that the first
+        stage is wrong. Instruments that are all invalid in the same way pass.
+
+        Args:
+            data: the training rows, for a result that does not hold them.
+        """
+        return overidentification_test(self._fit, self._snapshot, data)
 
     def summary(self, alpha: float = 0.05) -> Estimates:
         """The columns ``coef``, ``std_error``, ``z``, ``pvalue``, ``lower`` and ``upper``."""
@@ -89,5 +102,5 @@ class FirstStage:
         return f"{stage['endogenous']}: " * several + ", ".join(parts)
 
 
-def first_stage(fit: Fitted) -> FirstStage | None:
-    return FirstStage(fit) if fit.report and fit.report.first_stage else None
+def first_stage(fit: Fitted, snapshot: Snapshot | None = None) -> FirstStage | None:
+    return FirstStage(fit, snapshot) if fit.report and fit.report.first_stage else None

@@ -1,15 +1,19 @@
-"""Wald tests, and the test of a parametric link."""
+"""Wald tests, and tests of the model: of a parametric link, the index, and the instruments."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
+from torch_semiparam.core.rows import Rows
 from torch_semiparam.errors import DataError, listing
+from torch_semiparam.inference import added_columns as added
 from torch_semiparam.inference.specification import score_test
 from torch_semiparam.parametric.families import FAMILIES
+from torch_semiparam.results.bootstrap import _as_fitted as as_fitted
 from torch_semiparam.results.constraints import parse_constraints
 from torch_semiparam.results.fitted import NESTED, Fitted
 from torch_semiparam.results.samples import training_table
@@ -31,6 +35,56 @@ def specification_test(
     shape = {"poisson": "exponential (Poisson)", "ols": "linear"}.get(family, family)
     with training_table(fit, snapshot, data, "specification_test") as table:
         return HypothesisTest(f"the link is {shape}", *score_test(table.rows, family))
+
+
+def index_test(fit: Fitted, snapshot: Snapshot | None, data: Any) -> HypothesisTest:
+    """Test that the mean depends on the covariates through one index, whatever the link."""
+    if fit.record.method in FAMILIES:
+        raise DataError(
+            f"index_test leaves the link free, so it needs a fit that does too, not "
+            f"method={fit.record.method!r}; specification_test() tests that model's link"
+        )
+
+    def columns(rows: Rows) -> added.Columns:
+        return added.index_departures(rows, fit.head.coefficients.detach())
+
+    null = "the mean depends on a single index"
+    return _added_test(null, fit, snapshot, data, "index_test", columns)
+
+
+def overidentification_test(fit: Fitted, snapshot: Snapshot | None, data: Any) -> HypothesisTest:
+    """Test that the instruments have no part in the index, given the first stage's residuals."""
+    assert fit.report is not None
+    slopes = torch.tensor([own["coefficients"] for own in fit.report.first_stage]).double()
+    if slopes.shape[1] == len(slopes):
+        raise DataError(
+            "the model is exactly identified, so its instruments cannot be tested; that takes more "
+            "instruments than endogenous columns"
+        )
+    null, columns = "the instruments are all valid", added.spare_instruments(slopes)
+    return _added_test(null, fit, snapshot, data, "overidentification_test", lambda _: columns)
+
+
+def _added_test(
+    null: str,
+    fit: Fitted,
+    snapshot: Snapshot | None,
+    data: Any,
+    method: str,
+    columns: Callable[[Rows], added.Columns],
+) -> HypothesisTest:
+    """Test that the ``columns`` which are made from the training rows add nothing to the fit."""
+    if fit.record.failure is not None:
+        raise DataError(f"there is no estimate to test: the run {fit.record.failure}")
+    with training_table(fit, snapshot, data, method) as table:
+        rows, family = as_fitted(fit, table), fit.record.method
+        if family in FAMILIES:
+            found = added.added_to_glm(rows, family, fit.head.centre, columns(rows))
+        else:
+            found = added.added_to_index(rows, fit.head, columns(rows))
+    if not len(found.values):
+        raise DataError(f"the index takes too few distinct values for {method}")
+    return joint_test(null, found.values.numpy(), found.covariance.numpy(), found.df)
 
 
 def wald_test(

@@ -29,7 +29,12 @@ from torch_semiparam.results.estimates import Estimates
 from torch_semiparam.results.expressions import exponentials, hypothesis
 from torch_semiparam.results.first_stage import FirstStage, first_stage
 from torch_semiparam.results.fitted import PARTIAL, Fitted
-from torch_semiparam.results.hypotheses import HypothesisTest, specification_test, wald_test
+from torch_semiparam.results.hypotheses import (
+    HypothesisTest,
+    index_test,
+    specification_test,
+    wald_test,
+)
 from torch_semiparam.results.labels import for_print
 from torch_semiparam.results.maketables import MakeTables
 from torch_semiparam.results.samples import Sample, training_table
@@ -169,8 +174,8 @@ class Result(MakeTables):
 
     @property
     def first_stage(self) -> FirstStage | None:
-        """With instruments: their ``params``, ``f`` and the test of ``exogeneity``."""
-        return first_stage(self._fit)
+        """With instruments: their ``params``, ``f``, and tests of exogeneity and validity."""
+        return first_stage(self._fit, self._training)
 
     def conf_int(
         self, alpha: float = 0.05, method: Literal["wald", "fieller"] = "wald", *, data: Any = None
@@ -385,12 +390,26 @@ class Result(MakeTables):
     ) -> HypothesisTest:
         """Test whether the link is that of a parametric model.
 
+        A rejection is no support for this model, since a second index causes one too; `index_test`
+        tells the two apart.
+
         Args:
             against: by default logit for an event or a share, Poisson for a count, and otherwise
                 the model that the fit started from.
             data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
         """
         return specification_test(self._fit, self._training, against, data)
+
+    def index_test(self, *, data: Any = None) -> HypothesisTest:
+        """Test whether the mean depends on the covariates through a single index, under any link.
+
+        It has power against a second index, a missing square or interaction, and a latent error
+        whose spread depends on the covariates. Any of those can bias ratios and effects.
+
+        Args:
+            data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
+        """
+        return index_test(self._fit, self._training, data)
 
     def bootstrap(
         self,
