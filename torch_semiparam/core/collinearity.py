@@ -9,7 +9,7 @@ _SINGULAR = 1e-10  # an eigenvalue of the correlations; float32's rounding leave
 
 
 def collinear_columns(rows: Rows) -> list[int]:
-    """The columns of which some combination is constant, as all dummies of one variable are.
+    """Return the dense columns of which some combination is constant.
 
     A column that is constant alone is left out: the fit reports it as not identified.
     """

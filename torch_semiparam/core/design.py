@@ -36,7 +36,7 @@ class Design:
     def of_terms(
         cls, dense: Tensor, terms: Sequence[tuple[Tensor, Tensor | None]], levels: int
     ) -> Design:
-        """From each term's codes, and its values or None for ones."""
+        """Build a design from each term's codes and values, where None stands for ones."""
         codes, values = torch.stack([codes for codes, _ in terms]).T, None
         if any(own is not None for _, own in terms):
             ones = dense.new_ones(()).expand(len(dense))
@@ -59,7 +59,7 @@ class Design:
         return self.dense.shape[1] + self.levels
 
     def to(self, device: torch.device | str | None = None) -> Design:
-        """The same rows on ``device``, as float64 and int64; no copy where they already are."""
+        """Move the rows to ``device`` as float64 and int64, copying only if needed."""
         return Design(
             self.dense.to(device, torch.float64),
             None if self.codes is None else self.codes.to(device, torch.int64),
@@ -68,16 +68,16 @@ class Design:
         )
 
     def shifted(self, centre: Tensor) -> Design:
-        """The same rows with ``centre``, of shape ``(d,)``, taken from the dense columns."""
+        """Subtract ``centre``, of shape ``(d,)``, from the dense columns."""
         return Design(self.dense - centre, self.codes, self.values, self.levels)
 
     def squared(self) -> Design:
-        """Each entry squared."""
+        """Square each entry."""
         values = None if self.values is None else self.values.square()
         return Design(self.dense.square(), self.codes, values, self.levels)
 
     def matvec(self, coefficients: Tensor) -> Tensor:
-        """``X @ β``, of shape ``(n,)``."""
+        """Compute ``X @ β``, of shape ``(n,)``."""
         if loops := fused.loops_over(self, coefficients):
             index, padded = coefficients.new_empty(len(self)), pad(coefficients, (0, 1))
             fused.over_rows(loops.matvec, [*fused.arrays(self), index.numpy()], [padded.numpy()])
@@ -92,7 +92,7 @@ class Design:
         return index
 
     def rmatvec(self, residual: Tensor) -> Tensor:
-        """``Xᵀ r``, of shape ``(width,)``."""
+        """Compute ``Xᵀ r``, of shape ``(width,)``."""
         if loops := fused.loops_over(self, residual):
             by_row = [*fused.arrays(self), fused.vector(residual)]
             return fused.over_rows(loops.rmatvec, by_row, [], (self.width + 1,))[0][:-1]
@@ -145,8 +145,10 @@ class Design:
             flat.scatter_add_(0, torch.add(group, codes, alpha=along), product)
 
     def powers(self, centre: Tensor, reach: Tensor) -> Tensor:
-        """``(3, d)``: by dense column, the cells further than ``reach`` from ``centre``, and the
-        sums of the distances' squares and fourth powers, with the distances cut at ``reach``.
+        """Measure each dense column's tails, as three sums of shape ``(3, d)``.
+
+        They are the cells further than ``reach`` from ``centre``, and the squares and fourth powers
+        of the distances, cut at ``reach``.
         """
         if loops := fused.loops_over(self):
             shared = fused.vector(centre), fused.vector(reach)
@@ -156,7 +158,7 @@ class Design:
         return torch.stack([beyond, squares.sum(0), squares.square_().sum(0)])
 
     def terms(self) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """Each term's codes and values."""
+        """Yield each term's codes and values."""
         if self.codes is not None:
             for term in range(self.codes.shape[1]):
                 values = None if self.values is None else self.values[:, term]
@@ -164,7 +166,7 @@ class Design:
 
 
 def _cross_products(left: Tensor, right: Tensor) -> Tensor:
-    """``leftᵀ right``. BLAS is several times slower on one tall product than on many short ones."""
+    """Compute ``leftᵀ right`` in short strips, on which BLAS is several times faster."""
     whole = len(left) // _STRIP * _STRIP
     if whole == 0 or left.shape[1] > 64:
         return left.T @ right
@@ -173,13 +175,13 @@ def _cross_products(left: Tensor, right: Tensor) -> Tensor:
 
 
 def finish_gram(sums: Tensor) -> Tensor:
-    """The symmetric ``(width, width)`` matrix from what `Design.add_gram` added up."""
+    """Turn the sums of `Design.add_gram` into the symmetric ``(width, width)`` matrix."""
     upper = sums[:-1, :-1].triu()
     return upper + upper.triu(1).T
 
 
 def select_rows(tensor: Tensor, rows: slice | Tensor) -> Tensor:
-    """``tensor[rows]`` for a slice, a mask or positions, keeping a column-major layout."""
+    """Select rows by a slice, a mask or positions, keeping a column-major layout."""
     if isinstance(rows, slice):
         return tensor[rows]
     rows = rows.to(tensor.device)

@@ -9,7 +9,7 @@ from torch_semiparam.core.rows import MemoryRows, Rows
 
 
 def positions(rows: Rows, size: int, key: tuple[int, ...]) -> Tensor:
-    """This shard's share of ``size`` draws with replacement from the whole table."""
+    """Draw this shard's share of ``size`` row numbers, with replacement."""
     digest = hashlib.blake2b(repr((*map(int, key), rows.group.rank)).encode(), digest_size=7)
     generator = torch.Generator().manual_seed(int.from_bytes(digest.digest()))
     share = max(1, round(size * len(rows) / rows.count))

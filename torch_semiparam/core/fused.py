@@ -39,12 +39,12 @@ class Columns(Protocol):
 
 
 def loops_for(count: int, like: Tensor) -> Any:
-    """The module `loops`, if it suits a table of ``count`` rows that are held ``like`` this."""
+    """Return the module `loops` if it suits ``count`` rows held ``like`` this, or else None."""
     return _loops() if count >= FEWEST_ROWS and is_plain(like) else None
 
 
 def loops_over(x: Columns, *others: Tensor, count: int | None = None) -> Any:
-    """The module `loops`, if it suits these rows and the tensors that go with them.
+    """Return the module `loops` if it suits these rows and tensors, or else None.
 
     Args:
         count: the number of rows, if ``x`` is only a sample of them.
@@ -59,7 +59,7 @@ def loops_over(x: Columns, *others: Tensor, count: int | None = None) -> Any:
 
 
 def needs_no_torch_threads(x: Columns, count: int) -> bool:
-    """Whether ``count`` rows like these leave torch no product large enough to share."""
+    """Return whether ``count`` such rows give torch no product worth several threads."""
     if not x.dense.is_cpu:
         return False
     return x.width <= 2 * NARROW or (x.width <= MOST_DENSE and bool(loops_over(x, count=count)))
@@ -108,12 +108,12 @@ def over_rows(
 
 
 def arrays(x: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Views of its dense columns, codes and values, with no columns for what it lacks."""
+    """Return NumPy views of the dense columns, codes and values; absent ones have no columns."""
     dense = x.dense.numpy()
     codes = np.empty((len(dense), 0), np.int64) if x.codes is None else x.codes.numpy()
     return dense, codes, dense[:, :0] if x.values is None else x.values.numpy()
 
 
 def vector(values: Tensor | None) -> np.ndarray:
-    """A contiguous array; an empty one for None."""
+    """Return ``values`` as a contiguous array, which is empty for None."""
     return np.empty(0) if values is None else values.contiguous().numpy()

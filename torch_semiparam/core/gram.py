@@ -40,7 +40,7 @@ _MOST_BORDER = 600  # levels of small sets that are solved for directly, with th
 
 
 def absorbs(rows: Rows) -> bool:
-    """Whether these rows have so many levels that no full matrix should be formed."""
+    """Return whether these rows have so many levels that no full matrix should be formed."""
     levels, cluster = rows.probe.x.levels, rows.probe.cluster
     two_way = cluster is not None and cluster.shape[1] == 3
     return levels > MOST_DENSE_LEVELS or (two_way and levels > _MOST_TWO_WAY_LEVELS)
@@ -51,22 +51,22 @@ class Gram(ABC):
 
     @abstractmethod
     def solve(self, right: Tensor, tolerance: float = 1e-10) -> Tensor:
-        """``G⁻¹ right``, to that relative ``tolerance`` where the solver is iterative."""
+        """Compute ``G⁻¹ right``, to a relative ``tolerance`` where the solver is iterative."""
 
     @abstractmethod
     def apply(self, vectors: Tensor) -> Tensor:
-        """``G @ vectors``."""
+        """Compute ``G @ vectors``."""
 
     @abstractmethod
     def diagonal(self) -> Tensor: ...
 
     @abstractmethod
     def inverse_diagonal(self) -> Tensor:
-        """The diagonal of ``G⁻¹``; for an absorbed level only a lower bound."""
+        """Return the diagonal of ``G⁻¹``; for an absorbed level only a lower bound."""
 
     @abstractmethod
     def matrix(self) -> Tensor:
-        """In full, which takes memory for ``size²`` numbers."""
+        """Return the full matrix, which takes memory for ``size²`` numbers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ class AbsorbedGram(Uncached, Gram):
         return Schur(self.blocks)
 
     def inward(self, right: Tensor) -> Tensor:
-        """Sums over the rows, by column of ``[X, E]``, in the order of the blocks."""
+        """Reorder a right-hand side as the blocks are, and fill in each baseline's entry."""
         total, parts = right[-self.extra :].sum(0, keepdim=True), []
         for start, stop, effect in self.sets:
             own = right[start:stop]
@@ -135,7 +135,7 @@ class AbsorbedGram(Uncached, Gram):
         return torch.cat([*parts, right[self.border]])
 
     def outward(self, inner: Tensor) -> Tensor:
-        """Coefficients in the order of the blocks, as those that give the same index."""
+        """Turn a solution in the blocks' order into coefficients with baselines of 0."""
         out, done = inner.new_empty(self.size, *inner.shape[1:]), 0
         out[self.border] = inner[len(inner) - len(self.border) :]
         for start, stop, effect in self.sets:
@@ -160,7 +160,7 @@ class AbsorbedGram(Uncached, Gram):
         return self.outward(self.schur.solve(inner, tolerance)).reshape(right.shape).to(right)
 
     def apply(self, vectors: Tensor) -> Tensor:
-        """``G @ vectors``, with the solver's ridge."""
+        """Compute ``G @ vectors``, with the solver's ridge."""
         inner = vectors.new_zeros(self.size + len(self.sets), vectors.shape[1])
         product = self.blocks.apply(inner.index_copy_(0, self.places, vectors))
         return product.index_select(0, self.places).addcmul_(vectors, self._ridge)
@@ -197,11 +197,11 @@ class GramSum(ABC):
 
     @abstractmethod
     def total(self, group: Group, divisor: float = 1.0) -> Gram:
-        """The sum over all processes."""
+        """Add up all processes' sums, and divide by ``divisor``."""
 
 
 def gram_sum(rows: Rows) -> GramSum:
-    """An empty sum for ``[X, 1]``, of the kind that suits these rows."""
+    """Return an empty sum for ``[X, 1]``, of the kind that suits these rows."""
     return AbsorbedSum(rows) if absorbs(rows) else DenseSum(rows)
 
 
@@ -222,7 +222,7 @@ class DenseSum(GramSum):
 
 
 def sets_to_absorb(sets: Sequence[LevelSet], count: int) -> list[LevelSet]:
-    """The largest set of levels, and those that are too large to be crossed with it in full."""
+    """Choose the largest set of levels, and those too large to cross with it in full."""
     largest, *others = sorted(sets, key=lambda own: (-own.size, not own.effect))
     room = min(_MOST_BORDER, max(2 * count, 1 << 20) // largest.size)
     sizes = accumulate(own.size for own in reversed(others))
@@ -230,7 +230,7 @@ def sets_to_absorb(sets: Sequence[LevelSet], count: int) -> list[LevelSet]:
 
 
 class AbsorbedSum(GramSum):
-    """For ``[X, E]``, where E has ``extra`` coded columns, or is the constant."""
+    """Adds up an `AbsorbedGram` of ``[X, E]``; E is ``extra`` coded columns, or the constant."""
 
     def __init__(self, rows: Rows, extra: int = 1, sets: Sequence[LevelSet] = ()) -> None:
         x, self._extra = rows.probe.x, extra
@@ -324,7 +324,7 @@ def _joined(blocks: list[list[Any]], empty: tuple[int, int]) -> Any:
 
 
 def bordered_sums(x: Design, values: Tensor) -> Tensor:
-    """``values @ [X, 1]``, for ``values`` of shape ``(q, n)``."""
+    """Compute ``values @ [X, 1]``, for ``values`` of shape ``(q, n)``."""
     return torch.stack([torch.cat([x.rmatvec(row), row.sum()[None]]) for row in values])
 
 
@@ -334,7 +334,7 @@ def project(
     weight: Callable[[Batch], Tensor],
     values: Callable[[Batch], Tensor],
 ) -> Tensor:
-    """Weighted least squares on ``[X − centre, 1]``, with any number of levels, in one pass.
+    """Regress several columns on ``[X − centre, 1]`` by weighted least squares, in one pass.
 
     Args:
         weight: of a block's rows, ``(n,)``.

@@ -16,15 +16,15 @@ class Group:
     size = 1
 
     def total(self, local: Tensor) -> Tensor:
-        """The sum of ``local`` over the ranks."""
+        """Sum ``local`` over the ranks."""
         return local
 
     def gather(self, local: T) -> list[T]:
-        """Every rank's picklable ``local``, in the order of the ranks."""
+        """Collect every rank's picklable ``local``, in the order of the ranks."""
         return [local]
 
     def concatenate(self, local: Tensor) -> Tensor:
-        """Every rank's ``local``, joined along the first axis."""
+        """Join every rank's ``local`` along the first axis."""
         return local if self.size == 1 else torch.cat(self.gather(local.cpu())).to(local.device)
 
 
@@ -51,6 +51,6 @@ ALONE = Group()
 
 
 def current_group() -> Group:
-    """The default process group where there is one; ranks left apart would drift silently."""
+    """Return torch's default process group if it has several ranks, or else `ALONE`."""
     several = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
     return DistributedGroup() if several else ALONE

@@ -21,19 +21,19 @@ silent = np.errstate(all="ignore")
 
 
 def host(tensor: Tensor) -> np.ndarray:
-    """A view where it is on the CPU, and otherwise a copy."""
+    """Return a tensor as a NumPy array: a view if it is on the CPU, and otherwise a copy."""
     return (
         tensor.numpy() if tensor.is_cpu and not tensor.requires_grad else tensor.numpy(force=True)
     )
 
 
 def beside(array: np.ndarray, other: Tensor) -> Tensor:
-    """``array`` as a tensor on the device of ``other``."""
+    """Copy ``array`` to a tensor on the device of ``other``."""
     return aligned(array) if other.is_cpu else torch.from_numpy(array).to(other.device)
 
 
 def aligned(array: np.ndarray) -> Tensor:
-    """A copy that starts on a line of the cache, since BLAS's rounding can depend on that."""
+    """Copy an array to a tensor that starts on a cache line, so that BLAS rounds alike."""
     return torch.from_numpy(array).clone()
 
 
@@ -42,7 +42,7 @@ def library(array: Array) -> Any:
 
 
 def weighted_products(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """``columns diag(weight) columnsᵀ``, for ``columns`` of shape ``(K, n)``."""
+    """Compute ``columns diag(weight) columnsᵀ``, for ``columns`` of shape ``(K, n)``."""
     (size, count), weighted = columns.shape, columns * weight
     strip = max(1, SMALL_PRODUCT // size**2)
     if count <= strip:
@@ -55,7 +55,7 @@ def weighted_products(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether it is memory on the CPU, and nothing is recording what is done to it."""
+    """Return whether a tensor is on the CPU, with no autograd or compiler tracing it."""
     traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
     dual = torch.autograd.forward_ad._current_level >= 0
     return tensor.is_cpu and not (tensor.requires_grad or traced or dual)

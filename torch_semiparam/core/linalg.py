@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def definite_factor(matrix: Tensor, ridge: float = 0.0) -> tuple[Tensor, Tensor] | None:
-    """The Cholesky factor after scaling to a unit diagonal, and the scales, if there is one."""
+    """Scale to a unit diagonal; return the Cholesky factor and the scales, or None."""
     diagonal = matrix.diagonal()
     scales = torch.where(diagonal > 0, diagonal, 1.0).rsqrt()
     scaled = matrix * scales * scales[:, None]
@@ -25,7 +25,7 @@ def _ridged_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def solver_of(matrix: Tensor) -> Callable[[Tensor], Tensor]:
-    """``v ↦ matrix⁻¹ v`` for a positive semi-definite matrix, with the least ridge that works."""
+    """Return ``v ↦ matrix⁻¹ v``, adding the least ridge that makes the matrix definite."""
     factor, scales = _ridged_factor(matrix)
 
     def solve(right: Tensor) -> Tensor:
@@ -36,10 +36,10 @@ def solver_of(matrix: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 def inverse_of(matrix: Tensor) -> Tensor:
-    """The inverse of a positive semi-definite matrix, with the least ridge that works."""
+    """Invert a positive semi-definite matrix, with the least ridge that works."""
     return invert(*_ridged_factor(matrix))
 
 
 def invert(factor: Tensor, scales: Tensor) -> Tensor:
-    """The inverse of a matrix, from its `definite_factor`."""
+    """Invert a matrix, given its `definite_factor`."""
     return torch.cholesky_inverse(factor).mul_(scales).mul_(scales[:, None])

@@ -51,13 +51,13 @@ def compiled(arguments: str) -> Callable[[Any], Any]:
 
 @_part
 def _by_column(dense):
-    """Whether a row's cells lie in more places than the processor can prefetch from."""
+    """Return whether to loop by column, since a row's cells are too scattered to prefetch."""
     return dense.shape[1] > 16 and dense.strides[0] < dense.strides[1]
 
 
 @_part
 def _index(dense, codes, values, coefficients, out):
-    """``X β``, where β ends with a zero for the baseline."""
+    """Write ``X β`` to ``out``. β ends with a zero for the baseline."""
     n, d = dense.shape
     if _by_column(dense):
         out[:n] = 0.0
@@ -86,7 +86,7 @@ def _index(dense, codes, values, coefficients, out):
 
 @_part
 def _add_sums(dense, codes, values, factor, sums):
-    """``Xᵀ factor``, with a spare entry for the baseline."""
+    """Add ``Xᵀ factor`` to ``sums``, which has a spare entry for the baseline."""
     n, d = dense.shape
     for j in range(d if _by_column(dense) else 0):
         total = 0.0
@@ -111,7 +111,7 @@ def _add_sums(dense, codes, values, factor, sums):
 
 @_part
 def _new_tile(d):
-    """Room for a tile: row by row, and column by column, with five more for `_add_gram`."""
+    """Allocate a tile twice: by row, and by column with five spare ones for `_add_gram`."""
     return np.empty((_TILE, d)), np.zeros((d + 5, _TILE + _SPARE))
 
 
@@ -137,7 +137,7 @@ def _plus(sums, factor, terms):
 
 @_part
 def _add_gram(tile, codes, values, weight, gram):
-    """The upper triangle of ``Xᵀ diag(weight) X``, and some cells beside it."""
+    """Add the upper triangle of ``Xᵀ diag(weight) X``, and some cells beside it, to ``gram``."""
     rows, columns = tile
     n, d = len(codes), rows.shape[1]
     j0, j1 = uint64(d + 3), uint64(d + 4)  # two weighted columns, after the three that pad a four
@@ -170,7 +170,7 @@ def _add_gram(tile, codes, values, weight, gram):
 
 @_part
 def _add_grouped(tile, codes, values, group, weight, sums):
-    """The sums of ``weight · [x, spare, 1]`` by group."""
+    """Add ``weight · [x, spare, 1]`` to each row's group in ``sums``."""
     rows = tile[0]
     d, last = rows.shape[1], uint64(sums.shape[1] - 1)
     for i in range(len(codes)):
@@ -184,7 +184,7 @@ def _add_grouped(tile, codes, values, group, weight, sums):
 
 @_part
 def _add_centred_sums(tile, codes, values, weight, sums):
-    """The sums of ``weight · [x, spare, 1]``."""
+    """Add ``weight · [x, spare, 1]`` to ``sums``."""
     (rows, columns), n = tile, len(codes)
     d = rows.shape[1]
     for j in range(d):
@@ -204,7 +204,7 @@ def _add_centred_sums(tile, codes, values, weight, sums):
 
 @_part
 def _locate(index, origin, density, nodes):
-    """`Grid.locate` for one row."""
+    """Find one index's cell of the grid and its place within it, as `Grid.locate` does."""
     position = (index - origin) * density
     position = min(position, nodes - 1.0) if position > 0 else 0.0
     cell = np.int64(position)
@@ -213,7 +213,7 @@ def _locate(index, origin, density, nodes):
 
 @_part
 def _residuals(index, y, weight, origin, density, tables, out):
-    """``weight · (a − b y)``, where ``tables`` holds a, b and their rises at each node."""
+    """Write ``weight · (a − b y)`` to ``out``; ``tables`` has a, b and their rises by node."""
     for i in range(len(index)):
         cell, fraction = _locate(index[i], origin, density, len(tables))
         fitted = tables[cell, 0] + fraction * tables[cell, 2]
@@ -263,7 +263,7 @@ def gram(dense, codes, values, weight, centre, sums):
 
 @compiled(f"{_DESIGN}, {_VECTOR}, {_VECTOR}, {_VECTOR}, {_VECTOR}, {_GRID}, {_MATRIX}")
 def bin_index(dense, codes, values, y, weight, out, coefficients, origin, density, sums):
-    """The index, and the linear binning of 1 and y. ``sums`` is ``(nodes + 1, 2)``."""
+    """Compute the index, and bin 1 and y linearly on it. ``sums`` is ``(nodes + 1, 2)``."""
     for start in range(0, len(y), _TILE):
         part = slice(start, start + _TILE)
         index, outcome, own = out[part], y[part], weight[part]
@@ -280,7 +280,7 @@ def bin_index(dense, codes, values, y, weight, out, coefficients, origin, densit
 
 @compiled(f"{_DESIGN}, {_VECTOR}, {_VECTOR}, {_VECTOR}, {_GRID}, {_MATRIX}, {_VECTOR}")
 def score(dense, codes, values, y, weight, index, origin, density, tables, sums):
-    """``Xᵀ r``, for the `_residuals` r."""
+    """Add ``Xᵀ r`` to ``sums``, for the `_residuals` r."""
     residual = np.empty(_TILE)
     for start in range(0, len(y), _TILE):
         part = slice(start, start + _TILE)
@@ -296,7 +296,7 @@ def moments(
     dense, codes, values, y, weight, index, origin, density, tables, curve, stride, centre, grams,
     by_node,
 ):  # fmt: skip
-    """The cross-products under ``curve`` and under r², and the sums of x and of r² x by node."""
+    """Add the cross-products weighted by ``curve`` and by r², and x and r² x by node."""
     tile = _new_tile(len(centre))
     plain, curved, square = np.ones(_TILE), np.empty(_TILE), np.empty(_TILE)
     node, thinning = np.empty(_TILE, np.uint64), 1 / stride
@@ -319,7 +319,7 @@ def moments(
 
 @compiled(f"{_VECTOR}, {_VECTOR}, {_VECTOR}, f8, f8, f8, {_MATRIX}")
 def bin_knots(index, y, weight, location, scale, bend, sums):
-    """The sums of 1, s y and s² y² at each `nearest_knot`; with weights, of s, s² and s² y too."""
+    """Sum 1, s y and s² y² at each `nearest_knot`; with weights s, also s, s² and s² y."""
     half, last, reach = (len(sums) - 1) / 2, len(sums) - 1.0, bend * scale
     knots = np.empty(_TILE, np.int32)
     for start in range(0, len(y), _TILE):
@@ -342,7 +342,7 @@ def bin_knots(index, y, weight, location, scale, bend, sums):
 
 @_part
 def _derivatives(family, latent, y, loss, first, second):
-    """`Family.derivatives`; ``family`` is 0 for logit, 1 for Poisson and 2 for OLS.
+    """Compute `Family.derivatives`; ``family`` is 0 for logit, 1 for Poisson and 2 for OLS.
 
     The calls of exp and log have loops of their own, so that the others can be vectorised.
     """
@@ -374,9 +374,7 @@ def _derivatives(family, latent, y, loss, first, second):
 
 @_part
 def _weigh(weight, latent, about, loss, first, second, totals):
-    """Weight the derivatives, move the first from ``about`` to ``latent``, and add to `newton`'s
-    totals.
-    """
+    """Weight the derivatives, move the first from ``about`` to ``latent``, and add to totals."""
     losses = squares = weights = 0.0
     for i in range(len(weight)):
         losses, squares = losses + weight[i] * loss[i], squares + weight[i] * first[i] * first[i]
@@ -395,9 +393,10 @@ def newton(
     dense, codes, values, y, weight, guess, family, coefficients, intercept, centre, gram, sums,
     totals,
 ):  # fmt: skip
-    """A GLM's curvature; the ``sums`` of x under the loss's two derivatives; and the ``totals`` of
-    the loss, of its squared derivative and of the weights. The loss is expanded about ``guess``,
-    unless that is empty.
+    """Add up one Newton step of a GLM, about ``guess`` unless that is empty.
+
+    ``gram`` gets the curvature, ``sums`` x times the loss's two derivatives, and ``totals`` the
+    loss, its squared derivative and the weights.
     """
     tile, ones = _new_tile(len(centre)), np.ones(_TILE)
     latent, loss, first, second = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
@@ -419,7 +418,7 @@ def newton(
 
 @compiled(f"{_DESIGN}, i8[:], f8[::1], f8[:, ::1]")
 def sum_by_level(dense, codes, values, level, weight, sums):
-    """`Design.add_grouped`, with a row of ``sums`` for each level."""
+    """Do `Design.add_grouped`, with a row of ``sums`` for each level."""
     d = dense.shape[1]
     for i in range(len(weight)):
         own, scale = uint64(level[i]), weight[i]

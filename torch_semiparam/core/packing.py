@@ -19,7 +19,7 @@ from torch import Tensor
 
 
 def pack(record: Any, kinds: Mapping[str, type]) -> Tensor:
-    """Bytes, as a tensor; none for None. ``kinds`` has the stored name of each class in it."""
+    """Serialise a dataclass, or None, to a tensor of bytes; ``kinds`` names its classes."""
     if record is None:
         return torch.zeros(0, dtype=torch.uint8)
     names = {kind: name for name, kind in kinds.items()}
@@ -49,6 +49,7 @@ def pack(record: Any, kinds: Mapping[str, type]) -> Tensor:
 
 
 def unpack(packed: Tensor, kinds: Mapping[str, type]) -> Any:
+    """Rebuild what `pack` serialised."""
     if not packed.numel():
         return None
     archive = np.load(io.BytesIO(packed.cpu().numpy().tobytes()), allow_pickle=False)

@@ -46,7 +46,7 @@ class Batch:
         return Batch(self.x[rows], select_rows(self.y, rows), *own)
 
     def to(self, device: torch.device | str | None = None) -> Batch:
-        """The same rows on ``device``, as float64 and int64; no copy where they already are."""
+        """Move the rows to ``device`` as float64 and int64, copying only if needed."""
         weight, instruments, frequency = (
             None if side is None else side.to(device, torch.float64)
             for side in (self.weight, self.instruments, self.frequency)
@@ -67,14 +67,14 @@ class Batch:
         return squares if self.frequency is None else squares / self.frequency
 
     def row_weights(self) -> Tensor:
-        """The sampling weights, or ones where there are none."""
+        """Return the sampling weights, or ones where there are none."""
         return torch.ones_like(self.y) if self.weight is None else self.weight
 
     def total_weight(self) -> Tensor:
         return self.y.new_tensor(len(self)) if self.weight is None else self.weight.sum()
 
     def weighted(self, values: Tensor) -> Tensor:
-        """``values`` times the sampling weights."""
+        """Multiply ``values`` by the sampling weights."""
         return values if self.weight is None else values * self.weight
 
 
@@ -95,13 +95,13 @@ class LevelSet:
         return self.stop - self.start
 
     def local(self, codes: Tensor) -> Tensor:
-        """The term's codes counted from its own first dummy, with `size` for the baseline."""
+        """Count the term's codes from its own first dummy, with `size` for the baseline."""
         return codes.clamp(max=self.stop).sub_(self.start)
 
 
 @dataclass(frozen=True)
 class FirstStageColumns:
-    """Among the dense columns: the regressors of a first stage, its outcomes and its residuals.
+    """The positions of a first stage's regressors, outcomes and residuals in the dense columns.
 
     ``weak`` is whether its instruments are.
     """
@@ -113,7 +113,7 @@ class FirstStageColumns:
 
 
 def block_rows(columns: int) -> int:
-    """Rows in a block: enough for torch to use every core, few enough to stay in the cache."""
+    """Return a block's rows: enough for torch to use every core, few enough for the cache."""
     return max(4096, min(1 << 17, (1 << 21) // max(columns, 1)))
 
 
@@ -129,19 +129,19 @@ class Rows(ABC):
 
     @abstractmethod
     def __len__(self) -> int:
-        """The number of rows in this shard."""
+        """Return the number of rows in this shard."""
 
     @abstractmethod
     def blocks(self) -> Iterator[Batch]:
-        """Every row once. Blocks must not be written to, and are valid until the next is read."""
+        """Yield every row once. A block is read-only, and valid until the next is read."""
 
     def spans(self) -> Iterator[Batch]:
-        """`blocks`; or all rows at once, if a compiled loop can read them where they lie."""
+        """Yield `blocks`, or all rows at once if a compiled loop can read them in place."""
         return self.blocks()
 
     @abstractmethod
     def take(self, positions: Tensor) -> Batch:
-        """The rows at ``positions`` of this shard, which may repeat."""
+        """Return the rows at ``positions`` of this shard, which may repeat."""
 
     @cached_property
     def count(self) -> int:
@@ -162,7 +162,7 @@ class Rows(ABC):
         return self
 
     def sample(self, size: int, generator: torch.Generator | None = None) -> Rows:
-        """About ``size`` rows in all, each shard giving its share, from all parts of the table.
+        """Take about ``size`` rows from all parts of the table, each shard giving its share.
 
         Without a generator the rows are always the same ones. Their spacing is irregular, so that
         the period of a sorted panel cannot hide a level.
@@ -188,11 +188,11 @@ class Rows(ABC):
         return self._level_sets[1]
 
     def take_all(self) -> Batch:
-        """This shard as one batch; for rows known to be few."""
+        """Return this shard as one batch; it is for rows known to be few."""
         return self.take(torch.arange(len(self)))
 
     def total(self, of: Callable[[Batch], Tensor]) -> Tensor:
-        """The sum of ``of(block)`` over all blocks of all shards."""
+        """Sum ``of(block)`` over all blocks of all shards."""
         blocks = self.blocks()
         sums = of(next(blocks))
         for block in blocks:
@@ -248,7 +248,7 @@ class _MappedRows(Rows):
 
 
 def mapped(rows: Rows, change: Callable[[Batch], Batch]) -> Rows:
-    """The rows after a ``change`` to each: made once in memory, and otherwise as they are read."""
+    """Apply ``change`` to the rows: at once if they are in memory, and otherwise as read."""
     in_memory = isinstance(rows, MemoryRows)
     changed = MemoryRows(change(rows.take_all())) if in_memory else _MappedRows(rows, change)
     return changed.like(rows)
@@ -276,7 +276,7 @@ def _find_level_sets(rows: Rows) -> list[LevelSet]:
 
 
 def outcome_range(rows: Rows) -> tuple[float, float]:
-    """The least and the greatest outcome."""
+    """Return the least and the greatest outcome."""
     if rows.extremes is not None:
         return rows.extremes
     ends = torch.cat([torch.stack(block.y.aminmax()) for block in rows.blocks()])
@@ -285,5 +285,5 @@ def outcome_range(rows: Rows) -> tuple[float, float]:
 
 
 def is_binary(rows: Rows) -> bool:
-    """Whether every outcome is 0 or 1."""
+    """Return whether every outcome is 0 or 1."""
     return not bool(rows.total(lambda block: (block.y * block.y != block.y).sum()))

@@ -79,7 +79,7 @@ class Blocks:
 
 
 class Schur:
-    """What is left of ``blocks`` once the first set is eliminated, and solves through it.
+    """Solves against ``blocks`` through the Schur complement of their first, diagonal block.
 
     A column that is zero in every row gets the coefficient 0.
 
@@ -99,7 +99,7 @@ class Schur:
         self._factorise = False
 
     def solve(self, right: Tensor, tolerance: float) -> Tensor:
-        """The solution of the whole system, for ``right`` of shape ``(size, q)``."""
+        """Solve the whole system, for ``right`` of shape ``(size, q)``."""
         blocks = self.blocks
         first, rest, border = blocks.split(right)
         first = first * self._inverse
@@ -114,7 +114,7 @@ class Schur:
         return torch.cat([first, rest, border])
 
     def solve_rest(self, right: Tensor, tolerance: float) -> Tensor:
-        """The solution against the complement's block of the rest alone."""
+        """Solve against the complement's block of the rest alone."""
 
         def precondition(vectors: Tensor) -> Tensor:
             means, inverse = self._level_means, self._means_inverse
@@ -126,6 +126,7 @@ class Schur:
     def _solve_complement(
         self, rest: Tensor, border: Tensor, tolerance: float
     ) -> tuple[Tensor, ...]:
+        """Solve for the rest and the border together, once the first set is eliminated."""
         sizes = [len(rest), len(border)]
 
         def apply(vectors: Tensor) -> Tensor:
@@ -150,7 +151,7 @@ class Schur:
     def _iterate(
         self, apply: Operator, precondition: Operator, right: Tensor, tolerance: float
     ) -> Tensor | None:
-        """By conjugate gradients; None if a factorisation is the better way."""
+        """Solve by conjugate gradients; return None if a factorisation is the better way."""
         if self._factorise or self._is_cheap_to_factorise:
             return None
         most = _MOST_ITERATIONS if self._rest is None else _PATIENCE
@@ -168,7 +169,7 @@ class Schur:
 
     @cached_property
     def _level_means(self) -> Tensor:
-        """Of the border's columns. With those columns they span the slowest directions.
+        """The border columns' means by level; with those columns they span the slowest directions.
 
         Years, for one, split exporter-years and importer-years into nearly separate systems. These
         directions are solved for exactly, as the coarse space of a two-level preconditioner.
@@ -219,7 +220,7 @@ class Schur:
         return (self._own_rest - self._through_first(crossed)).tocsr()
 
     def _through_first(self, crossed: Sparse) -> Sparse:
-        """``Cᵀ D⁻¹ C``, where C has rows for the first levels of the first set."""
+        """Compute ``Cᵀ D⁻¹ C``, where C has rows for the first levels of the first set."""
         inverse = sparse.diags_array(self._inverse[: crossed.shape[0], 0].numpy())
         return crossed.T.tocsr() @ (inverse @ crossed)
 
@@ -246,7 +247,7 @@ class Schur:
 
     @cached_property
     def _is_cheap_to_factorise(self) -> bool:
-        """By the envelope in Cuthill and McKee's order, which bounds a factor's fill."""
+        """Whether the envelope in Cuthill and McKee's order, a bound on the fill, is small."""
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         if (matrix := self._rest) is None:
@@ -267,7 +268,7 @@ class Schur:
 
 
 def _solver_of(matrix: Sparse) -> Operator:
-    """By a sparse factorisation of a positive definite matrix."""
+    """Return a solver by a sparse factorisation of a positive definite matrix."""
     from scipy.sparse.linalg import splu
 
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
@@ -276,12 +277,12 @@ def _solver_of(matrix: Sparse) -> Operator:
 
 
 def _products(matrix: Sparse) -> float:
-    """How many it takes to form ``matrixᵀ matrix``."""
+    """Count the multiplications that forming ``matrixᵀ matrix`` takes."""
     return float(np.square(np.diff(matrix.indptr), dtype=float).sum())
 
 
 def _in_small_groups(links: Sparse) -> bool:
-    """Whether the columns that share rows fall into groups that are cheap to factorise."""
+    """Return whether the columns that share rows form groups that are cheap to factorise."""
     if _products(links) > _LARGEST_GROUP * links.nnz:
         return False
     return bool(np.bincount(components(links)[1]).max(initial=0) <= _LARGEST_GROUP)

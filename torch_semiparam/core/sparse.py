@@ -21,24 +21,24 @@ Operator = Callable[[Tensor], Tensor]
 
 
 def times(matrix: Sparse, vectors: Tensor) -> Tensor:
-    """``matrix @ vectors``."""
+    """Compute ``matrix @ vectors``."""
     return torch.from_numpy(matrix @ vectors.contiguous().numpy())
 
 
 def symmetric_times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """``matrix @ vectors`` for a full symmetric matrix; quick if most vectors are unit vectors."""
+    """Multiply a full symmetric matrix by vectors, quickly if most are unit vectors."""
     if vectors.count_nonzero() > vectors.numel() // 32:
         return matrix @ vectors
     return times(sparse.csr_array(vectors.T.numpy()), matrix).T
 
 
 def indicators(codes: Tensor, levels: int) -> Design:
-    """The design with a 1 in column ``codes[i]`` of row i."""
+    """Return the design with a 1 in column ``codes[i]`` of row i."""
     return Design(codes.new_empty(len(codes), 0, dtype=torch.float64), codes[:, None], None, levels)
 
 
 def sparse_rows(parts: Sequence[tuple[Design, Tensor]]) -> Sparse:
-    """The designs side by side, each with its rows multiplied by its factor."""
+    """Set designs side by side in a sparse matrix, each one's rows times its factor."""
     values: list[Tensor] = []
     columns: list[Tensor] = []
     start = 0
@@ -60,25 +60,25 @@ def sparse_rows(parts: Sequence[tuple[Design, Tensor]]) -> Sparse:
 
 
 def entries(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> Sparse:
-    """The matrix in which each ``value`` is added at its ``row`` and ``column``."""
+    """Build a sparse matrix by adding each ``value`` at its ``row`` and ``column``."""
     places = tuple(side.to("cpu", torch.int32).numpy() for side in (row, column))
     return sparse.coo_array((value.cpu().numpy(), places), shape=shape).tocsr()
 
 
 def membership(group: Tensor, groups: int) -> Sparse:
-    """``(n, groups)``, with a 1 at each row's group."""
+    """Return the ``(n, groups)`` matrix with a 1 at each row's group."""
     count = len(group)
     members = (np.ones(count), group.to("cpu", torch.int32).numpy())
     return sparse.csr_array((*members, np.arange(count + 1, dtype=np.int32)), (count, groups))
 
 
 def summed_by(group: Tensor, groups: int, rows: Sparse) -> Sparse:
-    """``(groups, columns)``: the sum of the ``rows`` in each group."""
+    """Sum the ``rows`` in each group, to the shape ``(groups, columns)``."""
     return membership(group, groups).T.tocsr() @ rows
 
 
 def squared(matrix: Sparse) -> Sparse:
-    """Each entry squared. SciPy's ``power`` would first sort them."""
+    """Square each entry, without the sorting that SciPy's ``power`` would do first."""
     return type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
@@ -94,14 +94,14 @@ class SparseSum:
         self._parts.append(matrix)
 
     def total(self, group: Group) -> Sparse:
-        """The sum over all processes."""
+        """Add up all processes' sums."""
         own = sum(self._parts[-2::-1], self._parts[-1])
         first, *others = group.gather(own)
         return sum(others, first)
 
 
 def components(links: Sparse, back: Sparse | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """For the rows and the columns of ``links``, the numbers of their connected components.
+    """Label the connected components of the bipartite graph ``links``: rows, then columns.
 
     With ``back``, of the same shape, ``links`` lead only from rows to columns and ``back`` only
     from columns to rows, and the components are the strongly connected ones.

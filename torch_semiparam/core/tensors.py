@@ -23,6 +23,7 @@ def as_rows(data: Data, width: int | None = None, group: Group = ALONE) -> Rows:
 
 
 def as_batch(data: Sequence[Tensor | None], width: int | None = None) -> Batch:
+    """Check a user's ``(x, y)`` or ``(x, y, weights)``, and wrap it as a `Batch`."""
     if not isinstance(data, list | tuple) or len(data) not in (2, 3):
         raise DataError(f"a batch must be (x, y) or (x, y, weights), not {type(data).__name__}")
     if isinstance(data[0], Design):  # a table's own minibatch, taken apart by a hook
@@ -47,7 +48,7 @@ def as_batch(data: Sequence[Tensor | None], width: int | None = None) -> Batch:
 
 
 def joined(batches: Sequence[Batch]) -> Batch:
-    """A copy of the batches' rows, one after another, on the device of the last."""
+    """Concatenate the batches' rows, on the device of the last."""
     last = batches[-1]
 
     def join(parts: Sequence[Tensor | None]) -> Any:

@@ -50,7 +50,7 @@ def share(work: Callable[[int], None], parts: int) -> None:
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right`` for matrices; `share` takes a large one while torch keeps to one thread."""
+    """Multiply two matrices; a large product goes to `share` while torch keeps to one thread."""
     if _allowed.get() is None or left.numel() * right.shape[1] < _LARGE_PRODUCT:
         return left @ right
     left, right = left.detach(), right.detach()
@@ -83,7 +83,7 @@ def torch_on_one_thread(wanted: bool = True) -> Iterator[None]:
 
 @cache
 def _openmp_limit() -> Callable[[int], object] | None:
-    """OpenMP's setting for one thread; ``torch.set_num_threads`` would reach new threads too."""
+    """Return OpenMP's per-thread setter; ``torch.set_num_threads`` reaches new threads too."""
     try:
         return ctypes.CDLL(torch._C.__file__).omp_set_num_threads
     except (AttributeError, OSError):

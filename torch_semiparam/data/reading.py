@@ -61,7 +61,7 @@ class Reading:
         self._notes: list[str] = []
         self.warnings = list(table.source.warnings)
         sides = declare(roles_of(spec), table.index, self.warnings, table.headers)
-        self.sides = [_truly_named(side, table) for side in sides]
+        self.sides = [_renamed_if_unlike_column(side, table) for side in sides]
         named = [side.name for side in self.sides if side.values is None]
         self.parsed = self._parse(spec, named)
         self.large = table.source.large
@@ -75,7 +75,7 @@ class Reading:
         table.headers.require_one_spelling(used)
         self.columns = list(dict.fromkeys([*used, *named]))
         self.uses = Uses(factors, self.sides, spec.normalize)
-        self.uses.announce(table)
+        self.uses.declare_types(table)
         self._open(ALONE if sharded else group)
 
     @property
@@ -83,7 +83,7 @@ class Reading:
         return self.table.notes + self._notes + self.uses.notes
 
     def frames(self, columns: Iterable[str]) -> Iterator[Frame]:
-        """Chunks that hold these columns."""
+        """Yield the table's chunks, with these columns."""
         if self._frame is not None:
             yield self._frame
             return
@@ -102,7 +102,7 @@ class Reading:
         require_length(self.sides, stop)
 
     def read(self, frame: Frame, start: int = 0) -> Batch | None:
-        """The usable rows of a chunk that begins at row ``start`` of the share, if it has any."""
+        """Return the usable rows, if any, of a chunk that starts at row ``start``."""
         rows = slice(start, start + length(frame))
         return self.reader.read(frame, [side.column(frame, rows) for side in self.sides])
 
@@ -118,6 +118,7 @@ class Reading:
         return parse(spec.formula, table.headers, spec.context, spare=spare)
 
     def _open(self, group: Group) -> None:
+        """Narrow the table to this rank's share, and load it unless it is large."""
         arrays = any(side.values is not None for side in self.sides)
         if group.size > 1 and arrays and self.large:
             raise DataError(
@@ -139,8 +140,11 @@ class Reading:
                 ]
 
 
-def _truly_named(side: Side, table: Table) -> Side:
-    """New rows are searched for a side's name, and ``data.days / 365`` is still called days."""
+def _renamed_if_unlike_column(side: Side, table: Table) -> Side:
+    """Rename a Series that has a column's name but other values, as ``data.days / 365`` has.
+
+    Otherwise predictions would look for it in that column.
+    """
     if side.values is None:
         return side
     if side.name not in table.headers:

@@ -8,7 +8,7 @@ from copy import copy, deepcopy
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
-Kind = Literal["binary", "count", "continuous"]
+OutcomeKind = Literal["binary", "count", "continuous"]
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Report:
     """
 
     outcome: str
-    kind: Kind
+    kind: OutcomeKind
     event: str | None
     rows_read: int
     nobs: int

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.data.columns.gaps import Gaps
-from torch_semiparam.data.columns.roles import Beside, Roles, declare, require_length, roles_of
+from torch_semiparam.data.columns.roles import Roles, SideValues, declare, require_length, roles_of
 from torch_semiparam.data.columns.types import align, as_series, pandas_index
 from torch_semiparam.data.formula.assemble import evaluate_all
 from torch_semiparam.data.formula.encoding import Encoded, Encoding
@@ -83,7 +83,7 @@ class Revisit:
         named = [side.name for side in sides if side.values is None]
         named += factor.columns if factor else []
         uses = Uses([factor] if factor else [], sides, None)
-        uses.announce(table, apart=self._columns)
+        uses.declare_types(table, apart=self._columns)
         self._loaded = None if table.source.large else table.read([*self._columns, *named])
         frame = table.read(named) if self._loaded is None and named else self._loaded or {}
         frame = uses.view(table, {name: frame[name] for name in named})
@@ -125,7 +125,7 @@ class Revisit:
         return self._encoding.as_fitted(self._table, self._table.read(columns))
 
     def chunks(self, *, quiet: bool = True) -> Iterator[Visited]:
-        """Unless ``quiet``, rows that are `Encoded.lost` bring a warning."""
+        """Yield the complete rows. Unless ``quiet``, any that are `Encoded.lost` warn."""
         self.length = 0
         for chunk in self._chunks():
             frame = self._encoding.as_fitted(self._table, chunk)
@@ -171,7 +171,7 @@ def _product(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | N
     return one.astype(np.float64) * other
 
 
-def _cluster_numbers(beside: Beside, roles: list[str]) -> Tensor | None:
+def _cluster_numbers(beside: SideValues, roles: list[str]) -> Tensor | None:
     """Return the columns of `Batch.cluster` for every row of the table."""
     codes = [way.codes.astype(np.int64) for way in beside.clusters]
     if "strata" in roles and "cluster" not in roles:
@@ -183,7 +183,7 @@ def _cluster_numbers(beside: Beside, roles: list[str]) -> Tensor | None:
 
 
 def _outcome_factor(encoding: Encoding, spec: Spec, table: Table) -> Factor | None:
-    """The formula's outcome, if the table has its columns and it is safe to evaluate."""
+    """Return the formula's outcome, if the table has its columns and it is safe to run."""
     if encoding.formula is None:
         return None
     try:
@@ -191,4 +191,4 @@ def _outcome_factor(encoding: Encoding, spec: Spec, table: Table) -> Factor | No
         factor = Factor(text, lookup, table.headers, spec.context or {})
     except DataError:
         return None
-    return factor if spec.trusted or factor.objection is None else None
+    return factor if spec.trusted or factor.unstorable is None else None

@@ -18,7 +18,7 @@ Frame = dict[str, pd.Series]
 
 
 def as_table(data: Any) -> Any:
-    """One row (a Series, a dict or a named tuple) or records as a frame; other data as it is."""
+    """Turn one row or a list of records into a frame; return other data as it is."""
     if isinstance(data, pd.Series):
         return pd.DataFrame([data.to_dict()], index=None if data.name is None else [data.name])
     if isinstance(data, np.ndarray | np.void) and data.dtype.names:
@@ -41,7 +41,7 @@ def _record(row: Any) -> dict[Any, Any]:
 
 
 class Table:
-    """``data``, which is anything that `as_table` and `open_source` take.
+    """Reads columns by name from ``data``, which is anything `as_table` and `open_source` take.
 
     Attributes:
         index: the rows' labels, if the data is a pandas frame.
@@ -62,7 +62,7 @@ class Table:
         return recased + list(self.source.notes)
 
     def codes(self, name: str) -> dict[str, float]:
-        """The number behind each value label of a column that has been read."""
+        """Return the number behind each value label of a column that has been read."""
         return self.source.codes(self.headers.find(name) or "")
 
     def expect_labels(self, name: str, known: Iterable[Any] = ()) -> None:
@@ -74,7 +74,7 @@ class Table:
             self.source.expect_text(header)
 
     def part(self, number: int, parts: int) -> Table:
-        """One of so many disjoint ``parts`` that together are the table."""
+        """Return one of ``parts`` disjoint parts that together are the table."""
         part = copy.copy(self)
         part.source = self.source.shard(number, parts)
         return part

@@ -32,18 +32,18 @@ class Family(ABC):
 
     @abstractmethod
     def mean(self, latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """F and its first two derivatives."""
+        """Return F and its first two derivatives."""
 
     @abstractmethod
     def latent(self, mean: Tensor) -> Tensor:
-        """The inverse of F."""
+        """Return the inverse of F."""
 
     @abstractmethod
     def derivatives(self, latent: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Half of each row's deviance, and its first two derivatives in the latent index."""
+        """Return half of each row's deviance, and its two derivatives in the latent index."""
 
     def guess(self, y: Tensor, mean: float) -> Tensor:
-        """Each row's latent index before the first Newton step, given the outcome's mean."""
+        """Guess each row's latent index before the first Newton step, from y and its mean."""
         return self.latent(self.first_mean(y, mean))
 
     def first_mean(self, y: Array, mean: float) -> Array:
@@ -62,7 +62,7 @@ class Canonical(Family):
 
     @abstractmethod
     def cumulant(self, latent: np.ndarray) -> Arrays:
-        """b, F and F'."""
+        """Return the cumulant b, the mean F and its derivative F'."""
 
     @abstractmethod
     def saturated(self, y: np.ndarray) -> np.ndarray: ...
@@ -77,7 +77,7 @@ class _Share(Family):
 
     @staticmethod
     def _saturated(y: Tensor) -> Tensor | float:
-        """The log-likelihood of a perfect fit."""
+        """Return the log-likelihood of a perfect fit."""
         return 0.0 if torch.equal(y * y, y) else xlogy(y, y) + xlogy(1 - y, 1 - y)
 
 
@@ -173,10 +173,10 @@ PILOTS = {name: family for name, family in FAMILIES.items() if isinstance(family
 
 
 def natural_bounds(least: float, most: float) -> tuple[float, float]:
-    """What an outcome with these extremes is taken to lie within: a share, an amount, or any."""
+    """Return the bounds of an outcome with these extremes: a share's, an amount's, or none."""
     return FAMILIES[usual_family(least, most)].bounds
 
 
 def usual_family(least: float, most: float) -> str:
-    """Logit for an outcome within [0, 1], Poisson for one that is never negative, or else OLS."""
+    """Choose logit for an outcome in [0, 1], Poisson for one never negative, or else OLS."""
     return "ols" if least < 0 else "logit" if _SMALLEST_SHARE < most <= 1 else "poisson"

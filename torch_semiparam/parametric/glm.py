@@ -62,7 +62,7 @@ def fit_parametric(
     start: Tensor | None = None,
     usable: RowMask | None = None,
 ) -> ParametricFit:
-    """Iteratively reweighted least squares (Nelder and Wedderburn, 1972), one pass a step.
+    """Fit a GLM by Newton's method (Nelder and Wedderburn, 1972), with one pass a step.
 
     Args:
         family: ``"logit"``, ``"probit"``, ``"poisson"`` or ``"ols"``.
@@ -88,7 +88,7 @@ def fit_parametric(
         rounding = 1e-12 + 1e-15 * float(centre.abs() @ (trial + step)[: len(centre)].abs())
         if not loss <= best + rounding * abs(best) and best < math.inf:
             coefficients += step
-            step *= min(0.5, _FARTHEST / _longest(rows, step, centre, usable))
+            step *= min(0.5, _FARTHEST / _largest_move(rows, step, centre, usable))
             coefficients -= step
             stalled = True
             continue
@@ -112,7 +112,7 @@ def fit_parametric(
         )
         if linear or (
             gain * rows.nobs < tolerance**2 * noise
-            and _longest(rows, step, centre, usable) < _SETTLED
+            and _largest_move(rows, step, centre, usable) < _SETTLED
         ):
             return ParametricFit(
                 family, coefficients, hessian, best, dispersion, total_weight, None
@@ -144,7 +144,7 @@ def _sums(
     usable: RowMask | None,
     mean: float | None,
 ) -> _Sums:
-    """One pass. Given the outcome's ``mean``, it expands the loss about the family's guess."""
+    """Sum the loss and its derivatives; given the outcome's ``mean``, about the first guess."""
     if compiled := _compiled_sums(rows, family, centre, coefficients, usable, mean):
         hessian, gradient, totals = map(rows.group.total, compiled)
         return _Sums.of(totals, gradient, DenseGram(hessian.div_(totals[-1])))
@@ -165,8 +165,8 @@ def _sums(
     return _Sums.of(totals, gradient, gram.total(rows.group, float(totals[-1])))
 
 
-def _longest(rows: Rows, step: Tensor, centre: Tensor, usable: RowMask | None) -> float:
-    """The most that ``step`` moves any usable row's latent index."""
+def _largest_move(rows: Rows, step: Tensor, centre: Tensor, usable: RowMask | None) -> float:
+    """Return the most that ``step`` moves any usable row's latent index."""
     longest = 0.0
     for block in rows.blocks():
         moves = latent_index(block.x, step, centre).abs_()
@@ -252,7 +252,7 @@ def _compiled_sums(
     usable: RowMask | None,
     mean: float | None,
 ) -> tuple[Tensor, Tensor, Tensor] | None:
-    """This process's sums, or None if the loop does not suit the rows.
+    """Return this process's sums from the compiled loop, or None if it does not suit.
 
     They are the Hessian and the gradient for ``[X − centre, 1]``, and the totals of the loss, its
     squared derivative, its curvature and the weights.

@@ -30,24 +30,24 @@ _MOST_CROSSED = 250_000_000  # covariates × levels, whose cross-products then t
 
 
 def find_collinear(rows: Rows, layout: Layout, seen: ColumnProfile) -> dict[int, list[int]]:
-    """Each redundant column, with the columns that (with the constant) make it up.
+    """Map each redundant column to the columns that, with the constant, make it up.
 
     Fixed effects have the first claim, then other dummies, the slopes written after the bar, the
     dense columns in their order, and last the other slopes by group.
     """
     width, size = layout.width, max(SAMPLE_ROWS, 8 * layout.width)
-    if not layout.spans and _plainly_independent(seen, layout.order):
+    if not layout.spans and _independent_in_sample(seen, layout.order):
         return {}
     centre = torch.from_numpy(seen.centre[layout.order])
     scale = torch.from_numpy(seen.scale[layout.order])
     if absorbs(rows) and any(not product.slope for product, _ in layout.spans):
-        return _among_many_levels(rows, layout, _standardised(rows, centre, scale))
+        return _collinear_with_absorbed(rows, layout, _standardised(rows, centre, scale))
     # A sample may miss levels of the largest effect; it would rarely hold all of many others.
     if 4 * size < rows.count and width - len(layout.order) - len(_largest(layout)) < 100:
         sample = rows.sample(size) if size > SAMPLE_ROWS else small_sample(rows)
-        if not _dependent(*_moments(sample, width, centre, scale), layout):
+        if not _collinear_in_full(*_moments(sample, width, centre, scale), layout):
             return {}
-    return _dependent(*_moments(rows, width, centre, scale), layout)
+    return _collinear_in_full(*_moments(rows, width, centre, scale), layout)
 
 
 def is_one_basis(layout: Layout, columns: list[int]) -> bool:
@@ -119,12 +119,12 @@ def _regressed(
     return weights / size, (fit.coefficients[:-1].cpu() * kept).numpy() / size
 
 
-def _plainly_independent(seen: ColumnProfile, order: list[int]) -> bool:
-    """Columns that are far from collinear in a few rows have full rank in all."""
-    if seen.glance.shape[1] < 2 * len(order):
+def _independent_in_sample(seen: ColumnProfile, order: list[int]) -> bool:
+    """Return whether a few rows already show the columns to be far from collinear."""
+    if seen.few_rows.shape[1] < 2 * len(order):
         return False
     with np.errstate(all="ignore"):
-        x = seen.glance[order] - seen.centre[order, None]
+        x = seen.few_rows[order] - seen.centre[order, None]
         x -= x.mean(1, keepdims=True)
         x /= np.linalg.norm(x, axis=1, keepdims=True)
         try:
@@ -155,7 +155,7 @@ def _claims(layout: Layout) -> np.ndarray:
 
 
 def _standardised(rows: Rows, centre: Tensor, scale: Tensor) -> Iterator[tuple[Design, Tensor]]:
-    """A pass over the rows, with weights that keep a few huge cells from hiding the rest.
+    """Yield standardised blocks, with weights that keep huge cells from hiding the rest.
 
     Positive weights do not change the rank.
     """
@@ -169,7 +169,7 @@ def _standardised(rows: Rows, centre: Tensor, scale: Tensor) -> Iterator[tuple[D
 def _moments(
     rows: Rows, width: int, centre: Tensor, scale: Tensor
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """``XᵀWX`` as `Design.add_gram` leaves it, ``XᵀW1`` and ``1ᵀW1``."""
+    """Sum ``XᵀWX``, as `Design.add_gram` leaves it, ``XᵀW1`` and ``1ᵀW1``."""
     gram, sums = rows.probe.y.new_zeros(width + 1, width + 1), rows.probe.y.new_zeros(width + 1)
     for x, weight in _standardised(rows, centre, scale):
         x.add_gram(gram, weight)
@@ -179,9 +179,10 @@ def _moments(
     return rows.group.total(gram).cpu().numpy(), totals[:-1], float(totals[-1])
 
 
-def _dependent(
+def _collinear_in_full(
     gram: np.ndarray, sums: np.ndarray, total: float, layout: Layout
 ) -> dict[int, list[int]]:
+    """Find the redundant columns from their full matrix of cross-products."""
     # The largest effect's dummies are orthogonal, so they come out without a factorisation.
     largest = _largest(layout)
     rest = [j for j in np.argsort(_claims(layout), kind="stable").tolist() if j not in largest]
@@ -211,10 +212,12 @@ def _dependent(
     return {int(columns[j]): sources[involved[:, i]].tolist() for i, j in enumerate(lost)}
 
 
-def _among_many_levels(
+def _collinear_with_absorbed(
     rows: Rows, layout: Layout, blocks: Iterator[tuple[Design, Tensor]]
 ) -> dict[int, list[int]]:
-    """The same with no matrix of levels × levels. One column stands for a set among the sources.
+    """Find the redundant columns with no matrix of levels × levels.
+
+    Among the columns that make one up, a set of absorbed levels is given by its first.
 
     Past 8,000 columns, a redundancy that takes three large sets of effects together is not looked
     for. The solvers tolerate it, and it changes no covariate's coefficient.
@@ -240,11 +243,11 @@ def _among_many_levels(
     gram = sums.total(rows.group)
 
     order = np.argsort(_claims(layout)[gram.border[:-1].numpy()], kind="stable")
-    return _left_by_levels(gram, order) | dependent
+    return _collinear_in_border(gram, order) | dependent
 
 
 def _spanned_levels(rows: Rows, effects: list[LevelSet]) -> dict[int, list[int]]:
-    """The dummies that an earlier set of effects, and the earlier ones of their own, make up.
+    """Find the dummies that an earlier set of effects, and earlier ones of their own, span.
 
     Rows link the levels of two sets into groups, in each of which the two sets' dummies have the
     same sum (Abowd, Creecy and Kramarz, 2002). So a group without the baseline has one too many.
@@ -278,8 +281,8 @@ def _require_room(layout: Layout, absorbed: list[LevelSet]) -> None:
         )
 
 
-def _left_by_levels(gram: AbsorbedGram, order: np.ndarray) -> dict[int, list[int]]:
-    """The redundant columns of the border, which claim their places in ``order``."""
+def _collinear_in_border(gram: AbsorbedGram, order: np.ndarray) -> dict[int, list[int]]:
+    """Find the redundant columns among those not absorbed, which claim places in ``order``."""
     blocks, schur = gram.blocks, Schur(gram.blocks, ridge=TOLERANCE / 1000)
     norms = blocks.border.diagonal().sqrt()[order]
     norms = norms.where(norms > 0, 1.0)
@@ -311,7 +314,7 @@ def _left_by_levels(gram: AbsorbedGram, order: np.ndarray) -> dict[int, list[int
 
 
 def _independent(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which columns add something to those before them, and their shares in each of the others."""
+    """Mark the columns that add to those before them, and give their shares in the others."""
     factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
     if not failed and factor.diagonal().min() ** 2 > TOLERANCE:
         return np.ones(len(matrix), dtype=bool), matrix[:, :0]
@@ -322,7 +325,7 @@ def _independent(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cholesky_skipping(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cholesky in the given order, passing over columns with nothing left; and which were kept."""
+    """Factorise in the given order, skipping columns with nothing left; mark those kept."""
     size = len(matrix)
     lower, kept = np.zeros_like(matrix), np.zeros(size, dtype=bool)
     for start in range(0, size, _PANEL):

@@ -11,7 +11,7 @@ import torch
 
 from torch_semiparam.data.columns.roles import Roles
 from torch_semiparam.data.columns.types import counted, scalar
-from torch_semiparam.data.report import Findings, Kind
+from torch_semiparam.data.report import Findings, OutcomeKind
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
 
@@ -19,12 +19,12 @@ from torch_semiparam.errors import DataError, listing
 _WORDS = [("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t")]
 _NUMBERS = [(0.0, 1.0), (1.0, 2.0), (-1.0, 1.0)]
 _MOST_CODES = 5
-_GLANCE = 4096  # rows, in which most counts show more values than that
+_FIRST_ROWS = 4096  # rows, in which most counts show more values than that
 
 
 def code_outcome(
     rows: EditableRows, roles: Roles, positive: Any, found: Findings
-) -> tuple[Kind, str | None]:
+) -> tuple[OutcomeKind, str | None]:
     """Recode the outcome where it is binary; returns its kind and the label of the event."""
     flags = rows.group.gather((roles.labelled, roles.boolean))
     if len({labelled for labelled, _ in flags}) > 1:
@@ -63,7 +63,7 @@ def code_outcome(
 
 
 def _profile(rows: EditableRows) -> tuple[list[float], bool]:
-    """The outcome's values if it has at most two, else three or more; and if all are whole."""
+    """Return the outcome's values (only some, if it has over two), and whether all are whole."""
     values: set[float] = set()
     whole = True
     for block in rows.blocks():
@@ -82,11 +82,11 @@ def _profile(rows: EditableRows) -> tuple[list[float], bool]:
 
 
 def _stray_codes(rows: EditableRows, name: str) -> list[str]:
-    """A warning if the outcome is binary but for a survey's codes, such as 9 for "don't know"."""
+    """Return a warning if the outcome is binary but for codes, such as 9 for "don't know"."""
     counts: Counter[float] = Counter()
     for block in rows.blocks():
         y = block.y.cpu().numpy()
-        own = pd.unique(y[:_GLANCE])
+        own = pd.unique(y[:_FIRST_ROWS])
         own = own if len(own) > 2 + _MOST_CODES else pd.unique(y)
         counts.update({v: int((y == v).sum()) for v in own[: 3 + _MOST_CODES].tolist()})
         if len(counts) > 2 + _MOST_CODES:
@@ -111,6 +111,7 @@ def _stray_codes(rows: EditableRows, name: str) -> list[str]:
 
 
 def _code_labels(rows: EditableRows, roles: Roles, positive: Any) -> str:
+    """Code an outcome of two labels as 0 and 1, and return the label of the event."""
     name, book = roles.outcome, roles.labels
     size = len(book.labels)
     counts = sum(torch.bincount(block.y.long(), minlength=size) for block in rows.blocks())

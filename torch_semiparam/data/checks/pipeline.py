@@ -25,6 +25,8 @@ from torch_semiparam.errors import DataError, listing
 
 @dataclass(frozen=True)
 class Checked:
+    """The layout, the report and the columns' profile of a table that has passed the checks."""
+
     layout: Layout
     report: Report
     profile: ColumnProfile
@@ -147,6 +149,7 @@ def _note_levels(layout: Layout, found: Findings) -> None:
 def _drop_collinear(
     rows: EditableRows, layout: Layout, seen: ColumnProfile, normalized: int | None, found: Findings
 ) -> Layout:
+    """Drop the redundant columns from the rows and the layout, and report each with its cause."""
     dependent = find_collinear(rows, layout, seen)
     if not dependent:
         return layout

@@ -9,9 +9,9 @@ import numpy as np
 from torch_semiparam.core.rows import MemoryRows, Rows
 
 SAMPLE_ROWS = 4096
-# Past every count of values that a check asks for, and seen at a glance in a continuous column.
+# Past every count of values that a check asks for, and seen in a few rows in a continuous column.
 DISTINCT_CAP = 64
-_GLANCED_ROWS = 256
+_FEW_ROWS = 256
 # The search for squares compares every pair of these columns.
 _SEARCHED_COLUMNS = 200
 
@@ -25,7 +25,7 @@ class ColumnProfile:
 
     ``tallies`` has the columns of one or two values. A tally is of all rows unless the outcome
     varies at both values in the sample and the column need not fix the scale. ``squares``
-    maps a column that is a multiple of another's square to that other. ``glance`` has a few of the
+    maps a column that is a multiple of another's square to that other. ``few_rows`` has a few of the
     rows, of shape ``(columns, rows)``.
     """
 
@@ -35,26 +35,27 @@ class ColumnProfile:
     tallies: dict[int, Tally]
     normalized: int | None
     squares: dict[int, int]
-    glance: np.ndarray
+    few_rows: np.ndarray
 
 
 def small_sample(rows: Rows) -> Rows:
-    """The probe, which is drawn just once, if it is no larger than `SAMPLE_ROWS`."""
+    """Return the probe, which is drawn just once, unless it is larger than `SAMPLE_ROWS`."""
     if rows.count <= SAMPLE_ROWS or len(rows.probe) == len(rows):
         return rows.sample(SAMPLE_ROWS)
     return MemoryRows(rows.probe, rows.group)
 
 
 def profile(rows: Rows, normalized: int | None) -> ColumnProfile:
+    """Profile the dense columns on a sample, and on all rows where a sample could mislead."""
     own = small_sample(rows).take_all()
     parts = rows.group.gather((own.x.dense.cpu().numpy(), own.y.cpu().numpy()))
     x, y = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
     width = x.shape[1]
-    glance = x[:: max(1, len(y) // max(_GLANCED_ROWS, 2 * width))].T.copy()
-    counts, centre, scale = spread(glance)
+    few_rows = x[:: max(1, len(y) // max(_FEW_ROWS, 2 * width))].T.copy()
+    counts, centre, scale = spread(few_rows)
     unsettled = np.flatnonzero(counts < DISTINCT_CAP)
     columns = x.T[unsettled]
-    if len(unsettled) and glance.shape[1] < len(y):
+    if len(unsettled) and few_rows.shape[1] < len(y):
         counts[unsettled], centre[unsettled], scale[unsettled] = spread(columns)
     distinct = counts.tolist()
     tallies = {
@@ -78,12 +79,12 @@ def profile(rows: Rows, normalized: int | None) -> ColumnProfile:
     few = {j: tally for j, tally in tallies.items() if len(tally) <= 2}
     scale = np.where(scale > 0, scale, np.inf)
     return ColumnProfile(
-        distinct, centre, scale, few, normalized, _squares(glance, distinct), glance
+        distinct, centre, scale, few, normalized, _squares(few_rows, distinct), few_rows
     )
 
 
 def spread(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each column's number of values, median, and median of the deviations that are not 0."""
+    """Return each column's number of values, median, and median of the deviations above 0."""
     ordered, size = np.sort(columns, axis=1), columns.shape[1]
     distinct = np.minimum(1 + (ordered[:, 1:] != ordered[:, :-1]).sum(1), DISTINCT_CAP)
     centre = ordered[:, size // 2].copy()
@@ -104,7 +105,7 @@ def _squares(x: np.ndarray, distinct: list[int]) -> dict[int, int]:
 
 
 def _tally(x: np.ndarray, y: np.ndarray) -> Tally:
-    """Exact for a column of one or two values; one with more gets three entries."""
+    """Count rows and sum outcomes at each value of a column, stopping after three values."""
     tally: Tally = {}
     rest = np.ones(len(x), dtype=bool)
     while len(tally) < 3 and rest.any():

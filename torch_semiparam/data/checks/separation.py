@@ -20,7 +20,7 @@ from torch_semiparam.data.checks.profile import SAMPLE_ROWS, ColumnProfile, prof
 from torch_semiparam.data.columns.types import counted
 from torch_semiparam.data.formula.layout import Groups, Layout
 from torch_semiparam.data.formula.parsing import Term
-from torch_semiparam.data.report import Findings, Kind
+from torch_semiparam.data.report import Findings, OutcomeKind
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
 
@@ -29,6 +29,7 @@ Cells = dict[Term, Tensor]
 
 
 def count_cells(rows: Rows, layout: Layout) -> Cells:
+    """Count the rows, and sum the outcomes, in each level of each factor and effect."""
     sets = list(dict.fromkeys([*((factor,) for factor in layout.levels), *layout.effects]))
     if not sets:
         return {}
@@ -58,7 +59,7 @@ def drop_separated(
     layout: Layout,
     cells: Cells,
     seen: ColumnProfile,
-    kind: Kind,
+    kind: OutcomeKind,
     found: Findings,
 ) -> tuple[Layout, ColumnProfile]:
     """Drop until nothing is left to drop, since each drop can leave another group constant."""
@@ -67,17 +68,17 @@ def drop_separated(
         return layout, seen
     share = most == 1 and kind != "count"  # so that always being 1 is as final as always being 0
     lost: Counter[str] = Counter()
-    bridges: Counter[str] = Counter()
+    by_pair: Counter[str] = Counter()
     settled: dict[tuple[Term, Term], int] = {}
     groups: Groups = {}
     stale, before = False, rows.count
     while True:
         if not (
-            _drop_groups(rows, layout, cells, share, found, lost)
-            or _drop_bridges(rows, layout, cells, share, bridges, settled, groups)
+            _drop_constant_levels(rows, layout, cells, share, found, lost)
+            or _drop_separated_by_pair(rows, layout, cells, share, by_pair, settled, groups)
         ):
             seen, stale = profile(rows, seen.normalized) if stale else seen, False
-            excluded = _drop_dummy(rows, layout, seen, share, found)
+            excluded = _drop_separating_dummy(rows, layout, seen, share, found)
             if not excluded:
                 break
             layout = replace(layout, excluded=layout.excluded | excluded)
@@ -96,7 +97,7 @@ def drop_separated(
             f"dropped {counted(len(labels), 'level')} of {term} ({counted(lost[term], 'row')}) "
             f"in which the outcome {what}: {listing(labels)}"
         )
-    for terms, count in bridges.items():
+    for terms, count in by_pair.items():
         found.dropped_rows[f"outcome predicted perfectly by {terms} together"] = count
         found.warnings.append(
             f"dropped {counted(count, 'row')} whose outcome {terms} together predict perfectly: "
@@ -105,7 +106,7 @@ def drop_separated(
     return replace(with_empty_cells(layout, cells), groups=groups), seen
 
 
-def _drop_groups(
+def _drop_constant_levels(
     rows: EditableRows,
     layout: Layout,
     cells: Cells,
@@ -113,6 +114,7 @@ def _drop_groups(
     found: Findings,
     lost: Counter[str],
 ) -> bool:
+    """Drop the first effect's levels whose outcome never varies; return whether any were."""
     for factors in layout.effects:
         count, total = cells[factors]
         constant = (count > 0) & ((total == 0) | ((total == count) & share))
@@ -132,7 +134,7 @@ def _drop_groups(
     return False
 
 
-def _drop_bridges(
+def _drop_separated_by_pair(
     rows: EditableRows,
     layout: Layout,
     cells: Cells,
@@ -154,7 +156,7 @@ def _drop_bridges(
     for pair in combinations(layout.effects, 2):
         if set(pair[0]) < set(pair[1]) or set(pair[1]) < set(pair[0]):
             continue
-        if settled.get(pair) == rows.count or _plainly_linked(rows, layout, cells, pair, share):
+        if settled.get(pair) == rows.count or _strongly_connected(rows, layout, cells, pair, share):
             continue
         shape = layout.size(pair[0]), layout.size(pair[1])
         forth, back = SparseSum(), SparseSum()
@@ -185,7 +187,7 @@ def _drop_bridges(
     return False
 
 
-def _plainly_linked(
+def _strongly_connected(
     rows: Rows, layout: Layout, cells: Cells, pair: tuple[Term, Term], share: bool
 ) -> bool:
     """Return whether a dense table of counts shows that two small sets separate no row.
@@ -230,9 +232,10 @@ def _in_cells(layout: Layout, factors: Term, wanted: Tensor, block: Batch) -> Te
     return wanted[layout.cells(block.x.codes, factors)]
 
 
-def _drop_dummy(
+def _drop_separating_dummy(
     rows: EditableRows, layout: Layout, seen: ColumnProfile, share: bool, found: Findings
 ) -> dict[int, float]:
+    """Drop the rows at one dummy's value that decides the outcome; return column and value."""
     for column, tally in seen.tallies.items():
         sides = [v for v, (n, y) in tally.items() if y == 0 or (y == n and share)]
         if len(tally) < 2 or not sides:

@@ -47,7 +47,7 @@ class Gaps:
                 self._infinite[name] = infinite
 
     def kept(self) -> np.ndarray | None:
-        """The positions of the rows left, or None for all; refuses infinite values in them."""
+        """Return the positions of the rows left, or None for all; refuse infinite values."""
         for name, infinite in self._infinite.items():
             rows = np.flatnonzero(infinite if self.mask is None else infinite & ~self.mask)
             if len(rows):
@@ -64,7 +64,7 @@ def pick(values: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
 
 
 def stack(columns: list[np.ndarray], kept: np.ndarray | None, dtype: type) -> np.ndarray:
-    """The kept rows of ``columns`` in a new column-major ``(n, len(columns))`` array."""
+    """Copy the kept rows of ``columns`` to a column-major ``(n, len(columns))`` array."""
     out: np.ndarray = np.empty((len(columns), len(columns[0] if kept is None else kept)), dtype)
     for target, values in zip(out, columns, strict=True):
         write(target, values, kept)

@@ -51,7 +51,7 @@ class Headers:
         raise DataError(f"{unknown_column(name, self.columns + self.levels)}{self._elsewhere}")
 
     def require_one_spelling(self, names: Iterable[str]) -> None:
-        """Under two names, one column would be taken for two variables."""
+        """Raise `DataError` if the formula spells one column in two ways."""
         spelt: dict[str, str] = {}
         for name in names:
             if (first := spelt.setdefault(self.require(name), name)) != name:

@@ -19,17 +19,17 @@ from torch_semiparam.errors import DataError, listing
 
 
 def codes_of(name: str) -> str:
-    """The key, in a frame, of the numbers behind a column that is held as its value labels."""
+    """Return a frame's key for the numbers behind a column that is held as value labels."""
     return f"{name}\0codes"
 
 
 def labels_of(name: str) -> str:
-    """The key, in a frame, of the value labels of a column that is held as its numbers."""
+    """Return a frame's key for the value labels of a column that is held as numbers."""
     return f"{name}\0labels"
 
 
 @dataclass(frozen=True)
-class Kind:
+class ColumnKind:
     """A column of dates, of pandas categories, or with value labels from Stata or SPSS.
 
     Attributes:
@@ -48,7 +48,7 @@ class Kind:
     both: bool = False
 
     @classmethod
-    def of(cls, column: pd.Series) -> Kind:
+    def of(cls, column: pd.Series) -> ColumnKind:
         if column.dtype.kind == "M":
             return cls(date=str(_numpy_dates(column).dtype))
         return cls(labels=_categories(column), ordered=bool(column.cat.ordered))
@@ -56,7 +56,7 @@ class Kind:
     def views(
         self, name: str, column: pd.Series, codes: Mapping[str, float]
     ) -> dict[str, pd.Series]:
-        """``column`` as in the fit, by its keys in a frame; ``codes`` are its own file's."""
+        """Convert ``column`` to its forms in the fit, by key; ``codes`` are its own file's."""
         if self.date is not None:
             return {name: self._dates(name, column)}
         if not self.codes:
@@ -106,7 +106,7 @@ class Kind:
 
 
 def as_codes(name: str, column: pd.Series, codes: Mapping[str, float]) -> pd.Series:
-    """The numbers behind value labels; a column of numbers is taken to hold them already."""
+    """Replace value labels by their numbers; a column of numbers is left as it is."""
     if is_number(column):
         return column
     coded = Coded.of(column)
@@ -123,13 +123,13 @@ def as_codes(name: str, column: pd.Series, codes: Mapping[str, float]) -> pd.Ser
 
 
 def labels_are_numbers(codes: Mapping[str, float]) -> bool:
-    """Whether most value labels just spell their number, as with a top-coded age."""
+    """Return whether most value labels just spell their number, as with a top-coded age."""
     spelt = pd.to_numeric(pd.Series(list(codes), dtype=object), errors="coerce")
     return 2 * int((spelt == list(codes.values())).sum()) > len(codes)
 
 
 def as_dates(column: pd.Series) -> pd.Series | None:
-    """``column`` as datetime64, if it holds dates of any type or as ISO text."""
+    """Convert dates of any type, or ISO text, to datetime64; return None for anything else."""
     if column.dtype.kind == "M":
         return _numpy_dates(column)
     if column.isna().all():

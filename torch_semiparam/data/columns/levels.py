@@ -50,7 +50,7 @@ class Coded:
         return cls(codes, labels, order)
 
     def check_text(self, name: str, column: pd.Series) -> None:
-        """`check_text_column` on the column that this is made of; quick if no label has a digit."""
+        """Run `check_text_column` on the original column, unless no label has a digit."""
         if is_text(column) and any(map(_DIGIT.search, map(str, self.labels.tolist()))):
             check_text_column(name, column, (self.codes, self.labels))
 
@@ -62,7 +62,7 @@ class Codebook:
         self.labels = self.order = _NO_LABELS
 
     def number(self, column: Coded) -> np.ndarray:
-        """The numbers of a column's rows; those of its gaps mean nothing."""
+        """Return each row's label number, which means nothing where the row is missing."""
         if column.order is not None:
             self._extend_order(column.order)
         if not len(self.labels):
@@ -88,7 +88,7 @@ class Codebook:
         return known
 
     def pooled(self, group: Group) -> tuple[Codebook, Tensor]:
-        """The book of all ranks, and the number there of each label here."""
+        """Merge all ranks' books; return that, and the number there of each label here."""
         if group.size == 1:
             return self, torch.arange(len(self.labels))
         pooled = Codebook()
@@ -98,7 +98,7 @@ class Codebook:
         return pooled, torch.from_numpy(pooled.labels.get_indexer(self.labels)).long()
 
     def sorted(self) -> Levels:
-        """The labels in formulaic's order: that of their dtype, or else ascending."""
+        """Sort the labels as formulaic does: in their dtype's order, or else ascending."""
         labels = self.labels.dropna() if self.labels.hasnans else self.labels
         if len(labels) <= _FEW and not len(self.order) and _kind(labels):
             return Levels(sorted(labels.tolist()))
@@ -126,7 +126,7 @@ class Levels(list[Any]):
         return pd.Index(list(self), tupleize_cols=False)
 
     def positions(self, labels: pd.Index) -> np.ndarray:
-        """The place of each of ``labels``, or -1."""
+        """Return the place of each of ``labels``, or -1."""
         if len(self) + len(labels) > _FEW and _kind(labels) and _kind(labels) == _kind(self.labels):
             places = self.labels.get_indexer(labels).astype(np.int64)
         else:
@@ -140,7 +140,7 @@ class Levels(list[Any]):
         return places
 
     def texts(self, numbers: np.ndarray) -> np.ndarray:
-        """The labels at ``numbers`` as an array of Python strings."""
+        """Return the labels at ``numbers`` as an array of Python strings."""
         return np.array(list(map(str, map(self.__getitem__, numbers.tolist()))), dtype=object)
 
     @cached_property
@@ -153,6 +153,6 @@ def is_date(level: Any) -> bool:
 
 
 def _kind(labels: pd.Index) -> str | None:
-    """The type of labels that JSON holds as they are, and that pandas matches as Python does."""
+    """Return the labels' type, if JSON holds it and pandas matches it as Python does."""
     kind = labels.inferred_type
     return kind if kind in ("integer", "floating", "string") and labels.dtype != "float32" else None

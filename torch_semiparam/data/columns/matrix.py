@@ -24,7 +24,7 @@ from torch_semiparam.errors import DataError
 
 
 def as_matrix(x: Any) -> Tensor:
-    """``x`` as an ``(n, d)`` tensor of floats, on the same memory wherever it can be."""
+    """Convert ``x`` to an ``(n, d)`` tensor of floats, without a copy where possible."""
     if isinstance(x, pd.Series):
         x = x.to_frame()
     if isinstance(x, pd.DataFrame):

@@ -63,23 +63,23 @@ class Side:
     values: pd.Series | None = None
 
     def column(self, frame: Mapping[str, pd.Series], rows: slice) -> pd.Series:
-        """Its part for a chunk, which is these ``rows`` of the table."""
+        """Return its values for a chunk, which is these ``rows`` of the table."""
         return frame[self.name] if self.values is None else self.values.iloc[rows]
 
     def holds(self, column: pd.Series) -> bool:
-        """Whether its ``values`` are those of a table's column."""
+        """Return whether its ``values`` are those of a table's column."""
         assert self.values is not None
         if is_number(column) and is_number(self.values):
             return np.array_equal(numbers(column), numbers(self.values), equal_nan=True)
         return pd.Index(column, dtype=object).equals(pd.Index(self.values, dtype=object))
 
     def unverified(self) -> Side:
-        """Where no column shows what a Series' name means, predictions must not rely on it."""
+        """Drop an exposure's name, which no column confirms, so that predictions ask for it."""
         return replace(self, name=self.role) if self.role == "exposure" else self
 
 
 @dataclass(frozen=True)
-class Beside:
+class SideValues:
     """The checked values of the sides, for every row of a chunk.
 
     Attributes:
@@ -124,7 +124,7 @@ class Roles:
         self._missing: Counter[str] = Counter()
         self._undefined: Counter[str] = Counter()
 
-    def mark(self, gaps: Gaps, columns: Sequence[pd.Series]) -> Beside:
+    def mark(self, gaps: Gaps, columns: Sequence[pd.Series]) -> SideValues:
         """Check a column for each side, and add the rows that they rule out to ``gaps``."""
         amounts, clusters = {}, []
         for side, column in zip(self._sides, columns, strict=True):
@@ -147,12 +147,12 @@ class Roles:
             rule = "an exposure must be above 0, so drop those rows"
             _refuse(exposure <= 0, gaps, f"the exposure {self.exposure!r} is 0 or less", rule)
         weight, frequency, trials = map(amounts.get, ("weights", "freq_weights", "trials"))
-        return Beside(weight, exposure, frequency, trials, clusters)
+        return SideValues(weight, exposure, frequency, trials, clusters)
 
     def add(
         self, gaps: Gaps, outcome: pd.Series, columns: Sequence[pd.Series]
     ) -> tuple[np.ndarray | None, Sides]:
-        """The positions of the rows to keep, and their outcome, weights and clusters."""
+        """Take in a chunk; return the positions of the rows to keep, and their `Sides`."""
         y = self._outcome(outcome)
         gaps.scan(self.outcome, y)
         beside = self.mark(gaps, columns)
@@ -187,7 +187,7 @@ class Roles:
         return kept, Sides(outcomes, weights, cluster, frequency)
 
     def _by_trial(
-        self, y: np.ndarray | Coded, beside: Beside, gaps: Gaps, kept: np.ndarray | None
+        self, y: np.ndarray | Coded, beside: SideValues, gaps: Gaps, kept: np.ndarray | None
     ) -> tuple[np.ndarray, Tensor, Tensor]:
         """Split each row into its successes and its failures: positions, outcomes, frequencies."""
         rule = f"with trials= it counts the successes, from 0 to {self.trials!r}"
@@ -326,7 +326,7 @@ def wrong_length(name: str, values: int, rows: int) -> DataError:
 
 
 def _is_label(option: Any, headers: Headers | None) -> bool:
-    """Whether an option names a column, whose label may be a number or a tuple too."""
+    """Return whether an option names a column, whose label may be a number or a tuple too."""
     other = np.isscalar(option) or (isinstance(option, tuple) and len(option) <= 5)
     return isinstance(option, str) or (other and headers is not None and str(option) in headers)
 

@@ -19,7 +19,7 @@ _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
 def typed(column: pd.Series) -> pd.Series:
-    """``column``, with Python objects that are all numbers or all booleans given that type."""
+    """Give a column of Python objects that are all numbers, or all booleans, that dtype."""
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     if column.dtype == object:
@@ -46,7 +46,7 @@ def is_text(column: pd.Series) -> bool:
 
 
 def numbers(column: pd.Series) -> np.ndarray:
-    """A numeric column as a NumPy array with NaN in its gaps; a view where it already is one."""
+    """Return a numeric column as a NumPy array, with NaN for missing; a view if possible."""
     if isinstance(column.dtype, np.dtype):
         return np.asarray(column.values)
     if column.hasnans or column.dtype.kind not in "biu":
@@ -62,7 +62,7 @@ def all_finite(values: np.ndarray) -> bool:
 
 
 def as_series(values: Any, what: str) -> pd.Series:
-    """One value a row, by position, from a Series, a tensor, an array or a list."""
+    """Convert a Series, a tensor, an array or a list to a Series of one value a row."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, Tensor):
@@ -82,7 +82,7 @@ def as_series(values: Any, what: str) -> pd.Series:
 
 
 def unmasked(values: np.ma.MaskedArray) -> np.ndarray:
-    """A masked array with its masked cells missing."""
+    """Replace a masked array's masked cells by missing values."""
     if not np.ma.is_masked(values):
         return values.data
     numeric = values.dtype.kind in "biuf"
@@ -90,7 +90,7 @@ def unmasked(values: np.ma.MaskedArray) -> np.ndarray:
 
 
 def as_tensor(values: np.ndarray) -> Tensor:
-    """A tensor on the same memory, which the caller promises not to write to."""
+    """Wrap an array as a tensor on the same memory, which the caller must not write to."""
     if not values.dtype.isnative or any(s < 0 or s % values.itemsize for s in values.strides):
         values = values.astype(values.dtype.newbyteorder("="), order="C")
     if not values.flags.writeable:
@@ -101,7 +101,7 @@ def as_tensor(values: np.ndarray) -> Tensor:
 
 
 def scalar(label: Any) -> Any:
-    """A label as JSON holds it; dates, intervals and the like become their text."""
+    """Convert a label to what JSON holds; dates, intervals and the like become text."""
     if isinstance(label, np.generic):
         label = label.item()
     return label if isinstance(label, bool | int | float | str) else str(label)
@@ -123,7 +123,7 @@ def unknown_column(name: str, known: Sequence[Any], place: str = "the data") -> 
 
 
 def align(values: pd.Series, index: pd.Index | None, name: str, warnings: list[str]) -> pd.Series:
-    """``values`` in the order of ``index``: by label where it has them all, else by position.
+    """Put ``values`` in the order of ``index``: by label if it has them all, else by position.
 
     ``index`` is None for rows without labels. Where both could be meant, ``warnings`` says which.
     """
@@ -148,7 +148,7 @@ def align(values: pd.Series, index: pd.Index | None, name: str, warnings: list[s
 
 
 def pandas_index(*values: Any) -> pd.Index | None:
-    """The index of the first of ``values`` that has one."""
+    """Return the index of the first of ``values`` that has one."""
     return next((v.index for v in values if isinstance(v, pd.Series | pd.DataFrame)), None)
 
 

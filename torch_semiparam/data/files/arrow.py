@@ -17,11 +17,11 @@ class ArrowSource(RangeSource):
 
     @abstractmethod
     def _pieces(self, columns: list[str], span: range) -> Iterator[pa.Table]:
-        """The rows in `span`, in at least one piece, all with the same schema."""
+        """Yield the rows in `span` in at least one piece, all with the same schema."""
 
     @abstractmethod
     def _with_gaps(self, columns: list[str]) -> set[str]:
-        """Those of the columns that may hold a missing value anywhere in the whole table."""
+        """Return the columns that may hold a missing value anywhere in the whole table."""
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
         wanted = self._wanted(columns)
@@ -83,7 +83,7 @@ class PolarsSource(ArrowSource):
 
 
 def clip(tables: Iterable[pa.Table], first: int, span: range) -> Iterator[pa.Table]:
-    """The rows in `span`, from consecutive tables that begin at row `first`."""
+    """Yield the rows in `span`, from consecutive tables that begin at row `first`."""
     for table in tables:
         low, high = max(span.start - first, 0), min(span.stop - first, len(table))
         if low < high:

@@ -18,7 +18,7 @@ CATEGORY = pa.dictionary(pa.int32(), pa.string())
 
 @dataclass(frozen=True)
 class ColumnType:
-    """The settled way to read one column.
+    """How one column's text cells are to be converted.
 
     Attributes:
         kind: The type of its values.
@@ -56,6 +56,7 @@ class ColumnType:
         return own.convert(pa.array([text]))[0].as_py() if fits else None
 
     def convert(self, cells: pa.Array | pa.ChunkedArray) -> pa.Array:
+        """Convert text cells to this type, with nulls where they are missing."""
         if self.plain:
             return cells.cast(self.kind)
         if isinstance(cells, pa.ChunkedArray):
@@ -85,7 +86,7 @@ class ColumnType:
 
 
 def narrow_digits(cells: pa.Array) -> pa.Array:
-    """Numbers typed on an East Asian keyboard, whose digits and signs are of full width."""
+    """Turn the full-width digits and signs of an East Asian keyboard into ASCII."""
     if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
         return cells
     wide = pc.match_substring_regex(cells, "[\uff10-\uff19]")
@@ -99,7 +100,7 @@ def strip_units(cells: pa.Array) -> pa.Array:
 
 
 def standardise(cells: pa.Array, decimal: str) -> pa.Array:
-    """Numbers without grouping, with a leading minus and a decimal point."""
+    """Rewrite numbers without grouping, with a leading minus and a decimal point."""
     cells = pc.replace_substring_regex(cells, rf"^\+|{spellings.GROUPING[decimal]}", "")
     cells = pc.replace_substring_regex(cells, r"^(?:−(.*)|(.*)-|\((.*)\))$", r"-\1\2\3")
     return pc.replace_substring(cells, ",", ".")

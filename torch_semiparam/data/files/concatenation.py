@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 from pandas.api import types
 
-from torch_semiparam.data.files.source import CHUNK_ROWS, Source, Use, check_rank
+from torch_semiparam.data.files.source import CHUNK_ROWS, ColumnUse, Source, check_rank
 from torch_semiparam.data.files.spellings import kept_apart, merging_codes
 from torch_semiparam.data.files.stray import check_text_column
 from torch_semiparam.errors import DataError
@@ -28,14 +28,14 @@ class Concatenation(Source):
         known = {pair for part in self._parts for pair in part.codes(column).items()}
         return dict(known) if len(dict(known)) == len(known) else {}
 
-    def _expect(self, column: str, use: Use) -> None:
+    def _expect(self, column: str, use: ColumnUse) -> None:
         super()._expect(column, use)
         for part in self._parts:
             part._expect(column, use)
 
     def _agree_on_codes(self) -> None:
         """Read a column's codes as text in every part, if any two of them are one number."""
-        undecided = [name for name, use in self._uses.items() if use == Use(labels=True)]
+        undecided = [name for name, use in self._uses.items() if use == ColumnUse(labels=True)]
         found = self._spellings(undecided)
         for name in undecided:
             del self._uses[name]

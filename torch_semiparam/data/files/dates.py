@@ -42,7 +42,7 @@ FIRST_SHORT_YEAR = 1969
 
 
 def parse_dates(cells: pa.Array, day_first: bool) -> pa.Array:
-    """Timestamps, in UTC where a cell gives its zone, and null where a cell is not a date."""
+    """Parse cells as timestamps, in UTC where they give a zone, and null if they are none."""
     if pc.all(pc.match_substring_regex(cells, rf"^{_YEAR}-\d\d-\d\d(?:$|.\d\d:)")).as_py():
         try:
             return cells.cast(TIMESTAMP)
@@ -61,7 +61,7 @@ def parse_dates(cells: pa.Array, day_first: bool) -> pa.Array:
 
 
 def _compose(parts: pa.StructArray) -> np.ndarray:
-    """The moments that these fields name, with NaT for such as 31 April."""
+    """Build timestamps from their fields, with NaT for a date such as 31 April."""
 
     def number(field: str) -> np.ndarray:
         text = parts.field(field)

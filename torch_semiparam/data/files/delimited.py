@@ -15,7 +15,7 @@ from torch_semiparam.data.files.detection import TypeDetector
 from torch_semiparam.data.files.dialect import detect_dialect
 from torch_semiparam.data.files.extent import describe_matched
 from torch_semiparam.data.files.options import ReadOptions
-from torch_semiparam.data.files.source import Use
+from torch_semiparam.data.files.source import ColumnUse
 from torch_semiparam.data.files.splitting import split_cells
 from torch_semiparam.data.files.text import UNREADABLE, open_text, unreadable_text
 
@@ -61,7 +61,7 @@ class DelimitedSource(ArrowSource):
         table = pa.table({name: _join(held.pop(name), self._types[name]) for name in wanted})
         return to_frame(table, self._with_gaps(wanted), 0)
 
-    def _expect(self, column: str, use: Use) -> None:
+    def _expect(self, column: str, use: ColumnUse) -> None:
         if use != self._uses.get(column):
             self._types.pop(column, None)
         super()._expect(column, use)
@@ -90,6 +90,7 @@ class DelimitedSource(ArrowSource):
             yield pa.table({name: found.convert(table[name]) for name, found in types.items()})
 
     def _cells(self, columns: list[str]) -> Iterator[list[pa.Array]]:
+        """Yield these columns' text cells by block, with ``skip`` and ``missing`` applied."""
         rows, places = 0, {name: place for place, name in enumerate(self.columns)}
         positions, options, skipped = [places[name] for name in columns], self._options, 0
         read = list(range(len(self.columns))) if options.skip else positions
@@ -113,9 +114,10 @@ class DelimitedSource(ArrowSource):
         self._note(*describe_matched(skipped, options, self.name))
 
     def _detectors(self, columns: list[str]) -> dict[str, TypeDetector]:
-        around = self._dialect.surroundings
+        around = self._dialect.context
         return {
-            n: TypeDetector(n, self._options, self._uses.get(n, Use()), around) for n in columns
+            n: TypeDetector(n, self._options, self._uses.get(n, ColumnUse()), around)
+            for n in columns
         }
 
     def _settle(self, detectors: dict[str, TypeDetector]) -> None:

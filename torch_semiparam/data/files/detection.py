@@ -24,7 +24,7 @@ from torch_semiparam.data.files.cells import (
 )
 from torch_semiparam.data.files.extent import SAMPLE_COLUMNS
 from torch_semiparam.data.files.options import ReadOptions, how_to_set
-from torch_semiparam.data.files.source import Use
+from torch_semiparam.data.files.source import ColumnUse
 from torch_semiparam.data.files.spellings import (
     excerpt,
     kept_apart,
@@ -49,7 +49,7 @@ _MOST_LABELS = 2000
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class FileContext:
     """What the rest of a file says about a column.
 
     Attributes:
@@ -68,9 +68,9 @@ class Surroundings:
 
 
 class TypeDetector:
-    """What the cells seen so far allow a column to be."""
+    """Narrows down a column's type as it is shown the column's cells."""
 
-    def __init__(self, name: str, options: ReadOptions, use: Use, file: Surroundings) -> None:
+    def __init__(self, name: str, options: ReadOptions, use: ColumnUse, file: FileContext) -> None:
         self._name, self._use, self._file = name, use, file
         self._in_quotes = name in file.quoted
         self._quoted = self._in_quotes and not file.quotes_numbers
@@ -157,12 +157,14 @@ class TypeDetector:
         if "boolean" in self._shapes:
             return ColumnType(pa.bool_())
         # Groups are the same whichever of day and month comes first.
-        if self._dates.orders and not (self._use == Use(labels=True) and self._dates.ambiguous):
+        if self._dates.orders and not (
+            self._use == ColumnUse(labels=True) and self._dates.ambiguous
+        ):
             return self._dates.settle(self._name, self._file.where)
-        return ColumnType(pa.string(), notes=tuple(self._doubts()))
+        return ColumnType(pa.string(), notes=tuple(self._label_notes()))
 
     def _was_text(self) -> bool:
-        """Whether a fitted model knows these cells as they are written."""
+        """Return whether a fitted model knows these cells as they are written."""
         known = {label for label in self._use.known if isinstance(label, str)}
         cells = self._distinct or self._missing
         if not known or not cells:
@@ -170,7 +172,7 @@ class TypeDetector:
         return cells <= known or (self._numbers.possible and any(map(spellings.is_number, known)))
 
     def _codes(self) -> ColumnType | None:
-        """Labels, for numbers that name groups and would lose something as numbers."""
+        """Return a type of labels, if these numbers name groups that would merge as numbers."""
         if self._use.known or not self._distinct or not (self._use.labels or self._quoted):
             return None
         if self._numbers.units:
@@ -193,8 +195,8 @@ class TypeDetector:
             return replace(found, notes=(*found.notes, note))
         return found
 
-    def _doubts(self) -> Iterable[str]:
-        """Signs that a column of labels was not meant as one, or has a level too many."""
+    def _label_notes(self) -> Iterable[str]:
+        """Yield notes on signs that a column was not meant as labels, or has one too many."""
         if self._dates.stray is not None:
             yield (
                 f"{self._name!r} holds dates but also {excerpt(self._dates.stray)}, so it was "
@@ -219,7 +221,7 @@ class TypeDetector:
 
 
 class _Numbers:
-    """The ways in which every cell so far is a number."""
+    """Tracks the decimal marks and units under which every cell so far is a number."""
 
     def __init__(self, options: ReadOptions) -> None:
         stated = options.decimal or _OTHER.get(options.thousands or "")
@@ -271,7 +273,7 @@ class _Numbers:
         if len(self.marks) == 2 and self._marked is None:
             self._marked = _first(cells, "[.,]")
 
-    def settle(self, name: str, file: Surroundings, plain: bool) -> ColumnType:
+    def settle(self, name: str, file: FileContext, plain: bool) -> ColumnType:
         unit = next(iter(self.units), "")
         decimal, notes = self._decimal(name, file, unit), []
         if self._marked and len(self.marks) == 2 and decimal not in self._marked:
@@ -287,7 +289,7 @@ class _Numbers:
         plain = plain and decimal == "."
         return ColumnType(kind, decimal=decimal, unit=unit, plain=plain, notes=tuple(notes))
 
-    def _decimal(self, name: str, file: Surroundings, unit: str) -> str:
+    def _decimal(self, name: str, file: FileContext, unit: str) -> str:
         if len(self.marks) == 1 or self._marked is None:
             return "." if "." in self.marks else ","
         marks = set(file.decimal_marks)
@@ -304,7 +306,7 @@ class _Numbers:
 
 
 class _Dates:
-    """The ways in which every cell so far is a date."""
+    """Tracks the orders of day and month under which every cell so far is a date."""
 
     def __init__(self, options: ReadOptions) -> None:
         # The values of day_first under which every cell is a date, and the first of a month.
@@ -322,10 +324,11 @@ class _Dates:
 
     @property
     def _is_monthly(self) -> bool:
-        """A quarterly series is likelier than the 1st, 4th, 7th and 10th of January."""
+        """Whether one order gives the first of four or more months, not days of January."""
         return len(self._monthly) == 1 and len(self._months) >= 4
 
     def add(self, cells: pa.Array) -> None:
+        """Rule out the orders of day and month that these cells do not fit."""
         if not self.orders:
             return
         probe = cells[:PROBE]
@@ -355,6 +358,7 @@ class _Dates:
         self._short_year = self._short_year or _first(cells, dates.SHORT_YEAR) is not None
 
     def settle(self, name: str, where: str) -> ColumnType:
+        """Return the column's type, or raise `DataError` if both orders still fit."""
         if self.ambiguous:
             raise DataError(
                 f"{name!r} in {where} holds dates such as {excerpt(self._open)}, where the day or "
@@ -376,7 +380,7 @@ class _Dates:
 
 
 def decimal_marks(rows: Iterable[Sequence[str]]) -> set[str]:
-    """The decimal marks that the numeric columns of these rows can only be read with."""
+    """Return the decimal marks that some numeric column of these rows can only be read with."""
     found = set()
     forms = {mark: re.compile(form) for mark, form in spellings.NUMBER.items()}
     for column in islice(zip_longest(*rows, fillvalue=""), SAMPLE_COLUMNS):

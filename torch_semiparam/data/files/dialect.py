@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from torch_semiparam.data.files import extent
-from torch_semiparam.data.files.detection import Surroundings, decimal_marks
+from torch_semiparam.data.files.detection import FileContext, decimal_marks
 from torch_semiparam.data.files.options import ReadOptions, how_to_set
 from torch_semiparam.data.files.quoting import quoting, split_rows
 from torch_semiparam.data.files.spellings import excerpts, is_number
@@ -27,12 +27,13 @@ class Dialect:
     start: int
     stop: int
     first_line: int
-    surroundings: Surroundings
+    context: FileContext
     notes: list[str]
     warnings: list[str]
 
 
 def detect_dialect(text: TextFile, options: ReadOptions) -> Dialect:
+    """Find the delimiter, the header, and where the table's rows begin and end."""
     where = str(text.path)
     lines = text.head.decode(errors="ignore").split("\n")
     if text.size > len(text.head):
@@ -75,7 +76,7 @@ def detect_dialect(text: TextFile, options: ReadOptions) -> Dialect:
     marks = decimal_marks(row for row in body if row not in footer)
     quoted, bare = _quoted_columns(text.head[start:], delimiter, names)
     # Programs that write decimal commas separate cells with semicolons or tabs.
-    around = Surroundings(where, marks, delimiter not in ";\t", quoted, quotes_numbers=not bare)
+    around = FileContext(where, marks, delimiter not in ";\t", quoted, quotes_numbers=not bare)
     stop = text.size - length
     totals = extent.warn_of_totals(_possible_totals(text, start, stop, delimiter), options, where)
     return Dialect(delimiter, names, width, start, stop, last_line + 1, around, notes, totals)
@@ -95,7 +96,7 @@ def _possible_totals(text: TextFile, start: int, stop: int, delimiter: str) -> l
 
 
 def _quoted_columns(rows: bytes, delimiter: str, names: list[str]) -> tuple[set[str], bool]:
-    """The columns whose first cells are in quotes without need, and whether any number is bare."""
+    """Find the columns that are quoted without need, and whether any number is unquoted."""
     quotes, start = quoting(delimiter), 0
     table: list[list[str]] = []
     while b'"' in rows and len(table) < _QUOTED_ROWS:
@@ -113,7 +114,7 @@ def _quoted_columns(rows: bytes, delimiter: str, names: list[str]) -> tuple[set[
 
 
 def _guess_delimiter(lines: list[str]) -> str:
-    """The candidate that gives the most even rows and leaves the most numbers whole."""
+    """Choose the delimiter that gives the most even rows and leaves the most numbers whole."""
     lines = [line for line in lines if line.strip()][: extent.SAMPLE_ROWS]
 
     if len(lines) > 1 and "," not in lines[0] and all(map(_is_lone_number, lines[1:])):
@@ -146,7 +147,7 @@ def _is_lone_number(line: str) -> bool:
 
 
 def _fit_header(header: list[str], body: list[list[str]], delimiter: str) -> list[str]:
-    """The header, padded or cut where it differs from the rows in a way that explains itself."""
+    """Pad or cut the header, where it differs from the rows in a way that explains itself."""
     if not body:
         return header
     width = Counter(map(len, body)).most_common(1)[0][0]
@@ -167,7 +168,7 @@ def _fit_header(header: list[str], body: list[list[str]], delimiter: str) -> lis
 def _footer(
     text: TextFile, start: int, delimiter: str, body: list[list[str]], width: int
 ) -> tuple[list[list[str]], int]:
-    """The rows below the table, and their length in bytes."""
+    """Return the rows below the table, and their length in bytes."""
     offset = start - (text.size - len(text.tail))
     lines = text.tail[offset:].split(b"\n") if offset >= 0 else text.tail.split(b"\n")[1:]
     blank = f' \t"{delimiter}'.encode()

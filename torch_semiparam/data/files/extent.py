@@ -26,7 +26,7 @@ _RULE = re.compile(r"[-=_*]{3,}")
 
 
 def locate_table(rows: Sequence[Row], where: str, header_row: int | None) -> tuple[int, int]:
-    """The positions of the header and of its last row, which may give units or questions."""
+    """Find the header's first row and its last, which may give units or questions."""
     # Qualtrics writes the names, the questions, and then an identifier for each column.
     ids = next((i for i, row in enumerate(rows[:_HEADER_ROWS]) if _is_import_ids(row)), None)
     if header_row is None:
@@ -45,7 +45,7 @@ def _is_import_ids(row: Row) -> bool:
 
 
 def _find_header(rows: Sequence[Row], where: str) -> int:
-    """The position of the header: the fullest row of words above the first rows of numbers."""
+    """Find the header: the fullest row of words above the first rows of numbers."""
     filled = {i: count for i, row in enumerate(rows) if (count := _filled(row))}
     if not filled:
         raise DataError(f"{where} is empty")
@@ -76,7 +76,7 @@ def _find_header(rows: Sequence[Row], where: str) -> int:
 
 
 def _starts_with_units(body: Sequence[Row]) -> bool:
-    """Whether the first row below the header gives units, such as "kg", and no values."""
+    """Return whether the first row below the header gives units, such as "kg"."""
     numeric = _numeric_columns(body[1:], _is_number_or_date)
     cells = [body[0][j] for j in numeric if j < len(body[0])]
     if any(map(_is_number_or_date, cells)):
@@ -86,7 +86,7 @@ def _starts_with_units(body: Sequence[Row]) -> bool:
 
 
 def count_footer(tail: Sequence[Row], body: Sequence[Row], width: int) -> int:
-    """How many of the last rows are blank, notes or totals, given the table's first rows."""
+    """Count the last rows that are blank, notes or totals, given the table's first rows."""
     numeric = _numeric_columns([row for row in body if 2 * _filled(row) > width] or body)
     # A sparse row that repeats the table's labels is a row with missing values.
     labels = {pair for row in (*body, *tail) if _numbers(row, numeric) for pair in enumerate(row)}
@@ -101,7 +101,7 @@ def count_footer(tail: Sequence[Row], body: Sequence[Row], width: int) -> int:
 
 
 def column_names(header: Row) -> list[str]:
-    """Names with single spaces and composed accents; a blank one is called after its position."""
+    """Tidy the names' spaces and accents, and name a blank one after its position."""
     names = (unicodedata.normalize("NFC", " ".join(cell.split())) for cell in header)
     return [name or f"column_{i + 1}" for i, name in enumerate(names)]
 

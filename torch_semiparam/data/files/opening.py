@@ -53,6 +53,7 @@ def open_source(data: Any, options: ReadOptions | None = None) -> Source:
 
 
 def _open_object(data: Any) -> Source:
+    """Choose the source for a table in memory."""
     if isinstance(data, pd.DataFrame):
         return FrameSource(data)
     if isinstance(data, pa.Table | pa.RecordBatch):
@@ -75,6 +76,7 @@ def _open_object(data: Any) -> Source:
 
 
 def _open_path(path: Path, options: ReadOptions) -> Source:
+    """Choose the source for a file by its ending, or for a folder."""
     with reading(path, "a table"):
         if not path.exists():
             raise DataError(f"{path} does not exist{_similar_file(path)}")

@@ -91,7 +91,7 @@ class ReadOptions:
 
 
 def how_to_set(field: str, value: str | int) -> str:
-    """The words that tell a user how to set one option, in Python and in a shell."""
+    """Return the words that tell a user how to set one option, in Python and in a shell."""
     typed = str(value).lower() if isinstance(value, bool) else repr(value)
     return f"ReadOptions({field}={value!r}) or --read.{field} {typed}"
 

@@ -12,7 +12,7 @@ from torch_semiparam.data.files.arrow import ArrowSource, clip
 from torch_semiparam.data.files.cells import try_cast
 from torch_semiparam.data.files.dates import TIMESTAMP
 from torch_semiparam.data.files.options import reading
-from torch_semiparam.data.files.source import Use
+from torch_semiparam.data.files.source import ColumnUse
 from torch_semiparam.data.files.spellings import merging_codes
 from torch_semiparam.errors import DataError
 
@@ -63,6 +63,7 @@ class ParquetSource(ArrowSource):
             first += rows
 
     def _common_type(self, name: str) -> pa.DataType:
+        """Return a type that holds this column's values in every file."""
         for file in self._files:
             if name not in file.types and name not in file.partition:
                 raise DataError(
@@ -83,10 +84,14 @@ class ParquetSource(ArrowSource):
             raise DataError(f"{name!r} is stored as {found}; write it with one type") from None
 
     def _partition_type(self, name: str) -> pa.DataType:
-        """Folders' names are text, so their type is found as that of a text file's cells is."""
+        """Infer the type of a column made of folders' names, as for a text file's cells."""
         labels = pa.array([file.partition[name] for file in self._files], pa.string())
-        use, written = self._uses.get(name, Use()), set(labels.drop_null().to_pylist())
-        if use.text or written & use.known or (use == Use(labels=True) and merging_codes(written)):
+        use, written = self._uses.get(name, ColumnUse()), set(labels.drop_null().to_pylist())
+        if (
+            use.text
+            or written & use.known
+            or (use == ColumnUse(labels=True) and merging_codes(written))
+        ):
             return pa.string()
         kinds = (pa.int64(), pa.float64(), TIMESTAMP, pa.string())
         return next(kind for kind in kinds if try_cast(labels, kind) is not None)
@@ -145,7 +150,7 @@ def _stream(file: _File, schema: pa.Schema, first: int, span: range) -> Iterator
 
 
 def _complete(batch: pa.RecordBatch, file: _File, schema: pa.Schema) -> pa.Table:
-    """The batch with its folder's columns added, in the types that all files share."""
+    """Add the folder's columns to a batch, and cast all to the types that the files share."""
     columns = [
         batch[field.name].cast(field.type)
         if field.name in file.types

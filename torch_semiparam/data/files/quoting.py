@@ -12,7 +12,7 @@ _FIELD_LIMIT_LOCK = threading.Lock()
 
 
 def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row's trimmed cells, with the number of the line on which it ends."""
+    """Yield the number of the line on which each row ends, and its trimmed cells."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
@@ -30,7 +30,7 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list
 
 
 class Quoting:
-    """A quote opens a cell only at its start, and spans lines only if it closes at a cell's end."""
+    """Scans quotes, which open only at a cell's start and span lines only to a cell's end."""
 
     def __init__(self, delimiter: str) -> None:
         gap = re.escape(delimiter.encode()) + (rb"\t" if delimiter == " " else b"")
@@ -43,11 +43,11 @@ class Quoting:
         self._rows = re.compile(rb"(?:(?:%s[%s])*+%s\n)*+" % (cell, gap, cell))
 
     def closed_until(self, block: bytes, start: int = 0) -> int:
-        """The end of the rows from `start` on whose quotes all close."""
+        """Return the end of the rows from `start` on whose quotes all close."""
         return _end(self._rows, block, start)
 
     def leading_cells(self, block: bytes, start: int = 0) -> tuple[list[bytes], int]:
-        """A row's cells with their quotes, up to any that does not close, and where they end."""
+        """Return a row's raw cells, up to any whose quote stays open, and where they end."""
         cells = []
         while found := self._cell.match(block, start):
             cells.append(found[1].strip())
@@ -57,7 +57,7 @@ class Quoting:
         return cells, start
 
     def is_open(self, block: bytes, start: int) -> bool:
-        """Whether more text could yet close the faulty quote of the row at `start`."""
+        """Return whether more text could yet close the open quote of the row at `start`."""
         quote = self.leading_cells(block, start)[1]
         return re.compile(rb' *"[^"]*+(?:""[^"]*+)*+(?:" *)?\Z').match(block, quote) is not None
 

@@ -26,7 +26,7 @@ _FIRST = re.compile(r"(?i:x(\.1)?|v1|obs|(s[lr]?\.? ?)?n[or]\.?|(.*[._ ])?id)|.*
 
 
 @dataclass(frozen=True)
-class Use:
+class ColumnUse:
     """What a model wants of a column whose file does not record its type.
 
     Attributes:
@@ -67,14 +67,14 @@ class Source(ABC):
         self.large = bulk > 1
         self.warnings: list[str] = []
         self._notes = list(notes)
-        self._uses: dict[str, Use] = {}
+        self._uses: dict[str, ColumnUse] = {}
 
     @property
     def notes(self) -> list[str]:
         return self._notes
 
     def codes(self, column: str) -> dict[str, float]:
-        """The number behind each value label of a column that has been read."""
+        """Return the number behind each value label of a column that has been read."""
         return {}
 
     def read_value(self, column: str, text: str) -> Any:
@@ -86,21 +86,21 @@ class Source(ABC):
 
         Codes such as 10.1 and 10.10 then stay apart, and cells are read as they were in fitting.
         """
-        self._expect(column, Use(labels=True, known=frozenset(known)))
+        self._expect(column, ColumnUse(labels=True, known=frozenset(known)))
 
     def expect_text(self, column: str) -> None:
         """Say, before reading it, that text is not to be turned into numbers or dates."""
-        self._expect(column, Use(text=True))
+        self._expect(column, ColumnUse(text=True))
 
-    def _expect(self, column: str, use: Use) -> None:
+    def _expect(self, column: str, use: ColumnUse) -> None:
         self._uses[column] = use
 
     def _spellings(self, columns: list[str]) -> dict[str, set[str]]:
-        """How the numbers are written, in those of these columns of labels that hold no words."""
+        """Return how the numbers are written, in those of these columns that hold no words."""
         return {}
 
     def row_labels(self) -> list[str]:
-        """The columns that only number or name the rows, as pandas and R add when they save."""
+        """Find the columns that only number or name the rows, as pandas and R add them."""
         found = list(takewhile(re.compile(r"column_\d+").fullmatch, self.columns))
         if len(found) > 2 or found == self.columns:  # A table with no header, as polars names it.
             found = []
@@ -115,41 +115,41 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
-        """All rows of these columns."""
+        """Load all rows of these columns."""
 
     @abstractmethod
     def chunks(self, columns: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[pd.DataFrame]:
-        """These columns in order, at most `rows` rows at a time. Each call starts again."""
+        """Yield these columns from the first row on, at most `rows` rows at a time."""
 
     def series(self, columns: Sequence[str]) -> dict[str, pd.Series]:
-        """`read` as single columns, `numbered`."""
+        """Load these columns as separate Series, with `numbered` rows."""
         return dict(self.numbered(self.read(columns)).items())
 
     def numbered(self, chunk: pd.DataFrame) -> pd.DataFrame:
-        """`chunk` with the row labels that messages should give: in a file, they count from 1."""
+        """Give `chunk` the row labels that messages use: in a file, they count from 1."""
         if self.has_index:
             return chunk
         return chunk.set_axis((chunk.index + 1).rename(DATA_ROW))
 
     def shard(self, rank: int, size: int) -> "Source":
-        """Part `rank` of `size` disjoint parts that together are the table."""
+        """Return part `rank` of `size` disjoint parts that together are the table."""
         check_rank(rank, size)
         total = self._length()
         return self._between(total * rank // size, total * (rank + 1) // size)
 
     @abstractmethod
     def _length(self) -> int:
-        """The number of rows, which for a text file costs a pass over it."""
+        """Return the number of rows, which for a text file costs a pass over it."""
 
     @abstractmethod
     def _between(self, start: int, stop: int) -> "Source":
-        """The rows from `start` up to `stop`, as far as they exist."""
+        """Return the rows from `start` up to `stop`, as far as they exist."""
 
     def _note(self, *notes: str) -> None:
         self._notes.extend(note for note in notes if note not in self._notes)
 
     def _wanted(self, columns: Sequence[str]) -> list[str]:
-        """The requested names without repeats, once each is known to mean one column."""
+        """Check that each name means exactly one column, and return them without repeats."""
         wanted, counts = list(dict.fromkeys(columns)), Counter(self.columns)
         for name in wanted:
             count = counts[name]
@@ -171,7 +171,7 @@ class RangeSource(Source):
 
     @abstractmethod
     def _count(self) -> int:
-        """The number of rows in the whole table."""
+        """Return the number of rows in the whole table."""
 
     def _span(self) -> range:
         return range(self._count()) if self._range is None else self._range
@@ -186,7 +186,7 @@ class RangeSource(Source):
 
 
 def _counts_rows(values: pd.Series) -> bool:
-    """Whether these are distinct whole numbers, dense enough to be those of a subset's rows."""
+    """Return whether these are distinct whole numbers, dense enough to number some rows."""
     if values.dtype.kind not in "iuf" or len(values) < 3 or values.hasnans or not values.is_unique:
         return False
     # Whole measurements this close together would have repeated.
@@ -203,7 +203,7 @@ class LoadedSource(RangeSource):
 
     @abstractmethod
     def _load(self, columns: list[str]) -> pd.DataFrame:
-        """These columns of the whole table."""
+        """Load these columns of the whole table."""
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
         frame = self._load(self._wanted(columns))

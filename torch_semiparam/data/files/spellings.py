@@ -63,7 +63,7 @@ def without_unit(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number or an amount, under either decimal mark."""
+    """Return whether a cell is a number or an amount, under either decimal mark."""
     return bool(_ANY_NUMBER.match(cell) or _ANY_NUMBER.match(without_unit(cell)))
 
 
@@ -72,7 +72,7 @@ def is_missing(cell: str) -> bool:
 
 
 def excerpt(cell: object) -> str:
-    """A cell in quotes for a message; only its start, if it is long."""
+    """Quote a cell for a message, cutting it short if it is long."""
     if isinstance(cell, str):
         return repr(cell[:_EXCERPT]) + "..." * (len(cell) > _EXCERPT)
     text = repr(cell)
@@ -80,12 +80,12 @@ def excerpt(cell: object) -> str:
 
 
 def excerpts(cells: Iterable[object], most: int) -> str:
-    """The first cells of a row, for a message."""
+    """Return the first cells of a row, for a message."""
     return f"[{', '.join(map(excerpt, islice(cells, most)))}]"
 
 
 def one_spelling(cells: pa.Array) -> pa.Array:
-    """Labels that look the same should be one level, however a space or an accent is stored."""
+    """Normalise spaces and accents, so that labels that look the same are one level."""
     if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
         return cells
     labels = cells.unique().drop_null()
@@ -94,7 +94,7 @@ def one_spelling(cells: pa.Array) -> pa.Array:
 
 
 def merging_codes(spellings: Collection[str], quoted: bool = False) -> Pair | None:
-    """Two codes that are one number, such as 10.1 and 10.10, or 01 and 001."""
+    """Find two codes that are one number, such as 10.1 and 10.10, or 01 and 001."""
     # Only padding with zeros, or an exponent as in 1E3, spells one number in two ways.
     if not any(code.startswith("0") or not code.isdigit() for code in spellings):
         return None
@@ -112,7 +112,7 @@ def kept_apart(column: str, codes: Pair) -> str:
 
 
 def lookalikes(labels: Iterable[str]) -> Pair | None:
-    """Two labels that differ only in letter case, spacing or the style of their punctuation."""
+    """Find two labels that differ only in letter case, spacing or style of punctuation."""
     # Short codes, such as genotypes, differ in case on purpose.
     return _first_clash(
         (" ".join(label.translate(_TYPOGRAPHY).casefold().split()), label)
@@ -129,7 +129,7 @@ def _value(code: str) -> int | float | str:
 
 
 def _is_minus_0(code: str) -> bool:
-    """Rounding a small negative number leaves this, which is no code."""
+    """Return whether this is the -0 that rounding leaves, which is no code."""
     return code.startswith("-") and _value(code) == 0
 
 

@@ -17,7 +17,7 @@ from torch_semiparam.errors import DataError
 def split_cells(
     text: TextFile, dialect: Dialect, positions: list[int], note: Callable[[str], None]
 ) -> Iterator[list[pa.Array]]:
-    """The cells of the columns at `positions`, with empty ones null and blank rows left out.
+    """Yield the cells of the columns at `positions`: empty ones null, blank rows left out.
 
     With no positions, the first column is given, to count the rows by.
     """
@@ -42,7 +42,7 @@ def _whole_rows(blocks: Iterable[bytes], dialect: Dialect) -> Iterator[bytes]:
 
 
 def _last_row_end(block: bytes, dialect: Dialect) -> int:
-    """The end of the last line that is not inside quotes."""
+    """Return the end of the last line that is not inside quotes."""
     last = block.rfind(b"\n") + 1
     if b'"' not in block or (block.count(b'"', 0, last) % 2 == 0 and _ends_whole(block, dialect)):
         return last
@@ -55,7 +55,7 @@ def _last_row_end(block: bytes, dialect: Dialect) -> int:
 
 
 def _ends_whole(block: bytes, dialect: Dialect) -> bool:
-    """Whether the last complete line is a full row on its own."""
+    """Return whether the last complete line is a full row on its own."""
     last = block.rfind(b"\n")
     line = block[block.rfind(b"\n", 0, max(last, 0)) + 1 : last + 1]
     if line.count(dialect.delimiter.encode()) < dialect.width - 1:
@@ -106,7 +106,7 @@ class _IrregularSplitter:
 
     def __init__(self, dialect: Dialect, positions: list[int], note: Callable[[str], None]) -> None:
         self._dialect, self._positions, self._note = dialect, positions, note
-        self._where = dialect.surroundings.where
+        self._where = dialect.context.where
 
     def split(self, block: bytes, first_line: int) -> list[pa.Array]:
         dialect, start = self._dialect, 0
@@ -149,7 +149,7 @@ class _IrregularSplitter:
 
 
 def _look_like_rows(lines: list[str], dialect: Dialect) -> bool:
-    """Whether a row's first two lines could each be a row, as when ditto marks pair up."""
+    """Return whether a row's first two lines could each be a row, as with ditto marks."""
     first, second = ([cell.strip() for cell in line.split(dialect.delimiter)] for line in lines[:2])
     if not len(first) == len(second) == dialect.width:
         return False
@@ -161,7 +161,7 @@ def _fits(row: list[str], dialect: Dialect) -> bool:
 
 
 def _unescaped(lines: list[str], dialect: Dialect) -> list[str]:
-    """A row whose quotes are escaped with a backslash, as Spark and MySQL write them."""
+    """Split a row whose quotes are escaped with a backslash, as Spark and MySQL do."""
     if not any('\\"' in line for line in lines):
         return []
     return next(split_rows((line.replace('\\"', '""') for line in lines), dialect.delimiter))[1]

@@ -51,7 +51,7 @@ class LabelledSource(LoadedSource):
 
     @abstractmethod
     def _load_codes(self, columns: list[str]) -> tuple[dict[str, pd.Series], ValueLabels]:
-        """These columns as stored, and the labels of those that have any."""
+        """Load these columns as they are stored, and the labels of those that have any."""
 
     def _load(self, columns: list[str]) -> pd.DataFrame:
         if not columns:
@@ -60,6 +60,7 @@ class LabelledSource(LoadedSource):
         return pd.DataFrame({n: self._label(n, values[n], labels.get(n)) for n in columns})
 
     def _label(self, name: str, values: pd.Series, labels: dict[Any, str] | None) -> pd.Series:
+        """Turn a column into categories if all its values have labels, and keep their codes."""
         if not labels:
             return values
         codes = sorted(values.dropna().unique())
@@ -182,7 +183,7 @@ class StataSource(LabelledSource):
         return values.astype("Int64" if values.hasnans else "int64")
 
     def _decode(self, text: str) -> str:
-        """Before Stata 14 a file does not name its encoding, and pandas takes it for Latin-1."""
+        """Decode text of before Stata 14, which names no encoding and is read as Latin-1."""
         if not self._is_old or text.isascii():
             return text
         raw = text.encode("latin-1")

@@ -67,6 +67,6 @@ def check_text_column(
 
 
 def _row(values: pd.Series, positions: np.ndarray, position: int) -> str:
-    """Where a value first occurs. By its label, so that it is right for a chunk too."""
+    """Name the row where a value first occurs, by its label, which holds in a chunk too."""
     label = values.index[int(np.argmax(positions == position))]
     return f"{DATA_ROW if values.index.name == DATA_ROW else 'row'} {label}"

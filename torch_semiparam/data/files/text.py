@@ -86,7 +86,7 @@ def unreadable_text(column: str, where: str, cell: str) -> DataError:
 
 
 def _is_western(path: Path) -> bool:
-    """Whether the file has letters beyond ASCII, and they make sense as Windows-1252."""
+    """Return whether the file has bytes beyond ASCII that make sense as Windows-1252."""
     found = False
     for block in _decode(path, "cp1252"):
         if not block.isascii():
@@ -109,6 +109,7 @@ def _evident_encoding(start: bytes) -> str | None:
 
 
 def _measure(path: Path, encoding: str, lines: int | None) -> TextFile:
+    """Read the text once, to find its size and ends and to refuse damage."""
     size, head, tail, flawed = 0, b"", b"", False
     unfinished = 0  # The length so far of the line that the last block ended in.
     for block in _decode(path, encoding):
@@ -147,6 +148,7 @@ def _mark_zeros(block: bytes) -> bytes:
 
 
 def _decode(path: Path, encoding: str) -> Iterator[bytes]:
+    """Yield the file in blocks of UTF-8, with plain newlines and no byte-order mark."""
     decoder = codecs.getincrementaldecoder(encoding)("surrogateescape")
     is_utf8 = codecs.lookup(encoding).name == "utf-8"
     first, after_return = True, False
@@ -175,6 +177,7 @@ def _encode(text: str) -> bytes:
 
 @contextmanager
 def _open_bytes(path: Path) -> Iterator[Any]:
+    """Open the file, through the decompressor that its first bytes call for."""
     with path.open("rb") as file:
         start = file.read(6)
         file.seek(0)

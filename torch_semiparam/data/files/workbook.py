@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from torch_semiparam.data.files import extent
 from torch_semiparam.data.files.arrow import to_frame
-from torch_semiparam.data.files.detection import Surroundings, TypeDetector, decimal_marks
+from torch_semiparam.data.files.detection import FileContext, TypeDetector, decimal_marks
 from torch_semiparam.data.files.options import ReadOptions, how_to_set, optional_reader, reading
-from torch_semiparam.data.files.source import LoadedSource, Use
+from torch_semiparam.data.files.source import ColumnUse, LoadedSource
 from torch_semiparam.data.files.spellings import is_number, merging_codes
 from torch_semiparam.errors import DataError
 
@@ -35,7 +35,7 @@ class WorkbookSource(LoadedSource):
         self._options = options
         words = [[cell.strip() for cell in row if isinstance(cell, str)] for row in self._rows]
         self.warnings += extent.warn_of_totals(words, options, where)
-        self._around = _surroundings(where, names, self._rows[: extent.SAMPLE_ROWS])
+        self._around = _file_context(where, names, self._rows[: extent.SAMPLE_ROWS])
 
     def _count(self) -> int:
         return len(self._rows)
@@ -61,8 +61,8 @@ class WorkbookSource(LoadedSource):
         return typed
 
     def _may_be_codes(self, name: str, cells: list[Any]) -> bool:
-        """Whether numbers are wanted as written: Excel stores 10.1 as a number beside '10.10."""
-        use = self._uses.get(name, Use())
+        """Return whether numbers are wanted as text: Excel stores 10.1 beside '10.10."""
+        use = self._uses.get(name, ColumnUse())
         if not any(isinstance(cell, int | float) and not isinstance(cell, bool) for cell in cells):
             return False
         if use.text or use.known:
@@ -75,20 +75,23 @@ class WorkbookSource(LoadedSource):
 
     def _parse(self, name: str, texts: list[str]) -> tuple[pa.Array, tuple[str, ...]]:
         cells = pa.array([text or None for text in texts], pa.string())
-        detector = TypeDetector(name, self._options, self._uses.get(name, Use()), self._around)
+        detector = TypeDetector(
+            name, self._options, self._uses.get(name, ColumnUse()), self._around
+        )
         detector.add(cells)
         found = detector.settle()
         return found.convert(cells), found.notes
 
 
-def _surroundings(where: str, names: list[str], sample: Grid) -> Surroundings:
+def _file_context(where: str, names: list[str], sample: Grid) -> FileContext:
     marks = decimal_marks([c.strip() if isinstance(c, str) else "" for c in row] for row in sample)
     is_text = [all(isinstance(c, str) for c in column) for column in zip(*sample, strict=True)]
     quoted = set() if all(is_text) else set(compress(names, is_text))
-    return Surroundings(where, marks, point_by_default=False, quoted=quoted)
+    return FileContext(where, marks, point_by_default=False, quoted=quoted)
 
 
 def _choose_sheet(book: Any, path: Path, wish: str | int | None) -> tuple[str, Grid, list[str]]:
+    """Load the sheet that was asked for, or else the first visible one with a table."""
     names = list(book.sheet_names)
 
     def load(name: str) -> Grid:
@@ -120,7 +123,7 @@ def _holds_table(grid: Grid) -> bool:
 
 
 def _cut_table(grid: Grid, where: str, options: ReadOptions) -> tuple[list[str], Grid, list[str]]:
-    """The header, the rows, and notes on what was left out."""
+    """Split a sheet into its header, its rows, and notes on what was left out."""
     top = _texts(grid[: extent.SAMPLE_ROWS + (options.header_row or 0)])
     header, last = extent.locate_table(
         extent.without_marks(top, options), where, options.header_row
@@ -146,7 +149,7 @@ def _cut_table(grid: Grid, where: str, options: ReadOptions) -> tuple[list[str],
 
 
 def _as_one_type(values: list[Any]) -> pa.Array | None:
-    """The values as booleans, numbers or dates, if they are all one of these."""
+    """Convert the values to booleans, numbers or dates, if they are all one of these."""
     present = [value for value in values if value is not None]
     if all(isinstance(value, bool) for value in present):
         return pa.array(values, pa.bool_())

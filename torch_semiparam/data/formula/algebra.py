@@ -68,7 +68,7 @@ class Algebra:
         self._after_bar = self._dotted = False
 
     def parse(self, text: str) -> Any:
-        """The tree of one part. Its bare names are added to ``names``."""
+        """Parse one part of the formula to a tree, and add its bare names to ``names``."""
         text = f"1 + {text}"
         try:
             tokens = [self._restored(token, text) for token in tokenize(masked(text))]
@@ -89,7 +89,7 @@ class Algebra:
             raise hints.unparsed(self._formula, "", "it is nested too deeply") from None
 
     def _restored(self, token: Token, text: str) -> Token:
-        """``token`` with the quoted text that was masked, since formulaic counts its brackets."""
+        """Put a token's quoted text back, which was masked since formulaic counts brackets."""
         if token.token == ".":
             token.kind = Token.Kind.OPERATOR
         elif token.kind in (Token.Kind.NAME, Token.Kind.PYTHON, Token.Kind.VALUE):
@@ -108,7 +108,7 @@ class Algebra:
         return token
 
     def _formatted(self, code: str) -> str:
-        """In formulaic's spacing. It cannot parse a column called ``class``, so that is hidden."""
+        """Respace code as formulaic does, hiding columns such as ``class`` that it refuses."""
         bare = masked(code)
         for word in reversed(list(_WORD.finditer(bare))):
             quoted = word[0].startswith("`")
@@ -133,6 +133,7 @@ class Algebra:
         return terms
 
     def _operation(self, node: Any) -> Terms:
+        """Expand a node that is no sum: a leaf, the dot, a product, a nesting or a power."""
         symbol = _symbol(node)
         if symbol is None:
             return self._leaf(node)
@@ -209,6 +210,7 @@ class Algebra:
         return product
 
     def _power(self, node: Any) -> Terms:
+        """Expand ``(a + b)**k`` to all interactions up to order k."""
         base, exponent = node.args
         if not (_is_value(exponent) and exponent.token.isdigit() and int(exponent.token)):
             if _symbol(node) == "^" and not _is_value(exponent):
@@ -230,6 +232,7 @@ class Algebra:
         return power
 
     def _remove(self, terms: Terms, operand: Any) -> None:
+        """Remove the terms after a minus sign, and warn of any that the model lacks."""
         removed = self._terms(operand)
         absent = [term for key, term in removed.items() if terms.pop(key, None) is None]
         for term in absent:
@@ -288,14 +291,14 @@ def _symbol(node: Any) -> str | None:
 
 
 def _is_value(node: Any) -> bool:
-    """Whether it is a number, or arithmetic on numbers alone."""
+    """Return whether a node is a number, or arithmetic on numbers alone."""
     if isinstance(node, Token):
         return node.kind is Token.Kind.VALUE
     return bool(node.args) and _is_value(node.args[-1]) and _is_value(node.args[0])
 
 
 def _show(node: Any, outer: float = 0, depth: int = 12) -> str:
-    """A tree as text, for messages."""
+    """Write a tree as text, for messages."""
     if isinstance(node, Token):
         return node.token
     if not depth or not node.args:

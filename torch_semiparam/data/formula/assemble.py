@@ -29,7 +29,7 @@ def evaluate_all(
     gaps: Gaps,
     categorical: Container[str] | None = None,
 ) -> dict[str, Labels | Fields]:
-    """Each factor's values, by its text; the rows that lack any are added to ``gaps``.
+    """Evaluate each factor, by its text, and add the rows that lack a value to ``gaps``.
 
     ``categorical`` has the factors that were so in fitting, for rows that are new.
     """
@@ -58,7 +58,7 @@ def _parse_numbers(name: str, column: pd.Series) -> np.ndarray:
 
 
 def evaluate(factor: Factor, frame: Columns) -> Labels | Fields:
-    """``factor`` on ``frame``, once no text column that it computes with is numbers gone astray."""
+    """Evaluate a factor, after refusing any input that is numbers with a stray word."""
     if factor.source is None and not factor.expects_text:
         for name in factor.columns:
             if is_text(frame[name]) and name not in factor.units.values():
@@ -83,7 +83,7 @@ def mark_result(factor: Factor, result: Coded | Fields, gaps: Gaps) -> None:
 
 
 def as_columns(x: Design) -> Tensor:
-    """A design of few columns as a matrix, with its dummies written out."""
+    """Write out a design of few columns, dummies included, as a matrix."""
     if x.codes is None:
         return x.dense
     values = torch.ones_like(x.codes, dtype=x.dense.dtype) if x.values is None else x.values
@@ -99,7 +99,7 @@ def assemble(
     rows: int,
     kept: np.ndarray | None,
 ) -> Design:
-    """The kept rows as a design whose codes are still level numbers, one for each factor."""
+    """Build the kept rows' design, whose codes are still level numbers, one for each factor."""
 
     def multiply(products: Sequence[Product]) -> torch.Tensor:
         out = np.empty((len(products), rows if kept is None else len(kept)))

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.data.columns.gaps import Gaps
-from torch_semiparam.data.columns.kinds import Kind, as_codes
+from torch_semiparam.data.columns.kinds import ColumnKind, as_codes
 from torch_semiparam.data.columns.levels import Coded
 from torch_semiparam.data.columns.matrix import as_matrix, mark_matrix
 from torch_semiparam.data.columns.types import counted, scalar
@@ -66,7 +66,7 @@ class Encoding:
     factors: dict[str, Factor]
     layout: Layout
     values: dict[str, list[Any]]
-    kinds: dict[str, Kind] = field(default_factory=dict)
+    kinds: dict[str, ColumnKind] = field(default_factory=dict)
     headers: list[str] = field(default_factory=list)
     instruments: Encoding | None = None
     first_stage: list[list[float]] = field(default_factory=list)
@@ -114,7 +114,7 @@ class Encoding:
         quiet: bool = False,
         residuals: bool = False,
     ) -> Encoded:
-        """The design for ``data``: a table, a path or one row, or a matrix if the fit was to one.
+        """Build the design for a table, a path or one row, or a matrix if the fit was to one.
 
         Unless ``quiet``, rows that are `Encoded.lost` bring a warning. First-stage residuals are 0,
         unless ``residuals`` asks for them, which needs the instruments' columns.
@@ -153,28 +153,28 @@ class Encoding:
         return marks
 
     def holding_residuals(self, x: Design, of: Design) -> Design:
-        """``x`` with the residuals of ``of``, which is the same rows before they were changed."""
+        """Give ``x`` the first-stage residuals of ``of``, the same rows before a change."""
         if not (count := len(self.layout.residuals)):
             return x
         return replace(x, dense=torch.cat([x.dense.T[:-count], of.dense.T[-count:]]).T)
 
     def matrix(self, data: Any) -> Tensor | None:
-        """``data`` on the CPU, if it is a matrix of the fit's columns and no table."""
+        """Return ``data`` on the CPU if it is a matrix of the fit's columns, or else None."""
         return self._matrix(data).cpu() if self._is_matrix(data) else None
 
     def table(self, data: Any, options: ReadOptions | None = None) -> Table:
-        """``data`` opened so that its columns are read as they were in the fit."""
+        """Open ``data`` so that its columns are read as they were in the fit."""
         if (matrix := self.matrix(data)) is not None:
             matrix = matrix if matrix.dtype == torch.float64 else matrix.float()
             return Table(pd.DataFrame(matrix.numpy(), None, self.columns, copy=False))
         table = Table(data, options)
         for encoding in (self.instruments, self) if table.index is None else ():
             if encoding is not None and all(name in table.headers for name in encoding.columns):
-                encoding._announce(table)
+                encoding._declare_types(table)
         return table
 
     def as_fitted(self, table: Table, frame: Frame) -> pd.DataFrame:
-        """Columns of ``table`` in the types that they had in the fit; `encode` takes the result."""
+        """Convert a table's columns to the types that they had in the fit, for `encode`."""
         own = self._views(table, frame)
         if self.instruments is not None:
             theirs = self.instruments._views(table, frame)
@@ -183,7 +183,7 @@ class Encoding:
         return pd.DataFrame(columns, own[self.columns[0]].index, copy=False)
 
     def new_units(self, frame: Columns) -> str | None:
-        """A sentence on the units of a `unit_mean` that the fit did not see, if there are any."""
+        """Describe the units of a `unit_mean` that the fit did not see, if there are any."""
         for factor in self.factors.values():
             for call, name in factor.units.items():
                 labels = Coded.of(frame[name]).labels.dropna()
@@ -194,6 +194,7 @@ class Encoding:
         return None
 
     def _is_matrix(self, data: Any) -> bool:
+        """Return whether ``data`` gives its columns by position, and not by name."""
         arrays = isinstance(data, np.ndarray | Tensor) and not getattr(data.dtype, "names", None)
         if self.formula is not None:
             if arrays:
@@ -214,7 +215,7 @@ class Encoding:
         )
 
     def _matrix(self, data: Any) -> Tensor:
-        """A matrix with the columns of the fit, which a frame's labels may put in order."""
+        """Convert ``data`` to the fit's columns, which a frame's labels may put in order."""
         if isinstance(data, pd.Series) and len(data) == len(self.columns) > 1:
             data = data.to_frame().T
         labels = list(map(str, data.columns)) if isinstance(data, pd.DataFrame) else []
@@ -228,7 +229,7 @@ class Encoding:
             )
         return dense
 
-    def _announce(self, table: Table) -> None:
+    def _declare_types(self, table: Table) -> None:
         factors, levels = self.factors.values(), self.layout.levels
         known = {self.factors[text].source: labels for text, labels in levels.items()}
         known |= {n: known_units(f.state[call]) for f in factors for call, n in f.units.items()}
@@ -247,7 +248,7 @@ class Encoding:
         return frame
 
     def _held_text(self, name: str) -> bool:
-        """Whether value labels, and not the numbers behind them, are what the fit would know."""
+        """Return whether the fit knew this column by its labels, and not by their numbers."""
         known = [self.values.get(name, [])[:1]]
         known += [
             own[:1] for text, own in self.layout.levels.items() if self.factors[text].source == name
@@ -255,7 +256,7 @@ class Encoding:
         return any(isinstance(label, str) for own in known for label in own)
 
     def _design(self, frame: Columns, gaps: Gaps) -> Design:
-        """The rows with level numbers, and with every dense column of the formula."""
+        """Build a design with level numbers, and with every dense column of the formula."""
         layout, rows = self.layout, gaps.rows
         for factor in self.factors.values():
             if not factor.rowwise:
@@ -298,6 +299,7 @@ class Encoding:
         return numbers.clip(0)
 
     def _finish(self, x: Design, gaps: Gaps, index: pd.Index | None, quiet: bool) -> Encoded:
+        """Narrow a design to the fit's columns, and blank the rows that it cannot predict."""
         layout, device = self.layout, x.dense.device
         mask = np.zeros(len(x), dtype=bool) if gaps.mask is None else gaps.mask
         valid = complete = torch.from_numpy(~mask).to(device)
@@ -343,7 +345,7 @@ class Encoding:
             self.instruments.check_storable()
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain JSON. The caller's functions are left out; `from_dict` takes them again."""
+        """Convert to plain JSON, without the caller's functions; `from_dict` takes those."""
         return {
             "formula": self.formula,
             "factors": [serialization.dump_factor(factor) for factor in self.factors.values()],

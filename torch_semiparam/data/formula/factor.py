@@ -64,7 +64,7 @@ class Factor:
         self.columns = [text]
         self.stateful = self.fills_gaps = self.expects_text = self.is_power = False
         # The first part of the expression that is not on the list for stored formulas.
-        self.objection: str | None = None
+        self.unstorable: str | None = None
         self.rowwise = True
         # Whether it has taken a value for each row from a Series of the caller's.
         self.paired = False
@@ -79,12 +79,13 @@ class Factor:
             hints.require_column(text, Headers.of(columns))
 
     def _compile(self, syntax: Syntax) -> None:
+        """Record how the expression uses its columns, and compile it."""
         self._aliases, self.context = syntax.aliases, syntax.context
         self.columns = list(syntax.aliases)
         if not self.columns:
             raise DataError(f"{self.text!r} uses no column of the data; add its values as a column")
         body, nodes = syntax.tree.body, list(ast.walk(syntax.tree))
-        self.objection = self._objection(syntax)
+        self.unstorable = self._find_unstorable(syntax)
         self.words = {n.attr for n in nodes if isinstance(n, ast.Attribute)}
         called = {
             n: n.func.id for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)
@@ -127,7 +128,7 @@ class Factor:
         self.stateful = bool(self._transforms)
         self._code = compile(ast.fix_missing_locations(syntax.tree), "<formula>", "eval")
 
-    def _objection(self, syntax: Syntax) -> str | None:
+    def _find_unstorable(self, syntax: Syntax) -> str | None:
         found = next((k for k, value in self.context.items() if not is_constant(value)), None)
         found = found or unstorable_part(syntax.tree, {*self._aliases.values(), *self.context})
         for column, alias in reversed(self._aliases.items()):
@@ -146,6 +147,7 @@ class Factor:
         )
 
     def evaluate(self, frame: Columns) -> Labels | Fields:
+        """Compute the factor on a chunk: its labels, or its numeric columns by suffix."""
         rows = len(frame[self.columns[0]])
         if self.lookup:
             own = frame[self.text]
@@ -185,7 +187,7 @@ class Factor:
         return [n for n in self.columns if n not in self.units.values() or n in self.as_numbers]
 
     def inputs(self, frame: Columns) -> dict[str, pd.Series]:
-        """What it reads of ``frame``."""
+        """Return the columns of ``frame`` that it reads."""
         keys = (key for name in self.columns for key in (name, codes_of(name), labels_of(name)))
         return {key: frame[key] for key in keys if key in frame}
 
@@ -228,6 +230,7 @@ class Factor:
         return spreads.get(None, spreads)
 
     def _classify(self, result: Any, rows: int) -> Labels | Fields:
+        """Check an expression's result, and sort it into labels or numeric columns."""
         kind = getattr(getattr(result, "__formulaic_metadata__", None), "kind", None)
         if getattr(kind, "value", None) == "categorical":
             result = categories(result.__wrapped__)
@@ -253,14 +256,14 @@ class Factor:
 
 
 def is_constant(value: Any) -> bool:
-    """Whether a caller's variable is plain data that can be stored with the formula."""
+    """Return whether a caller's variable is plain data that can be stored with the formula."""
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
         return len(value) <= 10_000 and all(is_constant(item) for item in value)
     return value is None or isinstance(value, bool | int | float | str | np.number | np.bool_)
 
 
 def _split(result: Any) -> dict[Any, Any]:
-    """The columns of a result by name; a single column has the name None."""
+    """Split a result into its columns by name; a single column has the name None."""
     if type(result) is pd.Series:
         return {None: result}
     names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
@@ -273,7 +276,7 @@ def _split(result: Any) -> dict[Any, Any]:
 
 
 def _is_power(node: ast.AST) -> bool:
-    """Whether it is a power, or a product of columns."""
+    """Return whether a node is a power, or a product of columns."""
     if not isinstance(node, ast.BinOp) or not isinstance(node.op, ast.Pow | ast.Mult):
         return False
     return isinstance(node.op, ast.Pow) or all(

@@ -102,7 +102,7 @@ def for_call(name: str) -> str | None:
 
 
 def unparsed(formula: str, bare: str, cause: str) -> DataError:
-    """``bare`` is the part at fault, without what it has in quotes."""
+    """Return the error for a formula that cannot be parsed; ``bare`` is its masked part."""
     keywords = [_CALLS.get(name) for name in re.findall(r"\b((?:as|is)\.\w+)\(", bare)]
     found = [*keywords, *(hint for pattern, hint in _SYNTAX if re.search(pattern, bare))]
     hint = next(filter(None, found), _GENERAL)
@@ -110,7 +110,7 @@ def unparsed(formula: str, bare: str, cause: str) -> DataError:
 
 
 def for_failure(bare: str, error: Exception) -> str:
-    """What to add to an error from evaluating ``bare``, an expression without what it quotes."""
+    """Return the advice for an error in evaluating ``bare``, a masked expression."""
     if re.search("must be real number|cannot convert the series", str(error)):
         return ". The functions of math take one number; write NumPy's, as in np.sqrt(x)"
     for pattern, hint in _FAILURES if isinstance(error, TypeError | ValueError) else []:
@@ -120,7 +120,7 @@ def for_failure(bare: str, error: Exception) -> str:
 
 
 def for_labels(text: str, levels: Sequence[Any]) -> str | None:
-    """A warning if a column that became dummies unasked does not look like a category."""
+    """Return a warning if a column that became dummies unasked looks like no category."""
     if is_date(levels[0]) and is_date(levels[-1]):
         return (
             f"{text!r} holds dates, and enters as a dummy for each; write C({text}) if that is "

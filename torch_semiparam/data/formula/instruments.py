@@ -22,13 +22,16 @@ from torch_semiparam.errors import DataError
 
 
 def is_derived(own: Sequence[Factor], endogenous: Sequence[Sequence[Factor]]) -> bool:
-    """Whether a product of factors is a function of an endogenous one, as ``I(e**2)`` is of e."""
+    """Return whether a product is a function of an endogenous one, as ``I(e**2)`` is of e."""
     columns = {name for factor in own for name in factor.columns}
     return any({name for f in term for name in f.columns} <= columns for term in endogenous)
 
 
 class Instruments:
-    """Until all levels are known, `Batch.instruments` holds numbers, level numbers and slopes."""
+    """Builds the matrix of excluded instruments.
+
+    Until all levels are known, `Batch.instruments` holds numbers, level numbers and slopes.
+    """
 
     def __init__(
         self,

@@ -114,7 +114,7 @@ class Layout:
 
     @property
     def effects(self) -> list[Term]:
-        """The sets of factors whose every cell has a level of the index to itself."""
+        """The sets of factors that give each combination of their levels an intercept."""
         sets = {frozenset(p.categories): p.categories for p in self.coded if not p.slope}
         return list(sets.values())
 
@@ -152,7 +152,7 @@ class Layout:
         return self.names_at(np.arange(self.width))
 
     def names_at(self, columns: Sequence[int] | np.ndarray) -> list[str]:
-        """The names of some of the design's columns."""
+        """Return the names of some of the design's columns."""
         columns = np.asarray(columns, dtype=np.int64)
         names = np.empty(len(columns), dtype=object)
         dense = columns < len(self.order)
@@ -163,7 +163,7 @@ class Layout:
         return names.tolist()
 
     def terms_at(self, columns: Sequence[int] | np.ndarray) -> list[str]:
-        """The terms that some columns belong to, each once; a dense column stands for itself."""
+        """Return the terms of some columns, each once; a dense column stands for itself."""
         columns = np.asarray(columns, dtype=np.int64)
         dense = self.names_at(np.sort(columns[columns < len(self.order)]))
         coded = [p.term for p, s in self.spans if ((columns >= s.start) & (columns < s.stop)).any()]
@@ -176,7 +176,7 @@ class Layout:
         return frozenset().union(*names)
 
     def numeric_widths(self) -> dict[str, int]:
-        """The number of columns of each term with a numeric factor, without building them."""
+        """Count the columns of each term with a numeric factor, without building them."""
         widths = Counter(self.dense[column].term for column in self.order)
         for product in self.coded:
             if product.slope:
@@ -185,7 +185,7 @@ class Layout:
         return widths
 
     def widths(self) -> dict[str, int]:
-        """The number of columns of each term, collinear ones included."""
+        """Count the columns of each term, collinear ones included."""
         widths = Counter(self.numeric_widths())
         for product in self.coded:
             if not product.slope:
@@ -193,11 +193,11 @@ class Layout:
         return widths
 
     def present(self, *factors: str) -> np.ndarray:
-        """The numbers of a factor's levels, or of an effect's cells, that have rows."""
+        """Return the numbers of a factor's levels, or of an effect's cells, that have rows."""
         return np.flatnonzero(self.has_rows(factors).numpy())
 
     def has_rows(self, factors: Term) -> Tensor:
-        """Whether each of the `cells` has rows, and a last False for the cell -1."""
+        """Mark the `cells` that have rows, with a last False for the cell -1."""
         if factors not in self._has_rows:
             used = np.ones(self.size(factors) + 1, dtype=bool)
             used[[*self.empty.get(factors, ()), -1]] = False
@@ -213,13 +213,13 @@ class Layout:
         return int(present[0])
 
     def size(self, factors: Term) -> int:
-        """The number of `cells`."""
+        """Return the number of `cells`."""
         if factors in self.observed:
             return len(self.observed[factors])
         return math.prod(len(self.levels[factor]) for factor in factors)
 
     def keys(self, codes: Tensor, factors: Term) -> Tensor:
-        """Each row's place among all combinations of levels; the first factor runs fastest."""
+        """Number each row's combination of levels among all; the first factor runs fastest."""
         place = list(self.levels)
         keys = codes[:, place.index(factors[-1])]
         for factor in factors[-2::-1]:
@@ -227,7 +227,7 @@ class Layout:
         return keys
 
     def with_cells(self, x: Design) -> Design:
-        """``x`` with a cell number, or -1, for each of ``observed`` after its level numbers."""
+        """Append to the level numbers a cell number, or -1, for each of ``observed``."""
         if x.codes is None or not self.observed:
             return x
         cells = [
@@ -237,35 +237,35 @@ class Layout:
         return replace(x, codes=torch.stack([*x.codes.T, *cells]).T)
 
     def cells(self, codes: Tensor, factors: Term) -> Tensor:
-        """A number below `size` for each row's combination of levels."""
+        """Number each row's cell, which is its combination of levels, below `size`."""
         if factors in self.observed:
             return codes[:, len(self.levels) + list(self.observed).index(factors)]
         return self.keys(codes, factors)
 
     def in_one_group(self, codes: Tensor, pair: tuple[Term, Term]) -> Tensor:
-        """Whether each row's cells of the two effects are in the same one of ``groups``."""
+        """Mark the rows whose cells of the two effects are in the same one of ``groups``."""
         sides = zip(self.groups[pair], pair, strict=True)
         first, second = (groups[self.cells(codes, factors)] for groups, factors in sides)
         return first == second
 
     def cell_levels(self, cells: Any, factors: Term) -> list[np.ndarray]:
-        """For each factor, its level's number in each of ``cells``."""
+        """Return, for each factor, its level's number in each of ``cells``."""
         keys = np.asarray(cells, dtype=np.int64)
         if factors in self.observed:
             keys = self.observed[factors].to_numpy()[keys]
         return list(np.unravel_index(keys, [len(self.levels[f]) for f in factors], order="F"))
 
     def cell_labels(self, cells: Any, factors: Term) -> list[str]:
-        """Labels such as ``"FRA:1990"``."""
+        """Return the cells' labels, such as ``"FRA:1990"``."""
         numbers = zip(factors, self.cell_levels(cells, factors), strict=True)
         return _join(self.levels[factor].texts(own) for factor, own in numbers).tolist()
 
     def labels(self, codes: Tensor, factors: Term) -> list[str]:
-        """The labels of the combinations of levels that occur in ``codes``."""
+        """Return the labels of the combinations of levels that occur in ``codes``."""
         return replace(self, observed={}).cell_labels(self.keys(codes, factors).unique(), factors)
 
     def level_values(self, coefficients: Tensor, term: str) -> pd.Series:
-        """What a purely categorical term adds to the index in each of its cells that has rows.
+        """Return what a categorical term adds to the index in each cell that has rows.
 
         ``coefficients`` has one for each column. The index holds the labels, a level to a factor.
         """
@@ -287,7 +287,7 @@ class Layout:
         return pd.Series(values, index if len(factors) > 1 else labels[0][cells], name=term)
 
     def dummies(self, x: Design) -> Design:
-        """``x``, which holds level numbers and slopes' values, as a design."""
+        """Turn level numbers and slopes' values into the design's codes and values."""
         if x.codes is None or not self._dummies:
             return Design(x.dense)
         codes = x.codes.new_empty(len(self._dummies), len(x))
@@ -303,7 +303,7 @@ class Layout:
         return Design(x.dense, codes.T, values, self.width - len(self.order))
 
     def without(self, columns: Sequence[int] | np.ndarray) -> tuple[Layout, Narrowing]:
-        """The layout without the dummies at ``columns``, and what narrows this one's designs."""
+        """Drop the dummies at ``columns``; return the new layout, and what recodes designs."""
         kept = np.ones(self.width, dtype=bool)
         kept[np.asarray(columns, dtype=np.int64)] = False
         omitted, live = dict(self.omitted), []
@@ -328,7 +328,7 @@ class Layout:
         return columns
 
     def _own(self, product: Product) -> np.ndarray:
-        """The ascending cells to which a product gives a dummy."""
+        """Return the ascending cells to which a product gives a dummy."""
         factors = product.categories
         if factors in self.observed and all(p == Part(p.factor, None) for p in product.parts):
             return self.present(*factors)[1:]

@@ -26,7 +26,7 @@ def numeric_alias(alias: str) -> str:
     return f"{alias}_number"
 
 
-def _is_vast(exponent: ast.expr) -> bool:
+def _is_huge(exponent: ast.expr) -> bool:
     return any(
         isinstance(part, ast.Pow)
         or (type(value := getattr(part, "value", 0)) is int and value > 99)
@@ -51,7 +51,7 @@ class Operands(ast.NodeTransformer):
         sides = [node.left, node.right]
         if isinstance(node.op, ast.BitXor) and not all(isinstance(s, ast.Compare) for s in sides):
             self.warnings.append(f"in {self._text}, ^ is the bitwise XOR; write a power with **")
-        if isinstance(node.op, ast.Pow) and not self._has_column(node) and _is_vast(node.right):
+        if isinstance(node.op, ast.Pow) and not self._has_column(node) and _is_huge(node.right):
             # Python would go on for hours to get such a power of whole numbers exactly.
             node.left = ast.BinOp(node.left, ast.Mult(), ast.Constant(1.0))
             sides[0] = node.left
@@ -82,6 +82,7 @@ class Operands(ast.NodeTransformer):
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Give a call's arguments as numbers where it computes, and note those used as text."""
         name, method = ast.unparse(node.func), node.func
         arity = getattr(getattr(np, name[3:], None), "nin", 1) if name.startswith("np.") else 1
         if name == "np.where" or arity > 1:
@@ -177,12 +178,12 @@ class Runtime:
         return {f"_{helper.__name__}": helper for helper in helpers}
 
     def looked_up(self, value: Any) -> Any:
-        """``means[g]`` has the labels of g, but is in the order of the rows."""
+        """Give ``means[g]``, which has the labels of g, the index of the rows."""
         whole = isinstance(value, pd.Series) and len(value) == len(self._index)
         return value.set_axis(self._index) if whole else value
 
     def operand(self, value: Any) -> Any:
-        """A Series of the caller's is paired with the table's rows."""
+        """Align a Series of the caller's with the table's rows."""
         if not isinstance(value, pd.Series) or value.index.equals(self._index):
             return value
         if len(value) < len(self._index):  # a part of a column, as in np.mean(x[d == 1])
@@ -198,7 +199,7 @@ class Runtime:
         return value.set_axis(self._index)
 
     def count(self, value: Any) -> Any:
-        """Booleans count as 0 and 1, where NumPy would add them with OR."""
+        """Turn booleans into 0 and 1, since NumPy would add them with OR."""
         value = self.operand(value)
         if getattr(getattr(value, "dtype", None), "kind", None) != "b":
             return value

@@ -108,7 +108,7 @@ def parse(
 
 
 def parse_outcome(formula: str) -> tuple[str, bool]:
-    """The outcome alone, and whether it is a bare name."""
+    """Parse the outcome alone; return its text, and whether it is a bare name."""
     algebra = Algebra(formula, Headers(()), lambda _: [])
     outcome = _outcome(formula, algebra.expand(algebra.parse(_sections(formula)[0])))
     return outcome, outcome in algebra.lookups
@@ -128,7 +128,7 @@ def _distinct(terms: Iterable[Term]) -> list[Term]:
 
 
 def _sections(formula: str) -> tuple[str, str, str, list[list[str]]]:
-    """The text of the outcome, the covariates, the fixed effects, and each ``e ~ q``."""
+    """Split a formula into outcome, covariates, fixed effects, and each ``e ~ q``."""
     left, *rest = split(formula, "~")
     parts = split("~".join(rest), "|")
     stages = [parts.pop()] if len(parts) > 1 and len(split(parts[-1], "~")) > 1 else []

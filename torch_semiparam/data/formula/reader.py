@@ -17,7 +17,7 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.data.columns.gaps import Gaps, pick
 from torch_semiparam.data.columns.headers import Headers
-from torch_semiparam.data.columns.kinds import Kind
+from torch_semiparam.data.columns.kinds import ColumnKind
 from torch_semiparam.data.columns.levels import Codebook, Levels
 from torch_semiparam.data.columns.roles import Roles
 from torch_semiparam.data.columns.types import is_number, numbers, scalar
@@ -47,7 +47,9 @@ _NO_VALUES = pd.Series()
 
 
 class Reader:
-    """``split`` says that the table comes in parts, so each row must stand on its own.
+    """Turns chunks into batches, numbering labels as they come.
+
+    ``split`` says that the table comes in parts, so each row must stand on its own.
 
     Attributes:
         factors: those of the design; ``all_factors`` adds the outcome and the instruments.
@@ -82,7 +84,7 @@ class Reader:
         return [text for text in self.factors if text in self._books]
 
     def read(self, frame: Columns, sides: Sequence[pd.Series]) -> Batch | None:
-        """The usable rows of a chunk, or None if it has none."""
+        """Return the usable rows of a chunk, or None if it has none."""
         rows = len(frame[self.outcome.columns[0]])
         if not rows:
             return None
@@ -98,14 +100,14 @@ class Reader:
         if kept is not None and not len(kept):
             return None
         self._fix_structure({text: list(field) for text, field in fields.items()})
-        self._watch(frame, kept)
+        self._record_values(frame, kept)
         ordered = [codes[text] for text in self.categorical]
         x = assemble(self._dense, self._coded, fields, ordered, rows, kept)
         q = self._instruments.read(fields, codes, rows, kept) if self._instruments else None
         return beside.batch(x, q)
 
     def level_numbers(self, frame: Columns) -> list[np.ndarray]:
-        """Those of the `categorical` factors alone, with -1 in their gaps."""
+        """Number the levels of the `categorical` factors alone, with -1 for missing."""
         factors = [self.factors[text] for text in self.categorical]
         gaps = Gaps(len(frame[factors[0].columns[0]]))
         results: Any = evaluate_all(factors, frame, gaps, self.categorical)
@@ -146,7 +148,8 @@ class Reader:
                     "the stray cells, or wrap it in C(...) if it is a category"
                 )
 
-    def _watch(self, frame: Columns, kept: np.ndarray | None) -> None:
+    def _record_values(self, frame: Columns, kept: np.ndarray | None) -> None:
+        """Record the values of each column that still looks binary or categorical."""
         own = {f.source for f in self.factors.values() if f.text in self._books}
         for name in dict.fromkeys(n for f in self.factors.values() for n in f.variables):
             seen = self._values.setdefault(name, {})
@@ -172,7 +175,7 @@ class Reader:
                 self._values[name] = None
 
     def finish(
-        self, formula: str, rows: EditableRows, kinds: dict[str, Kind], found: Findings
+        self, formula: str, rows: EditableRows, kinds: dict[str, ColumnKind], found: Findings
     ) -> Encoding:
         """Number levels alike on all ranks. The layout is that of the rows before any check."""
         for suffixes in rows.group.gather(self._suffixes):
@@ -241,8 +244,8 @@ def _renumber(lookups: list[Tensor], x: Design) -> Design:
     return replace(x, codes=codes.T)
 
 
-def _with_labels(options: Labels, kind: Kind | None) -> Labels:
-    """The baseline and levels of a column with value labels may be given by their codes."""
+def _with_labels(options: Labels, kind: ColumnKind | None) -> Labels:
+    """Translate a baseline and levels that were given as codes into value labels."""
     if kind is None or not kind.codes:
         return options
     label: dict[Any, Any] = dict(zip(kind.codes, kind.labels, strict=True))
@@ -251,7 +254,7 @@ def _with_labels(options: Labels, kind: Kind | None) -> Labels:
 
 
 def _few_values(values: np.ndarray) -> set[Any]:
-    """The values of a column that has one or two; three of them otherwise."""
+    """Return a column's values if it has one or two, and otherwise three of them."""
     low, high = values.min(), values.max()
     if np.isnan(low):
         return {0, 1, 2}
@@ -260,7 +263,7 @@ def _few_values(values: np.ndarray) -> set[Any]:
 
 
 def _pool_values(
-    parts: list[dict[str, dict[Any, None] | None]], kinds: dict[str, Kind]
+    parts: list[dict[str, dict[Any, None] | None]], kinds: dict[str, ColumnKind]
 ) -> dict[str, list[Any]]:
     pooled = {}
     for name in parts[0]:
@@ -291,7 +294,7 @@ def _levels(text: str, seen: Levels, options: Labels) -> Levels:
 
 
 def add_effects(rows: EditableRows, layout: Layout, parsed: Parsed) -> Layout:
-    """``layout`` has the terms with a numeric factor; ``rows`` gain the numbers of their cells."""
+    """Add the purely categorical terms to ``layout``, and their cells' numbers to ``rows``."""
     sizes = {factor: len(levels) for factor, levels in layout.levels.items()}
     pure = [term for term in parsed.terms if all(factor in sizes for factor in term)]
     absorbed = [t for t in pure if t in parsed.after_bar or layout.size(t) > MANY_LEVELS]
@@ -316,7 +319,7 @@ def add_effects(rows: EditableRows, layout: Layout, parsed: Parsed) -> Layout:
 
 
 def _observe(rows: Rows, layout: Layout, factors: Term) -> pd.Index:
-    """The ascending keys of the cells that have rows on any rank."""
+    """Return the ascending keys of the cells that have rows on any rank."""
     if math.prod(len(layout.levels[factor]) for factor in factors) >= 2**63:
         raise DataError(
             f"{':'.join(factors)!r} has more combinations of levels than can be numbered; join "

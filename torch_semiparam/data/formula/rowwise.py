@@ -67,9 +67,9 @@ def learn(factors: Sequence[Factor], frames: Iterable[Columns], group: Group) ->
 
 
 def is_rowwise(factor: Factor, frame: Columns, whole: Labels | Fields) -> bool:
-    """Whether rows on their own get the values that they have in ``whole``, the full result."""
+    """Return whether rows on their own get the values that they have in ``whole``."""
     arrays = any(isinstance(v, list | tuple | np.ndarray) for v in factor.context.values())
-    if factor.objection is None and not arrays and not factor.words & {"isin", "digitize"}:
+    if factor.unstorable is None and not arrays and not factor.words & {"isin", "digitize"}:
         return True
     if factor.words & _ACROSS_ROWS:
         return False

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_semiparam.data.columns.kinds import Kind
+from torch_semiparam.data.columns.kinds import ColumnKind
 from torch_semiparam.data.columns.levels import Levels
 from torch_semiparam.data.formula.factor import Factor, is_constant
 from torch_semiparam.data.formula.layout import Alias, Layout
@@ -25,10 +25,10 @@ from torch_semiparam.errors import DataError
 def require_storable(factor: Factor) -> None:
     if not factor.rowwise:
         raise not_rowwise(factor, "in a stored model")
-    if factor.objection is not None:
+    if factor.unstorable is not None:
         raise DataError(
             f"{factor.text!r} cannot be part of a stored model, because loading must not run "
-            f"code and {factor.objection!r} is not on the list of transforms (arithmetic, "
+            f"code and {factor.unstorable!r} is not on the list of transforms (arithmetic, "
             f"comparisons, {', '.join(sorted(STORABLE_TRANSFORMS))}, Q and NumPy's elementwise "
             "functions); compute it as a column of the data instead"
         )
@@ -50,6 +50,7 @@ def dump_factor(factor: Factor) -> dict[str, Any]:
 def load_factor(
     entry: Mapping[str, Any], trusted: bool, context: Mapping[str, Any] | None
 ) -> Factor:
+    """Rebuild a factor; unless ``trusted``, refuse one that could run arbitrary code."""
     names = {name: _load(value) for name, value in entry["constants"].items()}
     for name in entry["needs"]:
         given = name.removeprefix(GIVEN)
@@ -68,15 +69,19 @@ def load_factor(
     return factor
 
 
-def dump_kind(kind: Kind) -> dict[str, Any]:
+def dump_kind(kind: ColumnKind) -> dict[str, Any]:
     return {name: _dump(value) for name, value in vars(kind).items()}
 
 
-def load_kind(entry: Mapping[str, Any]) -> Kind:
-    return Kind(**{f.name: _load(entry[f.name]) for f in fields(Kind) if f.name in entry})
+def load_kind(entry: Mapping[str, Any]) -> ColumnKind:
+    return ColumnKind(
+        **{f.name: _load(entry[f.name]) for f in fields(ColumnKind) if f.name in entry}
+    )
 
 
 def dump_layout(layout: Layout) -> dict[str, Any]:
+    """Convert a layout to plain JSON."""
+
     def products(found: list[Product]) -> list[Any]:
         return [[p.term, [[q.factor, q.suffix, q.reduced] for q in p.parts]] for p in found]
 
@@ -105,6 +110,8 @@ def dump_layout(layout: Layout) -> dict[str, Any]:
 
 
 def load_layout(entry: Mapping[str, Any]) -> Layout:
+    """Rebuild a layout of any stored format."""
+
     def products(found: list[Any]) -> list[Product]:
         return [Product(term, tuple(Part(*part) for part in parts)) for term, parts in found]
 
@@ -141,7 +148,7 @@ def load_layout(entry: Mapping[str, Any]) -> Layout:
 
 
 def _plain(items: list[Any] | tuple[Any, ...]) -> bool:
-    """Whether JSON holds ``items`` as they are; quick enough for millions of labels."""
+    """Return whether JSON holds ``items`` as they are, quickly for millions of labels."""
     types = set(map(type, items))
     return types <= {str, int, bool} or (types == {float} and math.isfinite(sum(items)))
 

@@ -40,7 +40,7 @@ _LEAVES = (ast.Constant, ast.Load, ast.operator, ast.unaryop, ast.cmpop)
 
 
 def masked(text: str) -> str:
-    """``text`` with whatever stands in quotes or backticks blanked out, at the same length."""
+    """Blank out whatever stands in quotes or backticks, keeping the text's length."""
     return _QUOTED.sub(lambda match: match[0][0] + "_" * (len(match[0]) - 2) + match[0][0], text)
 
 
@@ -64,7 +64,7 @@ def parse_expression(text: str) -> ast.Expression:
 
 
 class Syntax(ast.NodeTransformer):
-    """``tree`` is the expression with each column, however it was spelt, under an alias.
+    """Resolves an expression's names, and gives ``tree``, with each column under an alias.
 
     ``aliases`` maps the columns to these, and ``context`` holds the caller's objects in use.
     """
@@ -81,6 +81,7 @@ class Syntax(ast.NodeTransformer):
         self.tree: ast.Expression = self.visit(tree)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Resolve a call to a quoted column, a transform or a function of the caller's."""
         name = ast.unparse(node.func)
         if name == "Q" and len(node.args) == 1 and _is_literal(node.args[0]):
             return self._column(str(ast.literal_eval(node.args[0])))
@@ -114,6 +115,7 @@ class Syntax(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        """Refuse ``g[t]`` between two columns, which would pick rows of g."""
         written = ast.unparse(node.value), ast.unparse(node.slice).strip("[]()")
         self.generic_visit(node)
         keys = list(ast.walk(node.slice))
@@ -145,7 +147,7 @@ class Syntax(ast.NodeTransformer):
         return node
 
     def _means_column(self, name: str) -> bool:
-        """Columns win over all else, but not those that match only in another letter case."""
+        """Return whether a name is a column. One that differs in case yields to a variable."""
         other = name in self._offered and not callable(self._offered[name])
         other = other or name in ("Treatment", "np", "contr")
         return name in self._headers.exact or (name in self._headers and not other)
@@ -175,6 +177,7 @@ class Syntax(ast.NodeTransformer):
         return DataError(f"the formula calls {name!r}, which is not known; {hint}")
 
     def _check_arguments(self, name: str, node: ast.Call) -> None:
+        """Refuse arguments that NumPy would overwrite, or that make too many columns."""
         function = getattr(np, name[3:], None) if name.startswith("np.") else TRANSFORMS.get(name)
         # NumPy would write the result into a further argument.
         if isinstance(function, np.ufunc) and len(node.args) > function.nin:
@@ -200,7 +203,7 @@ class Syntax(ast.NodeTransformer):
 
 
 def _is_literal(node: ast.expr) -> bool:
-    """Whether it is a column's label: a constant, or a MultiIndex's tuple of them."""
+    """Return whether a node is a column's label: a constant, or a tuple of them."""
     parts = node.elts if isinstance(node, ast.Tuple) else [node]
     return all(isinstance(part, ast.Constant) for part in parts)
 
@@ -210,7 +213,7 @@ def _is_call(node: ast.AST) -> TypeGuard[ast.Call]:
 
 
 def _is_imported(value: Any) -> bool:
-    """Whether a function is a library's, such as patsy's ``center``, and not the caller's own."""
+    """Return whether a function is a library's, as patsy's ``center`` is, not the caller's."""
     name = getattr(value, "__module__", None) or type(value).__module__
     if name.partition(".")[0] in sys.stdlib_module_names - {"functools"}:
         return True
@@ -220,7 +223,7 @@ def _is_imported(value: Any) -> bool:
 
 
 def unstorable_part(node: ast.AST, values: Container[str]) -> str | None:
-    """The first part of ``node`` that is not allowed. ``values`` name columns and constants."""
+    """Return the first part that is unsafe to store; ``values`` are the names allowed."""
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Name):
         allowed = "__" not in node.id and (node.id in values or node.id in STORABLE_TRANSFORMS)

@@ -63,7 +63,7 @@ class Product:
 
 @lru_cache(maxsize=32)
 def scopes(terms: tuple[Term, ...], categorical: frozenset[str]) -> list[tuple[Term, Scope]]:
-    """The products that formulaic builds for ``terms`` beside an intercept, with their terms."""
+    """Return the products that formulaic builds for ``terms``, each with its term."""
     if not any(len(term) > 1 and categorical.intersection(term) for term in terms):
         return [(term, tuple((f, f in categorical) for f in term)) for term in terms]
     # Rank reduction depends only on which factors are categorical, so two made-up rows show it.
@@ -86,7 +86,7 @@ def scopes(terms: tuple[Term, ...], categorical: frozenset[str]) -> list[tuple[T
 def expand(
     terms: Iterable[Term], suffixes: Mapping[str, Sequence[str]]
 ) -> tuple[list[Product], list[Product]]:
-    """The dense and the coded products; ``suffixes`` has an entry for each numeric factor."""
+    """Expand terms to dense and coded products; ``suffixes`` has each numeric factor's."""
     terms = tuple(terms)
     categorical = frozenset(f for term in terms for f in term if f not in suffixes)
     dense: list[Product] = []
@@ -105,7 +105,7 @@ def expand(
 def expand_numeric(
     terms: Sequence[Term], suffixes: Mapping[str, Sequence[str]], sizes: Mapping[str, int]
 ) -> tuple[list[Product], list[Product]]:
-    """`expand` the terms with a numeric factor, unless they are sure to make too many columns.
+    """Expand the terms with a numeric factor, unless they must make too many columns.
 
     ``sizes`` has the number of levels seen so far of each categorical factor.
     """
@@ -133,7 +133,7 @@ def require_expandable(
 def expand_effects(
     terms: Sequence[Term], absorbed: Sequence[Term], sizes: Mapping[str, int], others: int
 ) -> tuple[list[Product], list[Term]]:
-    """The products of purely categorical ``terms``, and the terms that are coded by cell.
+    """Expand purely categorical terms; return their products, and those coded by cell.
 
     A model that can list its columns (``others`` come from its other terms) has formulaic's
     coding. In a wider one, each ``absorbed`` interaction has a dummy for each cell with rows.
@@ -167,7 +167,7 @@ def _most_columns(terms: Sequence[Term], sizes: Mapping[str, int]) -> int:
 
 
 def require_within_limit(widths: Mapping[str, int]) -> None:
-    """``widths`` has the number of columns of each term that is no fixed effect."""
+    """Raise `DataError` if terms of these ``widths`` make too many columns."""
     if (total := sum(widths.values())) <= MAX_COLUMNS:
         return
     widest = max(widths, key=widths.__getitem__)

@@ -39,7 +39,7 @@ class Labels:
 
 
 def categories(data: Any, contrasts: Any = None, *, levels: Any = None, **other: Any) -> Labels:
-    """``C(g)``."""
+    """Implement ``C(g)``: declare a column categorical, with an optional baseline and order."""
     if contrasts is None or contrasts is TreatmentContrasts:
         contrasts = TreatmentContrasts()
     if other or np.isscalar(contrasts):
@@ -58,7 +58,7 @@ def categories(data: Any, contrasts: Any = None, *, levels: Any = None, **other:
 
 
 def days(values: pd.Series) -> pd.Series:
-    """A date as the days since 1970-01-01, or a duration in days."""
+    """Convert a date to the days since 1970-01-01, or a duration to days."""
     if values.dtype.kind != "m":
         if (dates := as_dates(values)) is None:
             raise DataError(
@@ -70,7 +70,7 @@ def days(values: pd.Series) -> pd.Series:
 
 
 def unit_mean(values: Any, units: pd.Series, *, _state: dict[str, Any]) -> np.ndarray:
-    """The mean of ``values`` over the rows of each row's unit, as in Mundlak (1978).
+    """Average ``values`` over the rows of each row's unit, as in Mundlak (1978).
 
     A unit of the fit keeps the mean that it had there; a new one gets that of the rows at hand.
     While ``_state`` has ``"tallies"``, the rows are only added to them, for `settle_means`.

@@ -8,14 +8,14 @@ from dataclasses import replace
 import pandas as pd
 
 from torch_semiparam.core.group import Group
-from torch_semiparam.data.columns.kinds import Kind, as_codes, labels_are_numbers
+from torch_semiparam.data.columns.kinds import ColumnKind, as_codes, labels_are_numbers
 from torch_semiparam.data.columns.roles import LABELS, Side
 from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.table import Frame, Table
 
 
 def group_columns(factors: Collection[Factor], categorical: Collection[str]) -> set[str]:
-    """The columns that only name groups: in ``categorical`` factors, or as the units of a mean."""
+    """Find the columns that only name groups: as ``categorical`` factors, or a mean's units."""
     groups, others = set[str](), set[str]()
     for factor in factors:
         own = set(factor.units.values()) - factor.as_numbers
@@ -33,12 +33,12 @@ def expect_text(table: Table, factors: Iterable[Factor]) -> None:
 
 
 class Uses:
-    """Learns the `Kind` of each column as it is first read, and gives chunks in that form."""
+    """Learns the `ColumnKind` of each column as it is first read, and gives chunks in that form."""
 
     def __init__(
         self, factors: Sequence[Factor], sides: Sequence[Side], normalize: str | None
     ) -> None:
-        self.kinds: dict[str, Kind] = {}
+        self.kinds: dict[str, ColumnKind] = {}
         self.notes: list[str] = []
         self._factors, self._sides = factors, [side for side in sides if side.values is None]
         self._bare = {factor.text for factor in factors if factor.lookup}
@@ -48,7 +48,7 @@ class Uses:
         self._amounts = {side.name for side in self._sides if side.role not in LABELS}
         self._normalize = normalize.casefold() if isinstance(normalize, str) else None
 
-    def announce(self, table: Table, apart: Collection[str] = ()) -> None:
+    def declare_types(self, table: Table, apart: Collection[str] = ()) -> None:
         """Tell a file, before it is read, which columns are neither numbers nor dates."""
         declared = [factor.text for factor in self._factors if not factor.lookup]
         used = {name for factor in self._factors for name in factor.columns} | self._amounts
@@ -60,7 +60,7 @@ class Uses:
         expect_text(table, self._factors)
 
     def view(self, table: Table, frame: Frame) -> Frame:
-        """``frame`` with each column that has value labels as the formula needs it."""
+        """Give each column with value labels the forms in which the formula needs it."""
         frame = dict(frame)
         for name, column in list(frame.items()):
             codes = table.codes(name)
@@ -71,16 +71,16 @@ class Uses:
             elif codes and name in self._amounts:
                 frame[name] = as_codes(name, column, codes)
             elif name not in self.kinds and self._remembers(name, column):
-                self.kinds[name] = Kind.of(column)
+                self.kinds[name] = ColumnKind.of(column)
         return frame
 
-    def pooled(self, group: Group) -> dict[str, Kind]:
+    def pooled(self, group: Group) -> dict[str, ColumnKind]:
         return {k: v for kinds in reversed(group.gather(self.kinds)) for k, v in kinds.items()}
 
     def _remembers(self, name: str, column: pd.Series) -> bool:
         return column.dtype.kind == "M" or (column.dtype == "category" and name in self._computed)
 
-    def _labelled(self, name: str, codes: dict[str, float]) -> Kind:
+    def _labelled(self, name: str, codes: dict[str, float]) -> ColumnKind:
         number = name not in self._labels
         if name in self._bare:
             number = name.casefold() == self._normalize or labels_are_numbers(codes)
@@ -90,5 +90,5 @@ class Uses:
                     f"dummy for each label, write C({name})."
                 )
         labels = sorted(codes, key=codes.__getitem__)
-        kind = Kind(None, labels, True, [codes[label] for label in labels], number)
+        kind = ColumnKind(None, labels, True, [codes[label] for label in labels], number)
         return replace(kind, both=name in (self._labels if number else self._numbers))

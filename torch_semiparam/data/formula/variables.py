@@ -32,7 +32,7 @@ class Variable:
 def describe(
     factors: Mapping[str, Factor], layout: Layout, values: Mapping[str, list[Any]]
 ) -> dict[str, Variable]:
-    """The columns on which the design depends; ``values`` has those of the discrete ones."""
+    """Describe the columns that the design depends on; ``values`` has the discrete ones'."""
     dense = [(layout.dense[j], range(i, i + 1)) for i, j in enumerate(layout.order)]
     dense = dense[: len(dense) - len(layout.residuals)]
     uses: dict[str, list[tuple[bool, range, str]]] = {
