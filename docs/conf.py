@@ -16,6 +16,7 @@ autodoc_default_options = {"member-order": "bysource"}
 autodoc_inherit_docstrings = False  # or each of Lightning's hooks would be listed
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+strip_signature_backslash = True  # or the attribute coef_ would be read as a link to coef
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

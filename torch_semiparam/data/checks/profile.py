@@ -25,8 +25,8 @@ class ColumnProfile:
 
     ``tallies`` has the columns of one or two values. A tally is of all rows unless the outcome
     varies at both values in the sample and the column need not fix the scale. ``squares``
-    maps a column that is a multiple of another's square to that other. ``few_rows`` has a few of the
-    rows, of shape ``(columns, rows)``.
+    maps a column that is a multiple of another's square to that other. ``few_rows`` has the
+    shape ``(columns, rows)``.
     """
 
     distinct: list[int]
