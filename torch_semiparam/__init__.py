@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 from torch_semiparam.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
-    from torch_semiparam.api import fit, fit_arrays
+    from torch_semiparam.api import fit, fit_arrays, fit_selection
     from torch_semiparam.data.files import ReadOptions
     from torch_semiparam.nn import MonotoneIndex, NadarayaWatson, Smoothing
     from torch_semiparam.optim import KMBGD, Solver
     from torch_semiparam.results.comparison import compare
-    from torch_semiparam.results.result import Result, load
+    from torch_semiparam.results.loading import load
+    from torch_semiparam.results.result import Result
+    from torch_semiparam.results.selection import SelectionResult
     from torch_semiparam.simulation import simulate
     from torch_semiparam.sklearn import MonotoneIndexClassifier as MonotoneIndexClassifier
     from torch_semiparam.sklearn import MonotoneIndexRegressor as MonotoneIndexRegressor
@@ -43,6 +45,7 @@ __all__ = [
     "PolyakAveraging",
     "ReadOptions",
     "Result",
+    "SelectionResult",
     "Smoothing",
     "Solver",
     "StableMeanStopping",
@@ -51,17 +54,20 @@ __all__ = [
     "compare",
     "fit",
     "fit_arrays",
+    "fit_selection",
     "load",
     "simulate",
 ]
 
 _HOMES = {
-    "api": ("fit", "fit_arrays"),
+    "api": ("fit", "fit_arrays", "fit_selection"),
     "data.files": ("ReadOptions",),
     "nn": ("MonotoneIndex", "NadarayaWatson", "Smoothing"),
     "optim": ("KMBGD", "Solver"),
     "results.comparison": ("compare",),
-    "results.result": ("Result", "load"),
+    "results.loading": ("load",),
+    "results.result": ("Result",),
+    "results.selection": ("SelectionResult",),
     "simulation": ("simulate",),
     "sklearn": ("MonotoneIndexClassifier", "MonotoneIndexRegressor"),
     "training.callbacks.averaging": ("PolyakAveraging",),

@@ -10,19 +10,24 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, Literal, get_args
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback
 
 from torch_semiparam.config import Config, ConfigLike, read_config
 from torch_semiparam.data.columns.roles import roles_of
+from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.files import ReadOptions
+from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.errors import DataError, announce
 from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.baselines import fit_baseline
+from torch_semiparam.inference.selection import Selected, second_step
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results.result import Result
+from torch_semiparam.results.selection import SelectionResult, excluded_covariates, outcome_equation
 from torch_semiparam.results.training_data import TrainingData
 from torch_semiparam.training.callbacks.averaging import PolyakAveraging
 from torch_semiparam.training.callbacks.burn_in import BurnIn
@@ -181,6 +186,116 @@ def fit_arrays(
     return Result(head, record, None, TrainingData(x, y, **sides, refit=refit))
 
 
+def fit_selection(
+    selection: str,
+    outcome: str,
+    data: Any,
+    *,
+    normalize: str | Literal[False] | None = None,
+    method: Literal["kmbgd", "kbgd", "sbgd", "logit", "probit"] = "kmbgd",
+    efficient: bool = False,
+    weights: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    freq_weights: Any = None,
+    vcov: Literal["CR1", "CR3"] | None = None,
+    positive: Any = None,
+    read: ReadOptions | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    config: ConfigLike = None,
+) -> SelectionResult:
+    """Estimate an outcome that is seen only in selected rows: ``E[w | x, selected] = v'γ + λ(z)``.
+
+    z is the index of a first step for selection, and λ is unknown. The other arguments are those of
+    `fit`; ``normalize``, ``method``, ``efficient`` and ``positive`` are for the first step.
+
+    Args:
+        selection: the first step's formula, with a binary outcome. It needs a covariate that
+            ``outcome`` lacks.
+        outcome: the second step's formula. Its outcome may be missing in unselected rows.
+        method: ``"probit"`` gives Heckman's two-step estimator.
+    """
+    if not isinstance(selection, str) or not isinstance(outcome, str):
+        raise DataError("fit_selection takes two formulas as text, and then the data")
+    settings = _resolve(config, method, efficient, vcov, None)
+    if method in ("poisson", "ols") or settings.solver.online or not settings.covariance.robust:
+        raise DataError(
+            "fit_selection takes the methods kmbgd, kbgd, sbgd, logit and probit, with robust "
+            "errors and not in one pass"
+        )
+    roles = {"weights": weights, "cluster": cluster, "strata": strata, "freq_weights": freq_weights}
+    given = TrainingData(data, None, positive=positive, read=read, **roles)
+    context = _callers_names(f"{selection} {outcome}")
+    normalize = False if method == "probit" and normalize is None else normalize
+    steps = partial(_two_steps, selection, outcome, method, settings, seed, context)
+    result = steps(normalize, progress, given)
+    first, second = result.selection._fit.record, result._fit.record
+    announce(first.failure, first.warnings + second.warnings, stacklevel=3)
+    result._refit = partial(steps, result.selection._fit.normalize, False)
+    return result
+
+
+def _two_steps(
+    selection: str,
+    outcome: str,
+    method: str,
+    config: Config,
+    seed: int,
+    context: Mapping[str, Any],
+    normalize: Any,
+    progress: bool,
+    given: TrainingData,
+) -> SelectionResult:
+    """Fit both steps, matching their rows by their positions in the table."""
+    config = _for_rows(config, given)
+    shared: dict[str, Any] = {"read": given.read, "context": context, "numbered": True}
+    spec = Spec(selection, normalize or None, positive=given.positive, **roles_of(given), **shared)
+    with prepare(spec, given.data) as table:
+        if table.report.kind != "binary":
+            raise DataError(
+                f"the selection formula needs a binary outcome, not {table.report.outcome!r}"
+            )
+        _refuse_instruments(table)
+        module = TabularDataModule._borrowing(table, normalize, config.batch_size, seed)
+        head, record = _run(module, method, config, None, progress, None, None)
+        refit = partial(_refit, method, config, None, seed, {"context": context})
+        first = Result(head, record, context, replace(given, refit=refit))
+        first._fit.require_variance("second step")
+        with torch.no_grad():
+            selected = Selected.of(head, table.rows)
+        subset = np.zeros(table.report.rows_read, bool)
+        subset[selected.position.numpy()] = True
+        weights = {"weights": given.weights, "freq_weights": given.freq_weights}
+        with prepare(Spec(outcome, subset=subset, **weights, **shared), given.data) as second:
+            _refuse_instruments(second)
+            excluded, weak = excluded_covariates(first._fit, second)
+            wanted = torch.from_numpy(second.encoding.layout.covariates).long()
+            step = second_step(
+                head,
+                first._fit.influence,
+                table.rows,
+                selected,
+                second.rows,
+                wanted,
+                config.covariance,
+            )
+            head, record = outcome_equation(first._fit, second, selected, step, excluded)
+    record.fit_warnings += weak
+    return SelectionResult(first, Result(head, record, context))
+
+
+def _refuse_instruments(table: Dataset) -> None:
+    if table.report.first_stage:
+        raise DataError("fit_selection takes no instruments, in either formula")
+
+
+def _for_rows(config: Config, given: TrainingData) -> Config:
+    """Drop the kind of clustered errors for a resample, which has no clusters."""
+    covariance = replace(config.covariance, vcov=None)
+    return replace(config, covariance=covariance) if given.is_resample else config
+
+
 def _resolve(
     source: ConfigLike,
     method: str,
@@ -269,8 +384,7 @@ def _refit(
         table = TabularDataModule.from_arrays(given.data, given.y, **options)
     else:
         table = TabularDataModule(formula, given.data, read=given.read, **options)
-    if given.cluster is None:
-        config = replace(config, covariance=replace(config.covariance, vcov=None))
+    config = _for_rows(config, given)
     trainer = {k: v for k, v in config.trainer.items() if k not in ("callbacks", "logger")}
     return _run(table, method, replace(config, trainer=trainer), smoother, False, None, None)
 

@@ -9,6 +9,7 @@ from torch_semiparam.errors import DataError
 
 COMMANDS = {
     "fit": "estimate a model from a file and a formula",
+    "selection": "estimate a two-step selection model from a file and two formulas",
     "effects": "average the effects or predictions of a saved model, by group and at values",
     "predict": "apply a saved model to the rows of a file",
     "simulate": "write a table drawn from the paper's Monte Carlo design",
@@ -45,9 +46,25 @@ def _fit(add: Add) -> None:
         help="kmbgd (the default), akmbgd (one pass), kbgd or sbgd; or, with a known link, "
         + ", ".join(FAMILIES),
     )
+    _design(add)
+    add("--exposure", metavar="NAME", help="the column of time or size at risk, for a rate")
+    add("--trials", metavar="NAME", help="the outcome counts the successes in so many trials")
+    add("--effects", metavar="NAME", nargs="*", help="add the marginal effects of these, or of all")
+    add(
+        "--compare",
+        metavar="FAMILY",
+        nargs="?",
+        const=True,
+        help="add a parametric fit and the test of its link; by default the outcome's usual one",
+    )
+    add("--config", action="config", help="a YAML file with any of these options, or 'paper'")
+    add("--out", metavar="DIR", help="keep the model, tables and plots here, and resume from it")
+    add("--json", action="store_true", help="print JSON instead of the tables")
+
+
+def _design(add: Add) -> None:
     add("--efficient", action="store_true", help="weight the score as Klein and Spady do")
     add("--weights", metavar="NAME", help="the column of sampling weights")
-    add("--exposure", metavar="NAME", help="the column of time or size at risk, for a rate")
     add("--cluster", metavar="NAME", nargs="+", help="one or two columns of clusters")
     add(
         "--vcov", metavar="KIND", help="CR1 or CR3 clustered errors; by default CR3 if they are few"
@@ -59,20 +76,19 @@ def _fit(add: Add) -> None:
         metavar="NAME",
         help="the observations that a row stands for",
     )
-    add("--trials", metavar="NAME", help="the outcome counts the successes in so many trials")
     add("--positive", metavar="VALUE", help="the value of a binary outcome that is the event")
-    add("--effects", metavar="NAME", nargs="*", help="add the marginal effects of these, or of all")
-    add(
-        "--compare",
-        metavar="FAMILY",
-        nargs="?",
-        const=True,
-        help="add a parametric fit and the test of its link; by default the outcome's usual one",
-    )
     add("--seed", type=int, default=0, help="for the minibatches")
-    add("--config", action="config", help="a YAML file with any of these options, or 'paper'")
-    add("--out", metavar="DIR", help="keep the model, tables and plots here, and resume from it")
-    add("--json", action="store_true", help="print JSON instead of the tables")
+
+
+def _selection(add: Add) -> None:
+    add("FILE", help="a table, as for fit")
+    add("--selection", required=True, help="the first step's formula, as in 'works ~ age + kids'")
+    add("--outcome", required=True, help="the formula for the selected rows, as in 'wage ~ age'")
+    add("--normalize", metavar="NAME", help="the first step's normalised covariate")
+    add("--method", default="kmbgd", help="kmbgd (the default), or probit for Heckman's estimator")
+    _design(add)
+    add("--out", metavar="FILE", help="write the table to a .txt, .md, .tex, .html or .csv file")
+    add("--save", metavar="FILE", help="save the model to a .tsp file")
 
 
 def _effects(add: Add) -> None:
@@ -110,6 +126,7 @@ def _simulate(add: Add) -> None:
 # For each command: its usage, its own flags, and what is said of its other ones.
 _FLAGS = {
     "fit": ("FILE --formula FORMULA", _fit, _READ + _SETTINGS),
+    "selection": ("FILE --selection FORMULA --outcome FORMULA", _selection, _READ),
     "effects": ("MODEL FILE", _effects, _READ),
     "predict": ("MODEL FILE", _predict, _READ),
     "simulate": ("ROWS", _simulate, ""),

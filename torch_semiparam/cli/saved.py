@@ -23,4 +23,7 @@ def parse(command: str, arguments: list[str]) -> Any:
 def load(given: Any) -> tuple[tsp.Result, tsp.ReadOptions]:
     model = Path(given.MODEL).expanduser()
     read = tsp.ReadOptions(**given.read.as_dict())
-    return tsp.load(model / MODEL if model.is_dir() else model), read
+    result = tsp.load(model / MODEL if model.is_dir() else model)
+    if isinstance(result, tsp.SelectionResult):
+        raise tsp.DataError(f"{model} is a selection model; apply it from Python, with load")
+    return result, read

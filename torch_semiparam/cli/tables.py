@@ -22,13 +22,13 @@ FORMATS = {
 
 
 def check_target(
-    out: str | None, endings: tuple[str, ...] = (".csv", ".csv.gz", ".parquet")
+    out: str | None, endings: tuple[str, ...] = (".csv", ".csv.gz", ".parquet"), flag: str = "--out"
 ) -> None:
     if out is None:
         return
     if not Path(out).name.lower().lstrip(".").endswith(endings):
-        choices = f"{', '.join(endings[:-1])} or {endings[-1]}"
-        raise DataError(f"--out must end in {choices}, but is {out!r}")
+        choices = " or ".join(filter(None, [", ".join(endings[:-1]), endings[-1]]))
+        raise DataError(f"{flag} must end in {choices}, but is {out!r}")
     if not Path(out).parent.is_dir():
         raise DataError(f"the folder {Path(out).parent} does not exist; create it first")
 

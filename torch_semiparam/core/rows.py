@@ -28,6 +28,7 @@ class Batch:
             cluster and the stratum; two-way clustering has three, the ways and their intersection.
         instruments: ``(n, m)``, the excluded ones.
         frequency: ``(n,)``, the observations that each row stands for. ``weight`` includes it.
+        position: ``(n,)``, each row's number in the table, where two fits must be matched.
     """
 
     x: Design
@@ -36,12 +37,13 @@ class Batch:
     cluster: Tensor | None = None
     instruments: Tensor | None = None
     frequency: Tensor | None = None
+    position: Tensor | None = None
 
     def __len__(self) -> int:
         return self.y.shape[0]
 
     def __getitem__(self, rows: slice | Tensor) -> Batch:
-        sides = self.weight, self.cluster, self.instruments, self.frequency
+        sides = self.weight, self.cluster, self.instruments, self.frequency, self.position
         own = (None if side is None else select_rows(side, rows) for side in sides)
         return Batch(self.x[rows], select_rows(self.y, rows), *own)
 
@@ -51,9 +53,12 @@ class Batch:
             None if side is None else side.to(device, torch.float64)
             for side in (self.weight, self.instruments, self.frequency)
         )
-        cluster = None if self.cluster is None else self.cluster.to(device, torch.int64)
+        cluster, position = (
+            None if side is None else side.to(device, torch.int64)
+            for side in (self.cluster, self.position)
+        )
         y = self.y.to(device, torch.float64)
-        return Batch(self.x.to(device), y, weight, cluster, instruments, frequency)
+        return Batch(self.x.to(device), y, weight, cluster, instruments, frequency, position)
 
     @property
     def has_sampling_weights(self) -> bool:

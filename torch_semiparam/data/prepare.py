@@ -59,7 +59,7 @@ def prepare(
                 found,
                 positive=spec.positive,
                 normalized=normalized,
-                whole=rest is None,
+                whole=rest is None and spec.subset is None,
             )
         encoding, report = replace(encoding, layout=checked.layout), checked.report
         if endogenous := [":".join(term) for term in reading.parsed.endogenous]:

@@ -7,6 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.columns.roles import Roles, Side, declare, require_length, roles_of
@@ -37,6 +39,8 @@ class Spec:
         exposure: as ``weights``, for ``E[y | x] = exposure · G(z)``.
         strata: as ``weights``, and so are ``freq_weights`` and ``trials``; see `fit`.
         trusted: whether the formula may run any code; not if it came from a file.
+        numbered: give each row its `Batch.position`.
+        subset: marks the rows to read, for least squares: no group is dropped for its outcome.
     """
 
     formula: str
@@ -51,6 +55,8 @@ class Spec:
     freq_weights: Any = None
     trials: Any = None
     trusted: bool = True
+    numbered: bool = False
+    subset: np.ndarray | None = None
 
 
 class Reading:
@@ -58,7 +64,7 @@ class Reading:
 
     def __init__(self, spec: Spec, data: Any, group: Group, sharded: bool) -> None:
         self.table = table = Table(data, spec.read)
-        self._notes: list[str] = []
+        self._spec, self._notes = spec, list[str]()
         self.warnings = list(table.source.warnings)
         sides = declare(roles_of(spec), table.index, self.warnings, table.headers)
         self.sides = [_renamed_if_unlike_column(side, table) for side in sides]
@@ -104,7 +110,13 @@ class Reading:
     def read(self, frame: Frame, start: int = 0) -> Batch | None:
         """Return the usable rows, if any, of a chunk that starts at row ``start``."""
         rows = slice(start, start + length(frame))
-        return self.reader.read(frame, [side.column(frame, rows) for side in self.sides])
+        sides = [side.column(frame, rows) for side in self.sides]
+        positions = np.arange(rows.start, rows.stop) if self._spec.numbered else None
+        if self._spec.subset is not None:
+            kept = np.flatnonzero(self._spec.subset[rows])
+            frame = {name: column.take(kept) for name, column in frame.items()}
+            sides, positions = [column.take(kept) for column in sides], kept + start
+        return self.reader.read(frame, sides, positions)
 
     def _parse(self, spec: Spec, named: list[str]) -> Parsed:
         table = self.table

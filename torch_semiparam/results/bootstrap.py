@@ -145,7 +145,7 @@ def of_statistic(
     Args:
         refit: gives a result like ``result`` for other rows.
     """
-    require_estimate(sample.fit)
+    require_estimate(result._fit)
     table = _Resampling(sample)
     whole = statistic(result, table.rows(table.taken(table.positions)))
     params = _as_series(whole)
@@ -160,7 +160,7 @@ def of_statistic(
                     own = statistic(again, table.rows(given)) if again.converged else None
                 except DataError:  # such as a level that the statistic needs, and the draw lacks
                     own = None
-            yield None if own is None else _aligned(own, whole, sample.fit, again._fit)
+            yield None if own is None else _aligned(own, whole, result._fit, again._fit)
 
     return plan.run(params, values())
 
@@ -199,7 +199,9 @@ class _Resampling:
             elif side.role in changed:
                 data[side.name] = changed.pop(side.role)
         y = None if self._given.y is None else _take(self._visit.outcome, positions)
-        return replace(self._given, data=data, y=y, read=None, **{**roles, **changed})
+        return replace(
+            self._given, data=data, y=y, read=None, is_resample=True, **{**roles, **changed}
+        )
 
     def draws(self, seed: int) -> Iterator[TrainingData]:
         visit, positions = self._visit, self.positions

@@ -18,14 +18,17 @@ from torch_semiparam.results.first_stage import first_stage
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import tidy
 from torch_semiparam.results.result import Result
+from torch_semiparam.results.selection import SelectionResult
 from torch_semiparam.results.table import Table, number
+
+Comparable = Result | SelectionResult | Estimates
 
 _STARS = (0.1, 0.05, 0.01)
 _MEASURES = ("Brier score", "R² (McFadden)", "Log-likelihood")
 
 
 def compare(
-    results: Sequence[Result | Estimates] | Mapping[str, Result | Estimates],
+    results: Sequence[Comparable] | Mapping[str, Comparable],
     *,
     max_levels: int | None = 12,
 ) -> Table:
@@ -57,6 +60,7 @@ def compare(
     )
     columns = [_estimates(f, summary.shown_columns(f, folded), tidy) for f in fits.values()]
     names = list(dict.fromkeys(name for column in columns for name in column))
+    names.sort(key=lambda name: name != "Intercept")
 
     body = []
     for name in names:
@@ -157,8 +161,8 @@ def _pair(name: str, found: Sequence[tuple[float, ...]]) -> list[list[str]]:
 
 def _label(results: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
     given = results.values() if isinstance(results, Mapping) else results
-    members = [] if isinstance(given, Result) else list(given)
-    fits = all(isinstance(member, Result) for member in members)
+    members = [] if isinstance(given, Result | SelectionResult) else list(given)
+    fits = all(isinstance(member, Result | SelectionResult) for member in members)
     if not members or not (
         fits or all(isinstance(m, Estimates) and m._is_whole() for m in members)
     ):

@@ -85,7 +85,7 @@ class Fitted:
     def has_intercept(self) -> bool:
         """Whether one is reported. An unknown link or selection term absorbs it."""
         selection = self.record.selection
-        return not self.record.normalised and (selection is None or selection["heckman"])
+        return not self.record.normalised and (selection is None or bool(selection["heckman"]))
 
     @property
     def normalize(self) -> str | bool:

@@ -214,6 +214,20 @@ def plot_paths(fit: Fitted) -> Figure:
     return figure
 
 
+def plot_selection(fit: Fitted, table: pd.DataFrame, alpha: float) -> Figure:
+    figure = _figure(fit, 6.4, 4.4)
+    axes, label = _tidy(figure.subplots()), f"{100 * (1 - alpha):g}% pointwise band"
+    axes.axhline(0, color=_GREY, lw=0.6)
+    axes.plot(table["index"], table["mean"], color=_BLUE, label=method_name(fit), zorder=3)
+    axes.fill_between(
+        *(table[c] for c in ("index", "lower", "upper")), color=_BLUE, alpha=0.2, lw=0, label=label
+    )
+    outcome = fit.report.outcome if fit.report else "the outcome"
+    axes.set(xlabel="index of the first step", ylabel=f"selection term, in units of {outcome}")
+    axes.legend(frameon=False)
+    return figure
+
+
 def _figure(fit: Fitted, width: float, height: float) -> Figure:
     figure = _Figure((width, height), layout="constrained")
     if fit.record.failure:

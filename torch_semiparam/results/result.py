@@ -483,15 +483,3 @@ class Result(MakeTables):
             DataError: the formula calls something that `load` would refuse to run.
         """
         storage.write(self._fit, path)
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read what `Result.save` wrote. No code in the file is run.
-
-    Raises:
-        DataError: the file is missing, damaged, or from a newer version of the package.
-    """
-    fit = storage.read(path)
-    result = Result(fit.module, fit.record)
-    result._fit = fit
-    return result

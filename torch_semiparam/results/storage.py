@@ -31,29 +31,18 @@ from torch_semiparam.variance.sandwich import Sandwich
 
 FORMAT = 3
 _KIND, _DOCUMENT = "torch_semiparam model", "model.json"
+_FIRST_STEP = "selection/"  # the folder that holds a selection model's first step
 _MOST_BYTES = 8 * (MAX_COLUMNS + 1) ** 2  # the largest covariance; bounds what unzipping can take
 _MOST_EXACT = 750  # columns whose covariance is saved in full, which takes 4.5 MB
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ArithmeticError)
 _MISREAD = (LookupError, TypeError, ValueError, AttributeError)
 
 
-def write(fit: Fitted, path: str | os.PathLike[str]) -> None:
-    from torch_semiparam import __version__
-
-    fit.encoding.check_storable()
-    tensors = _without_row_sums(fit).state_dict()
-    state = {name: tensors[name].cpu().double().numpy() for name in TENSORS}
-    document = {
-        "kind": _KIND,
-        "format": FORMAT,
-        "written_by": __version__,
-        "record": {**vars(fit.record), "fingerprint": []},
-        "smoothing": asdict(fit.module.smoothing),
-        "shapes": {name: list(value.shape) for name, value in state.items()},
-    }
-    members = {_DOCUMENT: json.dumps(document).encode()}
-    members |= {name: v.astype(TENSORS[name].dtype).tobytes() for name, v in state.items()}
-
+def write(fit: Fitted, path: str | os.PathLike[str], first_step: Fitted | None = None) -> None:
+    """Save a model; for a selection model, its outcome equation and its ``first_step``."""
+    members = _members(fit)
+    if first_step is not None:
+        members |= {_FIRST_STEP + name: own for name, own in _members(first_step).items()}
     target = Path(path)
     if not target.parent.is_dir():
         raise DataError(f"cannot save to {target}: the folder {target.parent} does not exist")
@@ -73,6 +62,24 @@ def write(fit: Fitted, path: str | os.PathLike[str]) -> None:
         partial.unlink(missing_ok=True)
 
 
+def _members(fit: Fitted) -> dict[str, bytes]:
+    from torch_semiparam import __version__
+
+    fit.encoding.check_storable()
+    tensors = _without_row_sums(fit).state_dict()
+    state = {name: tensors[name].cpu().double().numpy() for name in TENSORS}
+    document = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "written_by": __version__,
+        "record": {**vars(fit.record), "fingerprint": []},
+        "smoothing": asdict(fit.module.smoothing),
+        "shapes": {name: list(value.shape) for name, value in state.items()},
+    }
+    members = {_DOCUMENT: json.dumps(document).encode()}
+    return members | {name: v.astype(TENSORS[name].dtype).tobytes() for name, v in state.items()}
+
+
 def _without_row_sums(fit: Fitted) -> MonotoneIndex:
     """Return the module with a covariance that holds no rows, and is linear in the levels."""
     module, joint = fit.module, fit.module.absorbed
@@ -90,14 +97,16 @@ def _without_row_sums(fit: Fitted) -> MonotoneIndex:
     return module
 
 
-def read(path: str | os.PathLike[str]) -> Fitted:
+def read(path: str | os.PathLike[str]) -> list[Fitted]:
+    """Return the saved model, followed by its first step if it is a selection model."""
     source = Path(path)
     if not source.is_file():
         raise DataError(f"there is no file {source}; give the path that was passed to save")
     with source.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                return _rebuild(archive)
+                fit = _rebuild(archive)
+                return [fit, _rebuild(archive, _FIRST_STEP)] if fit.record.selection else [fit]
         except DataError as error:
             raise DataError(f"cannot load {source}: {error}") from None
         except (*_DAMAGE, *_MISREAD) as error:
@@ -113,8 +122,8 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
     return archive.read(name)
 
 
-def _rebuild(archive: zipfile.ZipFile) -> Fitted:
-    document = json.loads(_member(archive, _DOCUMENT))
+def _rebuild(archive: zipfile.ZipFile, folder: str = "") -> Fitted:
+    document = json.loads(_member(archive, folder + _DOCUMENT))
     if document["kind"] != _KIND:
         raise ValueError("it is another kind of archive")
     require_readable(document["format"], FORMAT, "it")
@@ -125,7 +134,7 @@ def _rebuild(archive: zipfile.ZipFile) -> Fitted:
     for name, entry in TENSORS.items():
         if entry.since > document["format"]:
             continue
-        values = np.frombuffer(_member(archive, name), entry.dtype)
+        values = np.frombuffer(_member(archive, folder + name), entry.dtype)
         native = values.astype(values.dtype.newbyteorder("="))
         state[name] = torch.from_numpy(native).reshape(document["shapes"][name])
     module.load_state_dict(state)

@@ -102,6 +102,8 @@ def formula(fit: Fitted) -> str | None:
 
 
 def method_name(fit: Fitted) -> str:
+    if term := fit.record.selection:
+        return "Heckman" if term["heckman"] else f"two steps by {term['first_step']}"
     method = fit.record.method
     name = method.capitalize() if method in ("logit", "probit", "poisson") else method.upper()
     return f"efficient {name}" if fit.record.efficient else name
@@ -112,7 +114,7 @@ def failure(fit: Fitted) -> str:
 
 
 def measures(fit: Fitted) -> dict[str, float]:
-    if not fit.has_link:
+    if not fit.has_link or fit.record.selection:
         return {}
     found = (binary_measures if fit.binary else general_measures)(fit.head.link)
     if fit.record.log_likelihood is not None:

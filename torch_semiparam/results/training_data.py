@@ -47,6 +47,7 @@ class TrainingData:
     strata: Any = None
     freq_weights: Any = None
     trials: Any = None
+    is_resample: bool = False
     # Fits a formula, or None for arrays, to other rows as before, given the column to normalise.
     refit: Callable[[str | None, TrainingData, Any], tuple[MonotoneIndex, Record]] | None = None
 
@@ -64,7 +65,8 @@ class Snapshot:
         def used(label: Any) -> bool:
             return formula is None or str(label) in columns or str(label) in formula
 
-        self._empty = replace(given, **dict.fromkeys(_ROWS))
+        nothing: dict[str, Any] = dict.fromkeys(_ROWS)
+        self._empty = replace(given, **nothing)
         self._kept = {name: _keep(getattr(given, name), name, used) for name in _ROWS}
 
     def restore(self) -> TrainingData:

@@ -78,7 +78,7 @@ class TabularDataModule(LightningDataModule):
         spec = Spec(formula, named, positive=positive, read=read, context=context, **roles)
         self._prepare: Callable[..., Dataset] = partial(prepare, spec, data, sharded=sharded)
         self._normalize: Any = normalize
-        self._streams = True
+        self._streams = self._owns = True
         self.known_link = False  # set by `fit` for the methods that need no normalised covariate
         self.batch_size, self.seed, self.context = batch_size, int(seed), context
         self.table: Dataset | None = None
@@ -116,6 +116,15 @@ class TabularDataModule(LightningDataModule):
         }
         sides |= {"freq_weights": freq_weights, "trials": trials}
         module._prepare = partial(prepare_arrays, x, y, names=names, sharded=sharded, **sides)
+        return module
+
+    @classmethod
+    def _borrowing(
+        cls, table: Dataset, normalize: Any, batch_size: BatchSize, seed: int
+    ) -> TabularDataModule:
+        """Wrap a table that is already read, and that its owner will close."""
+        module = cls("", None, batch_size=batch_size, seed=seed)
+        module._normalize, module._prepare, module._owns = normalize, lambda **_: table, False
         return module
 
     def setup(self, stage: str) -> None:
@@ -201,9 +210,9 @@ class TabularDataModule(LightningDataModule):
         return None if self.batch_size == "all" else self.batch_size
 
     def teardown(self, stage: str) -> None:
-        if self.table is not None:
+        if self.table is not None and self._owns:
             self.table.close()
-            self.table = None
+        self.table = None
 
     def on_exception(self, exception: BaseException) -> None:
         self.teardown("fit")

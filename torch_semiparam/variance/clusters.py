@@ -80,6 +80,13 @@ class Degrees:
             return np.full(np.shape(clusters), self.design or math.inf)[()]
         return np.maximum(np.nan_to_num(clusters, nan=self.overall or 1, posinf=1e12) - 1, 1)
 
+    def without(self, start: int, count: int) -> Degrees:
+        """Return those of the fit with ``count`` dense columns from ``start`` taken out."""
+        pairs = zip(self.columns, self.effective, strict=True)
+        kept = {j - count * (j >= start): own for j, own in pairs if not 0 <= j - start < count}
+        nested = [[first - count, last - count] for first, last in self.nested]
+        return replace(self, columns=list(kept), effective=list(kept.values()), nested=nested)
+
     def of_columns(self, columns: np.ndarray) -> np.ndarray:
         return self.of_clusters(self.clusters(columns))
 

@@ -165,9 +165,18 @@ def _index_sandwich(
 
 
 def parametric_errors(
-    rows: Rows, fit: ParametricFit, centre: Tensor, first: Tensor | None, variance: Variance
+    rows: Rows,
+    fit: ParametricFit,
+    centre: Tensor,
+    first: Tensor | None,
+    variance: Variance,
+    sampling: Sampling | None = None,
 ) -> Errors:
-    """Estimate the errors of a parametric fit. For ``first``, see `ParametricSandwich`."""
+    """Estimate the errors of a parametric fit. For ``first``, see `ParametricSandwich`.
+
+    Args:
+        sampling: the design, if the rows are only part of the sample.
+    """
     variance.check_clusters(rows)
     hessian, total, size = fit.hessian, fit.total_weight, len(fit.coefficients)
     if isinstance(hessian, AbsorbedGram):
@@ -196,7 +205,7 @@ def parametric_errors(
             gram.add(x, block.counted_once(factor.square()))
         meat = Meat([], [], gram.total(rows.group).matrix().cpu().numpy() * correction)
         return Errors(replace(sandwich, meat=meat).stored(), _kept(rows, sandwich), Degrees())
-    return _complete(rows, sandwich, variance, correction)
+    return _complete(rows, sandwich, variance, correction, sampling)
 
 
 def needs_sandwich(rows: Rows) -> bool:
@@ -209,9 +218,15 @@ def _kept(rows: Rows, sandwich: Sandwich) -> Sandwich | None:
     return sandwich if rows.probe.has_sampling_weights or rows.probe.cluster is not None else None
 
 
-def _complete(rows: Rows, sandwich: Any, variance: Variance, correction: float) -> Errors:
+def _complete(
+    rows: Rows,
+    sandwich: Any,
+    variance: Variance,
+    correction: float,
+    sampling: Sampling | None = None,
+) -> Errors:
     """Give a `Sandwich` its meat, in one pass. ``correction`` is for independent rows."""
-    sampling, degrees = Sampling.of(rows), Degrees()
+    sampling, degrees = sampling or Sampling.of(rows), Degrees()
     if sampling.ways:
         sampling, degrees = _for_clusters(rows, sampling, sandwich, variance.vcov)
     else:

@@ -83,8 +83,10 @@ class Reader:
         """The factors whose level numbers are the columns of a chunk's ``codes``."""
         return [text for text in self.factors if text in self._books]
 
-    def read(self, frame: Columns, sides: Sequence[pd.Series]) -> Batch | None:
-        """Return the usable rows of a chunk, or None if it has none."""
+    def read(
+        self, frame: Columns, sides: Sequence[pd.Series], positions: np.ndarray | None = None
+    ) -> Batch | None:
+        """Return the usable rows of a chunk, with any ``positions``; None if it has none."""
         rows = len(frame[self.outcome.columns[0]])
         if not rows:
             return None
@@ -104,7 +106,8 @@ class Reader:
         ordered = [codes[text] for text in self.categorical]
         x = assemble(self._dense, self._coded, fields, ordered, rows, kept)
         q = self._instruments.read(fields, codes, rows, kept) if self._instruments else None
-        return beside.batch(x, q)
+        numbers = None if positions is None else torch.from_numpy(pick(positions, kept))
+        return replace(beside.batch(x, q), position=numbers)
 
     def level_numbers(self, frame: Columns) -> list[np.ndarray]:
         """Number the levels of the `categorical` factors alone, with -1 for missing."""

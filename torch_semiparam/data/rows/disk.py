@@ -46,11 +46,10 @@ class DiskRows(EditableRows):
 
     def append(self, batch: Batch) -> None:
         x = batch.x
-        weight, frequency = (
-            v if v is None else v[:, None] for v in (batch.weight, batch.frequency)
-        )
+        sides = batch.weight, batch.frequency, batch.position
+        weight, frequency, position = (v if v is None else v[:, None] for v in sides)
         parts = [x.dense, x.codes, x.values, batch.y[:, None], weight, batch.cluster]
-        parts += [batch.instruments, frequency]
+        parts += [batch.instruments, frequency, position]
         self._widths = [0 if part is None else part.shape[1] for part in parts]
         buffer = self._buffer()
         for start in range(0, len(batch), len(buffer)):
@@ -115,7 +114,7 @@ class DiskRows(EditableRows):
 
     def _batch(self, block: Tensor) -> Batch:
         parts = block.split(self._widths, dim=1)
-        dense, codes, values, y, weight, cluster, instruments, frequency = parts
+        dense, codes, values, y, weight, cluster, instruments, frequency, position = parts
         batch = Batch(
             Design(dense, _integers(codes), values if values.shape[1] else None),
             y[:, 0].contiguous(),
@@ -123,6 +122,7 @@ class DiskRows(EditableRows):
             _integers(cluster),
             instruments if instruments.shape[1] else None,
             frequency[:, 0].contiguous() if frequency.shape[1] else None,
+            position[:, 0].long() if position.shape[1] else None,
         )
         for change in self._changes:
             batch = change(batch)
