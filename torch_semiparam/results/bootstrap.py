@@ -130,7 +130,7 @@ def of_coefficients(fit: Fitted, params: pd.Series, table: Dataset, plan: Plan) 
     narrow = needs_no_torch_threads(table.rows.probe.x, len(table.rows))
     with table, torch_on_one_thread(narrow), torch.no_grad():
         require_estimate(fit)
-        return plan.run(params, values(_as_fitted(fit, table)), int(fit.record.normalised))
+        return plan.run(params, values(as_fitted(fit, table)), int(fit.record.normalised))
 
 
 def of_statistic(
@@ -260,7 +260,7 @@ def _aligned(own: Any, whole: Any, fit: Fitted, again: Fitted) -> np.ndarray:
     return values.to_numpy()
 
 
-def _as_fitted(fit: Fitted, table: Dataset) -> Rows:
+def as_fitted(fit: Fitted, table: Dataset) -> Rows:
     """The table's rows, with the fit's normalised column first."""
     # The layout numbers dense columns as the formula or the matrix has them.
     order, wanted = table.encoding.layout.order, fit.layout.order

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -62,7 +62,9 @@ class Result(MakeTables):
         record: Record,
         context: Mapping[str, Any] | None = None,
         training: TrainingData | None = None,
+        update: Callable[..., Result] | None = None,
     ) -> None:
+        self._update = update
         self._fit = Fitted(module.eval(), record, frozen_context(context))
         self._training = None if training is None else Snapshot(training, record)
         self.nobs, self.converged = record.nobs, record.failure is None
@@ -88,8 +90,30 @@ class Result(MakeTables):
         result._fit.trusted = context is not None or table is not None
         return result
 
+    def update(
+        self, new: Any, *, weights: Any = None, exposure: Any = None, cluster: Any = None
+    ) -> Result:
+        """Return the one-pass fit to this result's rows and the ``new`` ones, leaving it as it is.
+
+        The stored encoding is kept, and new levels are added. Files and whole tables that have
+        been seen are left out.
+
+        Args:
+            new: a table, a file or a folder; for a fit to arrays, the pair ``(x, y)``.
+            weights: as for `fit`, and so are ``exposure`` and ``cluster``. They are needed only
+                where the fit's were arrays; columns' names are remembered.
+        """
+        if (update := getattr(self, "_update", None)) is not None:
+            return update(new, weights=weights, exposure=exposure, cluster=cluster)
+        if self._fit.record.method != "akmbgd":
+            raise DataError("only one pass can take more rows; fit with method='akmbgd'")
+        raise DataError(
+            "this result holds none of its rows, as a saved model never does, so it cannot take "
+            "more; go on from a checkpoint, with checkpoint_dir= or the Trainer's ckpt_path"
+        )
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_training": None}
+        return {**vars(self), "_training": None, "_update": None}
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from torch_semiparam.core.gram import AbsorbedGram, DenseSum
 from torch_semiparam.core.rows import LevelSet, Rows
 from torch_semiparam.equation.absorbed import STRIDE, AbsorbedCurvature
+from torch_semiparam.equation.chart import free_score
 from torch_semiparam.equation.preconditioner import AbsorbedPreconditioner, rising_slope
 from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.equation.spline import Spline
@@ -122,9 +123,8 @@ def absorbed_errors(
     curvature = AbsorbedCurvature.of(estimate, rising, preconditioner.gram)
     sandwich = _index_sandwich(estimate, spline, STRIDE, curvature)
     correction = rows.nobs / max(rows.nobs - curvature.width - spline.freedom, 1)
-    return _complete(rows, sandwich, variance, correction), preconditioner.distance(
-        estimate.score()
-    )
+    distance = preconditioner.distance(free_score(estimate))
+    return _complete(rows, sandwich, variance, correction), distance
 
 
 def normaliser_strength(estimate: LinkEstimate, spline: Spline, sandwich: IndexSandwich) -> float:
@@ -159,7 +159,12 @@ def _index_sandwich(
     information /= (curvature.mass.to(information) @ information).clamp(min=1e-300)
     typical = curvature.from_nodes(information.cpu())
     typical[: len(estimate.equation.centre)] = 0
-    response, link = spline.response(moved, information).T, (spline.inverse @ spline.basis).T
+    motions = None
+    if estimate.equation.box is None:
+        away = float(estimate.equation.offset(estimate.coefficients)) - spline.binned.location
+        index = curvature.by_node(estimate.coefficients.cpu())
+        motions = moved @ torch.stack([curvature.mass, index + away * curvature.mass], 1).to(moved)
+    response, link = spline.response(moved, motions).T, (spline.inverse @ spline.basis).T
     scores = IndexScores.of(estimate, spline, stride)
     return IndexSandwich(curvature, None, response.cpu(), link.cpu(), typical, scores=scores)
 

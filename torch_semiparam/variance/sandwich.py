@@ -90,6 +90,9 @@ class DenseCurvature:
     def means(self, vectors: Tensor) -> Tensor:
         return self.fitted @ vectors
 
+    def by_node(self, vector: Tensor) -> Tensor:
+        return self.sums @ vector
+
     def from_nodes(self, values: Tensor) -> Tensor:
         return self.sums.T @ values
 
