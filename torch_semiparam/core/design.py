@@ -104,6 +104,24 @@ class Design:
             sums.scatter_add_(0, codes, residual if values is None else residual * values)
         return torch.cat([dense, sums[:-1]])
 
+    def matmul(self, columns: Tensor) -> Tensor:
+        """Return ``X @ columns``, of shape ``(n, q)``."""
+        d = self.dense.shape[1]
+        product = self.dense @ columns[:d]
+        if columns[d:].any():
+            of_levels = pad(columns[d:], (0, 0, 0, 1))
+            for codes, values in self.terms():
+                rows = of_levels.index_select(0, codes)
+                product += rows if values is None else rows.mul_(values[:, None])
+        return product
+
+    def rmatmul(self, columns: Tensor) -> Tensor:
+        """Return ``Xᵀ @ columns``, of shape ``(width, q)``."""
+        of_levels = columns.new_zeros(self.levels + 1, columns.shape[1])
+        for codes, values in self.terms():
+            of_levels.index_add_(0, codes, columns if values is None else columns * values[:, None])
+        return torch.cat([self.dense.T @ columns, of_levels[:-1]])
+
     def add_gram(self, out: Tensor, weight: Tensor) -> None:
         """Add ``Xᵀ diag(weight) X`` to ``out``, of shape ``(width + 1, width + 1)``.
 

@@ -192,6 +192,10 @@ class Rows(ABC):
             self._level_sets = self.probe, _find_level_sets(self)
         return self._level_sets[1]
 
+    def between(self, start: int, stop: int) -> Batch:
+        """Return a run of this shard's rows."""
+        return self.take(torch.arange(start, stop))
+
     def take_all(self) -> Batch:
         """Return this shard as one batch; it is for rows known to be few."""
         return self.take(torch.arange(len(self)))
@@ -233,6 +237,9 @@ class MemoryRows(Rows):
 
     def take(self, positions: Tensor) -> Batch:
         return self.batch[positions].to()
+
+    def between(self, start: int, stop: int) -> Batch:
+        return self.batch[start:stop].to()
 
     def take_all(self) -> Batch:
         return self.batch.to()

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.core.rows import Batch
@@ -114,7 +115,7 @@ class Reading:
         positions = np.arange(rows.start, rows.stop) if self._spec.numbered else None
         if self._spec.subset is not None:
             kept = np.flatnonzero(self._spec.subset[rows])
-            frame = {name: column.take(kept) for name, column in frame.items()}
+            frame = dict(pd.DataFrame(frame, copy=False).take(kept).items())
             sides, positions = [column.take(kept) for column in sides], kept + start
         return self.reader.read(frame, sides, positions)
 

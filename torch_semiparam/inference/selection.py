@@ -13,26 +13,26 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, Rows, mapped
 from torch_semiparam.core.sparse import sparse_rows, times
-from torch_semiparam.equation.spline import spline_basis
 from torch_semiparam.errors import DataError
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.glm import ParametricFit, fit_parametric
 from torch_semiparam.parametric.start import typical_row
-from torch_semiparam.smoothing.table import KNOTS, knot_points, nearest_knot
+from torch_semiparam.smoothing.table import KNOTS, POINTS, nearest_knot
 from torch_semiparam.variance.clusters import Degrees
 from torch_semiparam.variance.covariance import parametric_errors
 from torch_semiparam.variance.sampling import Sampling, variance_of_sum
 from torch_semiparam.variance.sandwich import Sandwich
-from torch_semiparam.variance.scores import ParametricScores, along
+from torch_semiparam.variance.scores import ParametricScores
 from torch_semiparam.variance.subsamples import Variance
 
+_FEWEST_BEYOND = 15  # rows past each outer knot
 _MOST_INTERVALS = 10  # of the spline, each of which is one more column in every pass
 
 
@@ -58,34 +58,48 @@ class Selected:
 
 
 class SplineTerm:
-    """Cubic B-splines in the index, made orthonormal and of mean 0 over the selected rows.
+    """Natural cubic splines in the index, orthonormal and of mean 0 over the selected rows.
 
-    Knots lie at quantiles, about ``n^(1/5)`` of them, so the fit is undersmoothed for γ's sake.
+    They span the index itself, so only the excluded covariates tell the term's slope from γ. There
+    are about ``n^(1/5)`` knots, at quantiles that lie closer in the tails, where the term bends.
+    Beyond the outer knots it is straight, or single rows there would each get a function.
     """
 
     def __init__(self, head: MonotoneIndex, index: Tensor) -> None:
-        self._place = float(head.link.location), float(head.link.scale)
-        mass = nearest_knot(index, *self._place).bincount(minlength=KNOTS).to(index) / len(index)
-        intervals = max(1, min(_MOST_INTERVALS, round(len(index) ** 0.2) - 1))
-        shares = torch.linspace(0, 1, intervals + 1).to(mass).clamp(1e-12, 1 - 1e-12)
-        chosen = torch.searchsorted(mass.cumsum(0), shares).clamp_(max=KNOTS - 1).unique()
-        if len(chosen) < 2:
-            raise DataError("the first step gives every selected row the same index")
-        self._points = knot_points(mass)
-        basis = spline_basis(torch.asinh(self._points[chosen] / 2))
-        basis -= (basis @ mass)[:, None]
-        sizes, axes = torch.linalg.eigh(basis * mass @ basis.T)
-        kept = sizes > 1e-8 * sizes[-1]
-        self._table = (axes[:, kept] * sizes[kept].rsqrt()).T @ basis
+        from scipy.interpolate import CubicSpline
+
+        self._link, self._place = head.link, (float(head.link.location), float(head.link.scale))
+        count = len(index)
+        mass = np.bincount(nearest_knot(index, *self._place), minlength=KNOTS) / count
+        angles = np.linspace(0, np.pi, min(_MOST_INTERVALS, round(1.2 * count**0.2)) + 1)
+        tail = min(max(0.01, _FEWEST_BEYOND / count), 0.25)
+        knots = np.unique(POINTS[mass.cumsum().searchsorted(0.5 - (0.5 - tail) * np.cos(angles))])
+        if len(knots) < 2:
+            raise DataError("the first step gives nearly every selected row the same index")
+        spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+        inside = POINTS.clip(knots[0], knots[-1])
+        slopes = spline(inside, 1).T
+        values = spline(inside).T + slopes * (POINTS - inside)
+        values -= (values @ mass)[:, None]
+        sizes, axes = np.linalg.eigh(values * mass @ values.T)
+        kept = sizes > 1e-10 * sizes[-1]
+        mix = (axes[:, kept] / np.sqrt(sizes[kept])).T
+        # At each of the link's knots, the tangent's value at 0 and its slope.
+        self._levels, self._slopes = (
+            torch.from_numpy(mix @ own) for own in (values - slopes * POINTS, slopes)
+        )
 
     def columns(self, index: Tensor) -> Tensor:
         """Return ``(K, n)``."""
-        return self._table.index_select(1, nearest_knot(index, *self._place))
+        knot = nearest_knot(index, *self._place)
+        levels, slopes = (
+            own.gather(1, knot.expand(len(own), -1)) for own in (self._levels, self._slopes)
+        )
+        return levels.addcmul_(slopes, self._link.standardise(index))
 
     def slope(self, index: Tensor, coefficients: Tensor) -> Tensor:
         """Return λ' in the index."""
-        (slopes,) = torch.gradient(coefficients @ self._table, spacing=(self._points,))
-        return slopes[nearest_knot(index, *self._place)] / self._place[1]
+        return (coefficients @ self._slopes / self._place[1])[nearest_knot(index, *self._place)]
 
 
 class MillsTerm:
@@ -210,9 +224,12 @@ class _Pairs:
         assert block.position is not None
         places = self.places[block.position.clamp(max=len(self.places) - 1)]
         found = (places >= 0).nonzero()[:, 0]
-        own = self.rows.take(places[found])
-        parts = self.scores(own, True)
-        return found, own, along(parts, self.directions).mul_(parts[0][1][:, None])
+        start = int(places[found[0]]) if len(found) else 0  # Both are in the table's order.
+        own = self.rows.between(start, start + len(found))
+        dense = len(self.scores.centre)
+        moves = own.x.matmul(self.directions[:-1])
+        moves += self.directions[-1] - self.scores.centre @ self.directions[:dense]
+        return found, own, moves.mul_(own.row_weights()[:, None] / self.scores.total_weight)
 
 
 def _from_first_step(
@@ -235,11 +252,15 @@ def _from_first_step(
         found, _, moves = pairs.among(block)
         x = block.x[found]
         index = head.index(x)
-        moves = pad(moves.mul_(-term.slope(index, coefficients)[:, None]), (0, 1), value=1.0)
-        of_link = torch.stack([torch.ones_like(index), link.standardise(index)]) @ moves
-        return torch.cat([_transposed(x.shifted(head.centre), moves), of_link])
+        moves.mul_(-term.slope(index, coefficients)[:, None])
+        ones = torch.ones_like(index)
+        of_link = torch.stack([ones, link.standardise(index)])
+        # The last column has the plain sums.
+        of_x = torch.cat([x.rmatmul(moves), x.rmatvec(ones)[:, None]], 1)
+        return torch.cat([of_x, torch.cat([of_link @ moves, of_link.sum(1, keepdim=True)], 1)])
 
     total = rows.total(sums).T
+    total[:, : len(head.centre)] -= torch.outer(total[:, -2], head.centre)
     in_beta, in_gamma = total[:-1, :-2], total.new_zeros(len(total) - 1, joint.link_size)
     if isinstance(term, MillsTerm):
         in_gamma = total[:-1, -2:] * link.scale / link.gamma[1]
@@ -258,11 +279,3 @@ def _from_first_step(
 
     cross = variance_of_sum(rows, influences)[:count, count:]
     return added + cross + cross.T
-
-
-def _transposed(x: Design, values: Tensor) -> Tensor:
-    """Return ``Xᵀ values``, for ``values`` of shape ``(n, q)``."""
-    of_levels = values.new_zeros(x.levels + 1, values.shape[1])
-    for codes, own in x.terms():
-        of_levels.index_add_(0, codes, values if own is None else values * own[:, None])
-    return torch.cat([x.dense.T @ values, of_levels[:-1]])

@@ -7,6 +7,7 @@ on any pass over the rows. They are in float64, and the tables are on the CPU.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -119,13 +120,6 @@ def with_constant(x: Design, factor: Tensor) -> Parts:
 
 def along(parts: Parts, directions: Tensor) -> Tensor:
     """Return ``(n, q)``: the parts' designs, without their factors, times the ``directions``."""
-    total = directions.new_zeros(len(parts[0][0]), directions.shape[1])
-    for (x, _), own in zip(parts, directions.split([x.width for x, _ in parts]), strict=True):
-        dense = x.dense.shape[1]
-        total.addmm_(x.dense, own[:dense])
-        if own[dense:].any():
-            of_levels = torch.nn.functional.pad(own[dense:], (0, 0, 0, 1))
-            for codes, values in x.terms():
-                rows = of_levels.index_select(0, codes)
-                total += rows if values is None else rows.mul_(values[:, None])
-    return total
+    pieces = directions.split([x.width for x, _ in parts])
+    first, *others = (x.matmul(own) for (x, _), own in zip(parts, pieces, strict=True))
+    return reduce(Tensor.add_, others, first)
