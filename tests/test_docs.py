@@ -75,6 +75,19 @@ def test_the_papers_tables_run_and_resume(name, shown, tmp_path, monkeypatch, ca
     assert run_example(*arguments) == first  # times included, so nothing was fitted again
 
 
+@pytest.mark.parametrize(
+    ("name", "arguments", "shown"),
+    [
+        ("gravity", [], "there is no selection is rejected"),
+        ("propensity", ["--draws", 2], "Bootstrap of 2 draws"),
+        ("differences", [], "after - before"),
+    ],
+)
+def test_the_studies(name, arguments, shown, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert shown in run_example(name, arguments, monkeypatch, capsys)
+
+
 def test_the_demo(tmp_path, monkeypatch, capsys):
     printed = run_example("flights", ["--out", tmp_path], monkeypatch, capsys)
     assert "327,346" in printed and "dep_delay" in printed
