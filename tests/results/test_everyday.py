@@ -41,6 +41,7 @@ def ols(formula, data=DATA):
         ("`the unit`[[(year - 2000) * 1]]", "C(unit):t"),
         ("C(unit)[np.maximum(t, 0), t**2]", "C(unit) + C(unit):t + C(unit):I(t**2)"),
         ("arm^treated[I(year - 2000)]", "C(arm):C(treated) + C(arm):C(treated):t"),
+        ("I(unit // 2)[t]", "C(unit // 2) + C(unit // 2):t"),
         ("unit[t > 5]", "C(unit) + C(unit):after"),
     ],
 )
@@ -50,7 +51,7 @@ def test_a_slope_after_the_bar_may_be_any_expression(written, meant):
     np.testing.assert_array_equal(ours, plain)
 
 
-@pytest.mark.parametrize("term", ["unit[year - 2000]", "C(unit[t + 0])", "I(z[t % 3] * 2)"])
+@pytest.mark.parametrize("term", ["unit[year - 2000]", "C(unit[t + 0])", "I((z + 1)[t % 3] * 2)"])
 def test_a_column_does_not_pick_rows_of_another(term):
     with pytest.raises(DataError, match="would pick rows"):
         make(f"y ~ x + {term}", DATA)
@@ -76,7 +77,7 @@ def test_cubic_trends_in_calendar_years_are_least_squares(over, tmp_path):
 @pytest.mark.parametrize("factor", [1e160, 1e-160])
 @pytest.mark.parametrize(("formula", "name"), [("x + z", "z"), ("x | arm[z]", "z"), ("x", "y")])
 def test_a_unit_that_would_overflow_is_refused_by_name(formula, name, factor):
-    with pytest.raises(DataError, match=f"{name}' has values of about"):
+    with pytest.raises(DataError, match=f"{name}' has values (of about|above)"):
         make(f"y ~ {formula}", DATA.assign(**{name: DATA[name] * factor}))
 
 
@@ -86,6 +87,7 @@ def test_a_unit_that_would_overflow_is_refused_by_name(formula, name, factor):
     [
         ("treated * after | unit + t", "treated"),
         ("C(treated) * C(after) | unit + t", "after"),
+        ("C(treated) * C(after) + C(unit) + C(t)", "after"),
         ("age + I(age**2) | unit + t", "age"),
         ("age + age:z | unit[t]", "age"),
         ("dose * C(arm)", "dose"),
@@ -224,3 +226,17 @@ def test_levels_that_no_unit_links_with_the_baseline_have_no_effect():
     with pytest.warns(DataWarning, match="needs a column that was dropped"):
         effects = ols("y ~ x + C(grade) | unit", data).marginal_effects(variables="grade")
     assert effects["effect"][["grade[2]", "grade[3]"]].isna().all()
+
+
+def test_one_cell_that_would_overflow_is_refused_by_name():
+    data = DATA.assign(z=DATA.z.mask(DATA.index == 7, 1e200))
+    with pytest.raises(DataError, match=r"'z' has values above .* row 7"):
+        tsp.fit_arrays(data[["x", "z"]], data.y)
+    assert ols("y ~ x + z", data.assign(x=data.x.mask(data.index == 7))).nobs == len(data) - 1
+
+
+def test_dates_may_come_as_an_array():
+    result = ols("y ~ x + days(day)", data := dated())
+    days = data.day.to_numpy()[:2].astype("datetime64[ns]")
+    means = result.average_predictions(at={"day": days})
+    assert means.index.tolist() == data.day[:2].tolist()

@@ -148,6 +148,7 @@ def _sums(
     if compiled := _compiled_sums(rows, family, centre, coefficients, usable, mean):
         hessian, gradient, totals = map(rows.group.total, compiled)
         return _Sums.of(totals, gradient, DenseGram(hessian.div_(totals[-1])))
+    floor = _LEAST_CURVATURE if FAMILIES[family].bounds == (0, 1) else 0.0
     gram, gradient, totals = gram_sum(rows), torch.zeros_like(coefficients), centre.new_zeros(4)
     for block in rows.blocks():
         latent, weight = latent_index(block.x, coefficients, centre), block.row_weights()
@@ -157,7 +158,7 @@ def _sums(
         losses, first, second = FAMILIES[family].derivatives(about, block.y)
         squares = (first * weight) @ first
         first = weight * (first if mean is None else first + second * (latent - about))
-        x, second = block.x.shifted(centre), second.clamp(min=_LEAST_CURVATURE) * weight
+        x, second = block.x.shifted(centre), second.clamp(min=floor) * weight
         gram.add(x, second)
         gradient += torch.cat([x.rmatvec(first), first.sum()[None]])
         totals += torch.stack([losses @ weight, squares, second.sum(), weight.sum()])

@@ -130,6 +130,8 @@ class Cells:
             raise unknown_column(name, known, "the model")
         if name in self.by:
             raise DataError(f"{name!r} is in both by and at; group by it, or set it, but not both")
+        if isinstance(given, np.ndarray | np.generic) and given.dtype.kind in "mM":
+            given = pd.Series(np.ravel(given))  # NumPy's own list would hold nanoseconds.
         given = given.tolist() if hasattr(given, "tolist") else given
         values = list(given) if pd.api.types.is_list_like(given) else [given]
         if not values or any(np.ndim(value) or pd.isna(value) for value in values):

@@ -82,6 +82,14 @@ def find_aliases(
         )
         variables = set().union(*(inputs[j] for j in np.unique(owner[columns])))
         shared = [j for j in np.unique(owner[sources]) if inputs[j] & variables]
+        if len(columns) < len(spans[owner[columns[0]]][1]) and term not in layout.absorbed:
+            # A coarser category that kept its columns, at the cost of this one's, is as unknown.
+            for j in np.unique(owner[sources[sources >= dense]]):
+                span = spans[j][1]
+                is_coarser = len(span) < len(spans[owner[columns[0]]][1]) and j not in shared
+                if is_coarser and np.isin(span, sources).all():
+                    marks = {k - dense: 1.0 + k - span.start for k in span}
+                    aliases.append(Alias(sorted(inputs[j]), {}, marks, True))
         if is_one_basis(layout, [*columns[:1], *sources]) or (shared and term in layout.absorbed):
             continue
         weights = np.zeros(layout.width)

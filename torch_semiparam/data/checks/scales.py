@@ -8,12 +8,12 @@ import numpy as np
 
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.data.checks.profile import ColumnProfile, small_sample, spread
+from torch_semiparam.data.columns.gaps import LARGEST
 from torch_semiparam.data.formula.layout import Layout
 from torch_semiparam.data.formula.terms import MANY_LEVELS
 from torch_semiparam.data.report import Findings
 from torch_semiparam.errors import DataError, listing
 
-_LARGEST = 1e150  # A variance squares a column, and float64 ends at 1e±308.
 # A slope variable is centred if less than this share of its size is its own. The second share,
 # which calendar years just pass, is for a few differences from a common slope, as in C(g) * year:
 # that slope's dense column carries the origin, and the coefficients are read as they were written.
@@ -24,7 +24,7 @@ _ROUNDING = 1e-13  # a smaller share is rounding error, and the variable is coll
 def require_computable(name: str, centre: float, scale: float) -> None:
     """Raise `DataError` if a column with this median and spread would overflow or underflow."""
     size = max(abs(centre), scale if np.isfinite(scale) else 0.0)
-    if size and not 1 / _LARGEST < size < _LARGEST:
+    if size and not 1 / LARGEST < size < LARGEST:
         raise DataError(
             f"{name!r} has values of about {size:.0e}, too {'large' if size > 1 else 'small'} for "
             "their variances to be computed; rescale it to be nearer 1"

@@ -7,8 +7,10 @@ from collections import Counter
 import numpy as np
 
 from torch_semiparam.data.columns.levels import Coded
-from torch_semiparam.data.columns.types import all_finite, counted
+from torch_semiparam.data.columns.types import counted
 from torch_semiparam.errors import DataError
+
+LARGEST = 1e150  # A variance squares a column, and float64 ends at 1e±308.
 
 
 class Gaps:
@@ -21,6 +23,7 @@ class Gaps:
         # Rows with complete inputs that an expression turned into NaN.
         self.undefined: Counter[str] = Counter()
         self._infinite: dict[str, np.ndarray] = {}
+        self._huge: dict[str, np.ndarray] = {}
 
     @property
     def count(self) -> int:
@@ -41,10 +44,25 @@ class Gaps:
     def scan(self, name: str, values: np.ndarray | Coded, *, derived: bool = False) -> None:
         if isinstance(values, Coded):
             self.add(name, values.codes < 0, derived=derived)
-        elif not all_finite(values):
-            self.add(name, np.isnan(values), derived=derived)
-            if (infinite := np.isinf(values)).any():
-                self._infinite[name] = infinite
+            return
+        with np.errstate(all="ignore"):  # One sum shows that no cell is missing, infinite or huge.
+            if values.dtype.kind != "f" or abs(float(values.sum())) < LARGEST:
+                return
+        self.add(name, np.isnan(values), derived=derived)
+        if (infinite := np.isinf(values)).any():
+            self._infinite[name] = infinite
+        if (huge := np.abs(values) >= np.float64(LARGEST)).any():
+            self._huge[name] = huge
+
+    def refuse_huge(self) -> None:
+        """Raise `DataError` if a row that is left has a cell whose square would overflow."""
+        for name, huge in self._huge.items():
+            if len(rows := np.flatnonzero(huge if self.mask is None else huge & ~self.mask)):
+                raise DataError(
+                    f"{name!r} has values above {LARGEST:.0e} (first at row {self.offset + rows[0]}"
+                    ", counting from 0), too large for their variance to be computed; rescale it, "
+                    "or set such cells to missing"
+                )
 
     def kept(self) -> np.ndarray | None:
         """Return the positions of the rows left, or None for all; refuse infinite values."""

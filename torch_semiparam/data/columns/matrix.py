@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_semiparam.data.columns.gaps import Gaps, stack
+from torch_semiparam.data.columns.gaps import LARGEST, Gaps, stack
 from torch_semiparam.data.columns.types import (
     as_tensor,
     is_number,
@@ -48,9 +48,9 @@ def as_matrix(x: Any) -> Tensor:
 
 
 def mark_matrix(x: Tensor, names: Sequence[str], gaps: Gaps) -> None:
-    # A finite sum proves every cell finite, at the cost of one read.
-    if not x.sum().isfinite():
-        for column in (~x.sum(0).isfinite()).nonzero()[:, 0].tolist():
+    """Add a matrix's missing, infinite and huge cells to ``gaps``; one read shows if it has any."""
+    if not abs(float(x.sum())) < LARGEST:
+        for column in (~(x.sum(0).cpu().double().abs() < LARGEST)).nonzero()[:, 0].tolist():
             gaps.scan(names[column], x[:, column].double().cpu().numpy())
 
 

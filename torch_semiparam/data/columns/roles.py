@@ -158,6 +158,7 @@ class Roles:
         beside = self.mark(gaps, columns)
         weight, clusters = beside.weight, beside.clusters
         kept, first = gaps.kept(), self.rows_read
+        gaps.refuse_huge()
         self.rows_read += gaps.rows
         self.rows_kept += gaps.rows - gaps.count
         self._missing += gaps.counts

@@ -30,7 +30,7 @@ _RESOLVER = DefaultOperatorResolver()
 _NUMBER = r"(?:-?\s*[\d.]+|\([-+*/\d.\s]+\))"
 # A caret beside a number, but for `d ^ 1`, which may be meant to flip a dummy.
 _POWER = re.compile(rf"\^(?=\s*{_NUMBER})(?!\s*1(?![\d.]))|(?<=[(*/+-]\d)\s*\^|(?<=\(10)\s*\^")
-_SLOPES = re.compile(r"([\w.]+|C\([^()]*\))\[(\[)?(.+)(?(2)\])\]")
+_SLOPES = re.compile(r"([\w.]+|[\w.]+\([^\[\]]*\))\[(\[)?(.+)(?(2)\])\]")
 _WORD = re.compile(r"`_*`|(?<![\w.])\w+(?![\w.])")
 _KEYWORD = "_keyword_"
 # The keywords that an expression can have a use for.
@@ -176,7 +176,7 @@ class Algebra:
         slopes = _SLOPES.fullmatch(masked(token.token)) if self._after_bar else None
         if slopes and token.kind is Token.Kind.PYTHON:
             group, inner = (token.token[slice(*slopes.span(part))] for part in (1, 3))
-            if group in self._headers or group.startswith("C("):
+            if group in self._headers or (group.endswith(")") and ")." not in group):
                 group = self._factor(group, lookup=group in self._headers)
                 own = [] if slopes[2] else [(group,)]
                 return by_factors([*own, *((group, self._slope(s)) for s in split(inner, ","))])
@@ -185,7 +185,7 @@ class Algebra:
     def _slope(self, text: str) -> str:
         """Return the factor for a ``v`` of fixest's ``g[v]``: a column, or any expression."""
         text = text.strip()
-        if re.fullmatch(r"[^\W\d][\w.]*|`_*`", masked(text)):
+        if re.fullmatch(r"[^\W\d]\w*|`_*`", masked(text)) or text in self._headers:
             self.lookups.add(name := text.strip("`"))
             return name
         is_call = re.fullmatch(r"[\w.]+\(.*\)", text) and len(split(text, " ")) == 1

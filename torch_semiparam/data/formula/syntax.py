@@ -126,7 +126,12 @@ class Syntax(ast.NodeTransformer):
         )
         columns = set(self.aliases.values())
         by_column = any(getattr(key, "id", None) in columns for key in keys) and not is_condition
-        if by_column and getattr(node.value, "id", None) in columns:
+        # Labels may be looked up in what a method gives, as in x.groupby(g).mean()[g].
+        inside = list(ast.walk(node.value))
+        is_method = any(
+            isinstance(n, ast.Attribute) and ast.unparse(n.value) != "np" for n in inside
+        )
+        if by_column and not is_method and any(getattr(n, "id", None) in columns for n in inside):
             group, slope = written
             term = slope if slope.isidentifier() else f"I({slope})"
             raise DataError(
