@@ -78,3 +78,12 @@ def test_other_terms_for_the_same_table_change_no_answer(method, absorbed):
             method, METHODS.index(method), *(6000, 36) if absorbed else (3000, 6)
         )
     assert gap < 0.02 and ratio < 0.02
+
+
+def test_an_origin_a_billion_spreads_away_changes_no_coefficient():
+    data = panel(np.random.default_rng(0), 3000, 6)
+    near, far = (
+        tsp.fit("y ~ x + z", rows, normalize="x", progress=False).params["z"]
+        for rows in (data, data.assign(z=data.z + 1e9))
+    )
+    assert far == pytest.approx(near, abs=1e-4)

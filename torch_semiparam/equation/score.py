@@ -281,4 +281,12 @@ class LinkEstimate:
     @cached_property
     def gradient(self) -> Tensor:
         """The score for all coefficients, the normalised one first."""
-        return self.placed.score_sums(self.tables) / self.total_weight
+        gradient, centre = (
+            self.placed.score_sums(self.tables) / self.total_weight,
+            self.equation.centre,
+        )
+        if self.equation.smoothing.orthogonal and self.equation.box is None:
+            # The residuals sum to 0 only to ten digits, and a column's origin would multiply that.
+            total = self.tables[0] @ self.mass - self.tables[1] @ self.outcome
+            gradient[: len(centre)] -= total * centre
+        return gradient
