@@ -142,7 +142,7 @@ def _heading(command: str) -> dict[str, Any]:
 
 
 def short_help(command: str) -> str:
-    """The command's own flags, without those that come from the library's classes."""
+    """Return help on the command's own flags, without those of the library's classes."""
     _, flags, others = _FLAGS[command]
     epilog = others and f"{others}{FULL_HELP} lists them."
     parser = argparse.ArgumentParser(**_heading(command), epilog=epilog)
@@ -152,7 +152,7 @@ def short_help(command: str) -> str:
 
 
 def parser_of(command: str) -> Any:
-    """The jsonargparse parser of all the command's flags."""
+    """Return the jsonargparse parser of all the command's flags."""
     from jsonargparse import ArgumentParser
 
     from torch_semiparam.data.files import ReadOptions
@@ -173,7 +173,7 @@ def parser_of(command: str) -> Any:
 
 
 def refuse_repeats(arguments: list[str], examples: dict[str, str]) -> None:
-    """The parser would keep only the last of a flag that takes a list."""
+    """Raise `DataError` if a flag that takes a list is repeated; only the last would count."""
     for flag, example in examples.items():
         if sum(argument.partition("=")[0] == flag for argument in arguments) > 1:
             raise DataError(f"{flag} is given twice; for several, write {flag} {example}")

@@ -49,7 +49,7 @@ class Study:
             warnings.warn(f"the link was not tested: {error}", tsp.DataWarning, stacklevel=2)
 
     def tables(self) -> dict[str, Table | Estimates]:
-        """Those beside the summary, by the name of their files."""
+        """Return the tables other than the summary, by the names of their files."""
         tables: dict[str, Table | Estimates] = {}
         if stage := self.result.first_stage:
             tables["first_stage"] = stage.summary()
@@ -77,7 +77,7 @@ class Study:
 
 
 def added_tables(request: Request) -> list[str]:
-    """The names that `Study.tables` will have, before the fit."""
+    """Return the names that `Study.tables` will have, before the fit."""
     wanted = {
         "first_stage": request.options["formula"].count("~") > 1,
         "comparison": request.compare,

@@ -34,7 +34,7 @@ def check_target(
 
 
 def write_table(table: pd.DataFrame, out: str | None) -> None:
-    """Rows of data."""
+    """Write rows of data as CSV or Parquet."""
     if out is None:
         with writing(sys.stdout) as stream:
             table.to_csv(stream, index=False, lineterminator="\n")
@@ -45,7 +45,7 @@ def write_table(table: pd.DataFrame, out: str | None) -> None:
 
 
 def write_report(table: Any, out: str | Path | None) -> None:
-    """A table of estimates, in the format that the file's ending names."""
+    """Write a table of estimates, in the format that the file's ending names."""
     if out is None:
         show(table.as_text())
         return

@@ -10,12 +10,12 @@ import pandas as pd
 
 
 def tidy(name: str) -> str:
-    """``C(g)[T.1]`` for ``C(g)[T.1.0]``: a column with gaps is read as floats."""
+    """Write ``C(g)[T.1.0]`` as ``C(g)[T.1]``, since a column with gaps is read as floats."""
     return re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
 
 
 def for_print(name: str) -> str:
-    """``g: b × x`` for ``C(g)[T.b]:x``."""
+    """Write ``C(g)[T.b]:x`` as ``g: b × x``."""
     spelt, count = re.subn(r"\[T\.(.*?)\](?=:|$)", r"[\1]", tidy(name))
     spelt, found = re.subn(r"(?:^|(?<=:))C\(`?([^(),`]+)`?(?:,[^\[]*)?\)(?=\[|:|$)", r"\1", spelt)
     spelt = re.sub(r":(?! |[^\[]*\]|[^(]*\))", " × ", spelt)

@@ -51,7 +51,7 @@ _MARKS = {
 def tabular(
     header: Sequence[str], sections: Sequence[Rows], alerts: Sequence[str], notes: Sequence[str]
 ) -> str:
-    """One ``tabular``; or several, one below another, for a table too wide or long for a page."""
+    """Write one ``tabular``, or several if the table is too wide or long for a page."""
     rows = [row for row in itertools.chain([header], *sections) if len(row) == len(header)]
     widths = [max(map(_width, column)) + _GAP for column in zip(*rows, strict=True)]
     names = max(_width(row[0]) for row in itertools.chain(*sections))
@@ -99,7 +99,7 @@ def _across(text: str, panel: list[int], width: float) -> str:
 
 
 def _width(text: str) -> float:
-    """In em, with room for capitals and for a minus sign, which are wider than digits."""
+    """Estimate a text's width in em; capitals and a minus sign are wider than digits."""
     if re.fullmatch(_NUMBER + " *", text):
         return 0.5 * len(text) - 0.2 * text.count(".") + 0.3 * text.count("-") + 1.5 * ("e" in text)
     wide = sum(
@@ -109,7 +109,7 @@ def _width(text: str) -> float:
 
 
 def _pages(sections: Sequence[Rows], first: float, length: int) -> list[list[Rows]]:
-    """Pieces of about equal length, each with its groups of rows."""
+    """Cut the table into pieces of about equal length, each with its groups of rows."""
 
     def height(row: Sequence[str]) -> float:
         return 1 + (_width(row[0]) > first) + _width(row[0]) // (3 * _NARROWEST + first)
@@ -131,7 +131,7 @@ def _pages(sections: Sequence[Rows], first: float, length: int) -> list[list[Row
 
 
 def _line(row: Sequence[str], panel: list[int], columns: int, first: float, width: float) -> str:
-    """A name too long for its column takes a line of its own."""
+    """Write one row; a name too long for its column takes a line of its own."""
     name, above = r"\quad " * row[0].startswith("  ") + _breakable(row[0].strip(), width), ""
     if _width(row[0]) > first + 0.01:
         name, above = "", _across(name, panel, width) + "\n"
@@ -144,7 +144,7 @@ def _line(row: Sequence[str], panel: list[int], columns: int, first: float, widt
 
 
 def _breakable(text: str, width: float) -> str:
-    """Escaped, with places to break inside words that are longer than a line."""
+    """Escape text, and add places to break inside words that are longer than a line."""
 
     def word(letters: str) -> str:
         if _width(letters) <= 0.8 * width:
@@ -174,7 +174,7 @@ _NUMBER = r"([(<+-]?\d+\.?\d*)(?:e([+-]\d+))?(\)?)(\**)"
 
 
 def _number(text: str) -> str:
-    """Stars hang to the right, so that digits line up; ``text`` is padded for those it lacks."""
+    """Write a number with its stars hanging to the right, so that digits line up."""
     found = re.fullmatch(_NUMBER + "( *)", text)
     if found is None:
         return escape(text.rstrip()) + _phantom(len(text) - len(text.rstrip()), text.strip())

@@ -44,7 +44,7 @@ def _panel(fit: Fitted, snapshot: Snapshot | None, method: str) -> TrainingData:
 
 
 def unit_factor(fit: Fitted, unit: str | None) -> Factor:
-    """The fixed effect of the column ``unit``; by default that with the most levels."""
+    """Return the fixed effect of the column ``unit``; by default that with the most levels."""
     factors = [fit.encoding.factors[effect[0]] for effect in fit.layout.effects if len(effect) == 1]
     known = {factor.source: factor for factor in factors if factor.source}
     if not known:
@@ -57,7 +57,7 @@ def unit_factor(fit: Fitted, unit: str | None) -> Factor:
 
 
 def lagged_outcome(fit: Fitted, data: Any) -> list[str]:
-    """A warning if, in a frame of short units, a covariate is the previous row's outcome.
+    """Return a warning if, in short units, a covariate is the previous row's outcome.
 
     With unit effects its coefficient is then biased, whatever the link (Nickell, 1981).
     """
@@ -89,7 +89,7 @@ def lagged_outcome(fit: Fitted, data: Any) -> list[str]:
 
 
 def _whole(sample: Sample) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """The complete rows, their positions in the table, and their weights."""
+    """Return the complete rows, their positions in the table, and their weights."""
     parts = [(p.frame, p.positions.numpy(), p.rows.mass.numpy()) for p in sample.parts()]
     frames, positions, weights = zip(*parts, strict=True)
     return pd.concat(frames, ignore_index=True), np.concatenate(positions), np.concatenate(weights)
@@ -152,7 +152,7 @@ class Jackknife:
         return self.summary()["std_error"]
 
     def summary(self, alpha: float = 0.05) -> Estimates:
-        """The columns ``coef``, ``std_error``, ``z``, ``pvalue``, ``lower`` and ``upper``."""
+        """Return the columns ``coef``, ``std_error``, ``z``, ``pvalue``, ``lower`` and ``upper``."""
         whole = self._fits[0][0]
         units = whole.terms.get(unit_factor(whole, self._unit).text, np.empty(0, int))
         names = whole.names(np.setdiff1d(whole.layout.covariates, units))
@@ -174,7 +174,7 @@ class Jackknife:
         at: Mapping[str, Any] | None = None,
         method: str = "dydx",
     ) -> Estimates:
-        """As `Result.marginal_effects`, corrected."""
+        """Correct the table of `Result.marginal_effects`, whose arguments this takes."""
         whole = self._fits[0][0]
         known = whole.encoding.variables
         own = [name for name in known if name != self._unit and not known[name].absorbed]
@@ -191,6 +191,7 @@ class Jackknife:
     def _corrected(
         self, of: Callable[[Fitted, Any], pd.DataFrame], estimate: str, title: str, alpha: float
     ) -> Estimates:
+        """Combine the table ``of`` the whole fit with those of its halves."""
         table, *halves = (pd.DataFrame(of(*own)) for own in self._fits)
         halves = [half.reindex(table.index) for half in halves]
         if "change" in table:
@@ -239,7 +240,7 @@ def _half(whole: Fitted, given: TrainingData) -> tuple[Fitted, Snapshot]:
 def with_unit_means(
     fit: Fitted, snapshot: Snapshot | None, unit: str | None
 ) -> tuple[str, TrainingData]:
-    """The formula and rows of Mundlak's (1978) model: means of the covariates for unit effects."""
+    """Return the formula and rows of Mundlak's (1978) model, with means for unit effects."""
     given, own = _panel(fit, snapshot, "mundlak"), unit_factor(fit, unit)
     layout, factors, column = fit.layout, fit.encoding.factors, own.columns[0]
     if layout.residuals:
@@ -272,7 +273,7 @@ def _quoted(name: str) -> str:
 
 
 def _averaged(factor: Factor, part: Part, frame: pd.DataFrame) -> list[tuple[str, pd.Series]]:
-    """What to take the means of, each with values that vary where it does.
+    """List the expressions to take unit means of, each with values that vary where it does.
 
     That is a numeric factor itself, the dummies of a category, and the columns inside a spline.
     """
@@ -287,7 +288,7 @@ def _averaged(factor: Factor, part: Part, frame: pd.DataFrame) -> list[tuple[str
 
 
 def _adds_to(values: pd.Series, units: pd.Series) -> bool:
-    """Whether the units' means are neither all alike, nor the values themselves."""
+    """Return whether the units' means are neither all alike, nor the values themselves."""
     values = values.astype(float)
     means = values.groupby(units, observed=True).transform("mean")
     return min(means.std(), (values - means).std()) > _SAME * values.std()

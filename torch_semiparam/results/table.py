@@ -49,7 +49,7 @@ class Table:
         return self.as_html()
 
     def as_text(self) -> str:
-        """Plain text, in 80 columns unless many fits are compared."""
+        """Return plain text, in 80 columns unless many fits are compared."""
         groups = [[[*map(_plain, r)] for r in rows] for rows in [[self._header], *self._sections]]
         rows = list(itertools.chain(*groups))
         whole = [row for row in rows if len(row) == len(self._header)]
@@ -96,7 +96,7 @@ class Table:
         return "\n".join(lines + [part for note in self._notes for part in wrap(note)])
 
     def as_markdown(self) -> str:
-        """A pipe table, with the facts above it and the notes below."""
+        """Return a pipe table, with the facts above it and the notes below."""
 
         def line(row: Sequence[str]) -> str:
             cells = [*map(_markdown, row), *[""] * (len(self._header) - len(row))]
@@ -110,7 +110,7 @@ class Table:
         return "\n\n".join(filter(None, parts)) + "\n"
 
     def as_latex(self) -> str:
-        """A ``tabular`` that needs no package, in a paper's words: no advice on arguments."""
+        """Return a ``tabular`` that needs no package, in a paper's words: no advice on arguments."""
 
         def printed(row: Sequence[str]) -> list[str]:
             return [for_print(_plain(row[0])), *map(_plain, row[1:])]
@@ -127,7 +127,7 @@ class Table:
         )
 
     def as_html(self) -> str:
-        """A fragment that needs no style sheet; notebooks show it."""
+        """Return a fragment that needs no style sheet; notebooks show it."""
 
         def cell(text: str, tag: str, side: str, weight: str = "normal", span: int = 1) -> str:
             # Padding for missing stars keeps the digits in line.
@@ -159,7 +159,7 @@ class Table:
         return "\n".join([*lines, "</table>", *notes, "</div>"]) + "\n"
 
     def as_csv(self) -> str:
-        """Every coefficient at full precision, without the notes; a failure is the first line."""
+        """Return every coefficient in full, without notes; a failure is the first line."""
         out = io.StringIO()
         records = self._records() if callable(self._records) else self._records
         rows = [*([alert] for alert in self._alerts), *records]
@@ -168,7 +168,7 @@ class Table:
 
 
 def number(value: float) -> str:
-    """At least three significant digits, with four decimals where that is enough."""
+    """Format a number with three significant digits or more; four decimals if those do."""
     if math.isnan(value):
         return ""
     if math.isinf(value):
@@ -184,7 +184,7 @@ def pvalue_text(p: float) -> str:
 
 
 def _plain(text: str) -> str:
-    """Line breaks and terminal codes spelt out."""
+    """Spell out line breaks and terminal codes."""
     return "".join(mark if mark.isprintable() else repr(mark)[1:-1] for mark in text)
 
 

@@ -61,13 +61,13 @@ class Estimator(Protocol):
     def add(self, part: Part) -> None: ...
 
     def finish(self) -> tuple[list[Line], list[Effects]]:
-        """The rows of the table, and the effects of those that give no reason."""
+        """Return the rows of the table, and the effects of those that give no reason."""
 
 
 def estimators(
     fit: Fitted, curve: Curve, variables: Mapping[str, Variable], method: str
 ) -> list[Estimator]:
-    """``method`` is dydx, eyex, eydx or dyex."""
+    """Choose the estimators of the variables' effects; ``method`` is dydx, eyex, eydx or dyex."""
     derivative = {"dydx": "derivative", "eyex": "elasticity"}.get(method, method)
     plain, found = {}, list[Estimator]()
     for name, variable in variables.items():
@@ -234,7 +234,7 @@ class _Derivative:
         return None
 
     def _stepped(self, part: Part, values: np.ndarray) -> tuple[np.ndarray, Design, Design] | None:
-        """A step for each row, and the design after one and two; backward at an upper bound."""
+        """Return each row's step and the design after one and two; backward at a bound."""
         step = _steps(values)
         if self.dated:  # Dates may hold no more than whole seconds.
             step = np.ceil(step * _SECONDS) / _SECONDS
@@ -250,7 +250,7 @@ class _Derivative:
         return None
 
     def _cells(self, part: Part, values: np.ndarray) -> Any:
-        """``values`` in the type of the column, where they are days."""
+        """Convert ``values`` from days to the column's type, if it holds dates."""
         if not self.dated:
             return values
         column = part.frame[self.name]
@@ -261,7 +261,7 @@ class _Derivative:
         return _design(part, self.name, self._cells(part, values))
 
     def _change(self, before: Design, after: Design) -> Tensor:
-        """In the index. Columns are subtracted first, so those that stay add no rounding."""
+        """Return the index's change; subtracting columns first keeps rounding out of it."""
         change = (after.dense - before.dense) @ self.coefficients[: before.dense.shape[1]]
         if before.codes is None or after.codes is None:
             return change
@@ -272,7 +272,7 @@ class _Derivative:
         return change + (high - low).sum(1)
 
     def _unbounded(self, part: Part, values: np.ndarray, step: np.ndarray) -> bool:
-        """Whether some row's slope keeps growing as the step shrinks; beside a jump none does."""
+        """Return whether some row's slope keeps growing as the step shrinks."""
         slopes = []
         for times in (1, _WIDER, _WIDER**2):
             once, twice = (self._design(part, values + k * times * step) for k in (1, 2))
@@ -291,7 +291,7 @@ class _Derivative:
 
 
 def _steps(values: np.ndarray) -> np.ndarray:
-    """Small beside each value, for log(x), and beside their spread, for a polynomial in years."""
+    """Choose steps small beside each value, for log(x), and beside their spread, for years."""
     known = values[~np.isnan(values)]
     if not len(known):
         return np.ones_like(values)
