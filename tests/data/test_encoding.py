@@ -141,7 +141,10 @@ def test_variables():
         "g": Variable("categorical", ["b", "a", "c"], [6, 7], True),
         "h": Variable("categorical", [4, 7, 30, 100], [8, 9, 10], True),
     }
-    assert encoding.terms == {"C(g, Treatment('b'))": [6, 7], "C(h)": [8, 9, 10]}
+    assert {product.term: list(span) for product, span in encoding.layout.spans} == {
+        "C(g, Treatment('b'))": [6, 7],
+        "C(h)": [8, 9, 10],
+    }
 
 
 def test_the_manual_lists_every_storable_transform():

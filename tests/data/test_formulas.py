@@ -158,4 +158,4 @@ def test_negating_a_boolean_with_gaps():
 )
 def test_a_category_named_by_a_keyword(terms):
     table = make(f"y ~ x {terms}", people().rename(columns={"h": "class"}))
-    assert [len(columns) for columns in table.encoding.terms.values()] == [3]
+    assert [len(columns) for _, columns in table.encoding.layout.spans] == [3]

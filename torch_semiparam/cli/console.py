@@ -36,7 +36,7 @@ def show(text: str) -> None:
 
 @contextmanager
 def writing(stream: TextIO) -> Iterator[TextIO]:
-    """Guard writes to a stream, so that a reader that stops early, as ``head`` does, is no error."""
+    """Guard writes, so that a reader that stops early, as ``head`` does, is no error."""
     try:
         yield stream
         stream.flush()

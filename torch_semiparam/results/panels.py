@@ -152,7 +152,7 @@ class Jackknife:
         return self.summary()["std_error"]
 
     def summary(self, alpha: float = 0.05) -> Estimates:
-        """Return the columns ``coef``, ``std_error``, ``z``, ``pvalue``, ``lower`` and ``upper``."""
+        """Tabulate ``coef``, ``std_error``, ``z``, ``pvalue``, ``lower`` and ``upper``."""
         whole = self._fits[0][0]
         units = whole.terms.get(unit_factor(whole, self._unit).text, np.empty(0, int))
         names = whole.names(np.setdiff1d(whole.layout.covariates, units))

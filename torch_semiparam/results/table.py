@@ -110,7 +110,7 @@ class Table:
         return "\n\n".join(filter(None, parts)) + "\n"
 
     def as_latex(self) -> str:
-        """Return a ``tabular`` that needs no package, in a paper's words: no advice on arguments."""
+        """Return a ``tabular`` that needs no package, worded for a paper, without advice."""
 
         def printed(row: Sequence[str]) -> list[str]:
             return [for_print(_plain(row[0])), *map(_plain, row[1:])]

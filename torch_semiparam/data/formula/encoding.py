@@ -77,14 +77,6 @@ class Encoding:
         return self.layout.names
 
     @cached_property
-    def terms(self) -> dict[str, list[int]]:
-        """The positions of each categorical term's columns."""
-        terms: dict[str, list[int]] = {}
-        for product, span in self.layout.spans:
-            terms.setdefault(product.term, []).extend(span)
-        return terms
-
-    @cached_property
     def columns(self) -> list[str]:
         """The data columns needed to predict."""
         return list(dict.fromkeys(name for f in self.factors.values() for name in f.columns))
