@@ -10,7 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import torch_semiparam as tsp
-from benchmarks.designs import survey
+from benchmarks.designs import survey, two_groups
 from tests.samples import fit
 from torch_semiparam.results import effects
 
@@ -87,6 +87,11 @@ def test_many_levels_have_the_covariance_of_their_predictions(data, monkeypatch)
     monkeypatch.setattr(effects, "_AT_A_TIME", 7)  # so that the covariance waits until it is wanted
     changes = pickle.loads(pickle.dumps(result.marginal_effects(variables="many")))
     np.testing.assert_allclose(changes.vcov, means.vcov, rtol=0.02)
+
+
+def test_a_contrast_that_rests_on_the_links_shape_covers_under_a_ceiling():
+    found = [two_groups(seed) for seed in range(30)]
+    assert sum(row["lower"] <= truth <= row["upper"] for row, truth in found) >= 25
 
 
 def test_selections_keep_their_covariance_and_edits_lose_it(logit):

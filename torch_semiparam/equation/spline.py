@@ -33,6 +33,9 @@ _FEWEST_ROWS = 8  # between two of the spline's knots, and behind the level at w
 # sharp rise, and the third keeps a long tail from being one straight piece.
 _BY_ROWS, _BY_CLIMB, _BY_INDEX = 0.45, 0.4, 0.15
 _ROUNDS = 3  # of choosing the penalty and refitting; a fourth changes nothing that shows
+# In rows' worth of curvature. Left to itself the likelihood often picks the family's own shape, and
+# estimates that depend on the shape, such as contrasts of effects, then cover as little as half.
+_MOST_PENALTY = 8.0
 _STRETCHES = 16  # between two knots, each of which counts as one point in choosing the penalty
 _SAME = 0.01  # a change in the penalty too small to refit for
 # The spline's argument at the link's knots: near the index in the bulk, its log in the tails.
@@ -197,7 +200,10 @@ def fit_spline(binned: Binned, family: str | None = None) -> Spline:
 
     stretches = np.interp(_STRETCHED[held], knots, np.arange(len(knots))) * _STRETCHES // 1
     starts = np.flatnonzero(np.diff(stretches, prepend=-1))
-    gamma, penalty, meat = _choose_penalty(own, columns, weight, means, squares, starts, roughness)
+    most = _MOST_PENALTY / rows.sum()
+    gamma, penalty, meat = _choose_penalty(
+        own, columns, weight, means, squares, starts, roughness, most
+    )
     gamma = fit_binned(own, columns, weight, means, penalty, gamma)
 
     _, fit, slope = own.cumulant(gamma @ basis)
@@ -226,8 +232,12 @@ def _choose_penalty(
     squares: np.ndarray,
     starts: np.ndarray,
     roughness: np.ndarray,
+    most: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A rough γ, the penalty, and the score's variance, from the bins merged between ``starts``."""
+    """Return a rough γ, the penalty and the score's variance, from bins merged between ``starts``.
+
+    The penalty is at ``most`` this share of the rows' curvature.
+    """
     merge = partial(np.add.reduceat, indices=starts, axis=-1)
     total = merge(weight)
     merged, means = merge(columns * weight) / total, merge(means * weight) / total
@@ -241,6 +251,7 @@ def _choose_penalty(
         meat = weighted_products(merged, noise)
         working = hessian @ gamma + merged @ (total * (means - fit))
         before, size = size, penalty_size(hessian, roughness, working, meat)
+        size = min(size, most * hessian[1:, 1:].sum())
         if abs(size - before) < _SAME * size:
             break
         gamma = fit_binned(family, merged, total, means, size * roughness, gamma)
