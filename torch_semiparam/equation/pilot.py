@@ -29,9 +29,10 @@ _STRETCHES = 6  # between two knots, each of which counts as one point in choosi
 _ROUNDS = 2  # of choosing the penalty; the first takes the line's misfit for noise
 # The four B-splines that cover a knot interval, as polynomials in the position within it.
 _CUBICS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-# `least_penalty` is a multiple of levels × (between / within)², less a few rows so that it is 0 for
-# ordinary categories. Resamples of real panels need at least a third of this multiple to converge.
-_PER_LEVEL, _FREE_ROWS = 0.05, 5.0
+# `least_penalty`, in rows for each level, is this multiple of (between / within)², of which the
+# resamples of real panels need a third to converge; and at least the second, which halves the steps
+# where the link levels off. The last is taken from the total, so that ordinary categories need none.
+_PER_ODDS, _PER_LEVEL, _FREE_ROWS = 0.05, 0.2, 5.0
 
 
 @dataclass(frozen=True)
@@ -151,4 +152,5 @@ def least_penalty(rows: Rows, coefficients: Tensor) -> float:
     total = (squares - first.sum(1).square() / rows.count) / max(rows.count - 1, 1)
     within = (squares - (first.square() / counts.clamp(min=1)).sum(1)) / (rows.count - levels)
     odds = (total / within.clamp(min=1e-6 * total) - 1).nan_to_num(0.0).clamp(min=0)
-    return max(_PER_LEVEL * float((levels * odds.square()).max()) - _FREE_ROWS, 0.0)
+    per_level = (_PER_ODDS * odds.square()).clamp(min=_PER_LEVEL)
+    return max(float((levels * per_level).max()) - _FREE_ROWS, 0.0)

@@ -153,6 +153,7 @@ def _conclude(
         head, names, unidentified, estimate.beyond, spline.monotone, strength, weak, clear
     )
     warnings += diagnostics.of_the_rows(estimate.equation, few, names)
+    warnings += diagnostics.of_fixed_effects(rows, spline)
     warnings += cluster_warnings(degrees, names)
     if failure is None and not distance <= tolerance:
         failure = f"ended {distance:.2g} standard errors from the full-sample root"

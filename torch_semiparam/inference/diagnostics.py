@@ -5,16 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_semiparam.core.host import host
 from torch_semiparam.core.linalg import inverse_of
+from torch_semiparam.core.rows import Rows
 from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.errors import listing
 from torch_semiparam.inference.few_rows import FewRows
 from torch_semiparam.inference.normaliser import HOPELESS, SKEWED, WEAK
 from torch_semiparam.nn.index import MonotoneIndex
+from torch_semiparam.parametric.binned import fit_binned
+from torch_semiparam.smoothing.scale import REACH
+from torch_semiparam.smoothing.table import POINTS
 from torch_semiparam.variance.bread import Bread
 
 _MOST_BEYOND = 0.01  # of the rows; a few outliers are no news
@@ -23,6 +29,10 @@ _FLAT = 0.1  # of the usual G' among a dummy's rows: its error is then ten times
 # Standard deviations of a χ² by which the fit must beat noise; the search for an index alone gains
 # two or three.
 _CLEAR = 6.0
+# N / T, from which the simulated bias under a link with a ceiling reaches half a standard error.
+_LEVELS_OVER_ROWS, _FEWEST_LEVELS = 4, 30
+# Of the link's variance. Heavy tails leave under 0.02 and bias no ratio; ceilings leave over 0.05.
+_FAR_FROM_FAMILY = 0.03
 NO_RATIOS = "ratios to it mean nothing"  # the summary marks them if a warning says this
 _REMEDY = "check the standard errors against result.bootstrap()"
 
@@ -130,6 +140,36 @@ def of_the_rows(equation: Equation, few: FewRows, names: Sequence[str]) -> list[
             f"{_named(names, free)}: a handful of rows decide the standard error; {_REMEDY}"
         )
     return found
+
+
+def has_short_levels(rows: Rows) -> bool:
+    """Tell whether fixed effects are so many that their noise could bias a ratio visibly.
+
+    With N levels of T rows, the bias is of order 1 / T and the standard error of order 1 / √(NT).
+    """
+    levels = sum(own.size for own in rows.level_sets if own.effect)
+    return levels >= _FEWEST_LEVELS and levels**2 > _LEVELS_OVER_ROWS * rows.nobs
+
+
+def of_fixed_effects(rows: Rows, spline: Spline) -> list[str]:
+    """Warn of incidental-parameter bias in the ratios, which a link near the family's is spared."""
+    if not (has_short_levels(rows) and _departure(spline) > _FAR_FROM_FAMILY):
+        return []
+    return [
+        f"the link is far from the {spline.family.title} shape, and each fixed effect has few "
+        "rows, so ratios and effects may be biased: by a tenth at 10 rows each, where the link "
+        "levels off. Compare with mundlak() or jackknife()"
+    ]
+
+
+def _departure(spline: Spline) -> float:
+    """Return the share of the link's variance that its family's best curve leaves unexplained."""
+    weight, fit = host(spline.binned.weight), host(spline.fit)
+    held = ((weight > 0) & (np.abs(POINTS) <= REACH)).nonzero()[0]
+    weight, fit, line = weight[held], fit[held], np.stack([POINTS[held], np.ones(len(held))])
+    curve = spline.family.cumulant(fit_binned(spline.family, line, weight, fit) @ line)[1]
+    whole = weight @ np.square(fit - weight @ fit / weight.sum())
+    return float(weight @ np.square(fit - curve) / max(whole, 1e-300))
 
 
 def of_the_coefficients(bread: Bread, names: Sequence[str]) -> list[str]:

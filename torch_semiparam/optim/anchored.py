@@ -34,6 +34,7 @@ _PATIENCE = 30  # anchors without progress, after which the search has stalled
 _PROGRESS = 0.9  # of the least distance so far; less of a gain is the score's roughness
 _NEAR = 0.3  # standard errors from the root, within which the link is as good as final
 _WIDENING = 1.5  # of the bandwidth, after a stall: three tries reach the widest
+_STIFFENING = 10.0  # of the pilot's least penalty, after a stall in a model with many levels
 _WORSE = 1.2  # the efficient variances over the default's, past what noise explains
 _THINNING = 4  # of a minibatch's grid, whose error the difference of two scores cancels
 _PILOTLESS = 250_000  # rows, from which the link's pilot has no say in that difference
@@ -253,6 +254,10 @@ class AnchoredUpdate(Update):
             return None
         if equation.span is None and estimate.beyond and anchor.preconditioner.is_blind:
             return replace(equation, span=estimate.span())
+        # A level whose mean lies above the link's ceiling has no root until the pilot rises there.
+        slow = anchor.idle >= _PATIENCE // 3 and anchor.least > CLOSE_ENOUGH
+        if slow and 0 < (least := equation.least_penalty or 0) < equation.count:
+            return replace(equation, least_penalty=least * _STIFFENING)
         if is_adjustable(estimate):
             if needs_positive_kernel(estimate):
                 return replace(equation, heaped=True)

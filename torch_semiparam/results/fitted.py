@@ -143,7 +143,7 @@ class Fitted:
             return self.record.notes
         short = (
             f"with {self.rows_a_level:.1f} rows for each fixed effect, the link is too steep and "
-            "single predictions too extreme; ratios and average effects suffer much less"
+            "single predictions too extreme; ratios and average effects usually suffer less"
         )
         return [*self.record.notes, short]
 

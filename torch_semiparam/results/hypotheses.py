@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import torch
 
 from torch_semiparam.core.rows import Rows
-from torch_semiparam.errors import DataError, listing
+from torch_semiparam.errors import DataError, DataWarning, listing
 from torch_semiparam.inference import added_columns as added
+from torch_semiparam.inference.diagnostics import has_short_levels
 from torch_semiparam.inference.specification import score_test
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results.bootstrap import as_fitted as as_fitted
@@ -46,6 +48,13 @@ def index_test(fit: Fitted, snapshot: Snapshot | None, data: Any) -> HypothesisT
         )
 
     def columns(rows: Rows) -> added.Columns:
+        if has_short_levels(rows):
+            warnings.warn(
+                "each fixed effect has few rows, and under a link that levels off their noise "
+                "alone makes index_test reject; try it on mundlak() too",
+                DataWarning,
+                stacklevel=5,
+            )
         return added.index_departures(rows, fit.head.coefficients.detach())
 
     null = "the mean depends on a single index"
