@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench accuracy
+.PHONY: demo test lint docs bench accuracy coverage
 
 demo: .venv/.demo
 	$(BIN)/python examples/flights.py
@@ -26,6 +26,9 @@ bench: .venv/.demo .venv/.bench
 
 accuracy: .venv/.bench
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+coverage: .venv/.bench
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage $(ARGS)
 
 # .venv/.<extra> marks that extra as installed, at the versions in constraints.txt.
 .venv/.%: pyproject.toml constraints.txt

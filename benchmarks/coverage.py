@@ -161,8 +161,9 @@ def _one_sample(cell: Cell, seed: int, effects: Array, index_test: bool) -> dict
         "ratio errors": (result.params.to_numpy() - beta)[1:],
         "effect errors": found["effect"].to_numpy() - effects,
     }
-    if index_test:
-        measured["index test"] = result.index_test().pvalue < 0.05
+    # The test costs as much as the fit, so every other sample has it.
+    tested = index_test and result.converged and seed % 2 == 0
+    measured["index test"] = result.index_test().pvalue < 0.05 if tested else np.nan
     if cell.truth in PARAMETRIC and cell.rows == 500:
         rival = tsp.fit_arrays(x, y, method=PARAMETRIC[cell.truth], progress=False)
         measured["parametric errors"] = (rival.params.to_numpy() - beta)[1:]
@@ -178,7 +179,7 @@ def measure(cell: Cell, samples: int, index_test: bool = True) -> dict[str, Any]
     effects = cell.effects()
     draws = [_one_sample(cell, seed, effects, index_test) for seed in range(samples)]
     each = {key: np.array([draw[key] for draw in draws]) for key in draws[0]}
-    row = {key: float(value.mean()) for key, value in each.items() if "errors" not in key}
+    row = {key: pd.Series(v.ravel()).mean() for key, v in each.items() if "errors" not in key}
     row["lowest"] = float(min(each[key].mean(0).min() for key in ("ratios", "effects")))
     for kind in ("ratio", "effect"):
         biases = each[f"{kind} errors"].mean(0) / each[f"{kind} errors"].std(0)
@@ -192,9 +193,10 @@ def measure(cell: Cell, samples: int, index_test: bool = True) -> dict[str, Any]
 def summarise(table: pd.DataFrame) -> None:
     shown = table.drop(columns=["rows", "samples"])
     print(shown.to_string(float_format="{:.3f}".format, na_rep=""))
-    kinds = ["ratios", "effects", "predictions", "band", "index test"]
-    kinds = [kind for kind in kinds if kind in table]
+    kinds = ["ratios", "effects", "predictions", "band"]
     print(table.groupby("rows")[kinds].agg(["mean", "min"]).round(3).to_string())
+    by_link = table.groupby(lambda cell: cell.split(" / ")[0], sort=False)
+    print(by_link[[*kinds, "index test"]].mean().round(3).to_string())
     least = np.where(table["rows"] >= 2000, 0.90, 0.87)
     short = table[["ratios", "effects"]].min(axis=1) < least
     print("Under 0.90, or 0.87 at 500 rows:", list(table.index[short]))

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_semiparam.equation.guided import GuidedSmoother
 from torch_semiparam.equation.score import LinkEstimate
 
 
@@ -35,11 +36,13 @@ class Chart:
         origin, rows = estimate.coefficients, estimate.rows
         if not estimate.is_scale_free:
             return cls(origin, pad(1 / origin[:1], (0, len(origin) - 1)))
-        x, own = rows.probe.x.shifted(estimate.equation.centre), rows.probe.row_weights()
-        index = x.matvec(origin)
+        x, own = rows.probe.x, rows.probe.row_weights()
+        index = estimate.equation.index(x, origin)
         everyone, weight = map(rows.group.concatenate, (index, own))
         start = sum(rows.group.gather(len(index))[: rows.group.rank])
-        psi = spread_weights((everyone - everyone.median()) / estimate.scale, weight)
+        assert isinstance(estimate.smoother, GuidedSmoother)
+        middle = estimate.smoother.middle
+        psi = spread_weights((everyone - middle) / estimate.scale, weight)
         normal = rows.group.total(x.rmatvec(own * psi[start : start + len(index)]))
         return cls(origin, normal / (normal @ origin))
 

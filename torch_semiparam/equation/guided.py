@@ -82,11 +82,16 @@ class GuidedSmoother:
         middle = float(np.interp(0.5, share.cumsum() - share / 2, points[held]))
         within = max(mean_square - share @ np.square(means), 0.0)
         u = _standardised(kernel, middle)
-        weight = host(_row_weight(kernel, u, width))[held] * share
+        row_weight = _row_weight(kernel, u, width)
+        weight = host(row_weight)[held] * share
         if not (inner := weight > 0).any():
             raise Collapsed("every row lies beyond the grid")
         bins = u[held][inner], weight[inner], means[inner].clip(*family.bounds)
-        return cls(kernel, Pilot.fit(family, *bins, within, count, least_penalty), middle, width)
+        smoother = cls(
+            kernel, Pilot.fit(family, *bins, within, count, least_penalty), middle, width
+        )
+        vars(smoother).update(_u=u, weight=row_weight)  # cached properties, already known
+        return smoother
 
     def on(self, nodes: Nodes, mass: Tensor) -> GuidedSmoother:
         """The same smoother for the same rows, binned to other nodes."""
@@ -138,12 +143,11 @@ class GuidedSmoother:
 
     @cached_property
     @silent
-    def _projection(self) -> np.ndarray:
-        """``(K, nodes)``: from the nodes' sums of v to the coefficients of its spline in u."""
+    def _projection(self) -> tuple[np.ndarray, np.ndarray]:
+        """A and c, with which ``A basis (c · sums)`` are the coefficients of v's spline in u."""
         weight = host(self.weight) * self._pilot[1]
         curvature = weighted_products(self._basis, weight * host(self.kernel.mass))
-        inverse = solve_ridged(curvature + self.pilot.penalty, np.eye(len(curvature)))
-        return host(self._tensor(inverse) @ self._tensor(self._basis * weight))
+        return solve_ridged(curvature + self.pilot.penalty, np.eye(len(curvature))), weight
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return beside(array, self.kernel.mass)
@@ -158,15 +162,16 @@ class GuidedSmoother:
 
     def fit(self, sums: Tensor) -> Tensor:
         """``Ê[v | z]`` at the nodes, from the nodes' sums of v, in which it is linear."""
-        spline = sums @ self._tensor(self._projection).T @ self._tensor(self._basis)
+        inverse, weight, basis = map(self._tensor, (*self._projection, self._basis))
+        spline = (sums * weight) @ basis.T @ inverse.T @ basis
         left = torch.addcmul(sums, self.kernel.mass, spline, value=-1)
         return spline.addcmul_(self.trust, self.kernel.fit(left))
 
     def through_spline(self) -> tuple[Tensor, Tensor]:
         """A and B, each ``(K, nodes)``, with ``fit(s) = trust · kernel.fit(s) + s AᵀB``."""
-        basis = self._tensor(self._basis)
+        inverse, weight, basis = map(self._tensor, (*self._projection, self._basis))
         kept = basis - self.trust * self.kernel.fit(self.kernel.mass * basis)
-        return self._tensor(self._projection), kept
+        return inverse @ (basis * weight), kept
 
     @silent
     def transposed(self, sums: Tensor) -> Tensor:
@@ -174,4 +179,5 @@ class GuidedSmoother:
         given = host(sums)
         local = host(self.kernel.kernel_sums(self._tensor(given * self._densities[1])))
         left = given - host(self.kernel.mass) * local
-        return self._tensor(local + (self._basis @ left) @ self._projection)
+        inverse, weight = self._projection
+        return self._tensor(local + (self._basis @ left) @ inverse @ self._basis * weight)

@@ -93,7 +93,7 @@ class Moments:
         left = torch.addcmul(self.sums, self.mass, self._smoothed, value=-1)
         return self.smoother.fit(left).add_(self._smoothed)
 
-    @property
+    @cached_property
     def kernel_means(self) -> Tensor | None:
         """``Ê[x | z]`` as it would be without the pilot, if there is one."""
         smoother = self.smoother

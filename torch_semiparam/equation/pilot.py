@@ -11,10 +11,11 @@ and penalty both move smoothly with the coefficients, as the search for the root
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cache
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -25,13 +26,12 @@ from torch_semiparam.parametric.binned import fit_binned
 from torch_semiparam.parametric.families import Canonical
 
 _SPACING = 0.2  # of the knots in asinh(u / 2): 0.4 scales at the centre, about one bandwidth
-_STRETCHES = 6  # between two knots, each of which counts as one point in choosing the penalty
-_ROUNDS = 2  # of choosing the penalty; the first takes the line's misfit for noise
+_STRETCHES = 6  # between two knots, each of which counts as one point in the fit
 # The four B-splines that cover a knot interval, as polynomials in the position within it.
 _CUBICS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 # `least_penalty`, in rows for each level, is this multiple of (between / within)², of which the
 # resamples of real panels need a third to converge; and at least the second, which halves the steps
-# where the link levels off. The last is taken from the total, so that ordinary categories need none.
+# where the link levels off. The last comes off the total, so that ordinary categories need none.
 _PER_ODDS, _PER_LEVEL, _FREE_ROWS = 0.05, 0.2, 5.0
 
 
@@ -70,58 +70,65 @@ class Pilot:
         """
         position = _position(u)
         first, last = (int(end // 1) for end in position[[0, -1]])
-        basis = _basis(u, first, last - first + 4)
-        rises = np.diff(np.eye(len(basis))[1:], axis=0)
-        roughness = rises.T @ rises / _SPACING
-
-        starts = np.flatnonzero(np.diff(position * _STRETCHES // 1, prepend=-np.inf))
-        merge = partial(np.add.reduceat, indices=starts, axis=-1)
-        total = merge(weight)
-        merged, merged_means = merge(basis * weight) / total, merge(means * weight) / total
-        line = fit_binned(family, np.stack([merged[0], np.ones(len(total))]), total, merged_means)
+        stretch = np.floor(position * _STRETCHES)
+        starts = np.concatenate([[0], 1 + (stretch[1:] != stretch[:-1]).nonzero()[0]])
+        total, *sums = np.add.reduceat([weight, weight * u, weight * means], starts, axis=1)
+        points, merged = sums[0] / total, sums[1] / total
+        basis, roughness = _basis(points, first, last - first + 4), _roughness(last - first + 4)
+        line = fit_binned(family, np.stack([points, np.ones(len(points))]), total, merged)
         gamma = line.take(np.arange(len(basis)), mode="clip")
-        for _ in range(_ROUNDS):
-            _, fit, slope = family.cumulant(gamma @ merged)
-            curvature, information = weighted_products(merged, slope * total), slope @ total
-            misfit = weight @ np.square(means - family.cumulant(gamma @ basis)[1])
-            noise = curvature * ((within + misfit) / max(information * count, 1e-300))
-            working = curvature @ gamma + merged @ (total * (merged_means - fit))
-            size = penalty_size(curvature, roughness, working, noise)
-            penalty = max(size, least * information / count) * roughness
-            gamma = fit_binned(family, merged, total, merged_means, penalty, gamma)
-        return cls(family, first, fit_binned(family, basis, weight, means, penalty, gamma), penalty)
+
+        # The noise is what the line leaves within the stretches, so its misfit does not count.
+        _, fit, slope = family.cumulant(line[0] * points + line[1])
+        left = means - family.cumulant(line[0] * u + line[1])[1]
+        between = np.square(np.add.reduceat(weight * left, starts)) @ (1 / total)
+        variance = within + max(weight @ np.square(left) - between, 0)
+        curvature, information = weighted_products(basis, slope * total), slope @ total
+        spare = max(count - len(points), count / 2)
+        noise = curvature * (variance / max(information * spare, 1e-300))
+        working = curvature @ gamma + basis @ (total * (merged - fit))
+        size = penalty_size(curvature, roughness, working, noise)
+        penalty = max(size, least * information / count) * roughness
+        return cls(family, first, fit_binned(family, basis, total, merged, penalty, gamma), penalty)
+
+    def latent_slope(self, u: np.ndarray) -> np.ndarray:
+        """Return the derivative in u of ``F⁻¹(G₀)``."""
+        position = _position(u) - self.first
+        inside = position.clip(0, len(self.gamma) - 4 - 1e-12)
+        interval, at = inside.astype(int), inside % 1
+        _, linear, square, cube = (sliding_window_view(self.gamma[1:], 4) @ _CUBICS)[interval].T
+        slope = (linear + at * (2 * square + 3 * at * cube)) / np.hypot(u, 2) / _SPACING
+        return self.gamma[0] + slope * (inside == position)
 
     def basis(self, u: np.ndarray) -> np.ndarray:
         """Return u and the B-splines at u, of shape ``(len(gamma), len(u))``."""
         return _basis(u, self.first, len(self.gamma) - 1)
-
-    def latent_slope(self, u: np.ndarray) -> np.ndarray:
-        """Return the derivative in u of ``F⁻¹(G₀)``."""
-        splines, at = _covering(u, self.first, len(self.gamma) - 1)
-        slopes = _CUBICS[:, 1:] @ np.stack([np.ones_like(at), 2 * at, 3 * at * at])
-        return self.gamma[0] + (self.gamma[1 + splines] * slopes).sum(0) / np.hypot(u, 2) / _SPACING
 
 
 def _position(u: np.ndarray) -> np.ndarray:
     return np.arcsinh(u / 2) / _SPACING
 
 
-def _covering(u: np.ndarray, first: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return which four of ``size`` B-splines cover each u, and its place between their knots."""
-    position = _position(u)
-    interval = np.floor(position)
-    splines = interval.astype(int) + np.arange(-first, 4 - first)[:, None]
-    return splines.clip(0, size - 1), position - interval
-
-
 def _basis(u: np.ndarray, first: int, size: int) -> np.ndarray:
-    splines, at = _covering(u, first, size)
-    square = at * at
-    values = _CUBICS @ np.stack([np.ones_like(at), at, square, square * at])
-    cells = (1 + splines) * len(u) + np.arange(len(u))
-    basis = np.bincount(cells.ravel(), values.ravel(), (1 + size) * len(u)).reshape(1 + size, -1)
-    basis[0] = u
-    return basis
+    """Return u, and ``size`` B-splines from the knot interval ``first`` on, level beyond those."""
+    position = (_position(u) - first).clip(0, size - 3 - 1e-12)
+    interval = position.astype(int)
+    powers = np.ones((4, len(u)))
+    np.subtract(position, interval, out=powers[1])
+    np.multiply(powers[1], powers[1], out=powers[2])
+    np.multiply(powers[1], powers[2], out=powers[3])
+    basis, cells = np.zeros((1 + size) * len(u)), interval * len(u) + np.arange(len(u))
+    for k, values in enumerate(_CUBICS @ powers, 1):
+        basis[k * len(u) :][cells] = values
+    basis[: len(u)] = u
+    return basis.reshape(1 + size, -1)
+
+
+@cache
+def _roughness(size: int) -> np.ndarray:
+    """Return the S for which ``γ'Sγ`` is about the integral of the spline's squared slope."""
+    rises = np.diff(np.eye(1 + size)[1:], axis=0)
+    return rises.T @ rises / _SPACING
 
 
 def least_penalty(rows: Rows, coefficients: Tensor) -> float:

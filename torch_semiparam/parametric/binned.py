@@ -11,7 +11,7 @@ from torch_semiparam.core.host import silent, weighted_products
 from torch_semiparam.parametric.families import Canonical
 
 _MOST_STEPS = 40  # reached only where the index separates the outcomes
-_SETTLED = 1e-7  # a step's gain over the deviance; Newton's next would be about its square
+_SETTLED = 1e-5  # a step's gain over the deviance; Newton's next would be about its square
 _RIDGE = 1e-10  # of each diagonal entry, for functions that the occupied bins cannot tell apart
 
 
