@@ -126,15 +126,16 @@ class Cell:
 
 
 def grid() -> list[Cell]:
-    """Return every truth at 500 and 2,000 rows, and a rotation of them in the dearer cells."""
-    names, simulated = list(TRUTHS), ["skewed", "log-normal", "few values"]
-    cells = [Cell(truth, covariates, 2000) for covariates in simulated for truth in names]
+    """Return every truth on skewed covariates, and the truths in rotation on the other sets."""
+    names, others = list(TRUTHS), ["log-normal", "few values"]
+    cells = [Cell(truth, "skewed", 2000) for truth in names]
+    cells += [Cell(truth, others[k % 2], 2000) for k, truth in enumerate(names)]
     cells += [Cell(truth, "skewed", 500) for truth in names]
+    cells += [Cell(truth, others[k % 2], 20_000) for k, truth in enumerate(names[1::2])]
+    cells += [Cell(truth, "skewed", 100_000) for truth in ("count ceiling", "floor, low noise")]
     if "SEMIPARAM_DATA" in os.environ:
-        cells += [Cell(t, table, 2000) for k, table in enumerate(TABLES) for t in names[k::4]]
-    cells += [Cell(truth, simulated[k % 3], 20_000) for k, truth in enumerate(names[1:])]
-    large = ["binary ceiling", "count ceiling", "floor, low noise"]
-    return cells + [Cell(truth, "skewed", 100_000) for truth in large]
+        cells += [Cell(truth, list(TABLES)[k % 4], 2000) for k, truth in enumerate(names[1:])]
+    return cells
 
 
 def _covers(table: pd.DataFrame, truth: Array) -> Array:
@@ -215,7 +216,7 @@ def main() -> None:
     for cell in cells:
         kept = map(json.loads, given.out.read_text(encoding="utf-8").splitlines())
         if not any(row["cell"] == str(cell) and row["samples"] == given.samples for row in kept):
-            row = measure(cell, given.samples)
+            row = measure(cell, given.samples, index_test=2000 <= cell.rows <= 20_000)
             with given.out.open("a", encoding="utf-8") as file:
                 print(json.dumps(row), file=file)
     table = pd.read_json(given.out, lines=True).query("samples == @given.samples")

@@ -119,7 +119,8 @@ class Moments:
         """The `Chart`'s normal, from the sums by node."""
         assert isinstance(self.smoother, GuidedSmoother)
         u = (self.nodes.points(self.mass) - self.smoother.middle) / self.smoother.scale
-        normal = self.sums @ spread_weights(u, self.mass)
+        counted = self.smoother.weight > 0
+        normal = self.sums @ (spread_weights(u, self.mass * counted) * counted)
         return normal / (normal @ self.estimate.coefficients)
 
     def curvature(self, means: Tensor | None = None) -> Tensor:

@@ -37,7 +37,7 @@ _ROUNDS = 3  # of choosing the penalty and refitting; a fourth changes nothing t
 # estimates that depend on the shape, such as contrasts of effects, then cover as little as half.
 _MOST_PENALTY = 8.0
 _STRETCHES = 16  # between two knots, each of which counts as one point in choosing the penalty
-_SAME = 0.2  # a change in the penalty too small to refit for
+_SAME = 0.05  # a change in the penalty too small to refit for
 # The spline's argument at the link's knots: near the index in the bulk, its log in the tails.
 _STRETCHED = np.arcsinh(POINTS / 2)
 # A code such as 99999 would drag the line anywhere, so far rows only shape the table's ends.

@@ -35,6 +35,7 @@ _PROGRESS = 0.9  # of the least distance so far; less of a gain is the score's r
 _NEAR = 0.3  # standard errors from the root, within which the link is as good as final
 _WIDENING = 1.5  # of the bandwidth, after a stall: three tries reach the widest
 _STIFFENING = 10.0  # of the pilot's least penalty, after a stall in a model with many levels
+_CROSSING = 4.0  # times the continuous columns' part: a shorter step against it only halves it
 _WORSE = 1.2  # the efficient variances over the default's, past what noise explains
 _THINNING = 4  # of a minibatch's grid, whose error the difference of two scores cancels
 _PILOTLESS = 250_000  # rows, from which the link's pilot has no say in that difference
@@ -98,6 +99,15 @@ class Anchor:
 
 
 _PLAIN_FIELDS = ("distance", "least", "age", "idle", "slow", "vetted")
+
+
+def _continuous_fall(rows: Rows, point: Tensor, step: Tensor) -> float:
+    """Return the share of the continuous columns' part of the index that ``step`` takes away."""
+    dense = rows.group.concatenate(rows.probe.x.dense)
+    continuous = ((dense > dense.amin(0)) & (dense < dense.amax(0))).any(0)
+    both = torch.stack([point, step], 1)[: dense.shape[1]] * continuous[:, None]
+    part, change = ((dense - dense.mean(0)) @ both).T
+    return -float(part @ change / (part @ part))
 
 
 class AnchoredUpdate(Update):
@@ -187,7 +197,10 @@ class AnchoredUpdate(Update):
     def _stepped(self, chart: Chart, estimate: LinkEstimate, point: Tensor, step: Tensor) -> Tensor:
         """Return ``point`` after a ``step`` in the chart, as far as the estimate's link reaches."""
         scale = estimate.scale / float(chart.scale(estimate.coefficients))
-        return normalised(chart.place(point) + limited(step, self.table, self.equation, scale))
+        point, step = chart.place(point), limited(step, self.table, self.equation, scale)
+        # A loose gap between clumps draws the continuous columns' part towards 0, and through it.
+        fall = _continuous_fall(self.table, point, step) if step[0] / point[0] < -0.5 else 0.0
+        return normalised(point + step * (0.5 / fall if 0.5 < fall < _CROSSING else 1))
 
     def _from_anchor(self, coefficients: Tensor, lr: float) -> Tensor:
         self.final = None
