@@ -1,13 +1,14 @@
-"""The front doors: they assemble the public parts and call ``Trainer.fit``."""
+"""`fit` and `fit_arrays`, which assemble the public parts and call ``Trainer.fit``."""
 
 from __future__ import annotations
 
 import re
 import sys
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -15,7 +16,7 @@ import torch
 from lightning.pytorch import Callback
 
 from torch_semiparam.config import Config, ConfigLike, read_config
-from torch_semiparam.data.columns.roles import roles_of
+from torch_semiparam.data.columns.roles import ROLES, roles_of
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.data.prepare import Spec, prepare
@@ -38,8 +39,10 @@ from torch_semiparam.training.callbacks.trace import CoefficientTrace
 from torch_semiparam.training.datamodule import TabularDataModule
 from torch_semiparam.training.launch import PathLike, launch
 from torch_semiparam.training.model import MonotoneIndexModel
+from torch_semiparam.training.storage import read_checkpoint
 
 Method = Literal["kmbgd", "akmbgd", "kbgd", "sbgd", "logit", "probit", "poisson", "ols"]
+_OF_ONE_RUN = ("callbacks", "logger", "max_steps", "limit_train_batches")  # the Trainer's arguments
 
 
 def fit(
@@ -96,7 +99,8 @@ def fit(
             tenths in one pass.
         progress: show a progress bar.
         log_dir: write a TensorBoard log under this folder.
-        checkpoint_dir: keep ``last.ckpt`` in this folder, and resume from it if it is there.
+        checkpoint_dir: keep ``last.ckpt`` in this folder, and resume from it if it is there. In one
+            pass, rows that it has not seen are added to it; it holds a sample of the rows.
         config: ``"paper"`` for the paper's own algorithm, the path of a YAML file, or a dict.
         smoother: the kernel layer, such as ``NadarayaWatson(kernel="gaussian")``.
         trainer: arguments of Lightning's ``Trainer``, such as ``{"devices": 2}``.
@@ -131,10 +135,12 @@ def fit(
         context=context,
         **sides,
     )
-    head, record = _run(table, method, settings, smoother, progress, log_dir, checkpoint_dir)
+    head, record, last = _run(table, method, settings, smoother, progress, log_dir, checkpoint_dir)
     announce(record.failure, record.warnings, stacklevel=3)
     refit = partial(_refit, method, settings, smoother, seed, {"context": context})
-    return Result(head, record, context, TrainingData(data, None, **sides, refit=refit))
+    given = TrainingData(data, None, **sides, refit=refit)
+    update = _updater(last, settings, smoother, formula, sides | {"context": context})
+    return Result(head, record, context, given if table.succession.has_all_rows else None, update)
 
 
 def fit_arrays(
@@ -178,12 +184,15 @@ def fit_arrays(
     table = TabularDataModule.from_arrays(
         x, y, names=names, normalize=normalize, batch_size=settings.batch_size, seed=seed, **sides
     )
-    head, record = _run(table, method, settings, smoother, progress, log_dir, checkpoint_dir)
+    head, record, last = _run(table, method, settings, smoother, progress, log_dir, checkpoint_dir)
     announce(record.failure, record.warnings, stacklevel=3)
     if isinstance(x, torch.Tensor):
         head.to(x.device)
     refit = partial(_refit, method, settings, smoother, seed, {"names": names})
-    return Result(head, record, None, TrainingData(x, y, **sides, refit=refit))
+    given = TrainingData(x, y, **sides, refit=refit)
+    options = sides | {"names": names, "normalize": record.names[0]}
+    update = _updater(last, settings, smoother, None, options)
+    return Result(head, record, None, given if record.nobs <= table.record.nobs else None, update)
 
 
 def fit_selection(
@@ -258,7 +267,7 @@ def _two_steps(
             )
         _refuse_instruments(table)
         module = TabularDataModule._borrowing(table, normalize, config.batch_size, seed)
-        head, record = _run(module, method, config, None, progress, None, None)
+        head, record, _ = _run(module, method, config, None, progress, None, None)
         refit = partial(_refit, method, config, None, seed, {"context": context})
         first = Result(head, record, context, replace(given, refit=refit))
         first._fit.require_variance("second step")
@@ -303,7 +312,7 @@ def _resolve(
     vcov: str | None,
     trainer: Mapping[str, Any] | None,
 ) -> Config:
-    """The config with the front door's own options put in."""
+    """Return the config with the options of `fit` put in."""
     if method not in get_args(Method):
         raise DataError(f"method must be one of {get_args(Method)}, not {method!r}")
     config = read_config(source)
@@ -336,35 +345,43 @@ def _run(
     progress: bool,
     log_dir: PathLike | None,
     checkpoint_dir: PathLike | None,
-) -> tuple[MonotoneIndex, Record]:
+    resume: dict[str, Any] | None = None,
+) -> tuple[MonotoneIndex, Record, dict[str, Any] | None]:
+    """Fit the table, and return the head, the record and in one pass the last checkpoint."""
     if method in FAMILIES:
-        head, record = _run_baseline(table, method, config)
-    else:
-        model = MonotoneIndexModel(
-            lr=config.lr, smoothing=config.smoothing, solver=config.solver, smoother=smoother
-        )
-        callbacks: list[Callback] = [
-            BurnIn(config.burn_in),
-            PolyakAveraging(config.averaging_window),
-            StableMeanStopping(**asdict(config.stopping)),
-            CoefficientTrace(),
-            *([Progress()] if progress else []),
-            SubsampleCovariance(**asdict(config.covariance)),
-        ]
-        steps, every = (1000, every) if (every := config.solver.anchor_every) else (100_000, 1000)
-        if config.solver.online:
-            steps, every = -1, 16
-        launch(
-            model,
-            table,
-            callbacks,
-            {"max_steps": steps, **config.trainer},
-            log_dir=log_dir,
-            checkpoint_dir=checkpoint_dir,
-            checkpoint_every=every,
-        )
-        head, record = model.head, model.record
-    return head, record
+        return *_run_baseline(table, method, config), None
+    model = MonotoneIndexModel(
+        lr=config.lr, smoothing=config.smoothing, solver=config.solver, smoother=smoother
+    )
+    callbacks: list[Callback] = [
+        BurnIn(config.burn_in),
+        PolyakAveraging(config.averaging_window),
+        StableMeanStopping(**asdict(config.stopping)),
+        CoefficientTrace(),
+        *([Progress()] if progress else []),
+        SubsampleCovariance(**asdict(config.covariance)),
+    ]
+    if checkpoint_dir is not None and (path := Path(checkpoint_dir, "last.ckpt")).exists():
+        resume = read_checkpoint(path)
+    steps, every = (1000, every) if (every := config.solver.anchor_every) else (100_000, 1000)
+    if config.solver.online:
+        steps, every = -1, 16
+        if resume is not None and "positions" in resume:
+            table.go_on_from(resume)
+            # A later table goes in whole or not at all, so that bad rows leave no trace.
+            every = every if table.succession.may_be_first else 0
+    last = launch(
+        model,
+        table,
+        callbacks,
+        {"max_steps": steps, **config.trainer},
+        log_dir=log_dir,
+        checkpoint_dir=checkpoint_dir,
+        checkpoint_every=every,
+        resume=resume,
+        keep=config.solver.online,
+    )
+    return model.head, model.record, last
 
 
 def _refit(
@@ -377,7 +394,7 @@ def _refit(
     given: TrainingData,
     normalize: Any,
 ) -> tuple[MonotoneIndex, Record]:
-    """A result's own settings on other rows or another formula: silently, and writing no file."""
+    """Fit other rows or another formula with a result's settings, silently and writing no file."""
     options = {**options, **roles_of(given), "positive": given.positive, "normalize": normalize}
     options |= {"batch_size": config.batch_size, "seed": seed}
     if formula is None:
@@ -386,13 +403,55 @@ def _refit(
         table = TabularDataModule(formula, given.data, read=given.read, **options)
     config = _for_rows(config, given)
     trainer = {k: v for k, v in config.trainer.items() if k not in ("callbacks", "logger")}
-    return _run(table, method, replace(config, trainer=trainer), smoother, False, None, None)
+    return _run(table, method, replace(config, trainer=trainer), smoother, False, None, None)[:2]
+
+
+def _updater(
+    checkpoint: dict[str, Any] | None,
+    config: Config,
+    smoother: NadarayaWatson | None,
+    formula: str | None,
+    options: dict[str, Any],
+) -> Callable[..., Result] | None:
+    """Return what `Result.update` calls. It holds no roles that were given as arrays."""
+    if checkpoint is None:
+        return None
+    named = {k: v for k, v in options.items() if k not in ROLES or _names_columns(v)}
+    trainer = {k: v for k, v in config.trainer.items() if k not in _OF_ONE_RUN}
+    return partial(_update, checkpoint, replace(config, trainer=trainer), smoother, formula, named)
+
+
+def _names_columns(role: Any) -> bool:
+    return isinstance(role, str) or (type(role) is list and len(role) == 1 and type(role[0]) is str)
+
+
+def _update(
+    checkpoint: dict[str, Any],
+    config: Config,
+    smoother: NadarayaWatson | None,
+    formula: str | None,
+    options: dict[str, Any],
+    data: Any,
+    **roles: Any,
+) -> Result:
+    """Go on from a one-pass checkpoint with the rows of ``data``, and write no file."""
+    options = options | {name: value for name, value in roles.items() if value is not None}
+    if formula is not None:
+        table = TabularDataModule(formula, data, batch_size=config.batch_size, **options)
+    elif isinstance(data, tuple) and len(data) == 2:
+        table = TabularDataModule.from_arrays(*data, batch_size=config.batch_size, **options)
+    else:
+        raise DataError("the model was fitted to arrays, so the new rows must be the pair (x, y)")
+    head, record, last = _run(table, "akmbgd", config, smoother, False, None, None, checkpoint)
+    announce(record.failure, record.warnings, stacklevel=4)
+    update = _updater(last, config, smoother, formula, options)
+    return Result(head, record, options.get("context"), None, update)
 
 
 def _run_baseline(
     table: TabularDataModule, family: str, config: Config
 ) -> tuple[MonotoneIndex, Record]:
-    """The baselines are the start values' own Newton solver, run to the end."""
+    """Fit a parametric family, by running the start's Newton solver to the end."""
     table.known_link = True
     table.setup("fit")
     try:
@@ -406,7 +465,7 @@ def _run_baseline(
 
 
 def _callers_names(formula: str) -> dict[str, Any]:
-    """Those of the calling frame's variables that the formula mentions."""
+    """Return those of the caller's variables that the formula mentions."""
     frame = sys._getframe(2)
     visible = ChainMap(dict(frame.f_locals), frame.f_globals)
     mentioned = set(re.findall(r"[^\W\d]\w*", formula))

@@ -16,9 +16,7 @@ import torch_semiparam as tsp
 from tests.samples import callbacks, fit, fit_paper, gap, grouped, small, trainer
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, MemoryRows
-from torch_semiparam.core.tensors import joined
-from torch_semiparam.optim.stream import Mixing
-from torch_semiparam.training.table_pass import Interleaved
+from torch_semiparam.training.table_pass import TablePass
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:::lightning"),
@@ -73,15 +71,19 @@ def test_a_stream_read_once_gives_the_full_sample_estimate_link_and_errors(size)
     assert (record.minibatches, record.batch_size, record.passes) == (len(Y) // size, size, 1)
 
 
-def test_the_estimate_is_the_mean_of_the_iterates_and_the_last_alone_is_noisier():
-    result = run(stream(size=6000), [seen := Iterates()])
-    # Burn-in ends on the root of its three minibatches, which stands for all of them.
-    mean = (3 * seen.betas[2] + sum(seen.betas[3:])) / 10
-    np.testing.assert_allclose(result.params[1:], mean, rtol=1e-12)
+def test_the_running_estimate_is_the_mean_of_the_iterates_and_the_last_alone_is_no_estimate():
+    optimizer, iterates = tsp.KMBGD(tsp.MonotoneIndex(3), solver=tsp.Solver(online=True)), []
+    for batch in stream(size=20_000):
+        optimizer.step(batch=batch)
+        iterates.append(optimizer.head.beta.detach().double().clone())
+    # The first minibatch is solved, and each later one gives its own Newton estimate.
+    np.testing.assert_allclose(optimizer.average, sum(iterates) / 3, rtol=1e-6)
+    assert (
+        gap(full_sample(), dict(zip(("x1", "x2"), optimizer.average.tolist(), strict=True))) < 0.4
+    )
     with pytest.warns(tsp.ConvergenceWarning, match="add PolyakAveraging"):
-        last = run(stream(size=6000), kept=[tsp.BurnIn(), tsp.SubsampleCovariance()])
+        last = run(stream(size=6000), [seen := Iterates()], [tsp.SubsampleCovariance()])
     np.testing.assert_array_equal(last.params[1:], seen.betas[-1])
-    np.testing.assert_allclose(last.std_errors, result.std_errors * 10**0.5, rtol=1e-6)
 
 
 def test_weights_and_units_are_those_of_the_default_fit():
@@ -94,10 +96,9 @@ def test_weights_and_units_are_those_of_the_default_fit():
     np.testing.assert_allclose(result.predict(x[:200]), expected.predict(x[:200]), atol=0.006)
 
 
-def test_a_long_burn_in_costs_its_rows():
+def test_a_long_burn_in_loses_no_rows():
     result = run(stream(size=6000), kept=[tsp.BurnIn(5), *callbacks()[1:]])
-    assert result.nobs == 30_000
-    np.testing.assert_allclose(result.std_errors, full_sample().std_errors * 2**0.5, rtol=0.03)
+    assert result.nobs == len(Y) and gap(full_sample(), result) < 0.05
 
 
 class Unsharded(data.IterableDataset):
@@ -168,39 +169,6 @@ def test_rows_that_repeat_in_other_minibatches_are_reported():
         run(stream(X[order], Y[order], size=5000))
 
 
-def drifting(kind):
-    late = torch.arange(len(Y)) >= 40_000
-    if kind == "coefficient":
-        return X * torch.where(late[:, None], torch.tensor([1, 2.0, 1]), 1.0), Y
-    if kind == "link":
-        flipped = late & (torch.arange(len(Y)) % 10 == 0)
-        return X, torch.where(flipped, 1 - Y, Y)
-    order = {"outcome": Y, "normalised": X[:, 0], "other": X[:, 2]}[kind].argsort(stable=True)
-    return X[order], Y[order]
-
-
-@pytest.mark.parametrize("kind", ["outcome", "normalised", "other", "coefficient", "link"])
-def test_a_sorted_or_drifting_stream_is_never_clean(kind):
-    with pytest.warns((tsp.ConvergenceWarning, tsp.DataWarning), match="sorted|drift"):
-        result = run(stream(*drifting(kind), size=5000))
-    if kind == "outcome":  # burn-in waits for both outcomes, and by then holds every row
-        assert gap(full_sample(), result) < 0.1
-    else:
-        assert kind == "link" or not result.converged
-
-
-def test_many_sorted_files_are_noticed_where_their_sums_never_stray():
-    """Each pool holds one class, and a long stream's CUSUM sees nothing of it."""
-    x, y = small(400_000)
-    places, found = torch.arange(len(y)), []
-    for rows in (places, (places // 800 + y / 2).argsort()):
-        mixing = Mixing(torch.ones(3).double(), torch.zeros(3).double(), 0.5, 1.0)
-        for pool in rows.split(400):
-            mixing.add(Batch(Design(x[pool]), y[pool]))
-        found.append(mixing.shifts())
-    assert not found[0] and found[1][0].position == 3 and found[1][0].size > 1
-
-
 @pytest.mark.parametrize("online", [True, False])
 def test_a_loaders_collinear_columns_are_named(online):
     dummies = torch.nn.functional.one_hot(torch.arange(3000) % 2)
@@ -211,7 +179,7 @@ def test_a_loaders_collinear_columns_are_named(online):
     assert any(re.search("3'?, '?x?4'? are collinear", str(each.message)) for each in seen)
 
 
-def test_burn_in_waits_for_enough_of_a_rare_event():
+def test_a_rare_event_is_fitted_as_by_default():
     x, _ = small(150_000)
     noise = torch.randn(len(x), generator=torch.manual_seed(0))
     y = (x @ torch.tensor([1, 0.5, -1]).double() + noise > 4.5).double()
@@ -225,21 +193,14 @@ def test_a_sorted_table_is_mixed_first():
     result, expected = (fit("y ~ a + b + c + C(g)", table, method=m) for m in ("akmbgd", "kmbgd"))
     assert result.converged and result.nobs == 50_000 and gap(expected, result) < 0.4
     assert "AKMBGD" in str(result.summary())
-    with pytest.raises(tsp.DataError, match="no clustered errors"):
-        fit("y ~ a + b", table.assign(c=np.arange(50_000) % 99), method="akmbgd", cluster="c")
 
 
-@pytest.mark.parametrize("layout", ["rows", "columns", "strided", "bfloat16"])
-def test_a_large_tables_minibatches_hold_each_row_once_and_span_it(layout):
-    count = 300_007
-    x = torch.arange(3.0 * count, dtype=torch.float64).view(count, 3) % 251
-    x = {"rows": x, "columns": x.T.contiguous().T, "strided": x[:, ::2], "bfloat16": x.bfloat16()}
-    table = Batch(Design(x[layout]), torch.arange(count).double())
-    batches = [rows.batch for rows in Interleaved(MemoryRows(table), 30_000, seed=0)]
-    taken = joined(batches)
-    assert torch.equal(taken.y.sort().values, table.y)
-    assert torch.equal(taken.x.dense, x[layout][taken.y.long()].double())
-    assert all(abs(batch.y.mean() / count - 0.5) < 1e-3 for batch in batches)
+@pytest.mark.parametrize("seed", [None, 0])
+def test_a_tables_minibatches_hold_each_row_once_and_each_cluster_together(seed):
+    rows = torch.arange(30_007)
+    table = Batch(Design(rows[:, None].double()), rows.double(), None, rows[:, None] % 99)
+    taken = torch.cat([each.batch.y for each in TablePass(MemoryRows(table), 3000, seed)]).long()
+    assert torch.equal(taken.sort().values, rows) and len((taken % 99).unique_consecutive()) == 99
 
 
 def test_a_stream_that_is_solved_whole_gets_the_default_fits_warnings():
@@ -374,28 +335,6 @@ def test_a_plain_loop_has_the_average_too():
         gap(full_sample(), {"x1": float(optimizer.average[0]), "x2": float(optimizer.average[1])})
         < 0.4
     )
-
-
-def test_a_rare_level_is_solved_in_burn_in_or_warned_of():
-    table = grouped(80_000, levels=3)
-    table.loc[table.index % 2000 == 7, "g"] = "rare"
-    result, expected = (fit("y ~ a + b + c + C(g)", table, method=m) for m in ("akmbgd", "kmbgd"))
-    assert result.nobs == 80_000 and gap(expected, result) < 0.4
-    np.testing.assert_allclose(result.std_errors, expected.std_errors, rtol=0.05)
-    x = torch.stack([X[:, 0], X[:, 1], (torch.arange(len(Y)) % 2000 == 7).double()], 1)
-    with pytest.warns(tsp.DataWarning, match="^'x2': too few of the first rows"):
-        assert run(stream(x, Y, size=6000)).converged
-
-
-def test_a_level_that_has_run_off_to_where_the_link_is_flat_is_warned_of():
-    optimizer = tsp.KMBGD(tsp.MonotoneIndex(3), solver=tsp.Solver(online=True))
-    x = torch.stack([X[:, 0], X[:, 1], (torch.arange(len(Y)) % 2000 == 7).double()], 1)
-    optimizer.step(batch=(x[:20_000], Y[:20_000]))
-    online = optimizer.online
-    assert not online.unsettled.any()
-    online.mean = online.settled = online.mean + torch.tensor([0, 0, 15])
-    optimizer.step(batch=(x[20_000:], Y[20_000:]))
-    assert online.unsettled.tolist() == [False, True]
 
 
 @pytest.mark.parametrize("errors", ["cauchy", "normal"])

@@ -1,4 +1,4 @@
-"""The folder of ``fit --out``, which belongs to one model on one table."""
+"""The folder of ``fit --out``, which belongs to one model; except in one pass, on one table."""
 
 from __future__ import annotations
 
@@ -49,7 +49,9 @@ class Folder:
         """Refuse another run's folder. A first run that leaves nothing to resume is undone."""
         # The Trainer's arguments may change, so that a run can be given more steps or processes.
         claim = {key: value for key, value in self._settings.items() if key != "trainer"}
-        claim["data"] = _digest(self._data)
+        # One pass adds new rows to its checkpoint, which remembers the files that it has seen.
+        if not (claim.get("method") == "akmbgd" or claim["solver"]["online"]):
+            claim["data"] = _digest(self._data)
         if (self.path / _CLAIM).exists():
             self._require_same(claim)
             yield
@@ -90,7 +92,7 @@ class Folder:
                     (self.path / name).unlink(missing_ok=True)
 
     def add(self, tables: Mapping[str, Any]) -> None:
-        """Tables that only some runs have. Those of an earlier run stay."""
+        """Write the tables that only some runs have. Those of an earlier run stay."""
         for name, table in tables.items():
             for ending in FORMATS:
                 write_report(table, self.path / f"{name}{ending}")
@@ -135,7 +137,7 @@ class Folder:
 
 @contextmanager
 def _optional(name: str) -> Iterator[None]:
-    """An output that this fit cannot have is no reason to lose the others."""
+    """Warn of an output that this fit cannot have, and go on with the others."""
     try:
         yield
     except DataError as error:
@@ -147,7 +149,7 @@ def _same(new: Path, old: Path, name: str) -> bool:
 
 
 def _digest(data: Path) -> str:
-    """Of the contents, since a copy has another name and date, and an edit can keep the size."""
+    """Hash the contents, since a copy has another name and date, and an edit can keep the size."""
     whole = hashlib.sha256()
     for path in sorted(data.rglob("*")) if data.is_dir() else [data]:
         if path.is_file():

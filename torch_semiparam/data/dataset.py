@@ -9,6 +9,7 @@ from torch_semiparam.data.checks.normalize import FEW_VALUES
 from torch_semiparam.data.checks.pipeline import Checked
 from torch_semiparam.data.first_stage import WEAK_F, least_f
 from torch_semiparam.data.formula.encoding import Encoding
+from torch_semiparam.data.history import ClusterLabels, History
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.data.stream import Stream
 
@@ -18,12 +19,19 @@ class Dataset:
 
     ``distinct`` maps each dense column that is not a dummy to its number of distinct values in a
     sample, up to `DISTINCT_CAP`. Where there is a ``stream``, the rows are only a sample of it.
+    A table for one pass has a ``history``, and its clusters keep their ``cluster_labels``.
     """
 
     def __init__(
-        self, rows: EditableRows, encoding: Encoding, checked: Checked, stream: Stream | None = None
+        self,
+        rows: EditableRows,
+        encoding: Encoding,
+        checked: Checked,
+        stream: Stream | None = None,
+        history: History | None = None,
+        cluster_labels: ClusterLabels | None = None,
     ) -> None:
-        self.stream = stream
+        self.stream, self.history, self.cluster_labels = stream, history, cluster_labels
         self._rows = rows
         self.encoding = encoding
         self.report = checked.report

@@ -7,27 +7,28 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torch_semiparam.core.design import Design
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.files.arrow import ArrowSource
+from torch_semiparam.data.history import ClusterLabels, pooled_entry, row_hashes, table_entry
 from torch_semiparam.data.reading import Reading
 from torch_semiparam.data.report import Report
 from torch_semiparam.data.rows.editable import HeldRows
 from torch_semiparam.data.table import Frame, length
+from torch_semiparam.equation.reservoir import joined_with_clusters
 from torch_semiparam.errors import DataError
 
 SAMPLE_ROWS = 131_072
 _PLACES = 16
 # Enough rows of a rare level to tell its dummy and its slopes from the other columns.
 _ROWS_A_LEVEL = 32
+_SINGULAR = 1e-10  # an eigenvalue of the columns' scaled cross-products that stands for 0
 _MIX = 6_364_136_223_846_793_005  # a large odd number, to fold level numbers into one key
 
 
@@ -47,22 +48,24 @@ class Stream:
     Attributes:
         sample: rows from several places, with some of every level.
         count: the table's rows over all ranks, or 0 where only a pass would tell.
+        entry: for `History.tables`, of the rows that `batches` has read on this rank.
     """
 
-    def __init__(self, reading: Reading, group: Group) -> None:
-        if reading.parsed.endogenous or reading.roles.clusters:
-            raise DataError("instruments and clusters need more than one pass; use another method")
+    def __init__(self, reading: Reading, group: Group, labels: ClusterLabels) -> None:
         if any(side.values is not None for side in reading.sides):
-            raise DataError("in one pass, weights and exposure must be columns; pass their names")
+            raise DataError(
+                "in one pass, weights, exposure and clusters must be columns; pass their names"
+            )
         self._reading, self._group, self.count = reading, group, 0
-        self._source = reading.table.source
+        self._source, self._labels, self.entry = reading.table.source, labels, [0, 0, 0]
         batches = self._read(self._spread(max(1, SAMPLE_ROWS // group.size)))
         reading.roles.require_rows()
         self._factors = reading.reader.categorical
         terms = (tuple(f for f in term if f in self._factors) for term in reading.parsed.terms)
         self._terms = [term for term in dict.fromkeys(terms) if term]
-        batches += self._read(self._rare(_joined(batches)))
-        self._raw = _joined(batches)
+        batches += self._read(self._rare(joined_with_clusters(batches)))
+        batches += self._departing(joined_with_clusters(batches))
+        self._raw = joined_with_clusters(batches)
         self.sample = _Recorded(self._raw, group)
 
     def begin(self, report: Report) -> None:
@@ -81,7 +84,12 @@ class Stream:
     def batches(self, skip: int = 0) -> Iterator[Batch]:
         """The rows in their final form. The first ``skip`` batches are counted, but left out."""
         self._reading.roles.restart()
-        for batch in islice(self._reading.batches(), skip, None):
+        roles, self.entry = self._reading.roles, [0, 0, 0]
+        for number, batch in enumerate(self._reading.batches()):
+            self.entry = pooled_entry([self.entry, table_entry([row_hashes(batch, roles)])])
+            batch = self._labels.relabelling(roles)(batch)
+            if number < skip:
+                continue
             self._require_known(batch)
             for change in self.sample.changes:
                 batch = change(batch)
@@ -141,6 +149,26 @@ class Stream:
             if (start := start + length(frame)) > wanted[-1]:
                 return
 
+    def _departing(self, sample: Batch) -> list[Batch]:
+        """Return rows that vary where ``sample``'s dense columns are constant or collinear.
+
+        So a rare dummy is not taken for a constant. The search ends once each has some.
+        """
+        first = sample.x.dense[0]
+        gram = (shifted := sample.x.dense - first).T @ shifted
+        scales = gram.diagonal().sqrt().where(gram.diagonal() > 0, 1.0)
+        sizes, axes = torch.linalg.eigh(gram / scales / scales[:, None])
+        flat = axes[:, sizes < _SINGULAR] / scales[:, None]
+        slack = 1e3 * (shifted @ flat).abs().amax(0) + 1e-9 * (first.abs() @ flat.abs())
+        found, wanted = [], torch.full_like(slack, _ROWS_A_LEVEL)
+        for batch in self._reading.batches() if len(slack) else ():
+            departs = ((batch.x.dense - first) @ flat).abs() > slack
+            departs &= departs.cumsum(0) <= wanted
+            found.append(batch[departs.any(1)])
+            if not (wanted := wanted - departs.sum(0)).any():
+                break
+        return found
+
     def _fold(self, codes: Any) -> Iterator[np.ndarray]:
         """For each term, a key of each row's levels."""
         for term in self._terms:
@@ -174,11 +202,3 @@ class Stream:
                     f"{_ROWS_A_LEVEL}; merge it with another, or use a method that reads all rows "
                     "first"
                 )
-
-
-def _joined(batches: list[Batch]) -> Batch:
-    def join(parts: list[Any]) -> Any:
-        return None if parts[0] is None else torch.cat(parts)
-
-    x = (join([getattr(b.x, name) for b in batches]) for name in ("dense", "codes", "values"))
-    return Batch(Design(*x), join([b.y for b in batches]), join([b.weight for b in batches]))

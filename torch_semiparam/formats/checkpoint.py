@@ -11,6 +11,13 @@ Since format 2, `MonotoneIndexModel` adds two entries beside Lightning's own:
 
 kernel: the layer's fit to a few fixed rows; without it, that of the one that ``smoothing`` names
 positions: in one pass, where each process is in its loader
+
+Since format 3, one pass over a formula's tables adds
+
+history: ``after``, the fields of a `History`; and if the last table is unfinished, ``before``
+    with the ``history`` and the ``record`` from before that table, unless it was the first
+
+An "online" state of format 2 has sums and no sample; `optim/inheritance.py` makes up rows for it.
 """
 
 from typing import Any
@@ -29,9 +36,8 @@ UPDATES = {
     "sphere": ("curvature", "agreement", "steps"),
     "anchored": ("anchor", "unweighted", "since_anchor", "pilot_size"),
     "online": (
-        *("pool", "pool_rows", "pool_weight", "seen", "due", "mean", "settled", "inverse"),
-        *("sums", "mixing", "drift", "replays", "repeats", "last_weight", "trouble"),
-        *("errors", "loose_information"),
+        *("reservoir", "reference", "replays", "repeats", "clusters", "mean"),
+        *("fitted_rows", "started_rows", "due", "iterates", "trouble"),
     ),
 }
 ANCHOR = (

@@ -1,139 +1,151 @@
-"""The link, the covariances and the warnings of a one-pass run, from its running sums."""
+"""The end of one pass: the default fit's conclusion on the reservoir, and what the order says."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_semiparam.equation.running import STRIDE, RunningSums
-from torch_semiparam.equation.spline import Spline
-from torch_semiparam.errors import listing
-from torch_semiparam.inference.conclusion import Diagnosis
-from torch_semiparam.inference.diagnostics import of_the_coefficients, of_the_index, of_the_rows
-from torch_semiparam.inference.few_rows import FewRows
+from torch_semiparam.core.collinearity import collinear_columns
+from torch_semiparam.core.gram import MOST_DENSE_LEVELS, absorbs
+from torch_semiparam.core.rows import MemoryRows
+from torch_semiparam.equation.running import BANDS, ClusterSums, ResidualSums, band_of
+from torch_semiparam.equation.stand_ins import StandIns
+from torch_semiparam.errors import DataError, listing
+from torch_semiparam.inference.conclusion import Diagnosis, conclude
+from torch_semiparam.inference.drift import find_drift
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.optim.online import OnlineUpdate
-from torch_semiparam.smoothing.table import knot_points
-from torch_semiparam.variance.bread import Bread
-from torch_semiparam.variance.covariance import Blocks
+from torch_semiparam.variance.sampling import Meat
+from torch_semiparam.variance.sandwich import IndexSandwich
+from torch_semiparam.variance.subsamples import Variance
 
-_SORTED = 0.5  # standard deviations by which a mean moves along a stream that is as good as sorted
 _MOST_REPEATS = 0.02  # of the rows, which makes the standard errors 1% too small
+_MOST_NOISE = 0.5  # of a variance that may come from the sample, past which the order is to blame
+_MOST_NAMED = 4  # drifting coefficients in a warning
 
 
 @torch.no_grad()
 def conclude_stream(
-    head: MonotoneIndex, update: OnlineUpdate, weight: float | None, names: Sequence[str]
+    head: MonotoneIndex, update: OnlineUpdate, variance: Variance | None, names: Sequence[str]
 ) -> Diagnosis:
-    """Store the link in ``head``, and the covariances of an estimate from rows of this weight."""
-    sums, coefficients = update.sums, head.coefficients.double()
-    assert sums is not None
-    head.centre = update.equation.centre.to(head.beta)
-    spline = sums.link(update.equation, coefficients)
-    head.link.store(**spline.buffers())
-
-    parameters = len(coefficients) + spline.freedom
-    correction = sums.rows / max(sums.rows - parameters, 1)
-    beta = sums.covariance(weight or sums.weight) * correction
-    telling = spline.slope[::STRIDE].clamp(min=0)
-    with_index, variance = _with_index(sums, torch.ones_like(telling))
-    own = (variance - with_index @ coefficients[1:]) / coefficients[:1]
-    head.index_covariance = torch.cat([own, with_index]).to(head.beta)
-    if weight is not None:
-        cross, link = _link_covariances(sums, spline, beta, correction)
-        unknown = sums.unidentified | (beta.diagonal() < 0)
-        known = ((beta + beta.T) / 2).masked_fill(unknown | unknown[:, None], torch.nan)
-        head.store_covariances(known, cross, link)
-
-    # The t statistic of the normalised coefficient, as `Bread.normaliser_strength` finds it.
-    with_index, variance = _with_index(sums, telling)
-    strength = float(variance / (with_index @ beta @ with_index).abs().sqrt())
-    beyond = sums.beyond / sums.weight
-    failure, warnings = of_the_index(
-        head, names, sums.unidentified, beyond, spline.monotone, strength
-    )
-    if (whole := update.whole) is not None:  # its rows are at hand, and say more than sums can
-        bread = Bread.of(whole, spline)
-        warnings += of_the_rows(whole.equation, FewRows.of(bread), names)
-        warnings += of_the_coefficients(bread, names)
-    return Diagnosis(failure, math.inf, update.bandwidth, warnings)
+    """Store the link in ``head``, and the covariances unless ``variance`` is None."""
+    rows, fit, known = update.rows(), update.reference, update.final
+    assert fit is not None
+    if update.clusters.count == 1:  # so far; later rows may bring more
+        variance = None
+    sampled = isinstance(rows, StandIns)
+    clustered = sampled and variance is not None and update.clusters.count > 0
+    if variance is not None and clustered:
+        if variance.vcov == "CR3" or absorbs(rows):
+            raise DataError(
+                f"one pass gives clustered errors with vcov='CR3', or with over {MOST_DENSE_LEVELS}"
+                " levels, only while it holds all rows; use the default method"
+            )
+        variance = replace(variance, vcov="CR1")
+    if isinstance(rows, StandIns):
+        rows, known = rows.with_sampling_noise(fit), None
+    options: dict[str, Any] = {"tolerance": math.inf, "names": names, "known": known}
+    diagnosis = conclude(head, rows, update.equation.on(rows), variance, **options)
+    if sampled and isinstance(sandwich := head.link.influence, IndexSandwich):
+        joint = head.joint_covariance()
+        if clustered:
+            joint = sandwich.stored(partial(_clustered, update, sandwich))
+        # Unweighted rows have no use for the influence, which the stand-ins' weights asked for.
+        weighted = clustered or update.reservoir.kept[0].rows.weight is not None
+        if joint is not None and (clustered or not weighted):
+            head.store_errors(joint, sandwich if weighted else None)
+    remedy = ("leave out vcov= for", "the default method gives") if clustered else ("", "")
+    return replace(diagnosis, warnings=[text.replace(*remedy) for text in diagnosis.warnings])
 
 
-def _with_index(sums: RunningSums, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """``Cov(x_j, z)`` for the free coefficients' columns, and ``Var(z)``, with weights by cell."""
-    of_x, mass = sums.by_cell[0, :-1] * weight, sums.by_cell[0, -1] * weight
-    points = sums.scale * knot_points(mass)[::STRIDE]
-    centred = (points - mass @ points / mass.sum()) / mass.sum()
-    return of_x @ centred, mass.sum() * (mass @ centred.square())
+def _clustered(update: OnlineUpdate, sandwich: IndexSandwich, directions: Tensor) -> Tensor:
+    """Return the clustered covariance along ``directions``, from the clusters' exact sums.
+
+    The sample moves each listed cluster's sums from its residuals as they were to the final ones.
+    """
+    reservoir, fit, scores = update.reservoir, update.reference, sandwich.scores
+    assert fit is not None and scores is not None
+    sample, frame = reservoir.everything(), reservoir.sums or ResidualSums.around(fit)
+    sums = reservoir.clusters or ClusterSums.empty(fit.coefficients)
+    residuals = fit.residuals(rows := sample.weighted)
+    listed = (torch.isin(sample.cluster, sums.labels) | (sample.first == rows.y)).nonzero()[:, 0]
+    change = replace(residuals, value=sample.first - fit.link[residuals.node])
+    sums = sums.with_rows(change[listed], sample.cluster[listed], frame)
+
+    # The sums are by band of the index, where the sample gives the directions' means.
+    (x, _), *lookups = scores(rows)
+    parts = directions.to(rows.y).split([x.width, *(table.width for table, _ in lookups)])
+    band, means = band_of(frame.cells(fit))[residuals.node], []
+    weights = rows.weighted(fit.trust[residuals.node]), rows.row_weights()
+    for (table, _), part, weight in zip(lookups, parts[1:], weights, strict=True):
+        shares = weight.new_zeros(table.width + 1, BANDS)
+        table.add_grouped(shares, band, weight)
+        means.append((shares[:-1] / shares.sum(0).clamp(min=1e-300)).T @ part)
+    means[0] += (frame.origin - scores.centre.to(rows.y)) @ parts[0][: len(frame.origin)]
+    count, products = update.clusters.count, sums.closed + sums.listed.T @ sums.listed
+    meat = Meat([], [], products.cpu().numpy() * (count / max(count - 1, 1)))
+    return meat.between(torch.cat([parts[0], *means]).cpu())
 
 
-def _link_covariances(
-    sums: RunningSums, spline: Spline, beta: Tensor, correction: float
-) -> tuple[Tensor, Tensor]:
-    """Of γ with β, and of γ: the blocks of `RobustCovariance.joint`, from sums by cell."""
-    basis, inverse = spline.basis[:, ::STRIDE], spline.inverse
-    of_x, of_squares = sums.by_cell[:, :-1] / sums.sampled_weight
-    squares = spline.binned.squared_residuals(spline.fit) * correction
-    link = inverse @ (spline.basis * squares) @ spline.basis.T @ inverse
-    cross = inverse @ (basis @ of_squares.T) @ sums.inverse().T
-    if not Blocks(beta, cross, link).is_plausible:  # the rows are gone, so it takes its usual value
-        cross = torch.zeros_like(cross)
-    slope = spline.slope[::STRIDE]
-    telling = slope.clamp(min=0)
-    typical = sums.by_cell[0, :-1] @ telling / (sums.by_cell[0, -1] @ telling).clamp(min=1e-300)
-    response = spline.response(sums.weight * (basis * slope) @ of_x.T, typical)
-    moved = cross + response @ beta
-    return moved, link + moved @ response.T + response @ cross.T
+@torch.no_grad()
+def stream_warnings(
+    head: MonotoneIndex, update: OnlineUpdate, names: Sequence[str], own_order: bool
+) -> list[str]:
+    """Return warnings of repeated rows, collinear columns, drift, and an order that costs much.
 
-
-def with_stream_checks(
-    diagnosis: Diagnosis, update: OnlineUpdate, names: Sequence[str], mixed: bool
-) -> Diagnosis:
-    """Add what the order of the rows says. A ``mixed`` table was put in random order here."""
-    failure, warnings = diagnosis.failure, list(diagnosis.warnings)
+    Args:
+        own_order: the rows came as they are stored, so that drift along them means something.
+    """
+    found, fit, rows = [], update.reference, update.rows()
+    assert fit is not None
     if update.replays.skipped:
-        warnings.append(
+        found.append(
             f"{update.replays.skipped:,} rows came again, in minibatches that had been seen, and "
             "were counted once. Workers and processes should each read their own part of a stream"
         )
-    assert update.sums is not None and update.mixing is not None
-    if (unsettled := update.unsettled).any():
-        which = listing([names[j + 1] for j in unsettled.nonzero()[:, 0].tolist()])
-        warnings.append(
-            f"{which}: too few of the first rows bore on these columns for one pass to be exact, "
-            "so their coefficients and errors may be far off; pool rare levels, or use the "
-            "default method"
-        )
-    if mixed:
-        return replace(diagnosis, warnings=warnings)
     if (share := update.repeats.share()) > _MOST_REPEATS:
-        warnings.append(
+        found.append(
             f"about {share:.0%} of the rows repeat earlier ones and were counted again, so the "
             "standard errors are too small; give each row once"
         )
-    watched = [*names, "the outcome", "the link"]
-    shifts = update.mixing.shifts()
-    moved = listing([watched[shift.position] for shift in shifts], 4)
-    variances = update.sums.covariance(update.sums.weight).diagonal()
-    drifting = update.drift.shifts(variances.masked_fill(unsettled, 0))
-    remedy = "shuffle the rows, or use the default method, to which their order does not matter"
-    if shifts and update.drift.pools == 1:
-        warnings.append(
-            f"the stream is sorted or drifts, in {moved}. Its rows were few enough to be solved "
-            "at once, so the estimate holds; a longer one would have to be shuffled"
+    if update.clusters.count == 1:
+        found.append("there is only one cluster so far, so there are no standard errors")
+    held = MemoryRows(update.reservoir.everything().rows)
+    if not fit.errors.all() and (columns := collinear_columns(held)):
+        which = listing([names[j] for j in columns])
+        found.append(f"{which} are collinear, so the last of them is left out; drop one")
+    if isinstance(rows, StandIns) and (noisy := rows.noise_shares(fit) > _MOST_NOISE).any():
+        found.append(
+            f"{listing([names[j + 1] for j in noisy.nonzero()[:, 0].tolist()])}: the order of the "
+            "rows defeats one pass, as when they are sorted by the outcome or the fit changes "
+            "much along them. These standard errors are widened for it, but the estimates may be "
+            "far from the default method's; shuffle the rows, or use that method"
         )
-    elif shifts and shifts[0].size > _SORTED:
-        failure = f"read a stream that is sorted or drifts, in {moved}; {remedy}"
-    elif drifting:
-        which = listing([names[shift.position + 1] for shift in drifting], 4)
-        failure = f"read a stream along which the coefficients of {which} drift; {remedy}"
-    elif shifts:
-        warnings.append(
-            f"the stream drifts in {moved}, by {shifts[0].size:.1g} standard deviations, though "
-            f"no coefficient was seen to. If the estimate should hold for all of it, {remedy}"
+    if own_order and (shifts := find_drift(update.reservoir, fit, _inflation(head, update))):
+        moves = [
+            f"{names[s.column + 1]!r} from about {s.before:.3g} to {s.after:.3g} near row {s.row:,}"
+            for s in shifts[:_MOST_NAMED]
+        ]
+        if others := [names[shift.column + 1] for shift in shifts[_MOST_NAMED:]]:
+            moves.append(f"and {listing(others)}")
+        found.append(
+            f"the coefficients drift along the rows: {'; '.join(moves)}. The estimate pools all "
+            "rows, as the default method's does"
         )
-    return replace(diagnosis, failure=failure, warnings=warnings)
+    return found
+
+
+def _inflation(head: MonotoneIndex, update: OnlineUpdate) -> Tensor:
+    """Return each free coefficient's stored variance over its unclustered one, at least 1."""
+    errors, joint = update.std_errors, head.joint_covariance()
+    assert errors is not None
+    if joint is None or not update.clusters.count:
+        return torch.ones_like(errors)
+    variances = joint.of_columns(torch.arange(1, head.n_features)).diagonal().to(errors)
+    return (variances / errors.square()).nan_to_num(1.0).clamp(min=1)

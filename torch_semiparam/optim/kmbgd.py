@@ -29,11 +29,12 @@ from torch_semiparam.optim.online import MOST_COLUMNS, OnlineUpdate, Root
 from torch_semiparam.optim.plain import PlainUpdate
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.optim.sphere import LEARNED_LR, SphereUpdate
-from torch_semiparam.optim.update import FEWEST_ROWS, Update
+from torch_semiparam.optim.stream import stream_batch
+from torch_semiparam.optim.update import FEWEST_ROWS, StepReport, Update
 from torch_semiparam.parametric.start import Start, family_of, find_start, trimming_box, typical_row
 
 _TOLERANCE = 0.02  # standard errors: under the last digit that anyone reports
-_MOST_STEPS = 200  # to the root of a stream's first rows
+_MOST_STEPS = 200  # to the root of a stream's rows so far
 _MOST_PLAIN_COLUMNS = 8000  # without anchors every step builds a matrix of this order
 
 
@@ -164,15 +165,24 @@ class KMBGD(torch.optim.Optimizer):
         return update if isinstance(update := self.update, OnlineUpdate) else None
 
     @property
+    def report(self) -> StepReport:
+        """What the last step did, for the callbacks."""
+        update = self.online or self.update
+        report = update.report() if update else StepReport()
+        if self.anchored:  # the last step began at the anchor whose distance this is
+            return report._replace(burnt_in=report.distance <= 1, restart=self.just_anchored)
+        return report
+
+    @property
     def average(self) -> Tensor | None:
         """Under ``Solver(online=True)``, the mean of the free coefficients' iterates so far."""
-        return None if self.online is None or self.online.mean is None else self.online.mean[1:]
+        return self.report.mean
 
     @property
     def std_errors(self) -> Tensor | None:
-        """A running guess at those of the free coefficients, where the update has one."""
+        """Rough standard errors of the free coefficients so far, if the update has any."""
         if self.online:
-            return self.online.errors
+            return self.online.std_errors
         anchor = self._anchored and self._anchored.anchor
         known = anchor and anchor.preconditioner
         return known.variances.sqrt() if isinstance(known, DensePreconditioner) else None
@@ -192,12 +202,12 @@ class KMBGD(torch.optim.Optimizer):
 
     @property
     def bandwidth(self) -> float:
-        """The last step's."""
+        """The kernel's bandwidth in the last step."""
         return self.update.bandwidth if self.update else math.nan
 
     @property
     def distance(self) -> float:
-        """From the last anchor to the full-sample root, in standard errors; inf while unknown."""
+        """The standard errors from the last anchor to the full-sample root; inf while unknown."""
         return self.update.distance if self.update else math.inf
 
     @property
@@ -236,7 +246,7 @@ class KMBGD(torch.optim.Optimizer):
         """Update on ``batch``: ``(x, y)`` or ``(x, y, weights)``.
 
         By default, on what ``head.loss`` has seen since the last step, or else on all of ``data``.
-        No ``.grad`` is read or cleared.
+        No ``.grad`` is read or cleared. In one pass a fourth part may label the rows' clusters.
         """
         loss = None
         if closure is not None:
@@ -250,10 +260,12 @@ class KMBGD(torch.optim.Optimizer):
         self._guarded(lambda: self._advance(rows))
         return loss
 
-    def flush(self) -> None:
-        """Under ``Solver(online=True)``, step on the rows still waiting at the stream's end."""
-        if (online := self.online) and online.pool:
-            self._guarded(lambda: self._move(lambda: online.flush(self.head.coefficients.double())))
+    def flush(self, *, warn: bool = True) -> None:
+        """Under ``Solver(online=True)``, bring `average` to the root of all rows so far."""
+        if (online := self.online) and online.fitted_rows < online.reservoir.rows:
+            self._guarded(online.flush)
+            if online.trouble and warn:
+                warnings.warn(f"KMBGD {online.trouble}", ConvergenceWarning, stacklevel=2)
 
     def _guarded(self, act: Callable[[], None]) -> None:
         if self.failure is not None:
@@ -274,6 +286,8 @@ class KMBGD(torch.optim.Optimizer):
         head, seen = self.head, self.head.recent.since_last_step()
         if batch is None and seen is not None:
             return MemoryRows(seen, self.group)
+        if batch is not None and (online := self.online):
+            batch = stream_batch(batch, head.n_features, head.beta.detach(), online.reservoir.rows)
         rows = self.rows if batch is None else as_rows(batch, head.n_features, self.group)
         if rows is None:
             raise ValueError(
@@ -292,13 +306,14 @@ class KMBGD(torch.optim.Optimizer):
             update = self.online or self.update or self._begin(table)
             if update.equation.layer is not head.smoother:
                 update.equation = replace(update.equation, layer=head.smoother)
-            before = self.online.seen if self.online else 0
+            before = update.report().rows or 0
             moved = update.step(
                 head.coefficients.double(), batch, float(self.param_groups[0]["lr"])
             )
+            after = update.report().rows
             if self.just_anchored or batch is self.rows:
                 self.table_steps += 1
-            elif rows := self.online.seen - before if self.online else batch.count:
+            elif rows := batch.count if after is None else after - before:
                 self.minibatches += 1
                 self.minibatch_rows += rows
             return moved
@@ -339,7 +354,7 @@ class KMBGD(torch.optim.Optimizer):
         return self._update
 
     def _family(self, rows: Rows) -> str | None:
-        """The pilot's. An encoder can make any link fit, so it has no use for one."""
+        """Return the GLM family that the link shrinks towards; None for learned features."""
         if self.head.learned_features:
             return None
         return self._start.family if self._start else family_of(rows)
@@ -398,15 +413,35 @@ class KMBGD(torch.optim.Optimizer):
             self.head.recent.serve(self)
 
 
-def _root_of(head: MonotoneIndex, settings: Solver, rows: Rows) -> Root:
-    """The default solver's end on some rows, which leaves ``head`` as it is."""
+def _root_of(
+    head: MonotoneIndex, settings: Solver, rows: Rows, begin: Rows | Root, weighted: Equation | None
+) -> Root:
+    """Run the default solver on ``rows``, and leave ``head`` as it is.
+
+    Args:
+        begin: an earlier root to go on from, or the real rows on which to find a start.
+        weighted: an equation whose efficient weights are kept, in place of new ones.
+    """
     like: dict[str, Any] = {"device": head.beta.device, "dtype": torch.float64}
     scratch = MonotoneIndex(
         head.n_features, smoothing=head.smoothing, smoother=head.smoother, **like
     )
-    scratch.sign.copy_(head.sign)
-    scratch.beta.copy_(head.beta)
-    solver = KMBGD(scratch, data=rows, solver=replace(settings, online=False, anchor_every=1))
+    start, kept, coefficients = None, dict[str, Any](), head.coefficients
+    if isinstance(begin, Root):
+        kept, coefficients = {"family": begin.equation.family}, begin.coefficients
+    elif settings.start:
+        start = find_start(begin)
+        # No sample of stand-ins has all of their rare levels.
+        start = start if begin is rows else replace(start, pilot_size=rows.count)
+    if weighted is not None and weighted.is_efficient:
+        kept |= {"centre": weighted.centre, "efficiency": weighted.efficiency}
+    scratch.sign.copy_(coefficients[:1])
+    scratch.beta.copy_(coefficients[1:])
+    settings = replace(settings, online=False, anchor_every=1, start=start is not None)
+    solver = KMBGD(scratch, solver=replace(settings, efficient=settings.efficient and not weighted))
+    solver.attach(rows, start)
+    update = solver._begin(rows)
+    update.equation = replace(update.equation, **kept)
     while not (solver.converged or solver.failure or solver.steps >= _MOST_STEPS):
         solver._advance(rows)
     if solver.equation is None:

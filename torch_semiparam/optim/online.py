@@ -1,37 +1,47 @@
-"""The one-pass update: each minibatch is used once, and the iterates' mean is the estimate."""
+"""The one-pass update: each minibatch is used once, in whatever order the rows come."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torch_semiparam.core.collinearity import collinear_columns
-from torch_semiparam.core.design import Design
+from torch_semiparam.core.design import Design, finish_gram
+from torch_semiparam.core.linalg import definite_factor
 from torch_semiparam.core.rows import Batch, MemoryRows, Rows
-from torch_semiparam.core.tensors import joined
-from torch_semiparam.equation.running import RunningSums
-from torch_semiparam.equation.score import Equation, LinkEstimate, estimate_link
-from torch_semiparam.errors import DataError, listing
+from torch_semiparam.equation.reference import Reference, Residuals
+from torch_semiparam.equation.reservoir import (
+    Reservoir,
+    Sample,
+    capacity,
+    joined_with_clusters,
+)
+from torch_semiparam.equation.score import Equation, LinkEstimate
+from torch_semiparam.equation.stand_ins import StandIns, calibrated_outcomes
+from torch_semiparam.equation.widening import Widening
+from torch_semiparam.errors import DataError
+from torch_semiparam.optim.inheritance import inherited_reservoir
 from torch_semiparam.optim.solver import Solver
-from torch_semiparam.optim.stream import Drift, Mixing, Repeats, Replays
-from torch_semiparam.optim.update import Update, limited, says_nothing, with_free
-from torch_semiparam.smoothing.scale import Collapsed
+from torch_semiparam.optim.stream import Clusters, Repeats, Replays
+from torch_semiparam.optim.update import StepReport, Update, limited, with_free
+from torch_semiparam.parametric.families import FAMILIES
+from torch_semiparam.smoothing.smoother import KernelSmoother
 
-MOST_COLUMNS = 2000  # each pool adds up and inverts a matrix of this order
-# Each pool's Ĝ biases the estimate by about 0.4 / √n standard errors, so pools of 8 √n rows leave
-# a tenth of one in all.
-_POOL, _ROOTS = 4096, 8
-_FIRST_POOL, _ROWS_A_COLUMN = 16_384, 2048  # enough for Newton steps from its root to be exact
-_EVENTS, _EVENTS_A_COLUMN = 512, 32  # the same in events, where those are rare
-_FIRST_TRY, _GROWTH = 256, 4  # rows at which burn-in solves what it holds, and again
-_LATER = 1.25  # growth of a loose coefficient's information, by which the later rows matter
-_FIRST_PARTS = 8  # of the first pool, compared with each other, since it may be the whole stream
-_MOST_CELLS = 1 << 23  # of a pool: 64 MB
+MOST_COLUMNS = 2000  # each fit of the reservoir inverts a matrix of this order
+BURN_IN_ROWS = 16_384  # from which single Newton steps, and their standard errors, can be trusted
+_FIRST_FIT, _ROWS_A_COLUMN = 256, 8  # rows at which the first fit is tried
+# The rows grow by a factor from one fit to the next. A stale fit adds about that factor times its
+# parameters over the sample's rows to a variance: this much, if a factor in the range allows.
+_STALENESS, _GROWTH, _LINK_PARAMETERS = 0.005, (2.0, 16.0), 30
+_PROBED = 512  # rows of a minibatch, by whose index a step's length is judged
+_FAR = 8.0  # standard errors from the last fit, at which the mean calls for a new one
+_DEPENDENT = 1e-9  # the share of a column's variance that the columns before it leave
 
 
 class Root(NamedTuple):
@@ -42,262 +52,250 @@ class Root(NamedTuple):
     failure: str | None
 
 
-class Iterate(NamedTuple):
-    """The rows behind an iterate. One that ``closes`` a pool stands for the pool's other ones."""
-
-    rows: int
-    weight: float
-    closes: bool
-
-
-def pool_rows(seen: int, width: int) -> int:
-    """The rows behind Ĝ: the paper's rule that a minibatch grows like √n."""
-    return max(_POOL, 16 * width, round(_ROOTS * math.sqrt(seen)))
-
-
-def first_pool_rows(x: Design) -> int:
-    """The fewest rows that burn-in holds."""
-    return min(_most_rows(x), max(_FIRST_POOL, _ROWS_A_COLUMN * x.width))
+Solve = Callable[[Rows, Rows | Root, Equation | None], Root]  # see `kmbgd._root_of`
 
 
 class OnlineUpdate(Update):
-    """``β_t = β̄ − δ Λ⁻¹ g_t(β̄)``, where β̄ is the mean of the iterates, weighted by their rows.
+    """``β_t = β̃ − δ Λ⁻¹ g_t(β̃)``, and the estimate is the iterates' mean, weighted by their rows.
 
-    Each iterate is its own rows' Newton estimate, and β̄ solves the sum of their linearised
-    equations, as in Luo and Song's (2020) renewable estimation. Λ is a running mean.
-
-    Ĝ from few rows leaves a bias that no averaging removes. So small minibatches are also kept
-    until they make a pool; the one that fills it steps on the whole pool, with δ = 1, and that
-    iterate replaces the pool's earlier ones in the mean. Burn-in is the first pool, which is
-    solved to its root.
+    β̃ is the last fit to the `Reservoir`, which stands for all rows so far. The score g_t is the
+    minibatch's, under a kernel link that each minibatch then updates. The mean is thus one Newton
+    step on the pooled equation. Whenever the rows have multiplied, are of a new kind or end, the
+    default solver fits the reservoir again, and the mean is corrected to its root.
 
     Under DDP every process takes the same step, on the minibatches of all.
 
     Attributes:
-        pool: the minibatches in hand; it closes once it has ``due`` rows.
-        mean: β̄, with the normalised coefficient first; None until some rows could be solved.
-        settled: the same without the pool in hand.
-        errors: the standard errors of its free coefficients, and ``inverse`` is Λ⁻¹.
-        sums: over the closed pools; None during burn-in.
-        last: the rows behind the last step's iterate, or None if it made none.
-        loose_information: what burn-in knew of the coefficients that it left loose; else inf.
-        drift: of the iterates, as ``mixing`` is of the rows.
-        last_weight: the weight of the last pool.
-        whole: the link of a stream that ended in burn-in, and so was solved whole; else None.
+        reference: the last fit, which had ``fitted_rows``; None until some rows could be solved.
+        mean: of the iterates, with the normalised coefficient first.
+        due: the rows at which the next fit comes.
+        started_rows: the rows when a fit last began from the parametric start.
+        trouble: why the last fit failed, or "".
+        fixed_effects: see `Rows`.
+        final: the last fit's estimate, until more rows come.
     """
 
     KIND = "online"
 
-    def __init__(self, equation: Equation, solver: Solver, solve: Callable[[Rows], Root]) -> None:
+    def __init__(self, equation: Equation, solver: Solver, solve: Solve) -> None:
         super().__init__(equation, solver)
         self._solve = solve
-        self.pool: list[Batch] = []
-        self.pool_rows, self.pool_weight, self.seen, self.due = 0, 0.0, 0, _FIRST_TRY
+        self.reservoir = Reservoir()
+        self.reference: Reference | None = None
         self.mean: Tensor | None = None
-        self.settled: Tensor | None = None
-        self.inverse: Tensor | None = None
-        self.errors: Tensor | None = None
-        self.sums: RunningSums | None = None
-        self.mixing: Mixing | None = None
-        self.loose_information: Tensor | None = None
-        self.drift, self.replays, self.repeats = Drift(), Replays(), Repeats()
-        self.last_weight, self.trouble = 0.0, ""
-        self.last: Iterate | None = None
-        self.whole: LinkEstimate | None = None
+        self.replays, self.repeats, self.clusters = Replays(), Repeats(), Clusters()
+        self.fitted_rows, self.started_rows, self.due, self.iterates = 0, 0, _FIRST_FIT, 0
+        self.trouble = ""
+        self.fixed_effects: tuple[int, ...] = ()
+        self._rows: Rows | None = None
+        self.final: LinkEstimate | None = None
 
     @property
-    def failure(self) -> str | None:
-        return self.trouble or None
+    def std_errors(self) -> Tensor | None:
+        if self.reference is None:
+            return None
+        return self.reference.errors * math.sqrt(self.reference.weight / self.reservoir.weight)
 
-    @property
-    def unsettled(self) -> Tensor:
-        """The free coefficients that burn-in left loose, and that rest much on later rows.
-
-        Their steps were taken too far from the root for one Newton step to be right.
-        """
-        assert self.sums is not None and self.loose_information is not None
-        assert self.mean is not None and self.mixing is not None and self.errors is not None
-        later = (self.sums.information() > _LATER * self.loose_information).any(0)
-        # Rows that have been carried off to where others are sparse add to no sum at all.
-        strayed = (self.mean - self.mixing.coefficients)[1:].abs() > self.errors
-        return later | (strayed & self.loose_information[0].isfinite())
+    def report(self) -> StepReport:
+        errors = self.std_errors
+        return StepReport(
+            distance=math.inf if errors is None else max(errors.tolist(), default=0.0),
+            burnt_in=errors is not None and self.fitted_rows >= BURN_IN_ROWS,
+            mean=None if self.mean is None else self.mean[1:],
+            averaged=self.iterates,
+            rows=self.reservoir.rows,
+        )
 
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
-        self.last = self.whole = None
         if (rows := self._unseen(batch)) is None:
             return coefficients
-        weight = len(rows) if rows.weight is None else float(rows.weight.sum())
-        self.seen += len(rows)
-        self.pool_rows, self.pool_weight = self.pool_rows + len(rows), self.pool_weight + weight
-        if self.pool_rows >= self.due:
-            self.pool.append(rows)
-            return self._close(coefficients, last=False)
-        self.pool.append(joined([rows]))  # a copy: the loader may fill its tensors again
-        alone = MemoryRows(rows)
-        if self.mean is None or says_nothing(alone):
-            return coefficients
-        share = weight / (self.pool_weight + (self.sums.weight if self.sums else 0))
-        try:
-            # Fitting the pilot would double the cost of a step that the pool's will replace.
-            estimate = estimate_link(alone, replace(self.equation, family=None), self.mean)
-            iterate = self._newton(estimate, share, lr)
-        except Collapsed:  # the pool may still say something
-            return coefficients
-        self.mean, self.last = self.mean.lerp(iterate, share), Iterate(len(rows), weight, False)
-        return iterate
+        self.fixed_effects = batch.fixed_effects
+        reservoir, before = self.reservoir, self.reservoir.weight
+        self.clusters.add(rows, reservoir.rows)
+        self.repeats.add(rows)
+        rows = reservoir.add(rows)
+        self._rows = self.final = iterate = residuals = None
+        weight = reservoir.weight - before
+        if self.reference is not None and self.mean is not None and weight > 0:
+            residuals = self.reference.residuals(rows)
+            iterate = self._newton(residuals, weight, lr)
+            self.mean = self.mean.lerp(iterate, weight / reservoir.weight)
+            self.reference = self._with_new_link(residuals)
+        self.iterates += 1
+        if reservoir.is_full:
+            if self._has_moved:
+                self._refit()
+            fresh = self.fitted_rows == reservoir.rows
+            known, refit = (None, None) if fresh else (residuals, self._refit)
+            reservoir.sample_waiting(self.reference, self.clusters.open, known, refit)
+            self._rows = self.final = None
+        if reservoir.rows >= max(self.due, _ROWS_A_COLUMN * rows.x.width):
+            self._refit()
+        return next(each for each in (iterate, self.mean, coefficients) if each is not None)
 
-    def flush(self, coefficients: Tensor) -> Tensor:
-        """Close the pool in hand, however small, since the stream has ended."""
-        self.last = None
-        return self._close(coefficients, last=True)
+    def flush(self) -> None:
+        """Bring the mean to the root of all rows so far, unless it is there."""
+        if self.fitted_rows < self.reservoir.rows:
+            self._refit()
+
+    def rows(self, sample: Sample | None = None) -> Rows:
+        """Return rows that stand for the stream so far: its own, until some are left out."""
+        if self._rows is None:
+            reservoir, sample = self.reservoir, sample or self.reservoir.everything()
+            outcomes, sample = calibrated_outcomes(sample, reservoir.sums), self._identified(sample)
+            if self.clusters.count:
+                numbers = sample.cluster.unique(return_inverse=True)[1][:, None]
+                sample = replace(sample, rows=replace(sample.rows, cluster=numbers))
+            whole = not reservoir.kept
+            self._rows = MemoryRows(sample.rows) if whole else StandIns(reservoir, sample, outcomes)
+            self._rows.fixed_effects = self.fixed_effects
+        return self._rows
+
+    def _identified(self, sample: Sample) -> Sample:
+        if self.reference is not None and self.reference.errors.all():
+            return sample  # more rows cannot lower the rank
+        return replace(sample, rows=replace(sample.rows, x=_independent(sample.rows)))
 
     def _unseen(self, batch: Rows) -> Batch | None:
         parts = [own := batch.take_all()]
         if batch.group.size > 1:
-            parts = [p.to(own.y.device) for p in batch.group.gather(joined([own]).to("cpu"))]
+            parts = [
+                p.to(own.y.device)
+                for p in batch.group.gather(joined_with_clusters([own]).to("cpu"))
+            ]
         parts = [new for part in parts if len(part) and len(new := self.replays.unseen(part))]
-        return None if not parts else parts[0] if len(parts) == 1 else joined(parts)
+        return None if not parts else parts[0] if len(parts) == 1 else joined_with_clusters(parts)
 
-    def _newton(self, estimate: LinkEstimate, share: float, lr: float = 1.0) -> Tensor:
-        """The rows' own estimate, held back where it would move the mean too far."""
-        assert self.inverse is not None
-        step = -lr * share * (self.inverse @ estimate.score())
-        step = limited(step, estimate.rows, self.equation, estimate.scale) / share
-        return with_free(estimate.coefficients, estimate.coefficients[1:] + step)
+    def _newton(self, residuals: Residuals, weight: float, lr: float) -> Tensor:
+        """Return the minibatch's own estimate, held back where it would move the mean too far."""
+        fit, total = residuals.fit, self.reservoir.weight
+        of_nodes = fit.coarse(fit.trust * residuals.by_node[1])
+        of_x = residuals.by_column[1:] - fit.means @ of_nodes
+        of_x[: len(fit.centre)] -= fit.centre * residuals.by_column[0]
+        probe = MemoryRows(residuals.rows[:: 1 + len(residuals.rows) // _PROBED])
+        step = limited(lr * fit.inverse @ of_x[1:] / total, probe, self.equation, fit.scale)
+        return with_free(fit.coefficients, fit.coefficients[1:] + step * (total / weight))
 
-    def _close(self, coefficients: Tensor, last: bool) -> Tensor:
-        """Step on the pool and begin another; or keep it, if burn-in needs more rows."""
-        whole = self.pool[0] if len(self.pool) == 1 else joined(self.pool)
-        pool, most = MemoryRows(whole), _most_rows(whole.x)
-        iterate, weight = None, self.pool_weight
-        if self.sums is None:
-            if not self._burn_in(pool, most, last):
-                self.pool = [joined([whole])]
-                return coefficients if self.mean is None else self.mean
-            iterate = self.mean
-        elif not says_nothing(pool):
-            iterate = self._step_on(pool, self.sums)
-        elif last:  # a row or two, whose own Ĝ leaves no residual, and so no step
-            iterate, self.mean, weight = self.settled, self.settled, 0.0
-        if iterate is not None:
-            self.last = Iterate(len(pool), weight, closes=True)
-            self.last_weight = weight or self.last_weight
-            self._watch(pool)
-        self.settled, self.pool, self.pool_rows, self.pool_weight = self.mean, [], 0, 0.0
-        self.due = min(most, pool_rows(self.seen, whole.x.width))
-        return coefficients if iterate is None else iterate
+    def _with_new_link(self, residuals: Residuals) -> Reference:
+        """Return the reference after ``Ĝ += Σ K(z − z_i) e_i / Σ K(z − z_j)``.
 
-    def _watch(self, pool: MemoryRows) -> None:
-        """Look for drift and for repeated rows."""
-        assert self.mixing is not None
-        sample = pool.probe
-        size = len(sample) if self.drift.pools > 1 else math.ceil(len(sample) / _FIRST_PARTS)
-        for start in range(0, len(sample), size):
-            self.mixing.add(sample[start : start + size])
-        self.repeats.add(pool.batch)
+        The i are the minibatch's rows and the j are all rows so far: a recursive kernel estimate.
+        """
+        fit, total = residuals.fit, self.reservoir.weight
+        mass = fit.mass + fit.coarse(residuals.by_node[0])
+        grid, sums = fit.nodes.thinned(fit.stride), fit.coarse(residuals.by_node[1]) / total
+        equation = self.equation
+        bandwidth, order = fit.scale * equation.rate, 2 if equation.heaped else None
+        kernel = KernelSmoother(
+            equation.layer, grid, mass / total, fit.scale, bandwidth, equation.count, None, order
+        )
+        change = (kernel.weight * kernel.link(sums))[None]
+        self.bandwidth = bandwidth
+        link = fit.link + grid.locate(fit.nodes.points(mass)).read(change)[0]
+        return replace(fit, link=link, mass=mass)
 
-    def _step_on(self, pool: Rows, sums: RunningSums) -> Tensor:
-        assert self.mean is not None and self.settled is not None
-        self.equation = replace(self.equation, count=max(self.equation.count, self.seen))
+    @property
+    def _has_moved(self) -> bool:
+        if self.reference is None or self.mean is None:
+            return True
+        fit, dense = self.reference, len(self.reference.centre)
+        # A column that others have spanned so far can come apart from them in rows that look usual.
+        if ((fit.errors == 0) & fit.has_varied[1 : len(self.mean)])[: dense - 1].any():
+            return True
+        moves = (self.mean - self.reference.coefficients)[1:].abs()
+        return bool((moves > _FAR * self.reference.errors).any())
+
+    def _refit(self) -> Reference | None:
+        """Solve the pooled equation, and make its root the mean and the reference."""
+        reservoir, sample = self.reservoir, self.reservoir.everything()
+        rows, real = self.rows(sample), sample.weighted
+        x = rows.probe.x
+        growth = _STALENESS * capacity(x) / (x.width + _LINK_PARAMETERS)
+        self.fitted_rows = reservoir.rows
+        self.due = round(min(max(growth, _GROWTH[0]), _GROWTH[1]) * reservoir.rows)
+        if reservoir.rows < BURN_IN_ROWS:
+            self.due = min(self.due, BURN_IN_ROWS)
         try:
-            estimate = self.estimate(pool, self.mean)
-        except Collapsed:
-            raise ArithmeticError(
-                f"the index is constant over {len(pool):,} rows in a row; shuffle the stream"
-            ) from None
-        sums.add(estimate)
-        self.inverse, share = sums.inverse(), estimate.total_weight / sums.weight
-        self.errors = sums.std_errors(sums.weight)
-        iterate = self._newton(estimate, share)
-        self.mean = self.settled.lerp(iterate, share)
-        self.drift.add(estimate.total_weight, estimate.total_weight * iterate[1:])
-        return iterate
-
-    def _burn_in(self, pool: MemoryRows, most: int, last: bool) -> bool:
-        """Solve the rows so far, and say whether they are enough to go on from."""
-        usual, needed = first_pool_rows(pool.batch.x), _rows_for_outcome(pool.batch)
-        enough, final = min(most, max(usual, needed)), last or len(pool) >= most
-        # With a margin, since what is needed is itself a guess.
-        aim = max(usual, needed + needed // 4) if len(pool) < enough else most
-        self.due = min(_GROWTH * len(pool), aim, most)
-        try:
-            if not pool.batch.y.max() > pool.batch.y.min():
+            if not reservoir.weight > 0:
+                raise DataError("every weight is 0")
+            if not reservoir.extremes[1] > reservoir.extremes[0]:
                 raise DataError("the outcome never varies")
-            if columns := collinear_columns(pool):
-                raise DataError(f"the columns {listing(columns)} are collinear; drop one")
-            root, sampled = self._root(pool, enough)
-            count = max(self.equation.count, len(pool))
-            # A bandwidth that had to be widened for these few rows would bias the many.
-            stretch = root.equation.stretch if last else min(root.equation.stretch, 1.0)
-            self.equation = replace(root.equation, count=count, stretch=stretch)
-            estimate = self.estimate(pool, root.coefficients)
-            sums = RunningSums.around(estimate)
-            sums.add(estimate)
-            self.mean, self.inverse, problem = root.coefficients, sums.inverse(), root.failure
-            self.errors = sums.std_errors(sums.weight)
-            if sampled:
-                self.mean = self._newton(estimate, 1.0)
-        except (DataError, ArithmeticError) as error:
-            problem = str(error)
-        if problem and final:
-            self.trouble = f"could not solve its first {len(pool):,} rows ({problem})"
-            self.trouble += "" if last else "; if they are sorted, shuffle the stream"
-        if problem or not (final or len(pool) >= enough):
-            return False
-        assert self.mean is not None
-        self.sums, self.whole = sums, estimate if last else None
-        loose = sums.loose(estimate, 2 * enough / len(pool) if sampled else 1.0)
-        loose |= needed > _GROWTH * len(pool)
-        self.loose_information = sums.information().where(loose, math.inf)
-        middle = float(pool.batch.y.mean())
-        self.mixing = Mixing(root.coefficients, self.equation.centre, middle, estimate.scale)
-        self.drift.add(estimate.total_weight, estimate.total_weight * self.mean[1:])
-        return True
+            self.equation, coefficients, problem = self._root(rows)
+            smoothing = replace(self.equation.smoothing, exact=False)  # the reference needs a grid
+            self.equation = replace(self.equation, smoothing=smoothing)
+            self.final = self.estimate(rows, coefficients)
+            self.reference, self.mean = Reference.of(self.final, real), coefficients
+        except (DataError, ArithmeticError, torch.linalg.LinAlgError) as error:
+            self.reference, self.due, problem = None, 2 * reservoir.rows, str(error)
+        self.trouble = f"could not solve its {reservoir.rows:,} rows ({problem})" if problem else ""
+        return self.reference
 
-    def _root(self, pool: Rows, enough: int) -> tuple[Root, bool]:
-        """Of the pool; or of a sample of a very large one, from which one step will reach it."""
-        if len(pool) > _GROWTH * enough and pool.probe.x.codes is None:
-            with suppress(DataError, ArithmeticError):
-                if not (root := self._solve(pool.sample(2 * enough))).failure:
-                    return root, True
-        return self._solve(pool), False
+    def _root(self, rows: Rows) -> Root:
+        """Go on from the mean; or start afresh, if that fails or the rows have doubled.
+
+        So a wrong sign or family in the first rows does not last.
+        """
+        real = MemoryRows(rows.kept.weighted) if isinstance(rows, StandIns) else rows
+        # The stand-ins' squared residuals are not those of single rows, which such weights need.
+        weighted = self.equation if real is not rows and self.solver.efficient else None
+        family, (least, most) = self.equation.family, self.reservoir.extremes
+        low, high = FAMILIES[family].bounds if family else (least, most)
+        recent = rows.count < 2 * self.started_rows and low <= least and most <= high
+        if recent and self.mean is not None and self.reference is not None:
+            begin = self.mean.masked_fill(self.reference.loose, 0)
+            with suppress(ArithmeticError, torch.linalg.LinAlgError):
+                root = self._solve(rows, Root(self.equation, begin, None), weighted)
+                if not root.failure:
+                    return root
+        self.started_rows = rows.count
+        return self._solve(rows, real, weighted)
+
+    def widen(self, widening: Widening) -> None:
+        """Give the rows so far the columns of later ones. The next step fits them all."""
+        self.reservoir = widening.reservoir(self.reservoir)
+        self.equation = replace(self.equation, centre=widening.dense(self.equation.centre))
+        self.reference = self.mean = self._rows = self.final = None
+        self.fitted_rows = self.due = 0
 
     def state_dict(self) -> dict[str, Any]:
-        held = None
-        if self.pool:
-            rows = joined(self.pool)
-            held = [rows.x.dense, rows.x.codes, rows.x.values, rows.x.levels, rows.y, rows.weight]
-        parts = {name: (part := getattr(self, name)) and asdict(part) for name in _PARTS}
-        return {"pool": held, **parts, **{name: getattr(self, name) for name in _PLAIN_FIELDS}}
+        parts = {name: (part := getattr(self, name)) and dict(vars(part)) for name in _PARTS}
+        fields = {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        return {"reservoir": self.reservoir.state_dict(), **parts, **fields}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        held, mixing = state["pool"], state["mixing"]
-        self.pool = [Batch(Design(*held[:4]), *held[4:])] if held else []
-        self.sums = state["sums"] and RunningSums(**state["sums"])
-        self.mixing = mixing and Mixing(**{**mixing, "drift": Drift(**mixing["drift"])})
-        self.drift, self.replays = Drift(**state["drift"]), Replays(**state["replays"])
-        self.repeats = Repeats(**state["repeats"])
+        if "pool" in state:  # format 2
+            self.reservoir, self.due = inherited_reservoir(state, self.equation), 0
+            self.replays, self.repeats = Replays(**state["replays"]), Repeats()
+            return
+        self.reservoir = Reservoir.from_state_dict(state["reservoir"])
+        for name, kind in _PARTS.items():
+            setattr(self, name, state[name] if state[name] is None else kind(**state[name]))
         for name in _PLAIN_FIELDS:
             setattr(self, name, state[name])
 
 
-_PARTS = ("sums", "mixing", "drift", "replays", "repeats")
-_PLAIN_FIELDS = (
-    *("pool_rows", "pool_weight", "seen", "due", "mean", "settled", "inverse", "errors"),
-    *("loose_information", "last_weight", "trouble"),
-)
+_PARTS = {"reference": Reference, "replays": Replays, "repeats": Repeats, "clusters": Clusters}
+_PLAIN_FIELDS = ("mean", "fitted_rows", "started_rows", "due", "iterates", "trouble")
 
 
-def _rows_for_outcome(batch: Batch) -> int:
-    """The rows in which a rare event, or a long-tailed outcome, would have told enough.
+def _independent(rows: Batch) -> Design:
+    """Return the design with zeros in each column that a constant and earlier columns span.
 
-    What tells is Kish's effective number of rows in the variance of y: about the rarer class's.
+    So the dummies of a variable whose baseline has yet to come can be fitted. The solver leaves
+    a column of zeros alone, and reports it as not identified.
     """
-    squares = batch.weighted(batch.y - batch.y.mean()).square_()
-    effective = float((squares.sum().square() / (squares @ squares)).nan_to_num(1.0))
-    return round(len(batch) / effective * max(_EVENTS, _EVENTS_A_COLUMN * batch.x.width))
-
-
-def _most_rows(x: Design) -> int:
-    cells = 1 + sum(part.shape[1] for part in (x.dense, x.codes, x.values) if part is not None)
-    return max(_POOL, _MOST_CELLS // cells)
+    x, dense = rows.x, rows.x.dense.shape[1]
+    gram = rows.y.new_zeros(x.width + 2, x.width + 2)
+    for block in MemoryRows(rows).blocks():
+        padded = pad(block.x.dense - x.dense[0], (1, 0), value=1.0)
+        replace(block.x, dense=padded).add_gram(gram, (block.row_weights() > 0).double())
+    gram = finish_gram(gram)
+    factor = definite_factor(gram, _DEPENDENT / 100)
+    if factor is None:
+        return x
+    spanned = ((factor[0].diagonal().square() < _DEPENDENT) & (gram.diagonal() > 0))[1:]
+    if spanned[:dense].any():
+        x = replace(x, dense=x.dense * ~spanned[:dense])
+    if x.codes is not None and spanned[dense:].any():
+        x = replace(x, codes=x.codes.masked_fill(pad(spanned[dense:], (0, 1))[x.codes], x.levels))
+    return x

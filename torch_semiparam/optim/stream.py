@@ -1,25 +1,25 @@
-"""Watching a stream for what one pass cannot survive: rows that come again, and drift."""
+"""Checks on a stream's minibatches: rows that come again, and clusters that come back."""
 
 from __future__ import annotations
 
 import hashlib
-import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.rows import Batch
+from torch_semiparam.core.design import Design
+from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.core.tensors import Data, as_batch
+from torch_semiparam.errors import DataError
 
 _RECENT = 256  # minibatches; workers and processes that share a stream repeat one within fewer
 _FEWEST_VALUES = 4  # of the normalised column, without which two minibatches may agree by chance
 _SKETCH = 4096  # distinct rows, which give the share of repeats to about a percent
 _GOLDEN = -0x61C8864680B583EB  # 2⁶⁴ over the golden ratio, as int64: Knuth's multiplicative hash
-_MARKS = 64  # places along the stream at which sums are compared
-_FALSE_ALARMS = 1e-4  # the share of well-mixed streams that may be said to drift
-_LEAST_BETWEEN = 0.01  # of a variance; one wild row alone can put a few thousandths between pools
+_MOST_WATCHED = 1 << 19  # clusters whose labels are remembered: 4 MB
 
 
 @dataclass
@@ -41,16 +41,18 @@ class Replays:
     skipped: int = 0
 
     def begin_pass(self) -> None:
+        """Note that a loader starts again, so that it may give its earlier rows once more."""
         self.recent, self.current, self.ahead = [], None, 0
 
     def unseen(self, batch: Batch) -> Batch:
-        digest, telling = _digest(batch)
+        """Return the rows of ``batch`` that have not been counted yet."""
+        digest, distinctive = _digest(batch)
         # A stream's short last minibatch is a repeat only if those before it were.
-        if digest in (self.recent if telling else self.recent[-1:] if self.skipped else ()):
+        if digest in (self.recent if distinctive else self.recent[-1:] if self.skipped else ()):
             self.skipped += len(batch)
             return batch[:0]
         self.recent = [*self.recent[1 - _RECENT :], digest]
-        if telling and not self.ahead and (self.current is None or digest in self.passes):
+        if distinctive and not self.ahead and (self.current is None or digest in self.passes):
             self.current, self.ahead = digest, self.passes.setdefault(digest, 0)
         old = min(self.ahead, len(batch))
         self.ahead, self.skipped = self.ahead - old, self.skipped + old
@@ -60,13 +62,13 @@ class Replays:
 
 
 def _digest(batch: Batch) -> tuple[int, bool]:
-    """A number for the rows, and whether other rows could not have it by chance."""
+    """Return a hash of the rows, and whether they vary enough for it to identify them."""
     top, spread = batch[:32], batch[:: 1 + len(batch) // _SKETCH]
-    telling = len(set(top.x.dense[:, 0].tolist())) >= _FEWEST_VALUES
+    distinctive = len(set(top.x.dense[:, 0].tolist())) >= _FEWEST_VALUES
     sums = torch.stack([spread.y.sum(), spread.x.dense[:, 0].sum()]).float()
     parts = [p for p in (top.x.dense, top.x.codes, top.y, sums) if p is not None]
     content = b"".join(part.cpu().numpy().tobytes() for part in parts)
-    return int.from_bytes(hashlib.blake2b(content, digest_size=7).digest()), telling
+    return int.from_bytes(hashlib.blake2b(content, digest_size=7).digest()), distinctive
 
 
 @dataclass
@@ -89,7 +91,10 @@ class Repeats:
         return int(self.share_kept * 2**64) - 2**63 - 1
 
     def add(self, batch: Batch) -> None:
-        keys = batch.x.dense[:, 0].cpu().numpy().view(np.int64) * _GOLDEN
+        # Adding 0 turns −0 into 0, and the 1 keeps 0 from being a key that every sample holds.
+        keys = (batch.x.dense[:, 0].cpu().numpy() + 0.0).view(np.int64)
+        keys += 1
+        keys *= _GOLDEN
         while len(batch) * self.share_kept > 4 * _SKETCH:
             self.share_kept /= 2
         chosen = np.flatnonzero(keys <= self._largest)
@@ -109,105 +114,84 @@ class Repeats:
         self.rows, self.counts = rows[:, kept], counts[kept]
 
     def share(self) -> float:
-        """Of the rows, those that had come before; 0 where values are so few that rows may tie."""
+        """Return the share of rows that had come before; 0 where rows may tie by chance."""
         distinct, total = len(self.counts), int(self.counts.sum())
         if not total or len(self.rows[0].unique()) < 0.9 * distinct:
             return 0.0
         return 1 - distinct / total
 
 
-class Shift(NamedTuple):
-    """A quantity's ``position`` among those watched, and how far its mean moved, in its sd."""
+class ClusterReturned(DataError):
+    """A cluster came again after its sum was complete. ``label`` is its number in the batch."""
 
-    position: int
-    size: float
+    def __init__(self, label: int, row: int, name: str | None = None) -> None:
+        super().__init__(
+            f"the cluster {name or label} comes back at row {row:,} of the stream, after other "
+            "clusters. In one pass each cluster's rows must arrive together: sort the rows by "
+            "cluster, or use the default method"
+        )
+        self.label, self.row = label, row
 
-
-@dataclass
-class Drift:
-    """The CUSUM test (Page, 1954) that sums grow in proportion to the rows' weight.
-
-    In a well-mixed stream, ``(S_k − S_n W_k / W_n) / √V_n`` is a Brownian bridge, whose largest
-    value exceeds c with probability under ``2 exp(−2c²)``.
-
-    Attributes:
-        marks: ``[W_k, *S_k]`` after every ``every``-th of the ``pools``.
-        totals: the latest.
-    """
-
-    marks: list[Tensor] = field(default_factory=list)
-    totals: Tensor | None = None
-    pools: int = 0
-    every: int = 1
-
-    def add(self, weight: float, sums: Tensor) -> None:
-        latest = torch.cat([sums.new_tensor([weight]), sums])
-        self.totals = latest if self.totals is None else self.totals + latest
-        self.pools += 1
-        if self.pools % self.every == 0:
-            self.marks.append(self.totals)
-        if len(self.marks) == _MARKS:
-            self.marks, self.every = self.marks[1::2], 2 * self.every
-
-    def shifts(self, variances: Tensor) -> list[Shift]:
-        """What drifts, the plainest first. ``variances`` are those of ``S_n / W_n``."""
-        if self.totals is None or not len(variances):
-            return []
-        marks = torch.stack(self.marks) / self.totals[0]
-        bridge = marks[:, 1:] - marks[:, :1] * self.totals[1:] / self.totals[0]
-        sizes = (bridge.abs().amax(0) / variances.sqrt()).where(variances > 0, 0)
-        limit = math.sqrt(math.log(2 * len(variances) / _FALSE_ALARMS) / 2)
-        order = sizes.argsort(descending=True).tolist()
-        return [Shift(j, float(sizes[j])) for j in order if sizes[j] > limit]
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DataError, self.args
 
 
 @dataclass
-class Mixing:
-    """Whether a stream's columns and outcome look alike from its start to its end.
-
-    Watches the means of the columns, of y, and of y times a bounded function of the first pool's
-    index, which moves if the link grows steeper. `Drift` finds a slow change. The variance between
-    the pools' means finds one that comes and goes, as in a stream of many sorted files.
+class Clusters:
+    """Counts a stream's clusters, and refuses one that comes back after a minibatch without it.
 
     Attributes:
-        squares: ``(2, watched)``: the sums of the rows' squares, and of their pools' means'.
+        open: the labels in the last minibatch; None for a stream without clusters.
+        seen: the labels so far, hashed and sorted. When they grow too many, only those up to
+            ``largest`` stay, so that a sample of the clusters is still watched.
     """
 
-    coefficients: Tensor
-    centre: Tensor
-    middle: float
-    scale: float
-    drift: Drift = field(default_factory=Drift)
-    squares: Tensor | None = None
-    rows: int = 0
+    open: Tensor | None = None
+    seen: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.int64))
+    largest: int = 2**63 - 1
+    count: int = 0
 
-    def add(self, sample: Batch) -> None:
-        x = sample.x.shifted(self.centre)
-        y = sample.y - self.middle
-        outcomes = torch.stack([y, y * (x.matvec(self.coefficients) / self.scale).tanh()])
-        ones = torch.ones_like(y)
-        sums = torch.cat([x.rmatvec(ones), outcomes.sum(1)])
-        of_rows = torch.cat([x.squared().rmatvec(ones), outcomes.square().sum(1)])
-        squares = torch.stack([of_rows, sums.square() / len(y)])
-        self.drift.add(len(y), sums)
-        self.squares = squares if self.squares is None else self.squares + squares
-        self.rows += len(y)
+    def add(self, batch: Batch, start: int) -> None:
+        """Take in a minibatch whose first row is the stream's row ``start``."""
+        if start and (batch.cluster is None) != (self.open is None):
+            raise DataError("some of the stream's rows have clusters and others have none")
+        if batch.cluster is None:
+            return
+        labels = batch.cluster[:, 0].unique_consecutive().unique()
+        new = (labels if self.open is None else labels[~torch.isin(labels, self.open)]).cpu()
+        seen, hashes = self.seen.cpu().numpy(), new.numpy() * _GOLDEN
+        if (
+            len(seen)
+            and (again := seen.take(seen.searchsorted(hashes), mode="clip") == hashes).any()
+        ):
+            row = int(torch.isin(batch.cluster[:, 0].cpu(), new[again]).nonzero()[0])
+            raise ClusterReturned(int(batch.cluster[row, 0]), start + row)
+        hashes = np.sort(hashes[hashes <= self.largest])
+        seen = np.insert(seen, seen.searchsorted(hashes), hashes)
+        if len(seen) > _MOST_WATCHED:
+            seen = seen[: _MOST_WATCHED // 2]
+            self.largest = int(seen[-1])
+        self.open, self.seen, self.count = labels, torch.from_numpy(seen), self.count + len(new)
 
-    def shifts(self) -> list[Shift]:
-        """Positions count the columns, then y and the link. The largest shift comes first.
 
-        Its size is that of a like step halfway along the stream, in standard deviations of a row.
-        """
-        if self.squares is None or self.drift.totals is None:
-            return []
-        second, means = self.squares / self.rows, self.drift.totals[1:] / self.rows
-        variances, between = (second - means.square()).clamp(min=1e-12 * second)
-        # A step of 1 gives a bridge of a quarter, and puts a quarter of the variance between pools.
-        slow = self.drift.shifts(variances / self.rows)
-        sizes = {j: 4 * size / math.sqrt(self.rows) for j, size in slow}
-        shares = between / variances
-        # rows · share is χ² in k pools, which exceeds 2k + 3t with probability under exp(−t).
-        by_chance = 2 * self.drift.pools + 3 * math.log(len(shares) / _FALSE_ALARMS)
-        for j in (shares > max(by_chance / self.rows, _LEAST_BETWEEN)).nonzero()[:, 0].tolist():
-            sizes[j] = max(sizes.get(j, 0), 2 * math.sqrt(shares[j]))
-        return sorted((Shift(*found) for found in sizes.items()), key=lambda shift: -shift.size)
+def stream_batch(data: Data, head_width: int, like: Tensor, start: int) -> Rows | Batch:
+    """Check a minibatch whose first row is the stream's row ``start``.
+
+    It may be empty, and may have a fourth part: whole numbers that label the rows' clusters.
+    """
+    if isinstance(data, Rows | Batch):
+        return data
+    parts = list(data) if isinstance(data, list | tuple) else []
+    if len(parts) in (2, 3, 4) and all(part is None or not len(part) for part in parts):
+        return Batch(Design(like.new_zeros(0, head_width)), like.new_zeros(0))
+    labels = parts.pop() if len(parts) == 4 else None
+    try:
+        batch = as_batch(parts or data, head_width)
+    except DataError as error:
+        raise DataError(f"in the minibatch that begins at row {start:,}: {error}") from None
+    if labels is None:
+        return batch
+    labels = torch.as_tensor(labels, device=batch.y.device)
+    if labels.shape != batch.y.shape or (labels != labels.long()).any():
+        raise DataError("a batch's clusters must be one whole number for each row")
+    return replace(batch, cluster=labels.long()[:, None])

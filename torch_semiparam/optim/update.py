@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,26 @@ FEWEST_ROWS = 8  # a loader's last batch may be too short to say anything about 
 FORGETTING = 0.05  # a minibatch's share in a running curvature: about twenty are remembered
 _MOST_ROWS = 0.8  # the share of rows whose move is judged, so that outliers do not set the step
 _LONGEST = 0.5  # scales; about a bandwidth, beyond which Ĝ says nothing of where a row lands
+
+
+class StepReport(NamedTuple):
+    """What the callbacks need to know of the last step.
+
+    Attributes:
+        distance: what a stopping rule watches: the standard errors from here to the root, or in
+            one pass the largest standard error. Infinite while unknown.
+        burnt_in: whether the start has been forgotten; None if the update cannot tell.
+        restart: earlier iterates are further from the root, so their mean should start anew.
+        mean: of the free coefficients' iterates, if the update keeps it; ``averaged`` counts them.
+        rows: in one pass, the rows so far.
+    """
+
+    distance: float = math.inf
+    burnt_in: bool | None = None
+    restart: bool = False
+    mean: Tensor | None = None
+    averaged: int = 0
+    rows: int | None = None
 
 
 class Update(ABC):
@@ -45,13 +65,17 @@ class Update(ABC):
     def failure(self) -> str | None:
         return None
 
+    def report(self) -> StepReport:
+        """Describe the last step."""
+        return StepReport(self.distance)
+
     @abstractmethod
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
-        """All coefficients, the normalised one first, after one update on ``batch``."""
+        """Return all coefficients, the normalised one first, after one update on ``batch``."""
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and builtins, under the names in `formats.checkpoint`."""
+        """Return the state as tensors and builtins, under the names in `formats.checkpoint`."""
 
     @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
@@ -59,13 +83,14 @@ class Update(ABC):
     def estimate(
         self, rows: Rows, coefficients: Tensor, on: ScaledGrid | None = None
     ) -> LinkEstimate:
+        """Estimate the link on ``rows``, and note its bandwidth."""
         estimate = estimate_link(rows, self.equation, coefficients, on)
         self.bandwidth = estimate.smoother.bandwidth
         return estimate
 
 
 def with_free(coefficients: Tensor, free: Tensor) -> Tensor:
-    """``coefficients`` with ``free`` in place of all but the normalised one."""
+    """Return ``coefficients`` with ``free`` in place of all but the normalised one."""
     return torch.cat([coefficients[:1], free])
 
 

@@ -1,18 +1,15 @@
-"""Leaving checkpoints that resume, and refusing those that cannot."""
+"""When checkpoints are written: at the end of a run, and on a signal."""
 
 from __future__ import annotations
 
 import signal
 import threading
-import zipfile
-from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from torch_semiparam.errors import DataError
 from torch_semiparam.training.parts import group_of
 
 
@@ -38,19 +35,6 @@ def _saved_now(trainer: Trainer, callback: ModelCheckpoint) -> bool:
     """Whether the best checkpoint is of the last step, and so lacks only the conclusion."""
     newest = callback._last_checkpoint_saved == callback.best_model_path
     return newest and callback._last_global_step_saved == trainer.global_step
-
-
-def check_checkpoint(path: Path) -> None:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            whole = archive.testzip() is None
-    except zipfile.BadZipFile:
-        whole = False
-    if not whole:
-        raise DataError(
-            f"the checkpoint {path} is truncated or damaged; delete it to start again, or put an "
-            "earlier copy in its place"
-        )
 
 
 class Interrupts(Callback):

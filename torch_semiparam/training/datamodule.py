@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, SupportsIndex
 
+import torch
 from lightning.pytorch import LightningDataModule
 
 from torch_semiparam.core.group import current_group
@@ -14,16 +17,19 @@ from torch_semiparam.core.rows import Rows, on_device
 from torch_semiparam.data.arrays import prepare_arrays
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.files import ReadOptions
+from torch_semiparam.data.history import pooled_entry
+from torch_semiparam.data.later import LaterTable
 from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.errors import DataError
 from torch_semiparam.formats import plain
 from torch_semiparam.formats.record import Record
 from torch_semiparam.parametric.start import Start
 from torch_semiparam.smoothing.settings import Smoothing
-from torch_semiparam.training.loader import Minibatches
+from torch_semiparam.training.loader import Minibatches, fingerprint
 from torch_semiparam.training.parts import group_of
 from torch_semiparam.training.scale import normalise
-from torch_semiparam.training.table_pass import Interleaved, Streamed
+from torch_semiparam.training.succession import Succession
+from torch_semiparam.training.table_pass import Streamed, TablePass, is_sorted
 
 BatchSize = int | Literal["auto", "paper", "all"]
 
@@ -31,8 +37,9 @@ BatchSize = int | Literal["auto", "paper", "all"]
 class TabularDataModule(LightningDataModule):
     """Reads and checks a table, and draws minibatches from all of it, with replacement.
 
-    For ``Solver(online=True)`` it gives each row once instead, in minibatches that mix the table;
-    a file too large for memory is read in its own order, with no temporary copy.
+    For ``Solver(online=True)`` it gives each row once instead, in the table's order unless it is
+    sorted by the outcome or the index; a file too large for memory is read with no temporary copy.
+    After a checkpoint of one pass, it gives the rows that are new, in the checkpoint's encoding.
     Under DDP each process keeps only its share of the rows. The other arguments are those of `fit`.
 
     Args:
@@ -80,8 +87,11 @@ class TabularDataModule(LightningDataModule):
         self._normalize: Any = normalize
         self._streams = self._owns = True
         self.known_link = False  # set by `fit` for the methods that need no normalised covariate
+        self.succession = Succession(spec, data, sharded)
+        self.mixed = False
         self.batch_size, self.seed, self.context = batch_size, int(seed), context
         self.table: Dataset | None = None
+        self.later: LaterTable | None = None
         self.rows: Rows
         self.start: Start
         self.record: Record
@@ -128,11 +138,41 @@ class TabularDataModule(LightningDataModule):
         return module
 
     def setup(self, stage: str) -> None:
-        if self.table is not None:
+        if self.table is not None or self.later is not None:
             return
         self._group = group_of(self.trainer) if self.trainer else current_group()
-        options = {"stream": True} if self._streams and self._online else {}
-        self.table = self._prepare(group=self._group, **options)
+        if not (self._streams and self._online):
+            self._read(stage, self._prepare(group=self._group))
+            return
+        succession = self.succession
+        data = succession.unfinished_data()
+        options: dict[str, Any] = {"group": self._group, "sharded": succession.sharded}
+        if succession.may_be_first:
+            with suppress(*[DataError] * succession.is_from_release):
+                self._read(stage, prepare(succession.spec, data, **options, stream=True))
+            if self.table is not None and succession.accepts_first(self.record):
+                self.record.data_warnings += succession.warnings
+                return
+            self.teardown(stage)
+        self.later, self.record = succession.read_later(data, self._group)
+        if (rows := self.later.rows) is not None:
+            self.rows = on_device(rows, self._device) if len(rows) else rows
+
+    @property
+    def _device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+
+    def go_on_from(self, checkpoint: dict[str, Any]) -> None:
+        """Read the table as one that follows the rows of a one-pass checkpoint."""
+        if self._streams and self.succession.checkpoint is None:
+            was_read = self.table is not None
+            self.teardown("fit")
+            self.succession.follow(checkpoint)
+            if was_read:
+                self.setup("fit")
+
+    def _read(self, stage: str, table: Dataset) -> None:
+        self.table = table
         try:
             self._examine(self.table)
         except BaseException as error:
@@ -148,6 +188,12 @@ class TabularDataModule(LightningDataModule):
             raise DataError(
                 "one pass (akmbgd) takes no strata, freq_weights or trials; use the default method"
             )
+        ways = len(report.clusters)
+        if self._online and (ways > 1 or (ways and self._group.size > 1)):
+            raise DataError(
+                "one pass (akmbgd) takes no two-way clusters, and no clusters on several "
+                "processes; use the default method"
+            )
         start, notes, doubts, normalised = normalise(table, self._normalize, self.known_link)
         self.rows, self.start = table.rows, start
         self.record = Record(
@@ -159,6 +205,8 @@ class TabularDataModule(LightningDataModule):
             notes=notes + report.notes,
             data_warnings=report.warnings + doubts,
         )
+        if self._online:
+            self.record.fingerprint = [self.record.nobs, *fingerprint(self.rows)[1:]]
         if self.trainer is not None:
             device = self.trainer.strategy.root_device
             self.rows, self.start = on_device(self.rows, device), start.to(device)
@@ -170,22 +218,35 @@ class TabularDataModule(LightningDataModule):
         owners = [self.trainer.lightning_module, *self.trainer.optimizers]
         return any(getattr(getattr(owner, "solver", None), "online", False) for owner in owners)
 
-    def train_dataloader(self) -> Minibatches | Interleaved | Streamed:
+    def train_dataloader(self) -> Minibatches | TablePass | Streamed:
         if not self._online:
             return Minibatches(self.rows, self._rows_a_step(), self.seed)
+        size = self.batch_size if isinstance(self.batch_size, int) else None
+        if self.later is not None:
+            rows = None if self.later.rows is None else self.rows
+            returned = None if self._group.rank else self.later.returned
+            return TablePass(rows, size, None, returned and returned.to(self._device))
         assert self.table is not None
-        if self.rows.probe.cluster is not None or self.table.report.first_stage:
-            raise DataError(
-                "one pass (akmbgd) gives no clustered errors and takes no instruments, since both "
-                "need the rows again at the end; use the default method"
-            )
         size = None if self.batch_size == "auto" else self._rows_a_step() or self.rows.count
         if self.table.stream is None:
-            return Interleaved(self.rows, size, self.seed)
-        device = self.rows.probe.y.device
-        return Streamed(
-            self.table.stream, size and -(-size // self._group.size), self._group, device
-        )
+            self.mixed = is_sorted(self.rows, self.start.coefficients)
+            return TablePass(self.rows, size, self.seed if self.mixed else None)
+        size = size and -(-size // self._group.size)
+        return Streamed(self.table.stream, size, self.rows.probe.y.device)
+
+    def history_state(self, finished: bool) -> dict[str, Any] | None:
+        """Return what a one-pass checkpoint must hold for later tables; None for arrays."""
+        if self.table is not None and (history := self.table.history) is not None:
+            if self.table.stream is not None:
+                entry = pooled_entry(self._group.gather(self.table.stream.entry))
+                history = replace(history, tables=[entry])
+            self.succession.history = history
+        return self.succession.state(finished)
+
+    def cluster_name(self, label: int) -> str:
+        """Return the table's own name for the cluster that has this label in its minibatches."""
+        labels = (self.later or self.table).cluster_labels  # type: ignore[union-attr]
+        return labels.name(label) if labels else str(label)
 
     def count_stream(self, record: Record) -> None:
         """Put in ``record`` what became of a streamed file's rows, in place of the sample's."""
@@ -211,8 +272,12 @@ class TabularDataModule(LightningDataModule):
 
     def teardown(self, stage: str) -> None:
         if self.table is not None and self._owns:
+            if self.table.history is not None:  # for a checkpoint that is saved after the run
+                self.succession.history = self.succession.history or self.table.history
             self.table.close()
-        self.table = None
+        if self.later is not None and self.later.rows is not None:
+            self.later.rows.close()
+        self.table = self.later = None
 
     def on_exception(self, exception: BaseException) -> None:
         self.teardown("fit")

@@ -14,9 +14,10 @@ from torch_semiparam.core.rows import Rows
 from torch_semiparam.errors import announce, listing
 from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.conclusion import Diagnosis, conclude
-from torch_semiparam.inference.running import conclude_stream, with_stream_checks
+from torch_semiparam.inference.running import conclude_stream, stream_warnings
 from torch_semiparam.optim.anchored import CLOSE_ENOUGH
 from torch_semiparam.optim.kmbgd import KMBGD
+from torch_semiparam.optim.online import OnlineUpdate
 from torch_semiparam.smoothing.scale import Collapsed
 from torch_semiparam.training.callbacks.averaging import PolyakAveraging
 from torch_semiparam.training.callbacks.base import StepCallback
@@ -31,18 +32,16 @@ from torch_semiparam.training.parts import find_callback, find_optimizer, learns
 from torch_semiparam.variance.subsamples import Variance
 
 _UNEVALUATED = "ended where the model cannot be evaluated"
+_NOT_AVERAGED = (
+    "ended on its last iterate, which rests on the last few rows alone; add PolyakAveraging to the "
+    "callbacks"
+)
 
 
-def end_run(
-    trainer: Trainer, module: LightningModule, variance: Variance | None, mixed: bool = False
-) -> None:
-    """Average, conclude, warn, log, and write the last checkpoint.
-
-    Args:
-        mixed: in one pass, the rows are one table's, which was put in random order here.
-    """
+def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None) -> None:
+    """Average, conclude, warn, log, and write the last checkpoint."""
     optimizer, trace = find_optimizer(trainer), find_callback(trainer, CoefficientTrace)
-    optimizer.flush()
+    optimizer.flush(warn=False)
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
         if isinstance(callback, StepCallback):
             callback.catch_up(trainer)
@@ -52,17 +51,17 @@ def end_run(
     optimizer.head.recent.clear()  # or the running link would replace the final one
     optimizer.head.forget_inference()
     if optimizer.online:
-        diagnosis = _end_of_stream(trainer, names, variance, mixed)
-        count, described = _rows_averaged(trainer), variance and "robust, from running sums"
+        diagnosis = _end_of_stream(trainer, names, variance)
+        count, described = optimizer.online.reservoir.rows, _described(optimizer.online, variance)
     else:
         rows = training_rows(trainer, module, optimizer)
         variance = None if learns_features(trainer) and optimizer.equation else variance
         diagnosis = _end_of_table(trainer, rows, names, variance)
-        count, described = rows.nobs, variance and variance.described(rows)
+        count, described = rows.nobs, variance.described(rows) if variance else None
     failure = _failure(trainer, optimizer, diagnosis)
     optimizer.head.converged.fill_(failure is None and not learns_features(trainer))
 
-    _write_record(trainer, module, replace(diagnosis, failure=failure), count, described or None)
+    _write_record(trainer, module, replace(diagnosis, failure=failure), count, described)
     if trace:
         trace.log_end(trainer, optimizer, failure)
     save_last(trainer, ended=True)
@@ -77,11 +76,11 @@ def refresh(trainer: Trainer, module: LightningModule, variance: Variance | None
     if online and (averaging := find_callback(trainer, PolyakAveraging)):
         averaging.put_in_head(trainer)
     with suppress(ArithmeticError, torch.linalg.LinAlgError):
-        if online and online.sums:
+        if online and online.reference:
             diagnosis = _of_stream(trainer, _names(trainer, module), variance)
             diagnosis = replace(diagnosis, failure=Record.failure)
-            described = variance and "robust, from running sums"
-            _write_record(trainer, module, diagnosis, _rows_averaged(trainer), described or None)
+            rows, described = online.reservoir.rows, _described(online, variance)
+            _write_record(trainer, module, diagnosis, rows, described)
         elif link := running_link(optimizer, head.coefficients.detach().double()):
             # Without the spline, whose size changes, so that the buffers keep their shapes.
             buffers = link.buffers()
@@ -128,31 +127,30 @@ def _end_of_table(
     return diagnosis
 
 
+def _described(online: OnlineUpdate, variance: Variance | None) -> str | None:
+    return None if variance is None else "clustered" if online.clusters.count else "robust"
+
+
 def _of_stream(trainer: Trainer, names: list[str], variance: Variance | None) -> Diagnosis:
-    optimizer, averaging = find_optimizer(trainer), find_callback(trainer, PolyakAveraging)
-    online = optimizer.online
-    assert online is not None
-    weight = (averaging and averaging.total_weight) or online.last_weight
-    return conclude_stream(optimizer.head, online, weight if variance else None, names)
+    optimizer = find_optimizer(trainer)
+    assert optimizer.online is not None
+    if find_callback(trainer, PolyakAveraging):
+        return conclude_stream(optimizer.head, optimizer.online, variance, names)
+    diagnosis = conclude_stream(optimizer.head, optimizer.online, None, names)
+    return replace(diagnosis, failure=_NOT_AVERAGED)
 
 
-def _end_of_stream(
-    trainer: Trainer, names: list[str], variance: Variance | None, mixed: bool
-) -> Diagnosis:
-    optimizer, averaging = find_optimizer(trainer), find_callback(trainer, PolyakAveraging)
+def _end_of_stream(trainer: Trainer, names: list[str], variance: Variance | None) -> Diagnosis:
+    optimizer = find_optimizer(trainer)
     online = optimizer.online
     assert online is not None
-    if online.sums is None:
-        return Diagnosis(optimizer.failure or "took no step")
-    try:
-        diagnosis = _of_stream(trainer, names, variance)
-    except (ArithmeticError, torch.linalg.LinAlgError) as error:
-        diagnosis = Diagnosis(f"{_UNEVALUATED}: {error}")
-    if not (averaging and averaging.count):
-        remedy = "shorten BurnIn" if averaging else "add PolyakAveraging to the callbacks"
-        failure = f"ended on its last iterate, which rests on the last few rows alone; {remedy}"
-        diagnosis = replace(diagnosis, failure=failure)
-    diagnosis = with_stream_checks(diagnosis, online, names, mixed)
+    if online.reference is None:
+        return Diagnosis(optimizer.failure or online.trouble or "took no step")
+    diagnosis = _of_stream(trainer, names, variance)
+    diagnosis = replace(diagnosis, failure=online.trouble or diagnosis.failure)
+    if find_callback(trainer, PolyakAveraging):
+        own_order = not getattr(trainer.datamodule, "mixed", False)  # type: ignore[attr-defined]
+        diagnosis.warnings.extend(stream_warnings(optimizer.head, online, names, own_order))
     stopping = find_callback(trainer, StableMeanStopping)
     if stopping and stopping.tolerance and not stopping.satisfied:
         diagnosis.warnings.append(
@@ -160,12 +158,6 @@ def _end_of_stream(
             f"the tolerance of {stopping.tolerance:g}"
         )
     return diagnosis
-
-
-def _rows_averaged(trainer: Trainer) -> int:
-    averaging, online = find_callback(trainer, PolyakAveraging), find_optimizer(trainer).online
-    assert online is not None
-    return (averaging and averaging.total_rows) or online.seen
 
 
 def _failure(trainer: Trainer, optimizer: KMBGD, diagnosis: Diagnosis) -> str | None:
@@ -210,4 +202,5 @@ def _write_record(
     record.passes = optimizer.table_steps + read / max(rows, 1)
     if optimizer.online and record.report:  # a run may stop early, or go on with a second table
         dropped = sum(record.report["dropped_rows"].values())
-        record.report = {**record.report, "rows_read": rows + dropped}
+        clusters = dict.fromkeys(record.report["clusters"], optimizer.online.clusters.count)
+        record.report = {**record.report, "rows_read": rows + dropped, "clusters": clusters}

@@ -23,8 +23,8 @@ from lightning.pytorch.trainer.connectors import callback_connector
 from torch.multiprocessing import ProcessRaisedException
 
 from torch_semiparam.errors import DataError
-from torch_semiparam.training.checkpoints import check_checkpoint
 from torch_semiparam.training.quiet import quiet
+from torch_semiparam.training.storage import hand_over
 
 PathLike = str | os.PathLike[str]
 _LIMITS = {"max_steps", "max_epochs"}
@@ -41,8 +41,13 @@ def launch(
     log_dir: PathLike | None,
     checkpoint_dir: PathLike | None,
     checkpoint_every: int,
-) -> None:
-    """``Trainer.fit``, resumed from ``checkpoint_dir`` if a run is there."""
+    resume: dict[str, Any] | None = None,
+    keep: bool = False,
+) -> dict[str, Any] | None:
+    """Call ``Trainer.fit``, going on from the checkpoint ``resume`` if there is one.
+
+    With ``keep``, return the last checkpoint, unless the run took place in other processes.
+    """
     for key in arguments.keys() - set(_TRAINER_KEYS):
         near = get_close_matches(key, _TRAINER_KEYS, 1)
         raise DataError(
@@ -50,7 +55,6 @@ def launch(
         )
     extra = arguments.get("callbacks") or []
     callbacks = [*callbacks, *([extra] if isinstance(extra, Callback) else extra)]
-    resume = None
     if checkpoint_dir is not None:
         callbacks.append(
             ModelCheckpoint(
@@ -61,9 +65,6 @@ def launch(
                 enable_version_counter=False,
             )
         )
-        if (last := Path(checkpoint_dir, "last.ckpt")).exists():
-            check_checkpoint(last)
-            resume = last
     settings: dict[str, Any] = {
         "accelerator": "cpu",
         "devices": 1,
@@ -85,17 +86,22 @@ def launch(
     with quiet(), torch.enable_grad():
         with _plugins_known():
             trainer = Trainer(**{**settings, **arguments, "callbacks": callbacks})
+        path = None if resume is None else hand_over(trainer, resume)
         with _own_errors():
-            trainer.fit(model, datamodule=datamodule, ckpt_path=resume, weights_only=True)
+            trainer.fit(model, datamodule=datamodule, ckpt_path=path, weights_only=True)
+        last = None
+        if keep and trainer.optimizers:
+            last = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
     # Only an object of the caller's, such as a callback, could still reach the Trainer.
     if all(value is None or isinstance(value, str | int | float) for value in arguments.values()):
         _dismantle(trainer)
+    return last
 
 
 def _dismantle(trainer: Trainer) -> None:
-    """Its parts refer to each other, and would hold the table until Python's next full collection.
+    """Break the Trainer's reference cycles, so that the table is freed at once.
 
-    That can be dozens of fits away.
+    Python's next full collection can be dozens of fits away.
     """
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
         for name in ("log", "log_dict"):  # the model's methods

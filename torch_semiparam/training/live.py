@@ -2,8 +2,6 @@
 
 from torch import Tensor
 
-from torch_semiparam.core.rows import MemoryRows
-from torch_semiparam.core.tensors import joined
 from torch_semiparam.equation.spline import Spline, bin_rows, fit_spline
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.smoothing.scale import Collapsed
@@ -12,15 +10,12 @@ _ROWS = 1 << 16  # of a table: their link's noise adds under 0.1% to a validatio
 
 
 def running_link(optimizer: KMBGD, coefficients: Tensor) -> Spline | None:
-    """From a sample of the table, or a stream's sums; None while there is neither.
+    """Fit the link to a sample of the rows; return None while there are none.
 
     Under DDP every process must call it.
     """
-    online, rows = optimizer.online, optimizer.rows
-    if online and online.sums:
-        return online.sums.link(online.equation, coefficients)
-    if online and online.pool:
-        rows = MemoryRows(joined(online.pool))
+    online = optimizer.online
+    rows = online.rows() if online and online.reservoir.rows else optimizer.rows
     if rows is None:
         return None
     try:

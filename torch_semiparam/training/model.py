@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.rows import MemoryRows, on_device
+from torch_semiparam.core.rows import on_device
 from torch_semiparam.core.tensors import as_rows
 from torch_semiparam.errors import DataError, announce
 from torch_semiparam.formats import plain
@@ -23,6 +23,7 @@ from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.optim.solver import Solver
+from torch_semiparam.optim.stream import ClusterReturned
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.training import resuming
 from torch_semiparam.training.callbacks.covariance import SubsampleCovariance
@@ -46,7 +47,6 @@ from torch_semiparam.training.parts import (
     find_optimizer,
     group_of,
 )
-from torch_semiparam.training.table_pass import Interleaved
 from torch_semiparam.variance.subsamples import Variance
 
 _HALVES = (torch.float16, torch.bfloat16)
@@ -156,9 +156,10 @@ class MonotoneIndexModel(LightningModule):
             if self.n_features not in (None, width):
                 raise DataError(f"the table has {width} columns, but n_features={self.n_features}")
             self.record = Record(**vars(table.record))
-            if self.trainer.checkpoint_callbacks or self.trainer.ckpt_path:
-                self.record.fingerprint = fingerprint(table.rows)
-                self.record.fingerprint[0] = table.record.nobs  # a stream's rows are a sample
+            if not self.solver.online and (
+                self.trainer.checkpoint_callbacks or self.trainer.ckpt_path
+            ):
+                self.record.fingerprint = [table.record.nobs, *fingerprint(table.rows)[1:]]
             if self.head.n_features != width:
                 self.head = self._new_head(width, self.head.smoother)
             if self.trainer.is_global_zero:
@@ -213,6 +214,10 @@ class MonotoneIndexModel(LightningModule):
     def _begin_training(self) -> None:
         trainer, optimizer = self.trainer, find_optimizer(self.trainer)
         begin_run(trainer)
+        if self._resumed and (widening := self._resumed.widening) and optimizer.online:
+            optimizer.online.widen(widening)
+            if trace := find_callback(trainer, CoefficientTrace):
+                trace.widen(widening)
         if optimizer.rows is None and not self.solver.online:
             rows = rows_of_loader(trainer, optimizer.group, self.head.n_features)
             optimizer.attach(on_device(rows, self.device))
@@ -228,10 +233,14 @@ class MonotoneIndexModel(LightningModule):
         if isinstance(batch, Minibatch) and batch.size is None:
             batch = None
         elif self._pass is not None and not self._pass.is_real:
-            batch = MemoryRows(as_rows(batch).take_all()[:0], optimizer.group)
+            batch = (torch.empty(0),) * 2
         if getattr(trainer.precision_plugin, "scaler", None) is not None:
             self.manual_backward(0 * self.head.beta.sum())  # it skips a step that has no gradient
-        self.optimizers().step(batch=batch)  # type: ignore[union-attr]
+        try:
+            self.optimizers().step(batch=batch)  # type: ignore[union-attr]
+        except ClusterReturned as error:
+            name = self._table.cluster_name(error.label) if self._table else None
+            raise ClusterReturned(error.label, error.row, name) from None
         metrics = {k: v for k, v in run_scalars(trainer, optimizer).items() if math.isfinite(v)}
         for config in trainer.lr_scheduler_configs:
             if not isinstance(config.scheduler, ReduceLROnPlateau):
@@ -239,9 +248,8 @@ class MonotoneIndexModel(LightningModule):
             elif "run/distance" in metrics:
                 config.scheduler.step(metrics["run/distance"])
         # A call of self.log can cost as much as a small step, so only news is logged.
-        made = optimizer.online and optimizer.online.last
         first = not metrics.keys() <= self._logged
-        news = first or optimizer.just_anchored or (made and made.closes)
+        news = first or optimizer.report.restart or trainer.is_last_batch
         if not trainer.barebones and (news or trainer._logger_connector.should_update_logs):
             # CoefficientTrace writes these itself, at the same steps as the paths.
             logger = bool(trainer.loggers) and not find_callback(trainer, CoefficientTrace)
@@ -258,11 +266,9 @@ class MonotoneIndexModel(LightningModule):
         if not self._running:
             return
         self._running = False
-        table = isinstance(self._pass and self._pass.source, Interleaved)
-        mixed = table and not (self._resumed and not self._resumed.same_table)
         if self._table:
             self._table.count_stream(self.record)
-        end_run(self.trainer, self, self._variance, mixed)
+        end_run(self.trainer, self, self._variance)
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         self._interrupts.between_steps(self.trainer)
@@ -276,13 +282,21 @@ class MonotoneIndexModel(LightningModule):
         checkpoint["kernel"] = resuming.kernel_signature(self.head.smoother)
         if self._pass is not None:
             checkpoint["positions"] = plain(self._pass.group.gather(self._pass.position()))
+            if table := self._table:
+                finished = all(position["finished"] for position in checkpoint["positions"])
+                checkpoint["history"] = table.history_state(finished)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            record = self.record if self._table else None
-            self._resumed = resuming.resume(
-                self.trainer, checkpoint, self.head, self.solver, record
-            )
+            resuming.require_same_settings(checkpoint, self.head, self.solver)
+            if not self.solver.online:
+                resuming.require_same_table(checkpoint, self.record if self._table else None)
+                return
+            self._resumed = resuming.resume_pass(self.trainer, checkpoint, self._table)
+            if self._table and self._resumed.widening:
+                self.head = self._new_head(len(self._table.record.names), self.head.smoother)
+                record = checkpoint["state_dict"]["_extra_state"]
+                checkpoint["state_dict"] = {**self.state_dict(), "_extra_state": record}
 
     def get_extra_state(self) -> str:
         return self.record.to_json()

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_semiparam.core.group import ALONE, Group, current_group
 from torch_semiparam.optim.kmbgd import KMBGD
+from torch_semiparam.training.storage import write_safely
 
 C = TypeVar("C", bound=Callback)
 
@@ -44,9 +45,10 @@ def group_of(trainer: Trainer | None) -> Group:
 
 
 def begin_run(trainer: Trainer) -> None:
-    """Tell the optimizer whom it works with and, in one pass, that new rows are coming."""
+    """Give the optimizer its process group, and the Trainer a safe writer of checkpoints."""
     optimizer = find_optimizer(trainer)
     optimizer.join(group_of(trainer))
+    write_safely(trainer)
     if optimizer.online:
         optimizer.online.replays.begin_pass()
 
@@ -55,6 +57,6 @@ def end_pass(trainer: Trainer) -> None:
     """In one pass, end the run with its first epoch: a row counts once."""
     optimizer = find_optimizer(trainer)
     if optimizer.online:
-        optimizer.flush()
+        optimizer.flush(warn=False)
         trainer.should_stop = True
         trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None

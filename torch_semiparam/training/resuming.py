@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import json
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
+from torch_semiparam.data.later import require_same_roles
+from torch_semiparam.data.report import Report
+from torch_semiparam.equation.widening import Widening
 from torch_semiparam.errors import DataError
 from torch_semiparam.formats.record import Record, read_record
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.smoothing.settings import Smoothing
+from torch_semiparam.training.datamodule import TabularDataModule
 from torch_semiparam.training.loader import same_rows
 
 _REMEDY = "delete it, or use another folder"
@@ -22,15 +27,16 @@ _OTHER_ROWS = f"the checkpoint comes from other rows, another formula or other c
 
 
 class Resumed(NamedTuple):
-    """Where each process was in its one pass; and, for a table, whether it is the same one."""
+    """Where each process was in its one pass, whether a table is the same, and its new columns."""
 
     positions: list[dict[str, Any]] | None
     same_table: bool | None
+    widening: Widening | None
 
 
 @torch.no_grad()
 def kernel_signature(smoother: NadarayaWatson) -> list[float]:
-    """The layer's fit to a few fixed rows, which tells one kernel or floor from another."""
+    """Return the layer's fit to a few fixed rows, which tells one kernel or floor from another."""
     index = torch.arange(24, dtype=torch.float64).sqrt()
     return smoother.forward(index, (7 * index).sin(), 0.9)[::4].tolist()
 
@@ -40,19 +46,18 @@ def require_same_rows(then: list[float], now: list[float]) -> None:
         raise DataError(_OTHER_ROWS)
 
 
-def resume(
-    trainer: Trainer,
-    checkpoint: dict[str, Any],
-    head: MonotoneIndex,
-    solver: Solver,
-    table: Record | None,
-) -> Resumed:
-    """Refuse a checkpoint of another model. In one pass, the rows may be new ones."""
+def require_same_table(checkpoint: dict[str, Any], table: Record | None) -> None:
+    """Refuse a checkpoint of the default mode that comes from other rows or columns."""
     stored = read_record(checkpoint["state_dict"]["_extra_state"])
-    settings = checkpoint[LightningModule.CHECKPOINT_HYPER_PARAMS_KEY]
-    smoothing = Smoothing(**settings["smoothing"])
     if table and _roles(stored) != _roles(table):
         raise DataError(_OTHER_ROWS)
+    require_same_rows(stored.fingerprint, table.fingerprint if table else [])
+
+
+def require_same_settings(checkpoint: dict[str, Any], head: MonotoneIndex, solver: Solver) -> None:
+    """Refuse a checkpoint of another equation, solver or kernel."""
+    settings = checkpoint[LightningModule.CHECKPOINT_HYPER_PARAMS_KEY]
+    smoothing = Smoothing(**settings["smoothing"])
     if (smoothing, Solver(**settings["solver"])) != (head.smoothing, solver):
         raise DataError(
             f"the checkpoint comes from other settings of smoothing or solver; {_REMEDY}"
@@ -63,27 +68,48 @@ def resume(
         raise DataError(
             f"the checkpoint comes from another kernel; pass the same smoother=, or {_REMEDY}"
         )
-    if not solver.online:
-        require_same_rows(stored.fingerprint, table.fingerprint if table else [])
-        return Resumed(None, None)
 
+
+def resume_pass(
+    trainer: Trainer, checkpoint: dict[str, Any], table: TabularDataModule | None
+) -> Resumed:
+    """Edit a one-pass checkpoint so that the run goes on with its own rows or with new ones."""
     _begin_epoch_anew(trainer, checkpoint)
-    same = table and bool(stored.fingerprint) and same_rows(stored.fingerprint, table.fingerprint)
-    if table and not same:
-        if _columns(stored) != _columns(table):
-            raise DataError(
-                "the new rows are not encoded as the checkpoint's were: a level, or what a "
-                "transform such as center() or bs() learns, differs. Declare the levels and knots "
-                "in the formula"
-            )
-        stored.fingerprint = table.fingerprint
-        stored.notes = [
-            *stored.notes,
-            f"The run went on from a checkpoint of {stored.nobs:,} rows.",
-        ]
-        stored.data_warnings = list(dict.fromkeys(stored.data_warnings + table.data_warnings))
-        checkpoint["state_dict"]["_extra_state"] = stored.to_json()
-    return Resumed(checkpoint.get("positions"), same if table else None)  # type: ignore[arg-type]
+    stored, positions = (
+        read_record(checkpoint["state_dict"]["_extra_state"]),
+        checkpoint.get("positions"),
+    )
+    if table is None:
+        return Resumed(positions, None, None)
+    table.go_on_from(checkpoint)
+    succession, record = table.succession, table.record
+    if succession.checkpoint is not None:
+        same = succession.resumes
+    elif not (
+        same := bool(stored.fingerprint) and same_rows(stored.fingerprint, record.fingerprint)
+    ):
+        record = _with_more_arrays(stored, record)
+    if stored.report and record.report:
+        require_same_roles(Report.from_dict(stored.report), Report.from_dict(record.report))
+    if not same:
+        checkpoint["state_dict"]["_extra_state"] = replace(record, method=stored.method).to_json()
+    return Resumed(positions, same, succession.widening)
+
+
+def _with_more_arrays(stored: Record, new: Record) -> Record:
+    """Return the record of a run that goes on with other arrays, which must have its columns."""
+    if _columns(stored) != _columns(new):
+        raise DataError(
+            "the new rows do not give the checkpoint's columns or outcome: one may be constant in "
+            f"them. Fit with a formula, whose encoding is kept; or {_REMEDY}"
+        )
+    if (new.report or {}).get("clusters"):
+        raise DataError(
+            "arrays' clusters cannot be matched with those of earlier rows; fit with a formula, or "
+            "give your own loader their labels"
+        )
+    warnings = list(dict.fromkeys(stored.data_warnings + new.data_warnings))
+    return replace(stored, fingerprint=new.fingerprint, data_warnings=warnings, failure=new.failure)
 
 
 def _begin_epoch_anew(trainer: Trainer, checkpoint: dict[str, Any]) -> None:
@@ -100,6 +126,6 @@ def _roles(record: Record) -> tuple[list[str], Any]:
 
 
 def _columns(record: Record) -> tuple[Any, ...]:
-    """What gives a column or the outcome its meaning, but not the values that rows hold."""
+    """Return what defines the columns and the outcome, leaving out the values that rows hold."""
     encoding = {name: part for name, part in (record.encoding or {}).items() if name != "values"}
     return json.dumps(encoding, sort_keys=True), (record.report or {}).get("event")

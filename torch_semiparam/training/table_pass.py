@@ -1,143 +1,135 @@
-"""One pass over a table: mixed if it is in memory, and in its own order from a large file."""
+"""One pass over a table, in memory or in a large file."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.group import Group
 from torch_semiparam.core.rows import Batch, MemoryRows, Rows
-from torch_semiparam.core.tensors import joined
 from torch_semiparam.data.stream import Stream
-from torch_semiparam.optim.online import first_pool_rows, pool_rows
+from torch_semiparam.equation.reservoir import joined_with_clusters
 from torch_semiparam.training.loader import TableBatch
 
-_MOST_CELLS = 1 << 22  # of a minibatch, 32 MB, by when a step's overhead no longer shows
 _STEPS = 32  # in a table's pass: enough to draw a path, and too few for their overhead to count
-# Scattered rows of a large table miss the cache, so they are taken in runs of neighbours, as long
-# as a minibatch still has this many runs.
-_FEWEST_RUNS, _LONGEST_RUN = 4096, 64
-_RARE = 200  # rows of a level in the first pool, under which later steps may not find its root
+_FEWEST_ROWS = 4096  # of a minibatch, under which a step is mostly overhead
+_MOST_CELLS = 1 << 22  # of a minibatch, 32 MB, by when that overhead no longer shows
+_STRETCHES = 16  # of a table, whose means show whether it is sorted
+_SORTED = 0.2  # the share of a variance that lies between those stretches in a sorted table
 
 
-def _runs_of(part: Tensor, runs: Tensor, length: int) -> Tensor:
-    """``part``'s rows in these runs of ``length``, in its own layout."""
-    by_column = part.dim() == 2 and part.stride(0) == 1
-    lines = (part.T if by_column else part[None]).unflatten(1, (-1, length))
-    if part.is_cpu and part.dtype != torch.bfloat16 and lines[0].is_contiguous():
-        # NumPy's copy takes under half of torch's time, since it asks for huge pages.
-        source = lines.numpy()
-        out = np.empty((len(lines), len(runs), *lines.shape[2:]), source.dtype)
-        for line, filled in zip(source, out, strict=True):
-            line.take(runs.numpy(), 0, filled, "clip")
-        taken = torch.from_numpy(out)
-    else:
-        taken = lines.index_select(1, runs)
-    return taken.flatten(1).T if by_column else taken[0].flatten(0, 1)
+def is_sorted(rows: Rows, coefficients: Tensor) -> bool:
+    """Whether the outcome or the index follows the rows' order, in any process's share.
+
+    The first rows of such a table say little about the link where the later ones lie.
+    """
+    probe = rows.probe
+    values = torch.stack([probe.y, probe.x.matvec(coefficients).argsort().argsort().double()])
+    values = values - values.mean(1, keepdim=True)
+    parts = [part for part in values.tensor_split(_STRETCHES, 1) if part.numel()]
+    between = torch.stack([part.sum(1).square() / part.shape[1] for part in parts]).sum(0)
+    return any(rows.group.gather(bool((between > _SORTED * values.square().sum(1)).any())))
 
 
-def _take_runs(rows: Rows, runs: Tensor, length: int) -> Batch:
-    """The rows in these ascending runs of ``length``; the last may reach past the table's end."""
-    whole, runs = len(rows) // length, runs[runs * length < len(rows)]
-    if length == 1 or not isinstance(rows, MemoryRows) or runs[-1] == whole:
-        positions = (runs[:, None] * length + torch.arange(length)).flatten()
-        return rows.take(positions[positions < len(rows)])
+def pass_order(rows: Rows, seed: int | None) -> Tensor | None:
+    """Return an order that keeps each cluster together, and is random if there is a ``seed``.
 
-    def take(part: Tensor) -> Tensor:
-        return _runs_of(part[: whole * length], runs.to(part.device), length)
+    None stands for the table's own order.
+    """
+    generator = torch.Generator().manual_seed((seed or 0) % (1 << 63))
+    if rows.probe.cluster is None:
+        return None if seed is None else torch.randperm(len(rows), generator=generator)
+    labels = torch.cat([b.cluster[:, 0].cpu() for b in rows.blocks() if b.cluster is not None])
+    distinct, numbers = labels.unique(return_inverse=True)
+    if seed is not None:
+        return torch.randperm(len(distinct), generator=generator)[numbers].argsort(stable=True)
+    if len(labels.unique_consecutive()) == len(distinct):
+        return None
+    firsts = torch.full_like(distinct, len(labels))
+    firsts.scatter_reduce_(0, numbers, torch.arange(len(labels)), "amin")
+    return firsts[numbers].argsort(stable=True)
 
-    def taken(owner: Any) -> Any:
-        return replace(owner, **{k: take(v) for k, v in vars(owner).items() if torch.is_tensor(v)})
 
-    return replace(taken(rows.batch), x=taken(rows.batch.x)).to()
-
-
-class Interleaved:
-    """A table's rows once each, in minibatches that are each a stratified sample of all of it.
-
-    The table is cut into stretches, and each stretch gives every minibatch one run of rows.
-    The rows of rare levels all go into the first, since burn-in solves its rows exactly.
+class TablePass:
+    """A resumable loader that gives each row of a table once.
 
     Args:
+        rows: None for a table with nothing new.
         size: rows in a minibatch over all processes; None chooses it.
+        seed: shuffles the rows, or the clusters; None keeps their order.
+        first: rows to put before the table's.
     """
 
-    def __init__(self, rows: Rows, size: int | None, seed: int) -> None:
-        self.rows, self.seed, self.drawn = rows, seed, 0
-        if size is None:
+    def __init__(
+        self, rows: Rows | None, size: int | None, seed: int | None, first: Batch | None = None
+    ) -> None:
+        self.rows, self.seed, self.first, self.drawn, self.steps = rows, seed, first, 0, 0
+        self._released: dict[str, int] | None = None
+        if rows is None or not (rows.count or first):
+            return
+        if size is None and rows.count:
             size = min(rows.count // _STEPS, _MOST_CELLS // (rows.probe.x.dense.shape[1] + 1))
-            size = max(size, pool_rows(rows.count, rows.probe.x.width) + 2 * _LONGEST_RUN)
-        self.steps = min(max(1, rows.count // size), *rows.group.gather(len(rows)))
+            size = max(size, _FEWEST_ROWS)
+        self.steps = max(1, rows.count // (size or 1))
 
     def __len__(self) -> int:
         return self.steps
 
     def __iter__(self) -> Iterator[TableBatch]:
-        count, steps = len(self.rows), self.steps
-        run = max(1, min(_LONGEST_RUN, count // steps // _FEWEST_RUNS))
-        stretches = math.ceil(count / (steps * run))
-        generator = torch.Generator().manual_seed(self.seed % (1 << 63))
-        turns = torch.randint(steps, (stretches,), generator=generator)
+        if (rows := self.rows) is None:
+            return
+        order, done = pass_order(rows, self.seed) if len(rows) else None, 0
+        if self._released is not None:
+            order, done = _left_by_release(rows, **self._released), self._released["drawn"]
+        count = len(rows if order is None else order)
+        while self.drawn < self.steps:
+            start, stop = (count * (self.drawn + k - done) // (self.steps - done) for k in (0, 1))
+            if order is None and isinstance(rows, MemoryRows):
+                batch = rows.batch[start:stop].to()
+            else:
+                batch = rows.take(torch.arange(start, stop) if order is None else order[start:stop])
+            if self.first is not None and not self.drawn:
+                batch = joined_with_clusters([self.first, batch])
+            self.drawn += 1
+            yield TableBatch(batch, rows.group).like(rows)  # type: ignore[misc]
 
-        def take(step: int) -> Batch:
-            runs = torch.arange(stretches) * steps + (turns + step) % steps
-            return _take_runs(self.rows, runs, run)
+    def state_dict(self) -> dict[str, Any]:
+        counts = {"drawn": self.drawn, "steps": self.steps}
+        return {"shuffle": self.seed, "released": self._released, **counts}
 
-        rare = []
-        if self._rare is not None and not self.drawn:
-            rare = [block[self._is_rare(block)] for block in self.rows.blocks()]
-        with ThreadPoolExecutor(1) as reader:  # copies the next minibatch during a step
-            ahead = reader.submit(take, self.drawn)
-            while self.drawn < steps:
-                batch = ahead.result()
-                if self.drawn + 1 < steps:
-                    ahead = reader.submit(take, self.drawn + 1)
-                if self._rare is not None:
-                    batch, rare = joined([*rare, batch[~self._is_rare(batch)]]), []
-                self.drawn += 1
-                yield TableBatch(batch, self.rows.group)
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.drawn, self.steps = state["drawn"], state["steps"]
+        self.seed, self._released = state.get("shuffle"), state.get("released", state)
 
-    @cached_property
-    def _rare(self) -> Tensor | None:
-        """``(terms, levels + 1)``: the codes that are rare, if any is."""
-        x, count = self.rows.probe.x, self.rows.count
-        if x.codes is None:
-            return None
 
-        def counts(block: Batch) -> Tensor:
-            assert block.x.codes is not None
-            return torch.stack([own.bincount(minlength=x.levels + 1) for own in block.x.codes.T])
+def _left_by_release(rows: Rows, seed: int, drawn: int, steps: int) -> Tensor:
+    """Return the rows that a pass of format 2 had yet to give after ``drawn`` of its ``steps``.
 
-        rows, first = self.rows.total(counts), max(first_pool_rows(x), count / self.steps)
-        rare = (rows > 0) & (rows * (first / count) < _RARE)
-        return rare if rare.any() else None
-
-    def _is_rare(self, batch: Batch) -> Tensor:
-        assert self._rare is not None and batch.x.codes is not None
-        return self._rare.gather(1, batch.x.codes.T).any(0)
-
-    def state_dict(self) -> dict[str, int]:
-        return {"seed": self.seed, "drawn": self.drawn, "steps": self.steps}
-
-    def load_state_dict(self, state: dict[str, int]) -> None:
-        self.seed, self.drawn, self.steps = state["seed"], state["drawn"], state["steps"]
+    It took one run of rows from each stretch of the table in turn, and all rare levels first.
+    """
+    x, run = rows.probe.x, max(1, min(64, len(rows) // steps // 4096))
+    runs = torch.arange(len(rows)) // run
+    generator = torch.Generator().manual_seed(seed % (1 << 63))
+    turns = torch.randint(steps, (-(-len(rows) // (steps * run)),), generator=generator)
+    left = (runs - turns[runs // steps]) % steps >= drawn
+    if x.codes is not None and drawn:
+        codes = torch.cat([b.x.codes.cpu() for b in rows.blocks() if b.x.codes is not None]).T
+        counts = rows.group.total(torch.stack([c.bincount(minlength=x.levels + 1) for c in codes]))
+        cells = 1 + sum(part.shape[1] for part in (x.dense, x.codes, x.values) if part is not None)
+        first = min(max(4096, (1 << 23) // cells), max(16_384, 2048 * x.width))
+        left &= ~(counts * (max(first, rows.count / steps) / rows.count) < 200).gather(
+            1, codes
+        ).any(0)
+    return left.nonzero()[:, 0]
 
 
 class Streamed:
     """A large file's rows in order, a chunk at a time or in minibatches of ``size``."""
 
-    def __init__(
-        self, stream: Stream, size: int | None, group: Group, device: torch.device
-    ) -> None:
-        self.stream, self.size, self.group, self.device = stream, size, group, device
+    def __init__(self, stream: Stream, size: int | None, device: torch.device) -> None:
+        self.stream, self.size, self.device = stream, size, device
         self.chunk = self.start = 0
 
     def __iter__(self) -> Iterator[TableBatch]:
@@ -145,7 +137,7 @@ class Streamed:
             while self.start < len(chunk):
                 batch = chunk[self.start : self.start + (self.size or len(chunk))]
                 self.start += len(batch)
-                yield TableBatch(batch.to(self.device), self.group)
+                yield TableBatch(batch.to(self.device)).like(self.stream.sample)  # type: ignore[misc]
             self.chunk, self.start = self.chunk + 1, 0
 
     def state_dict(self) -> dict[str, int]:

@@ -15,6 +15,8 @@ from torch_semiparam.core.rows import Batch, MemoryRows, Rows
 
 
 class EditableRows(Rows):
+    """Rows that can be recoded and dropped, wherever they are held."""
+
     @abstractmethod
     def map(self, change: Callable[[Batch], Batch]) -> None:
         """Recode every row. ``change`` may be called later, and on any selection of rows."""
@@ -39,7 +41,15 @@ class EditableRows(Rows):
 
 
 class HeldRows(MemoryRows, EditableRows):
-    """Rows in memory. An ``owned`` dense matrix is edited in place, a column at a time."""
+    """Rows in memory. An ``owned`` dense matrix is edited in place, a column at a time.
+
+    Attributes:
+        dropped: if it is set to a list, `keep` appends the rows that it removes, and puts the
+            first dense row that it leaves in ``first_row``.
+    """
+
+    dropped: list[Batch] | None = None
+    first_row: Tensor
 
     def __init__(self, batch: Batch, group: Group, *, owned: bool) -> None:
         super().__init__(batch, group)
@@ -50,7 +60,11 @@ class HeldRows(MemoryRows, EditableRows):
         self._forget("probe")
 
     def keep(self, wanted: Callable[[Batch], Tensor]) -> None:
-        kept = torch.cat([wanted(block) for block in self.blocks()]).nonzero().squeeze(1)
+        mask = torch.cat([wanted(block) for block in self.blocks()])
+        if self.dropped is not None:
+            self.dropped.append(self.batch[~mask])
+            self.first_row = self.batch.x.dense[mask.byte().argmax()].clone()
+        kept = mask.nonzero().squeeze(1)
         self._forget("count", "probe")
         if not self._owned:
             self.batch = self.batch[kept]

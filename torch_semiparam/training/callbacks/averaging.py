@@ -7,7 +7,6 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from torch_semiparam.optim.kmbgd import KMBGD
-from torch_semiparam.optim.online import Iterate
 from torch_semiparam.training.callbacks import window
 from torch_semiparam.training.callbacks.base import StepCallback
 from torch_semiparam.training.callbacks.burn_in import is_burnt_in
@@ -20,9 +19,11 @@ class PolyakAveraging(StepCallback):
     ``β̄ = (1/T) Σ_t β_{k* + t}``, after k* steps of burn-in: equation (11) of Yao (2023).
 
     With anchors the mean starts anew at each one, because the control variate leaves earlier
-    iterates strictly further from the root. In one pass each iterate is weighted by its rows, and
-    the head holds the mean during validation too. If training ends in burn-in, the last iterate
-    stays. It also stays under an encoder in training, whose last features match no earlier iterate.
+    iterates strictly further from the root. If training ends in burn-in, the last iterate stays.
+    It also stays under an encoder in training, whose last features match no earlier iterate.
+
+    In one pass the mean is the one that the optimizer's steps keep: each iterate is weighted by
+    its rows, those of burn-in included. The head then holds it during validation too.
 
     Args:
         window: average only the last so many iterates; the paper's stopping rule takes ``T + gap``.
@@ -31,19 +32,10 @@ class PolyakAveraging(StepCallback):
         count: the iterates in the mean.
     """
 
-    INITIAL: ClassVar[dict[str, Any]] = {
-        "count": 0,
-        "totals": None,
-        "replaced": None,
-        "pooled": None,
-        "pooling": None,
-    }
+    INITIAL: ClassVar[dict[str, Any]] = {"count": 0, "totals": None, "replaced": None}
     count: int
     totals: Tensor | None
     replaced: Tensor | None
-    # In one pass, [rows, weight, *weighted iterates]: of the closed pools, and of the one in hand.
-    pooled: Tensor | None
-    pooling: Tensor | None
 
     def __init__(self, window: int | None = None) -> None:
         super().__init__()
@@ -52,24 +44,8 @@ class PolyakAveraging(StepCallback):
         self.window = window
 
     @property
-    def _weighted(self) -> Tensor | None:
-        parts = [part for part in (self.pooled, self.pooling) if part is not None and part[1] > 0]
-        return torch.stack(parts).sum(0) if parts else None
-
-    @property
-    def total_rows(self) -> int:
-        """In one pass, the rows behind the mean."""
-        return 0 if (sums := self._weighted) is None else round(float(sums[0]))
-
-    @property
-    def total_weight(self) -> float:
-        return 0.0 if (sums := self._weighted) is None else float(sums[1])
-
-    @property
     def average(self) -> Tensor | None:
         """The mean so far, or None during burn-in."""
-        if (sums := self._weighted) is not None:
-            return sums[2:] / sums[1]
         if self.totals is None:
             return None
         if self.window is None:
@@ -85,47 +61,40 @@ class PolyakAveraging(StepCallback):
             self.replaced = None
 
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
-        if optimizer.just_anchored:
+        report = optimizer.report
+        if report.restart:
             self.count, self.totals = 0, None
         if not is_burnt_in(trainer, optimizer):
             return
-        beta = iterate(optimizer)
-        if optimizer.online:
-            self._weigh(beta, optimizer.online.last)
+        if report.mean is not None:
+            self._share(report.mean, report.averaged)
             return
+        beta = iterate(optimizer)
         if self.window is not None:
             self.totals = window.push(self.totals, self.count, beta, self.window)
         else:
             self.totals = beta if self.totals is None else self.totals + beta
         self.count += 1
 
-    def _weigh(self, beta: Tensor, made: Iterate | None) -> None:
-        if made is None:
-            return
-        sums = torch.cat([beta.new_tensor([made.rows, made.weight]), made.weight * beta])
-        if made.closes:
-            self.pooled, self.pooling = sums if self.pooled is None else self.pooled + sums, None
-            self.count += made.weight > 0
-        else:
-            self.pooling = sums if self.pooling is None else self.pooling + sums
+    def _share(self, mean: Tensor, count: int) -> None:
+        self.count, self.totals = count, count * mean.cpu()
 
     @torch.no_grad()
     def put_in_head(self, trainer: Trainer) -> None:
         """Replace the last iterate by the mean. It may be asked for more than once."""
         self.catch_up(trainer)
-        optimizer, average = find_optimizer(trainer), self.average
-        if optimizer.online:  # its steps start from its own mean, not from the head
-            average = (
-                optimizer.average if average is None and not optimizer.online.sums else average
-            )
-        elif self.replaced is not None or learns_features(trainer):
+        optimizer = find_optimizer(trainer)
+        head, online, average = optimizer.head, optimizer.online, self.average
+        if online and online.mean is not None:  # its steps do not start from the head
+            head.sign.copy_(online.mean[:1])
+            self._share(average := online.mean[1:], online.iterates)
+        elif average is None or self.replaced is not None or learns_features(trainer):
             return
-        if average is None:
-            return
-        self.replaced = None if optimizer.online else iterate(optimizer)
-        if not torch.equal(average.to(optimizer.head.beta), optimizer.head.beta):
-            optimizer.head.beta.copy_(average)
-            optimizer.head.forget_inference()
+        else:
+            self.replaced = iterate(optimizer)
+        if not torch.equal(average.to(head.beta), head.beta):
+            head.beta.copy_(average)
+            head.forget_inference()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and find_optimizer(trainer).online:

@@ -1,4 +1,4 @@
-"""What the callbacks share."""
+"""The base of the callbacks that follow the optimizer's steps."""
 
 from typing import Any, ClassVar
 
@@ -29,8 +29,8 @@ class StepCallback(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.seen: int
-        for name, value in state_dict.items():
-            setattr(self, name, value)
+        for name in state_dict.keys() & {"seen", *self.INITIAL}:
+            setattr(self, name, state_dict[name])
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         begin_run(trainer)
@@ -44,7 +44,7 @@ class StepCallback(Callback):
         self.catch_up(trainer)
 
     def catch_up(self, trainer: Trainer) -> None:
-        """Take in the last update, once. A callback calls this on those it reads: order is free."""
+        """Process the last update, once. Callbacks call it on each other, so any order works."""
         optimizer = find_optimizer(trainer)
         if optimizer.steps > self.seen:
             self.seen = optimizer.steps

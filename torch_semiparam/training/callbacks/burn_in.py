@@ -15,8 +15,8 @@ class BurnIn(StepCallback):
     Args:
         steps: the length of burn-in. By default it lasts until an anchor lies within one standard
             error of the root; with no anchors, 100 steps, or the paper's 2,000 if there is no
-            preconditioner either. In one pass it lasts until the first pool of rows has been
-            solved, and those rows count; the rows of a longer burn-in are lost to the estimate.
+            preconditioner either. In one pass it lasts until 16,384 rows have been solved, and
+            however long it is, its rows count in the estimate.
 
     Attributes:
         ended_at: the number of updates in burn-in, or None while it lasts.
@@ -34,12 +34,8 @@ class BurnIn(StepCallback):
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
         if self.ended_at is not None:
             return
-        if self.steps is None and optimizer.anchored:
-            # The update just taken started from that anchor, so it already counts.
-            self.ended_at = optimizer.steps - 1 if optimizer.distance <= 1 else None
-            return
-        if self.steps is None and optimizer.online:
-            self.ended_at = optimizer.steps - 1 if optimizer.online.sums else None
+        if self.steps is None and (burnt_in := optimizer.report.burnt_in) is not None:
+            self.ended_at = optimizer.steps - 1 if burnt_in else None  # that step already counts
             return
         usual = 100 if optimizer.solver.precondition else 2000
         length = usual if self.steps is None else self.steps

@@ -20,10 +20,10 @@ class Progress(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self.bar is not None:
-            optimizer = find_optimizer(trainer)
-            if optimizer.online:
-                self.bar.set_postfix_str(f"{optimizer.online.seen:,} rows", refresh=False)
-            elif math.isfinite(distance := optimizer.distance):
+            report = find_optimizer(trainer).report
+            if report.rows is not None:
+                self.bar.set_postfix_str(f"{report.rows:,} rows", refresh=False)
+            elif math.isfinite(distance := report.distance):
                 self.bar.set_postfix_str(f"{distance:.2g} standard errors to go", refresh=False)
             self.bar.update()
 

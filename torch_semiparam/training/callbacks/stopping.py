@@ -6,12 +6,14 @@ from typing import Any, ClassVar
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from torch_semiparam.errors import DataError
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.training.callbacks import window
-from torch_semiparam.training.callbacks.averaging import PolyakAveraging
 from torch_semiparam.training.callbacks.base import StepCallback
 from torch_semiparam.training.callbacks.burn_in import is_burnt_in
-from torch_semiparam.training.parts import find_callback, iterate
+from torch_semiparam.training.parts import iterate
+
+_MARGIN = 0.99  # of a wanted standard error, since the running ones are about 1% off
 
 
 class StableMeanStopping(StepCallback):
@@ -64,7 +66,8 @@ class StableMeanStopping(StepCallback):
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
         burnt_in = is_burnt_in(trainer, optimizer)
         if optimizer.online:
-            self._judge_precision(trainer, optimizer, burnt_in)
+            self.distance = optimizer.report.distance
+            self.satisfied = burnt_in and self._is_precise(optimizer)
         elif optimizer.anchored and self.window is None:
             self.distance = optimizer.distance
             self.satisfied = burnt_in and optimizer.converged
@@ -81,14 +84,16 @@ class StableMeanStopping(StepCallback):
                 self.satisfied = self.distance < (self.tolerance or 0.001)
         trainer.should_stop |= self.satisfied or optimizer.failure is not None
 
-    def _judge_precision(self, trainer: Trainer, optimizer: KMBGD, burnt_in: bool) -> None:
-        online, averaging = optimizer.online, find_callback(trainer, PolyakAveraging)
-        assert online is not None
-        if online.errors is None or (online.last and not online.last.closes):
-            return
-        share = 1.0
-        if averaging and online.sums:
-            averaging.catch_up(trainer)
-            share = (averaging.total_weight or online.sums.weight) / online.sums.weight
-        self.distance = max(online.errors.tolist(), default=0.0) / math.sqrt(share)
-        self.satisfied = burnt_in and bool(online.sums) and self.distance < (self.tolerance or 0)
+    def _is_precise(self, optimizer: KMBGD) -> bool:
+        """Whether one pass has reached the tolerance, by a fit to all of its rows so far."""
+        wanted, online = _MARGIN * (self.tolerance or 0), optimizer.online
+        if online is None or not self.distance < _MARGIN * wanted:
+            return False
+        if online.clusters.count:
+            raise DataError(
+                "one pass knows clustered errors only at its end, so it cannot stop at a "
+                "tolerance; leave that out"
+            )
+        optimizer.flush()
+        self.distance = optimizer.report.distance
+        return self.distance < wanted

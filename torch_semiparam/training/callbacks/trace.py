@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_semiparam.equation.widening import Widening
 from torch_semiparam.formats.record import Record
 from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.training import board
@@ -65,18 +67,18 @@ class CoefficientTrace(StepCallback):
             board.lay_out_charts(writer, self._logged_names(trainer, optimizer))
 
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
-        step, online = optimizer.steps, optimizer.online
+        step, report = optimizer.steps, optimizer.report
         if step == 1 and optimizer.origin is not None:
             self._take(trainer, optimizer, 0, optimizer.origin.cpu(), None, force=True)
         for kind in (BurnIn, PolyakAveraging, StableMeanStopping):
             if sibling := find_callback(trainer, kind):
                 sibling.catch_up(trainer)
-        if online and online.mean is None:  # too few rows yet for any coefficients
+        if report.rows is not None and report.mean is None:  # too few rows yet for any coefficients
             return
         averaging, burn_in = find_callback(trainer, PolyakAveraging), find_callback(trainer, BurnIn)
         turning = burn_in is not None and burn_in.ended_at in (step, step - 1)
         ending = trainer.should_stop or trainer.global_step == trainer.max_steps
-        force = turning or ending or bool(online and trainer.is_last_batch)
+        force = turning or ending or bool(report.rows and trainer.is_last_batch)
         if force or step % self.stride == 0 or step >= self.due:
             average = averaging.average if averaging else None
             self._take(trainer, optimizer, step, iterate(optimizer), average, force)
@@ -120,6 +122,18 @@ class CoefficientTrace(StepCallback):
             for writer in board.boards(trainer):
                 board.draw_link(writer, link.buffers(), optimizer.steps)
 
+    def widen(self, widening: Widening) -> None:
+        """Move the kept paths to the columns of a model that has gained some; those start at 0."""
+
+        def moved(free: Tensor) -> Tensor:
+            whole = pad(free, (1, len(widening.columns) - 1 - len(free)))
+            return widening.spread(whole)[1 : 1 + _MOST_KEPT_PATHS]
+
+        self.kept = tuple(
+            (step, moved(beta), None if mean is None else moved(mean))
+            for step, beta, mean in self.kept
+        )
+
     def paths(self) -> dict[str, list[Any]]:
         return {
             "steps": [step for step, _, _ in self.kept],
@@ -159,14 +173,13 @@ class CoefficientTrace(StepCallback):
 def run_scalars(trainer: Trainer, optimizer: KMBGD) -> dict[str, float]:
     """The ``run/`` metrics after the last update; those not yet known are not finite."""
     stopping, burn_in = find_callback(trainer, StableMeanStopping), find_callback(trainer, BurnIn)
-    scalars = {"run/bandwidth": optimizer.bandwidth, "run/distance": optimizer.distance}
+    report = optimizer.report
+    scalars = {"run/bandwidth": optimizer.bandwidth, "run/distance": report.distance}
     if stopping:
         stopping.catch_up(trainer)
         scalars["run/distance"] = stopping.distance
     if burn_in:
         scalars["run/burnt_in"] = float(is_burnt_in(trainer, optimizer))
-    if optimizer.online:
-        if not stopping and (errors := optimizer.std_errors) is not None:
-            scalars["run/distance"] = max(errors.tolist(), default=0.0)
-        scalars["run/rows"] = float(optimizer.online.seen)
+    if report.rows is not None:
+        scalars["run/rows"] = float(report.rows)
     return scalars
