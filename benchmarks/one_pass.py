@@ -1,7 +1,9 @@
-"""One pass against the default fit: how near it ends, and its coverage."""
+"""One pass against the default fit: how near it ends in any order, and its coverage."""
 
 import argparse
 import os
+import tempfile
+import time
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -20,9 +22,9 @@ from torch_semiparam.training.quiet import quiet
 SAVINGS = "e401k ~ np.log(inc) + age + marr + male + fsize"
 
 
-def one_pass(loader: Iterable[Any], width: int, averaged: bool = True) -> tsp.Result:
+def one_pass(loader: Iterable[Any], width: int) -> tsp.Result:
     model = tsp.MonotoneIndexModel(width, solver=tsp.Solver(online=True))
-    callbacks = [tsp.BurnIn(), *[tsp.PolyakAveraging()] * averaged, tsp.SubsampleCovariance()]
+    callbacks = [tsp.BurnIn(), tsp.PolyakAveraging(), tsp.SubsampleCovariance()]
     with quiet():
         trainer = L.Trainer(accelerator="cpu", max_epochs=1, callbacks=callbacks, barebones=True)
         trainer.fit(model, loader)
@@ -40,23 +42,60 @@ def paper(rows: int, errors: Any, seed: int) -> tuple[torch.Tensor, torch.Tensor
     return cells[:, 1:].contiguous(), cells[:, 0], np.array([*data.attrs["coefficients"].values()])
 
 
-def warned(result: tsp.Result) -> str:
-    return str(result.summary()).partition("Warning")[2]
-
-
 def compared(label: str, result: tsp.Result, full: tsp.Result) -> None:
-    """The coefficients that a warning names are reported apart."""
-    errors, said = full.std_errors.to_numpy()[1:], warned(result)
-    gaps = abs(result.params.to_numpy() - full.params.to_numpy())[1:] / errors
-    ratios = result.std_errors.to_numpy()[1:] / errors
-    named = np.array([repr(name) in said for name in result.params.index[1:]])
-    line = f"{label:44} furthest {gaps[~named].max():5.2f} SE; errors × "
-    line += f"{ratios[~named].min():.3f} to {ratios[~named].max():.3f}"
-    if named.any():
-        line += f"; warned of {', '.join(full.params.index[1:][named])} ({gaps[named].max():.2f})"
-    elif said or not result.converged:
-        line += "; warned"
-    print(line, flush=True)
+    """Print the distances in the default fit's standard errors, and the ratios of the errors."""
+    params, errors = (pd.Series(own.to_numpy(), full.params.index) for own in aligned(result, full))
+    gaps = ((params - full.params) / full.std_errors).abs().dropna()
+    ratios = (errors / full.std_errors)[gaps.index]
+    print(
+        f"{label:48} {result.nobs:>9,} rows; median {gaps.median():.2f} SE, furthest "
+        f"{gaps.max(skipna=False):.2f}; errors × {ratios.min(skipna=False):.2f} to "
+        f"{ratios.max():.2f}{'' if result.converged else '; NOT CONVERGED'}",
+        flush=True,
+    )
+
+
+def aligned(result: tsp.Result, full: tsp.Result) -> list[pd.Series]:
+    """Return the coefficients and their errors in the default fit's order, if they have names."""
+    named = set(result.params.index) == set(full.params.index)
+    return [own[full.params.index] if named else own for own in (result.params, result.std_errors)]
+
+
+def flights_by_day() -> pd.DataFrame:
+    flights = load_flights().dropna(subset="late").sort_values(["month", "day"], kind="stable")
+    flights["date"] = 100 * flights["month"] + flights["day"]
+    return flights[["late", "dep_delay", "distance", "hour", "carrier", "origin", "month", "date"]]
+
+
+def ordered(samples: int) -> None:
+    """The flights in day order: as they are, and drawn with replacement up to 2,000,000 rows."""
+    flights, options = flights_by_day(), {"normalize": "dep_delay", "progress": False}
+    tables = {"flights": flights}
+    for seed in range(samples):
+        rows = np.sort(np.random.default_rng(seed).integers(len(flights), size=2_000_000))
+        tables[f"resample {seed}"] = flights.iloc[rows].reset_index(drop=True)
+    for name, data in tables.items():
+        for label, errors in {"": {}, ", by day": {"cluster": "date", "vcov": "CR1"}}.items():
+            full = tsp.fit(FORMULA, data, **options, **errors)
+            result = tsp.fit(FORMULA, data, method="akmbgd", **options, **errors)
+            compared(name + label, result, full)
+
+
+def daily() -> None:
+    """January to June, and then each day from the checkpoint."""
+    flights, options = flights_by_day(), {"normalize": "dep_delay", "progress": False}
+    early = flights["month"] <= 6
+    days = [day for _, day in flights[~early].groupby("date")]
+    with tempfile.TemporaryDirectory() as folder:
+        job = {"method": "akmbgd", "checkpoint_dir": folder, **options}
+        tsp.fit(FORMULA, flights[early], **job)
+        began = time.process_time()
+        for day in days:
+            result = tsp.fit(FORMULA, day, **job)
+        seconds = (time.process_time() - began) / len(days)
+        size = Path(folder, "last.ckpt").stat().st_size / 1e6
+    compared(f"{len(days)} updates", result, tsp.fit(FORMULA, flights, **options))
+    print(f"{seconds:.1f} CPU seconds an update; the checkpoint has {size:.0f} MB")
 
 
 def nearness() -> None:
@@ -66,9 +105,6 @@ def nearness() -> None:
         for size in (256, 8192):
             result = one_pass(shuffled(x, y, size, seed), 10)
             compared(f"{errors}, batches of {size:,}", result, full)
-        whole = 122 * 8192  # so that the last iterate is not that of a short minibatch
-        last = one_pass(shuffled(x[:whole], y[:whole], 8192, seed), 10, averaged=False)
-        compared(f"{errors}, batches of 8,192, not averaged", last, full)
 
     tables = {"flights": (FORMULA, load_flights(), "dep_delay")}
     if (savings := Path(os.environ.get("SEMIPARAM_DATA", "data"), "k401ksubs.parquet")).exists():
@@ -91,10 +127,10 @@ def coverage(samples: int) -> None:
     for errors in ("cauchy", "chi2"):
         covered, unclean = [], 0
         for seed in range(samples):
-            x, y, truth = paper(100_000, errors, seed)
-            result = one_pass(zip(x.split(8192), y.split(8192), strict=True), 10)
+            x, y, truth = paper(600_000, errors, seed)
+            result = one_pass(zip(x.split(65_536), y.split(65_536), strict=True), 10)
             covered.append(((result.params - truth).abs() <= 1.96 * result.std_errors).iloc[1:])
-            unclean += not result.converged or bool(warned(result))
+            unclean += not result.converged or "Warning" in str(result.summary())
         shares = pd.DataFrame(covered).mean()
         print(
             f"{errors}: coverage {shares.mean():.3f}, by coefficient {shares.min():.3f} to "
@@ -105,14 +141,18 @@ def coverage(samples: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["nearness", "coverage"])
-    parser.add_argument("--samples", type=int, default=500, help="for coverage")
+    parser.add_argument("part", choices=["nearness", "ordered", "daily", "coverage"])
+    parser.add_argument("--samples", type=int, help="500 for coverage, and 3 for ordered")
     options = parser.parse_args()
     warnings.simplefilter("ignore", tsp.DataWarning)
     if options.part == "nearness":
         nearness()
+    elif options.part == "ordered":
+        ordered(3 if options.samples is None else options.samples)
+    elif options.part == "daily":
+        daily()
     else:
-        coverage(options.samples)
+        coverage(options.samples or 500)
 
 
 if __name__ == "__main__":

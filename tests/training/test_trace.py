@@ -7,8 +7,8 @@ import torch_semiparam as tsp
 from tests.samples import fit, grouped, small
 
 
-def events(folder):
-    (file,) = folder.rglob("events.*")
+def events(folder, run="version_0"):
+    (file,) = (folder / run).glob("events.*")
     return EventAccumulator(str(file)).Reload()
 
 
@@ -24,6 +24,10 @@ def test_paths_are_read_back_by_name_in_the_users_units(tmp_path):
     distance = log.Scalars("run/distance")
     assert distance[0].value > 0.02 > distance[-1].value
     assert log.Scalars("run/burnt_in")[-1].value == 1 and log.Scalars("run/bandwidth")[0].value > 0
+    squares = (data.y - result.predict(data)) ** 2
+    assert log.Scalars("run/loss")[-1].value == pytest.approx(squares.mean(), rel=0.02)
+    settings = log.Tensors("settings/text_summary")[0].tensor_proto.string_val[0].decode()
+    assert "| method | kmbgd |" in settings and "| smoothing.order | 6 |" in settings
     table = log.Tensors("estimates/text_summary")[0].tensor_proto.string_val[0].decode()
     assert f"{result.std_errors['c']:.4g}" in table and "<b>" not in table
 
@@ -46,16 +50,20 @@ def test_a_chart_joins_each_path_to_its_average_and_band_and_the_link_is_drawn(t
     result = tsp.fit_arrays(*small(40_000), names=["a", "b", "log(c)"], progress=False, **options)
     log = events(tmp_path)
     (event,) = log.Tensors("custom_scalars__config__")
-    charts = Layout.FromString(event.tensor_proto.string_val[0]).category[0].chart
-    assert [chart.title for chart in charts] == ["log(c)", "b"]
-    for chart in charts:
-        band, path = chart.margin.series
-        tags = path.value, band.value, band.lower, band.upper
+    alone, beside = Layout.FromString(event.tensor_proto.string_val[0]).category
+    assert [chart.title for chart in alone.chart] == ["log(c)", "b"]
+    for chart in [*alone.chart, *beside.chart]:
+        (band,) = chart.margin.series  # with two, other models' runs would have "Missing Tags"
+        tags = band.value, band.lower, band.upper
         # Or the browser leaves the chart empty.
         (steps,) = {tuple(point.step for point in log.Scalars(tag)) for tag in tags}
-        assert len(steps) > 2 and "(" not in "".join(tags)
+        assert len(steps) == len(set(steps)) > 2 and "(" not in "".join(tags)
         assert log.Scalars(band.value)[-1].value == pytest.approx(result.params[chart.title])
         ends = [log.Scalars(tag)[-1].value for tag in (band.lower, band.upper)]
         error = result.std_errors[chart.title]
         np.testing.assert_allclose(ends, result.conf_int().loc[chart.title], atol=0.1 * error)
+    # The path is in a run of its own, and so has its own colour.
+    path = events(tmp_path, "version_0/iterates").Scalars(beside.chart[1].margin.series[0].value)
+    assert [point.value for point in path] == [p.value for p in log.Scalars("coefficients/b")]
+    assert 0.1 < log.Scalars("run/loss")[-1].value < 0.2
     assert len({image.step for image in log.Images("link")}) > 1

@@ -87,6 +87,7 @@ class OnlineUpdate(Update):
         self.fitted_rows, self.started_rows, self.due, self.iterates = 0, 0, _FIRST_FIT, 0
         self.trouble = ""
         self.fixed_effects: tuple[int, ...] = ()
+        self._loss = math.nan
         self._rows: Rows | None = None
         self.final: LinkEstimate | None = None
 
@@ -104,6 +105,7 @@ class OnlineUpdate(Update):
             mean=None if self.mean is None else self.mean[1:],
             averaged=self.iterates,
             rows=self.reservoir.rows,
+            loss=self._loss,
         )
 
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
@@ -118,6 +120,7 @@ class OnlineUpdate(Update):
         weight = reservoir.weight - before
         if self.reference is not None and self.mean is not None and weight > 0:
             residuals = self.reference.residuals(rows)
+            self._loss = float(rows.weighted(residuals.value) @ residuals.value) / weight
             iterate = self._newton(residuals, weight, lr)
             self.mean = self.mean.lerp(iterate, weight / reservoir.weight)
             self.reference = self._with_new_link(residuals)

@@ -30,7 +30,8 @@ class StepReport(NamedTuple):
         burnt_in: whether the start has been forgotten; None if the update cannot tell.
         restart: earlier iterates are further from the root, so their mean should start anew.
         mean: of the free coefficients' iterates, if the update keeps it; ``averaged`` counts them.
-        rows: in one pass, the rows so far.
+        rows: in one pass, the rows so far, and ``loss`` the last minibatch's mean squared error
+            before the step.
     """
 
     distance: float = math.inf
@@ -39,6 +40,7 @@ class StepReport(NamedTuple):
     mean: Tensor | None = None
     averaged: int = 0
     rows: int | None = None
+    loss: float = math.nan
 
 
 class Update(ABC):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
+import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -14,6 +16,7 @@ from torch import Tensor
 from torch_semiparam.smoothing.table import knot_points
 
 _MOST_CHARTS = 64  # with bands; the browser draws them all at once
+_CHARTS = {"bands": "Averages with 95% bands", "paths": "The same beside the iterates"}
 _NORMAL_95 = 1.959964
 _GROUPS = 25  # of equally many rows, whose mean outcomes are drawn beside the link
 
@@ -23,70 +26,102 @@ def is_board(logger: Any) -> bool:
 
 
 def boards(trainer: Trainer) -> list[Any]:
-    """The writers of the Trainer's TensorBoard loggers, on the process that writes."""
+    """Return the writers of the Trainer's TensorBoard loggers, on the process that writes."""
     loggers = trainer.loggers if trainer.is_global_zero else []
     return [logger.experiment for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
 
 def log_scalars(trainer: Trainer, scalars: dict[str, float], step: int) -> None:
+    """Send the scalars to each of the Trainer's loggers."""
     for logger in trainer.loggers:
         if isinstance(logger, TensorBoardLogger):
-            from tensorboard.compat.proto.summary_pb2 import Summary
-
-            # One event for all tags, which keeps hundreds of coefficients cheap.
-            values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
-            logger.experiment._get_file_writer().add_summary(Summary(value=values), step)
+            _write(logger.experiment, scalars, step)
         else:
             logger.log_metrics(scalars, step)
 
 
-def _chart_tags(name: str) -> list[str]:
+def _write(board: Any, scalars: dict[str, float], step: int) -> None:
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+    # One event for all tags, which keeps hundreds of coefficients cheap.
+    values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+    board._get_file_writer().add_summary(Summary(value=values), step)
+
+
+class Charts:
+    """Under Custom Scalars, each coefficient's average with its band: alone, and beside its path.
+
+    TensorBoard gives each run one colour, so the paths go to a run of their own, ``iterates``.
+    A chart has one series, since one with more reports "Missing Tags" for every other model's run.
+    """
+
+    def __init__(self, board: Any, names: Sequence[str], model: str) -> None:
+        from tensorboard.compat.proto.summary_pb2 import Summary
+        from tensorboard.plugins.custom_scalar import layout_pb2, metadata
+        from tensorboard.util.tensor_util import make_tensor_proto
+
+        self._board, self._names = board, names[:_MOST_CHARTS]
+        self._paths = type(board)(os.path.join(board.get_logdir(), "iterates"))
+
+        def chart(group: str, name: str) -> Any:
+            value, lower, upper = _tags(group, name)
+            series = layout_pb2.MarginChartContent.Series(value=value, lower=lower, upper=upper)
+            margin = layout_pb2.MarginChartContent(series=[series])
+            return layout_pb2.Chart(title=name, margin=margin)
+
+        categories = [
+            layout_pb2.Category(
+                title=f"{title}: {model}",
+                chart=[chart(group, name) for name in reversed(self._names)],  # last shows first
+            )
+            for group, title in _CHARTS.items()
+        ]
+        value = Summary.Value(
+            tag=metadata.CONFIG_SUMMARY_TAG,
+            tensor=make_tensor_proto(layout_pb2.Layout(category=categories).SerializeToString()),
+            metadata=metadata.create_summary_metadata(),
+        )
+        board._get_file_writer().add_summary(Summary(value=[value]), 0)
+
+    def add(
+        self, step: int, beta: Tensor, average: Tensor, errors: Tensor | None, burnt_in: bool
+    ) -> None:
+        """Add a step. A series' lines must share their steps, so an unknown band has no width."""
+        half = 0 if errors is None else _NORMAL_95 * errors.cpu().nan_to_num(0, 0)
+        band = [average, average - half, average + half]
+        # Burn-in is left out of the first charts, or it would set their scale.
+        alone = self._points("bands", band) if burnt_in else {}
+        _write(self._board, self._points("paths", band) | alone, step)
+        _write(self._paths, self._points("paths", [beta] * 3), step)
+
+    def _points(self, group: str, lines: list[Tensor]) -> dict[str, float]:
+        by_name = zip(self._names, torch.stack(lines, 1)[:_MOST_CHARTS].tolist(), strict=False)
+        return {
+            tag: value
+            for name, values in by_name
+            for tag, value in zip(_tags(group, name), values, strict=True)
+            if all(map(math.isfinite, values))
+        }
+
+    def close(self) -> None:
+        self._paths.close()
+
+
+def _tags(group: str, name: str) -> list[str]:
     # TensorBoard draws nothing for a series whose tag holds a parenthesis.
     plain = name.replace("(", "[").replace(")", "]")
-    return [f"charts/{plain}/{line}" for line in ("iterate", "average", "lower", "upper")]
+    return [f"charts/{group}/{plain}/{line}" for line in ("value", "lower", "upper")]
 
 
-def lay_out_charts(board: Any, names: Sequence[str]) -> None:
-    """Under Custom Scalars, one chart a coefficient: its path, its average, and the band."""
-    from tensorboard.compat.proto.summary_pb2 import Summary
-    from tensorboard.plugins.custom_scalar import layout_pb2, metadata
-    from tensorboard.util.tensor_util import make_tensor_proto
-
-    def chart(name: str) -> Any:
-        path, average, lower, upper = _chart_tags(name)
-        series = layout_pb2.MarginChartContent.Series
-        both = [
-            series(value=average, lower=lower, upper=upper),
-            series(value=path, lower=path, upper=path),
-        ]
-        return layout_pb2.Chart(title=name, margin=layout_pb2.MarginChartContent(series=both))
-
-    charts = [chart(name) for name in reversed(names[:_MOST_CHARTS])]  # it shows the last first
-    title = "Paths, with their average and its 95% band"
-    layout = layout_pb2.Layout(category=[layout_pb2.Category(title=title, chart=charts)])
-    value = Summary.Value(
-        tag=metadata.CONFIG_SUMMARY_TAG,
-        tensor=make_tensor_proto(layout.SerializeToString()),
-        metadata=metadata.create_summary_metadata(),
-    )
-    board._get_file_writer().add_summary(Summary(value=[value]), 0)
-
-
-def chart_points(
-    names: Sequence[str], beta: Tensor, average: Tensor, errors: Tensor | None
-) -> dict[str, float]:
-    """One step of each chart. Its lines must share their steps, so an unknown band has no width."""
-    half = 0 if errors is None else _NORMAL_95 * errors.cpu().nan_to_num(0, 0)
-    lines = torch.stack([beta, average, average - half, average + half], 1)[:_MOST_CHARTS]
-    return {
-        tag: value
-        for name, values in zip(names, lines.tolist(), strict=False)
-        for tag, value in zip(_chart_tags(name), values, strict=True)
-    }
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Return a table for the Text tab, with its cells `escaped`."""
+    lines = [" | ".join(escaped(str(cell)) for cell in row) for row in [header, *rows]]
+    lines.insert(1, "|".join(["---"] * len(header)))
+    return "\n".join(f"| {line} |" for line in lines)
 
 
 def draw_link(board: Any, parts: Mapping[str, Any], step: int) -> None:
-    """From a `Link`'s buffers: the link over the middle 99% of the rows, and mean outcomes."""
+    """Draw the link over the middle 99% of the rows, and mean outcomes, from a `Link`'s buffers."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
@@ -110,5 +145,5 @@ def draw_link(board: Any, parts: Mapping[str, Any], step: int) -> None:
 
 
 def escaped(text: str) -> str:
-    """``text`` with nothing left in it that Markdown or HTML would act on."""
+    """Return ``text`` with nothing left in it that Markdown or HTML would act on."""
     return re.sub(r"[^\w .,:=()-]|_", lambda found: f"&#{ord(found.group())};", text)

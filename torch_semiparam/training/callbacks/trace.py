@@ -17,7 +17,7 @@ from torch_semiparam.training.callbacks.base import StepCallback
 from torch_semiparam.training.callbacks.burn_in import BurnIn, is_burnt_in
 from torch_semiparam.training.callbacks.stopping import StableMeanStopping
 from torch_semiparam.training.embedding import NO_ERRORS
-from torch_semiparam.training.live import running_link
+from torch_semiparam.training.live import running_link, running_loss
 from torch_semiparam.training.parts import find_callback, iterate, learns_features
 
 _GROWTH = 1.03  # of the step number from one logged point to the next
@@ -29,19 +29,21 @@ _PICTURES = 4  # growth of the step number from one picture of the link, at 50 m
 class CoefficientTrace(StepCallback):
     """Logs each coefficient's path and running average, by name and in the user's units.
 
-    Scalars: ``coefficients/<name>`` and ``averages/<name>``; under ``charts/``, the same with the
-    average's 95% band, which the Custom Scalars tab draws in one chart for each coefficient;
+    Scalars: ``coefficients/<name>`` and ``averages/<name>``; ``run/loss`` (the mean squared error),
     ``run/bandwidth``, ``run/distance`` (what the stopping rule sees) and ``run/burnt_in`` (0, then
-    1). Also the pictures ``link``, and the text ``estimates``. Points thin out as a run goes on:
-    half a million steps leave under 400. The first 32 paths are kept for ``result.plot_paths()``.
+    1). The Custom Scalars tab draws each average with its 95% band, alone and beside the path.
+    There are also the pictures ``link``, and the texts ``settings`` and ``estimates``. Points thin
+    out as a run goes on: half a million steps leave under 400. The first 32 paths are kept for
+    ``result.plot_paths()``.
 
     Args:
         names: of all columns, the normalised one first; by default the data module's.
         max_coefficients: log only the first so many. Dense columns come before dummies.
     """
 
-    INITIAL: ClassVar[dict[str, Any]] = {"due": 0, "drawn": 0, "stride": 1, "kept": ()}
+    INITIAL: ClassVar[dict[str, Any]] = {"due": 0, "taken": 0, "drawn": 0, "stride": 1, "kept": ()}
     due: int
+    taken: int
     drawn: int
     stride: int
     kept: tuple[tuple[int, Tensor, Tensor | None], ...]
@@ -49,6 +51,7 @@ class CoefficientTrace(StepCallback):
     def __init__(self, names: Sequence[str] | None = None, *, max_coefficients: int = 500) -> None:
         super().__init__()
         self.names, self.max_coefficients = names, max_coefficients
+        self._charts: list[board.Charts] = []
 
     def column_names(self, module: LightningModule, width: int) -> list[str]:
         record = getattr(module, "record", None)
@@ -63,8 +66,21 @@ class CoefficientTrace(StepCallback):
         return names[1 : self.max_coefficients + 1]
 
     def before_updates(self, trainer: Trainer, optimizer: KMBGD) -> None:
+        if not trainer.loggers or not trainer.is_global_zero:
+            return
+        settings, names = _settings(trainer, optimizer), self._logged_names(trainer, optimizer)
+        for logger in trainer.loggers:
+            logger.log_hyperparams(settings)
         for writer in board.boards(trainer):
-            board.lay_out_charts(writer, self._logged_names(trainer, optimizer))
+            self._charts.append(board.Charts(writer, names, settings["model"]))
+            text = board.markdown_table(["setting", "value"], settings.items())
+            writer.add_text("settings", text, optimizer.steps)
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        while self._charts:
+            self._charts.pop().close()
+
+    on_exception = teardown
 
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
         step, report = optimizer.steps, optimizer.report
@@ -78,7 +94,9 @@ class CoefficientTrace(StepCallback):
         averaging, burn_in = find_callback(trainer, PolyakAveraging), find_callback(trainer, BurnIn)
         turning = burn_in is not None and burn_in.ended_at in (step, step - 1)
         ending = trainer.should_stop or trainer.global_step == trainer.max_steps
-        force = turning or ending or bool(report.rows and trainer.is_last_batch)
+        if report.rows and (ending or trainer.is_last_batch):
+            return  # `log_end` takes this step, once the mean has been corrected
+        force = turning or ending
         if force or step % self.stride == 0 or step >= self.due:
             average = averaging.average if averaging else None
             self._take(trainer, optimizer, step, iterate(optimizer), average, force)
@@ -102,17 +120,22 @@ class CoefficientTrace(StepCallback):
                 self.kept = tuple(point for point in self.kept if point[0] % self.stride == 0)
         if not (force or step >= self.due):
             return
-        self.due = int(step * _GROWTH) + 1
-        if not trainer.loggers or not trainer.is_global_zero:
+        self.taken, self.due = step, int(step * _GROWTH) + 1
+        if not trainer.loggers:
+            return
+        loss = running_loss(optimizer, beta)  # on every process
+        if not trainer.is_global_zero:
             return
         names = self._logged_names(trainer, optimizer)
-        scalars = run_scalars(trainer, optimizer) if step else {}
+        scalars = {"run/loss": loss, **(run_scalars(trainer, optimizer) if step else {})}
         if average is None:  # burn-in; a short run's charts would otherwise be single points
             average = beta if optimizer.average is None else optimizer.average.cpu()
         for group, values in {"coefficients": beta, "averages": average}.items():
             for name, value in zip(names, values[: len(names)].tolist(), strict=True):
                 scalars[f"{group}/{name}"] = value
-        scalars |= board.chart_points(names, beta, average, optimizer.std_errors)
+        for charts in self._charts:
+            burnt_in = optimizer.report.rows is None or is_burnt_in(trainer, optimizer) or force
+            charts.add(step, beta, average, optimizer.std_errors, burnt_in)
         board.log_scalars(trainer, {tag: v for tag, v in scalars.items() if math.isfinite(v)}, step)
 
     def _draw_link(self, trainer: Trainer, optimizer: KMBGD) -> None:
@@ -142,7 +165,10 @@ class CoefficientTrace(StepCallback):
         }
 
     def log_end(self, trainer: Trainer, optimizer: KMBGD, failure: str | None) -> None:
-        """Write the final link, and the table as text."""
+        """Write the last point of one pass, the final link, and the table as text."""
+        report, step = optimizer.report, optimizer.steps
+        if report.mean is not None and step > self.taken:
+            self._take(trainer, optimizer, step, report.mean.cpu(), report.mean.cpu(), force=True)
         if not (writers := board.boards(trainer)):
             return
         head = optimizer.head
@@ -159,19 +185,35 @@ class CoefficientTrace(StepCallback):
             errors = ["not valid"] * len(names)
             status = "Trained with an encoder." if failure is None else status
             status += f" Note that {board.escaped(NO_ERRORS)}."
-        lines = [status, "", "| term | estimate | std. error |", "|---|---:|---:|"]
-        for name, value, error in zip(
-            names, head.coefficients[:shown].tolist(), errors, strict=True
-        ):
-            lines.append(f"| {board.escaped(name)} | {value:.6g} | {error} |")
+        values = (f"{value:.6g}" for value in head.coefficients[:shown].tolist())
+        rows = zip(names, values, errors, strict=True)
+        table = board.markdown_table(["term", "estimate", "std. error"], rows)
         for writer in writers:
-            writer.add_text("estimates", "\n".join(lines), optimizer.steps)
+            writer.add_text("estimates", f"{status}\n\n{table}", optimizer.steps)
             if head.link.mass.any():
                 board.draw_link(writer, dict(head.link.named_buffers()), optimizer.steps)
 
 
+def _settings(trainer: Trainer, optimizer: KMBGD) -> dict[str, Any]:
+    """Return the model and everything that decides how it is fitted, by name."""
+    record = getattr(trainer.lightning_module, "record", None)
+    known = record if isinstance(record, Record) else Record()
+    model = (known.encoding or {}).get("formula") or f"{optimizer.head.n_features} columns"
+    settings = {"model": model, "lr": optimizer.defaults["lr"]}
+    if isinstance(record, Record):
+        settings["method"] = record.method
+    for role in ("weights", "exposure", "clusters"):
+        if own := (known.report or {}).get(role):
+            settings[role] = own if isinstance(own, str) else ", ".join(own)
+    for name in ("batch_size", "seed"):
+        if isinstance(own := getattr(trainer.datamodule, name, None), int | str):  # type: ignore[attr-defined]
+            settings[name] = own
+    parts = {"smoothing": optimizer.head.smoothing, "solver": optimizer.solver}
+    return settings | {f"{p}.{k}": v for p, part in parts.items() for k, v in vars(part).items()}
+
+
 def run_scalars(trainer: Trainer, optimizer: KMBGD) -> dict[str, float]:
-    """The ``run/`` metrics after the last update; those not yet known are not finite."""
+    """Return the ``run/`` metrics after the last update; those not yet known are not finite."""
     stopping, burn_in = find_callback(trainer, StableMeanStopping), find_callback(trainer, BurnIn)
     report = optimizer.report
     scalars = {"run/bandwidth": optimizer.bandwidth, "run/distance": report.distance}
