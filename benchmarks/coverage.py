@@ -130,7 +130,8 @@ def grid() -> list[Cell]:
     names, others = list(TRUTHS), ["log-normal", "few values"]
     cells = [Cell(truth, "skewed", 2000) for truth in names]
     cells += [Cell(truth, others[k % 2], 2000) for k, truth in enumerate(names)]
-    cells += [Cell(truth, "skewed", 500) for truth in names]
+    small = dict.fromkeys([*PARAMETRIC, *names[1:3], *names[6::2], "tanh, low noise"])
+    cells += [Cell(truth, "skewed", 500) for truth in small]
     cells += [Cell(truth, others[k % 2], 20_000) for k, truth in enumerate(names[1::2])]
     cells += [Cell(truth, "skewed", 100_000) for truth in ("count ceiling", "floor, low noise")]
     if "SEMIPARAM_DATA" in os.environ:
@@ -162,8 +163,8 @@ def _one_sample(cell: Cell, seed: int, effects: Array, index_test: bool) -> dict
         "ratio errors": (result.params.to_numpy() - beta)[1:],
         "effect errors": found["effect"].to_numpy() - effects,
     }
-    # The test costs as much as the fit, so every other sample has it.
-    tested = index_test and result.converged and seed % 2 == 0
+    # The test costs as much as the fit, so one sample in four has it.
+    tested = index_test and result.converged and seed % 4 == 0
     measured["index test"] = result.index_test().pvalue < 0.05 if tested else np.nan
     if cell.truth in PARAMETRIC and cell.rows == 500:
         rival = tsp.fit_arrays(x, y, method=PARAMETRIC[cell.truth], progress=False)

@@ -36,7 +36,8 @@ _ROUNDS = 3  # of choosing the penalty and refitting; a fourth changes nothing t
 # In rows' worth of curvature. Left to itself the likelihood often picks the family's own shape, and
 # estimates that depend on the shape, such as contrasts of effects, then cover as little as half.
 _MOST_PENALTY = 8.0
-_STRETCHES = 16  # between two knots, each of which counts as one point in choosing the penalty
+_MOST_INTERVALS = 40  # reached at 250,000 rows; the link's covariance grows as their square
+_STRETCHES = 8  # between two knots, each of which counts as one point in choosing the penalty
 _SAME = 0.05  # a change in the penalty too small to refit for
 # The spline's argument at the link's knots: near the index in the bulk, its log in the tails.
 _STRETCHED = np.arcsinh(POINTS / 2)
@@ -312,7 +313,7 @@ def _isotonic(values: np.ndarray, weight: np.ndarray, points: np.ndarray) -> np.
 
 
 def _place_knots(rows: np.ndarray, weight: np.ndarray, outcome: np.ndarray) -> np.ndarray:
-    """About ``2 n^(1/5)`` knots: where the rows are, where the link climbs, and along the tails."""
+    """Place about ``3.5 n^(1/5)`` knots by the rows, by the link's climb, and along the tails."""
     below = (rows * _NEAR).cumsum()
     points, count = _STRETCHED, below[-1]
     first, last = np.searchsorted(below, [0.5, count - 0.5])
@@ -324,7 +325,8 @@ def _place_knots(rows: np.ndarray, weight: np.ndarray, outcome: np.ndarray) -> n
         if curve[high] > curve[low]:
             along = (curve - curve[low]) / (curve[high] - curve[low])
             measure = measure + share * along.clip(0, 1)
-    intervals = max(1, min(round(2 * count**0.2) - 2, int(count) // (5 * _FEWEST_ROWS)))
+    wanted = min(round(3.5 * count**0.2) - 2, _MOST_INTERVALS)
+    intervals = max(1, min(wanted, int(count) // (5 * _FEWEST_ROWS)))
     chosen = [first]
     for knot in np.searchsorted(measure, measure[-1] * np.arange(1, intervals) / intervals):
         if min(below[knot] - below[chosen[-1]], count - below[knot]) >= _FEWEST_ROWS:
