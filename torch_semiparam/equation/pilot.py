@@ -27,6 +27,9 @@ from torch_semiparam.parametric.families import Canonical
 
 _SPACING = 0.2  # of the knots in asinh(u / 2): 0.4 scales at the centre, about one bandwidth
 _STRETCHES = 6  # between two knots, each of which counts as one point in the fit
+# The penalty's prior variance for a log or log-odds, over a unit of asinh. One event where the line
+# allows almost none would otherwise remove the penalty, and leave the score too rough to solve.
+_WIDEST_PRIOR = 30.0
 # The four B-splines that cover a knot interval, as polynomials in the position within it.
 _CUBICS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 # `least_penalty`, in rows for each level, is this multiple of (between / within)², of which the
@@ -85,9 +88,11 @@ class Pilot:
         variance = within + max(weight @ np.square(left) - between, 0)
         curvature, information = weighted_products(basis, slope * total), slope @ total
         spare = max(count - len(points), count / 2)
-        noise = curvature * (variance / max(information * spare, 1e-300))
+        dispersion = variance / max(information * spare, 1e-300)
         working = curvature @ gamma + basis @ (total * (merged - fit))
-        size = penalty_size(curvature, roughness, working, noise)
+        size = penalty_size(curvature, roughness, working, dispersion * curvature)
+        if family.name != "ols":
+            size = max(size, dispersion / _WIDEST_PRIOR)
         penalty = max(size, least * information / count) * roughness
         return cls(family, first, fit_binned(family, basis, total, merged, penalty, gamma), penalty)
 

@@ -31,6 +31,7 @@ from torch_semiparam.smoothing.nodes import Grid
 # mean squared error.
 CLOSE_ENOUGH = 0.1
 _PATIENCE = 30  # anchors without progress, after which the search has stalled
+_WANDERING, _PASSING = 3, 3.0  # such anchors, after which so many tolerances are near enough
 _PROGRESS = 0.9  # of the least distance so far; less of a gain is the score's roughness
 _NEAR = 0.3  # standard errors from the root, within which the link is as good as final
 _WIDENING = 1.5  # of the bandwidth, after a stall: three tries reach the widest
@@ -252,7 +253,9 @@ class AnchoredUpdate(Update):
         # A cycle of minibatches costs about as much as a pass, which would halve the distance.
         anchor.slow |= distance > anchor.distance / 2
         anchor.distance = distance
-        if distance < _PROGRESS * anchor.least:
+        if anchor.idle > _WANDERING and self.tolerance <= distance < _PASSING * self.tolerance:
+            anchor.idle = _PATIENCE  # a rough equation may never bring the search this near again
+        elif distance < _PROGRESS * anchor.least:
             anchor.least, anchor.idle = distance, 0
         return estimate
 
@@ -268,13 +271,13 @@ class AnchoredUpdate(Update):
         if equation.span is None and estimate.beyond and anchor.preconditioner.is_blind:
             return replace(equation, span=estimate.span())
         # A level whose mean lies above the link's ceiling has no root until the pilot rises there.
-        slow = anchor.idle >= _PATIENCE // 3 and anchor.least > CLOSE_ENOUGH
+        slow = anchor.idle >= _PATIENCE // 3 and anchor.distance > CLOSE_ENOUGH
         if slow and 0 < (least := equation.least_penalty or 0) < equation.count:
             return replace(equation, least_penalty=least * _STIFFENING)
         if is_adjustable(estimate):
             if needs_positive_kernel(estimate):
                 return replace(equation, heaped=True)
-            stuck = anchor.idle >= _PATIENCE and anchor.least > CLOSE_ENOUGH
+            stuck = anchor.idle >= _PATIENCE and anchor.distance > CLOSE_ENOUGH
             if stuck and 1 <= equation.stretch < WIDEST:
                 return replace(equation, stretch=equation.stretch * _WIDENING)
             # Also at the first anchor, since a badly oversmoothed equation may have no root.

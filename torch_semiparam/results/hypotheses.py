@@ -15,7 +15,7 @@ from torch_semiparam.inference import added_columns as added
 from torch_semiparam.inference.diagnostics import has_short_levels
 from torch_semiparam.inference.specification import score_test
 from torch_semiparam.parametric.families import FAMILIES
-from torch_semiparam.results.bootstrap import as_fitted as as_fitted
+from torch_semiparam.results.bootstrap import as_fitted
 from torch_semiparam.results.constraints import parse_constraints
 from torch_semiparam.results.fitted import NESTED, Fitted
 from torch_semiparam.results.samples import training_table
