@@ -39,7 +39,7 @@ def test_spline_intervals_match_the_delta_method_by_autograd(fit, people):
         return interpolate((own @ link_basis(link.spline_knots)).sigmoid(), link.standardise(index))
 
     a, b = torch.autograd.functional.jacobian(mean, (head.beta.detach(), link.gamma))
-    variance = a @ head.covariance @ a.T + b @ link.covariance @ b.T
+    variance = a @ head.covariance @ a.T + b @ (link.covariance + link.bias) @ b.T
     variance += 2 * b @ link.cross_covariance @ a.T
     band = result.predict(people.loc[rows], alpha=0.05)
     np.testing.assert_allclose(

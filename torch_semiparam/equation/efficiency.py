@@ -1,4 +1,4 @@
-"""Klein and Spady's weights ``G'(z) / Var(y | z)``, from a pilot estimate of the link."""
+"""Klein and Spady's weights ``G'(z) / Var(y | z)``, from a rough estimate of the link."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch_semiparam.smoothing.kernels import kernel_of
 from torch_semiparam.smoothing.nodes import Grid
 from torch_semiparam.smoothing.sums import convolve
 
-_PILOT = kernel_of(2)
+_KERNEL = kernel_of(2)
 _WIDTHS = [0.2 * 1.4**k for k in range(10)]  # of the bandwidth
 _FEW_EVENTS = 5  # in a window; where there are no more, a wider window has half the say
 # Probabilities under this many rows of the table count as 0. With fewer, single events shape the
@@ -21,7 +21,7 @@ _UNSEEN_EVENTS = 50
 def efficient_weights(estimate: LinkEstimate) -> Tensor:
     """``(2, nodes)``: values of the index, and the weights there, which have mean 1.
 
-    Any weights give a consistent estimate, so the pilot is chosen to be steady, not unbiased: a
+    Any weights give a consistent estimate, so the rough link is chosen to be steady, not unbiased: a
     positive kernel, made monotone.
     """
     grid, mass = estimate.nodes, estimate.mass
@@ -30,9 +30,9 @@ def efficient_weights(estimate: LinkEstimate) -> Tensor:
     cells = estimate.smoother.bandwidth / grid.step
 
     def smooth(sums: Tensor, width: float) -> Tensor:
-        return convolve(sums, width * cells, _PILOT) / (width * cells)
+        return convolve(sums, width * cells, _KERNEL) / (width * cells)
 
-    width = _pilot_width(estimate, cells)
+    width = _rough_width(estimate, cells)
     points, density = grid.points(mass), smooth(mass, width)
     link = isotonic(smooth(estimate.outcome, width) / density, density, points)
     if is_binary(estimate.rows):
@@ -42,9 +42,9 @@ def efficient_weights(estimate: LinkEstimate) -> Tensor:
         weights = smooth(torch.gradient(log_odds)[0], width)
         # In the tails a few events make the weights jump, and with them the score of a rare level.
         events = estimate.equation.count * mass * link * (1 - link)
-        near, far = (convolve(events, k * width * cells, _PILOT) for k in (1, 4))
+        near, far = (convolve(events, k * width * cells, _KERNEL) for k in (1, 4))
         wider = (
-            convolve(events * weights, 4 * width * cells, _PILOT) + events @ weights / events.sum()
+            convolve(events * weights, 4 * width * cells, _KERNEL) + events @ weights / events.sum()
         )
         weights = torch.lerp(wider / (far + 1), weights, near / (near + _FEW_EVENTS))
     else:
@@ -60,8 +60,8 @@ def efficient_weights(estimate: LinkEstimate) -> Tensor:
     return torch.stack([points, weights / (weights @ mass)])
 
 
-def _pilot_width(estimate: LinkEstimate, cells: float) -> float:
-    """The pilot's width, as a share of the bandwidth, by Mallows' criterion.
+def _rough_width(estimate: LinkEstimate, cells: float) -> float:
+    """Choose the rough link's width, as a share of the bandwidth, by Mallows' criterion.
 
     Weights that follow the noise would also follow the noise in Ĝ', and so shrink the standard
     errors without making the estimate any better.
@@ -70,7 +70,7 @@ def _pilot_width(estimate: LinkEstimate, cells: float) -> float:
     count = estimate.equation.count
     risks = []
     for width in _WIDTHS:
-        density, smoothed = convolve(torch.stack([mass, outcome]), width * cells, _PILOT)
+        density, smoothed = convolve(torch.stack([mass, outcome]), width * cells, _KERNEL)
         fit = smoothed / density.clamp(min=1e-300)
         freedom = (0.75 * mass / density.clamp(min=1e-300)).sum()
         risks.append(float(estimate.squared_error(fit) * (1 + 2 * freedom / count)))

@@ -130,12 +130,12 @@ def of_the_rows(equation: Equation, few: FewRows, names: Sequence[str]) -> list[
             "the efficient weights did not converge, or gave larger standard errors, so these are "
             "the default's estimates"
         )
-    if few.telling.any():
+    if few.in_curvature.any():
         found.append(
-            f"{listing([names[j] for j in few.telling.nonzero()[:, 0].tolist()])}: a handful of "
+            f"{listing([names[j] for j in few.in_curvature.nonzero()[:, 0].tolist()])}: a handful of "
             f"rows decide the coefficient; {_REMEDY}"
         )
-    if (free := torch.cat([few.varying, few.levels])).any():
+    if (free := torch.cat([few.in_variance, few.levels])).any():
         found.append(
             f"{_named(names, free)}: a handful of rows decide the standard error; {_REMEDY}"
         )

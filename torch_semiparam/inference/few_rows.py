@@ -18,11 +18,11 @@ from torch_semiparam.variance.bread import Bread
 
 # Rows that, in effect, carry a column's curvature. Under this many, leaving one out moves the
 # coefficient by more than its sandwich error allows for.
-_FEWEST_TELLING = 8.0
+_FEWEST_IN_CURVATURE = 8.0
 # Rows that, in effect, carry a coefficient's variance. With k of them its standard error is itself
 # uncertain by a share 1 / (2 √k), which is a fifth here.
-_FEWEST_VARYING = 6.0
-_FEWEST_IN_LEVEL = _FEWEST_VARYING / 2  # the rows that it is compared with are the other half
+_FEWEST_IN_VARIANCE = 6.0
+_FEWEST_IN_LEVEL = _FEWEST_IN_VARIANCE / 2  # the rows that it is compared with are the other half
 _PLENTY = 100.0  # effective rows, guessed from a sample, past which no pass need count them
 
 
@@ -31,14 +31,14 @@ class FewRows:
     """Which columns have too few effective rows.
 
     Attributes:
-        telling: for each dense column, in its curvature.
-        varying: for each free dense column, in its variance.
+        in_curvature: for each dense column, in its curvature.
+        in_variance: for each free dense column, in its variance.
         levels: for each dummy, among its own residuals. Empty where levels are absorbed: most of
             those have few rows, and no table shows their errors.
     """
 
-    telling: Tensor
-    varying: Tensor
+    in_curvature: Tensor
+    in_variance: Tensor
     levels: Tensor
 
     @classmethod
@@ -50,7 +50,7 @@ class FewRows:
         )
         if not estimate.rows.probe.x.levels:
             return few
-        return cls(few.telling, few.varying, _in_levels(estimate) < _FEWEST_IN_LEVEL)
+        return cls(few.in_curvature, few.in_variance, _in_levels(estimate) < _FEWEST_IN_LEVEL)
 
     @classmethod
     def among_dense(
@@ -61,9 +61,11 @@ class FewRows:
         Args:
             means: at every ``stride``-th node.
         """
-        telling = _in_curvature(estimate, slope) < _FEWEST_TELLING
+        in_curvature = _in_curvature(estimate, slope) < _FEWEST_IN_CURVATURE
         return cls(
-            telling, _in_variance(estimate, inverse, means, stride) < _FEWEST_VARYING, telling[:0]
+            in_curvature,
+            _in_variance(estimate, inverse, means, stride) < _FEWEST_IN_VARIANCE,
+            in_curvature[:0],
         )
 
 

@@ -19,14 +19,14 @@ from torch_semiparam.parametric.binned import fit_binned
 from torch_semiparam.parametric.families import FAMILIES, PILOTS, usual_family
 from torch_semiparam.parametric.glm import ParametricFit, fit_parametric, latent_index
 
-_PILOT = 1 << 15
-_MOST_PILOT_CELLS = 1 << 24
-_FEWEST = 60  # rows of a pilot that must bear on each coefficient
+_SAMPLE = 1 << 15
+_MOST_SAMPLE_CELLS = 1 << 24
+_FEWEST = 60  # rows of a sample that must bear on each coefficient
 _ROUGH = 3.0  # standard errors in Newton's last step, which leaves about a tenth of one
 _LEAST_MEAN = 0.01  # of the outcome's mean: what a straight line's negative predictions count as
 _FEW_ROWS, _FEW_STEPS = 4096, 7  # of a first, rough fit; more steps mean a separation
 _LARGEST_LATENT = 100.0
-_CLEAR = 8.0  # a pilot's t statistic that settles a column's sign and strength
+_CLEAR = 8.0  # a sample's t statistic that settles a column's sign and strength
 
 
 @dataclass(frozen=True)
@@ -102,25 +102,25 @@ def _start(rows: Rows, leading: Sequence[int]) -> Start:
         # One cell of 99999 drags a parametric fit anywhere, so such rows sit the start out.
         return ((block.x.dense - centre).abs_() <= reach).all(1)
 
-    size = max(_PILOT, 100 * rows.probe.x.width)
+    size = max(_SAMPLE, 100 * rows.probe.x.width)
     # A sample that should hold half the rows that a level needs is not worth drawing.
     rarest = _rarest_level(rows) if 2 * size < rows.count else rows.count
     while size < rows.count and 2 * rarest * size < _FEWEST * rows.count:
         size *= 4
     while True:
-        if 2 * size >= rows.count or size * len(centre) > _MOST_PILOT_CELLS:
+        if 2 * size >= rows.count or size * len(centre) > _MOST_SAMPLE_CELLS:
             size = rows.count
-        pilot = rows.sample(size)
-        wild, second, fourth = pilot.total(lambda block: block.x.powers(centre, reach))
-        if pilot is rows or _represents(pilot, centre, second, fourth, family == "logit"):
-            fit = _best_fit(pilot, family, centre, usable if wild.any() else None)
-            t_values = _t_values(fit, pilot.nobs)
+        sample = rows.sample(size)
+        wild, second, fourth = sample.total(lambda block: block.x.powers(centre, reach))
+        if sample is rows or _represents(sample, centre, second, fourth, family == "logit"):
+            fit = _best_fit(sample, family, centre, usable if wild.any() else None)
+            t_values = _t_values(fit, sample.nobs)
             clear = fit.drift is None and t_values[list(leading)].abs().max() >= _CLEAR
-            if pilot is rows or clear:
+            if sample is rows or clear:
                 break
         size *= 4
-    t_values *= (rows.nobs / pilot.nobs) ** 0.5
-    return Start(fit.coefficients[:-1], t_values, centre, fit.family, size, _separated(fit, pilot))
+    t_values *= (rows.nobs / sample.nobs) ** 0.5
+    return Start(fit.coefficients[:-1], t_values, centre, fit.family, size, _separated(fit, sample))
 
 
 def family_of(rows: Rows) -> str:
@@ -196,21 +196,21 @@ def _rarest_level(rows: Rows) -> float:
     return rows.count if rows.probe.x.codes is None else float(rows.total(counts).min())
 
 
-def _represents(pilot: Rows, centre: Tensor, second: Tensor, fourth: Tensor, share: bool) -> bool:
-    """Whether each dummy, each skewed column and a rare outcome has enough rows in the pilot.
+def _represents(sample: Rows, centre: Tensor, second: Tensor, fourth: Tensor, share: bool) -> bool:
+    """Whether each dummy, each skewed column and a rare outcome has enough rows in the sample.
 
     Args:
         second: with ``fourth``, the sums of `Design.powers`.
         share: the outcome lies within [0, 1].
     """
-    if _rarest_level(pilot) < _FEWEST:
+    if _rarest_level(sample) < _FEWEST:
         return False
-    if share and is_binary(pilot):
-        events = float(pilot.total(lambda block: block.y.sum()))
-        if min(events, pilot.count - events) < max(10 * _FEWEST, 10 * pilot.probe.x.width):
+    if share and is_binary(sample):
+        events = float(sample.total(lambda block: block.y.sum()))
+        if min(events, sample.count - events) < max(10 * _FEWEST, 10 * sample.probe.x.width):
             return False
-    # Rounding leaves a column that is constant in the pilot a hair from its centre.
-    constant = second <= pilot.count * (1e-12 * centre).square()
+    # Rounding leaves a column that is constant in the sample a hair from its centre.
+    constant = second <= sample.count * (1e-12 * centre).square()
     return bool(((second.square() >= _FEWEST * fourth) & ~constant).all())
 
 
