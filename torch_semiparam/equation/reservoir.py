@@ -170,7 +170,7 @@ class Reservoir:
     def is_full(self) -> bool:
         """Whether enough rows are waiting for `sample_waiting` to be called."""
         most = capacity(self.waiting[0].rows.x) if self.waiting else 0
-        return self.waiting_rows > (most // 4 if self.kept else most)
+        return bool(self.waiting) and self.waiting_rows >= (most // 4 if self.kept else most)
 
     def everything(self) -> Sample:
         """Return the kept and the waiting rows together."""
@@ -207,6 +207,8 @@ class Reservoir:
                 after = before.with_rows(residuals, pool.cluster, self.sums)
                 self.clusters = after.bounded(still_open)
                 pool = replace(pool, first=pool.rows.y - residuals.value)
+        if not self.kept:
+            self.rate = _rate_for(_AFTER_THINNING * most, importance)
         kept = self._drawn(pool, importance, 0)
         if residuals is not None and self.sums is not None:
             # All of them, since their sums are at hand, less the few that keep their outcomes.

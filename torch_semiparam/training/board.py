@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -61,7 +60,7 @@ class Charts:
         from tensorboard.util.tensor_util import make_tensor_proto
 
         self._board, self._names = board, names[:_MOST_CHARTS]
-        self._paths = type(board)(os.path.join(board.get_logdir(), "iterates"))
+        self._paths = type(board)(f"{board.get_logdir()}/iterates")
 
         def chart(group: str, name: str) -> Any:
             value, lower, upper = _tags(group, name)
