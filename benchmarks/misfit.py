@@ -1,4 +1,4 @@
-"""When the model itself fails: how often the tests say so, and the bias from short fixed effects."""
+"""How often the tests notice that the model fails, and the bias from short fixed effects."""
 
 import argparse
 import warnings

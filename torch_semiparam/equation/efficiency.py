@@ -21,8 +21,8 @@ _UNSEEN_EVENTS = 50
 def efficient_weights(estimate: LinkEstimate) -> Tensor:
     """``(2, nodes)``: values of the index, and the weights there, which have mean 1.
 
-    Any weights give a consistent estimate, so the rough link is chosen to be steady, not unbiased: a
-    positive kernel, made monotone.
+    Any weights give a consistent estimate, so the rough link is chosen to be steady, not unbiased:
+    a positive kernel, made monotone.
     """
     grid, mass = estimate.nodes, estimate.mass
     if not isinstance(grid, Grid):

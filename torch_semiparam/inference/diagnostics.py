@@ -131,10 +131,8 @@ def of_the_rows(equation: Equation, few: FewRows, names: Sequence[str]) -> list[
             "the default's estimates"
         )
     if few.in_curvature.any():
-        found.append(
-            f"{listing([names[j] for j in few.in_curvature.nonzero()[:, 0].tolist()])}: a handful of "
-            f"rows decide the coefficient; {_REMEDY}"
-        )
+        which = listing([names[j] for j in few.in_curvature.nonzero()[:, 0].tolist()])
+        found.append(f"{which}: a handful of rows decide the coefficient; {_REMEDY}")
     if (free := torch.cat([few.in_variance, few.levels])).any():
         found.append(
             f"{_named(names, free)}: a handful of rows decide the standard error; {_REMEDY}"
