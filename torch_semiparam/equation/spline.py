@@ -118,7 +118,7 @@ class Spline:
             motions: ``(K, 2)``: ``moved`` for the columns 1 and ``z − location``. The split is
                 exact only if both come from the same sums. By default these are the link's bins.
         """
-        if motions is None or motions.dim() == 1:
+        if motions is None:
             index = self.binned.scale * knot_points(self.fit)
             weighted = self.basis * (self.binned.weight * self.slope)
             motions = torch.stack([weighted.sum(1), weighted @ index], 1)

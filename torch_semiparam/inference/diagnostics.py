@@ -59,7 +59,7 @@ def of_the_index(
         weak_instruments: they loosen every coefficient, so that covariate is not to blame.
         clear: the index as a whole has an effect; see `explains_outcome`.
     """
-    failure, found = None, []
+    failure, found, absorbed = None, [], head.absorbed is not None
     if unidentified.any():
         found.append(
             f"{_named(names, unidentified)}: not identified, because no rows with other values lie "
@@ -86,6 +86,7 @@ def of_the_index(
             f"{names[0]!r} hardly moves the index (t = {strength:.1f}), so {NO_RATIOS}. "
             "Predictions, marginal_effects() and standardized() do not depend on it; for ratios, "
             "normalise a stronger covariate"
+            + ". With so many levels, its own effect's error may be too small" * absorbed
         )
     elif hopeless:
         failure = (
