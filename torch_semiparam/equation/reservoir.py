@@ -69,8 +69,9 @@ class Sample:
         position: in the stream. ``cluster`` is the cluster's label, or 0.
         chance: π, the probability with which the row has been kept.
         first: ŷ when the row's residual joined its cluster's sums; y itself until then.
+            ``first_trust`` is the score's weight w at that time.
         fitted: ŷ when its residual joined the `ResidualSums`; NaN until then.
-        trust: the score's weight w at that time, ``slope`` G' over its mean, and ``cell`` the
+        trust: w at that time, ``slope`` G' over its mean, and ``cell`` the
             cell of the index.
     """
 
@@ -79,6 +80,7 @@ class Sample:
     cluster: Tensor
     chance: Tensor
     first: Tensor
+    first_trust: Tensor
     fitted: Tensor
     trust: Tensor
     slope: Tensor
@@ -92,7 +94,7 @@ class Sample:
         cluster = zeros if batch.cluster is None else batch.cluster[:, 0]
         ones, unknown = (each.expand(len(batch)) for each in (ones, ones * math.nan))
         rows = Batch(batch.x, batch.y, batch.weight)
-        return cls(rows, position, cluster, ones, batch.y, unknown, ones, ones, zeros)
+        return cls(rows, position, cluster, ones, batch.y, ones, unknown, ones, ones, zeros)
 
     @classmethod
     def join(cls, parts: Sequence[Sample]) -> Sample:
@@ -206,7 +208,8 @@ class Reservoir:
                 before = self.clusters or ClusterSums.empty(residuals.fit.coefficients)
                 after = before.with_rows(residuals, pool.cluster, self.sums)
                 self.clusters = after.bounded(still_open)
-                pool = replace(pool, first=pool.rows.y - residuals.value)
+                first, trust = pool.rows.y - residuals.value, residuals.fit.trust[residuals.node]
+                pool = replace(pool, first=first, first_trust=trust)
         if not self.kept:
             self.rate = _rate_for(_AFTER_THINNING * most, importance)
         kept = self._drawn(pool, importance, 0)

@@ -76,7 +76,12 @@ def _clustered(update: OnlineUpdate, sandwich: IndexSandwich, directions: Tensor
     residuals = fit.residuals(rows := sample.weighted)
     listed = (torch.isin(sample.cluster, sums.labels) | (sample.first == rows.y)).nonzero()[:, 0]
     change = replace(residuals, value=sample.first - fit.link[residuals.node])
-    sums = sums.with_rows(change[listed], sample.cluster[listed], frame)
+    # A row that is sure to be kept also gets its final w: a new level may have had none at first.
+    reweighted = (fit.trust[residuals.node] - sample.first_trust) * (sample.chance == 1)
+    scores_now = change.scores + rows.weighted(reweighted * (rows.y - sample.first))
+    change = change[listed]
+    vars(change)["scores"] = scores_now[listed]
+    sums = sums.with_rows(change, sample.cluster[listed], frame)
 
     # The sums are by band of the index, where the sample gives the directions' means.
     (x, _), *lookups = scores(rows)
