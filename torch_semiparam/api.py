@@ -23,6 +23,7 @@ from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.errors import DataError, announce
 from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.baselines import fit_baseline
+from torch_semiparam.inference.ordered import fit_ologit
 from torch_semiparam.inference.selection import Selected, second_step
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
@@ -41,7 +42,8 @@ from torch_semiparam.training.launch import PathLike, launch
 from torch_semiparam.training.model import MonotoneIndexModel
 from torch_semiparam.training.storage import read_checkpoint
 
-Method = Literal["kmbgd", "akmbgd", "kbgd", "sbgd", "logit", "probit", "poisson", "ols"]
+Method = Literal["kmbgd", "akmbgd", "kbgd", "sbgd", "logit", "probit", "poisson", "ols", "ologit"]
+_KNOWN_LINKS = (*FAMILIES, "ologit")
 _OF_ONE_RUN = ("callbacks", "logger", "max_steps", "limit_train_batches")  # the Trainer's arguments
 
 
@@ -51,6 +53,7 @@ def fit(
     *,
     normalize: str | Literal[False] | None = None,
     method: Method = "kmbgd",
+    outcome: Literal["ordered"] | None = None,
     efficient: bool = False,
     weights: Any = None,
     exposure: Any = None,
@@ -83,6 +86,9 @@ def fit(
             ``"kbgd"``, all rows at each step; ``"sbgd"``, the same with polynomials for the kernel;
             or ``"logit"``, ``"probit"``, ``"poisson"`` or ``"ols"`` on the same scale. These last
             run no Trainer, so they write no log or checkpoint.
+        outcome: ``"ordered"`` gives each threshold of the outcome its own link, for categories,
+            counts and amounts alike. It is the default for an ordered categorical, and
+            ``method="ologit"`` is its parametric model.
         efficient: weight the score as Klein and Spady do.
         weights: sampling weights, as a column's name or an array.
         exposure: each row's time or size at risk, likewise: ``E[y | x] = exposure · G(index)``.
@@ -125,6 +131,7 @@ def fit(
         "freq_weights": freq_weights,
         "trials": trials,
     }
+    sides["outcome"] = _outcome_for(method, outcome)
     context = _callers_names(formula)
     table = TabularDataModule(
         formula,
@@ -150,6 +157,7 @@ def fit_arrays(
     names: Sequence[str] | None = None,
     normalize: int | str | None = 0,
     method: Method = "kmbgd",
+    outcome: Literal["ordered"] | None = None,
     efficient: bool = False,
     weights: Any = None,
     exposure: Any = None,
@@ -181,6 +189,7 @@ def fit_arrays(
     settings = _resolve(config, method, efficient, vcov, trainer)
     sides = {"weights": weights, "cluster": cluster, "positive": positive, "exposure": exposure}
     sides |= {"strata": strata, "freq_weights": freq_weights, "trials": trials}
+    sides["outcome"] = _outcome_for(method, outcome)
     table = TabularDataModule.from_arrays(
         x, y, names=names, normalize=normalize, batch_size=settings.batch_size, seed=seed, **sides
     )
@@ -228,7 +237,11 @@ def fit_selection(
     if not isinstance(selection, str) or not isinstance(outcome, str):
         raise DataError("fit_selection takes two formulas as text, and then the data")
     settings = _resolve(config, method, efficient, vcov, None)
-    if method in ("poisson", "ols") or settings.solver.online or not settings.covariance.robust:
+    if (
+        method in ("poisson", "ols", "ologit")
+        or settings.solver.online
+        or not settings.covariance.robust
+    ):
         raise DataError(
             "fit_selection takes the methods kmbgd, kbgd, sbgd, logit and probit, with robust "
             "errors and not in one pass"
@@ -305,6 +318,12 @@ def _for_rows(config: Config, given: TrainingData) -> Config:
     return replace(config, covariance=covariance) if given.is_resample else config
 
 
+def _outcome_for(method: str, outcome: str | None) -> str | None:
+    if outcome is not None and method in FAMILIES:
+        raise DataError(f"method={method!r} takes no ordered outcome; use method='ologit'")
+    return outcome or ("ordered" if method == "ologit" else None)
+
+
 def _resolve(
     source: ConfigLike,
     method: str,
@@ -319,7 +338,7 @@ def _resolve(
     config = replace(config, trainer={**config.trainer, **(trainer or {})})
     if vcov is not None:
         config = replace(config, covariance=replace(config.covariance, vcov=vcov))
-    if efficient and method in FAMILIES:
+    if efficient and method in _KNOWN_LINKS:
         raise DataError(f"efficient=True is for an unknown link; {method} has a known one")
     if efficient:
         config = replace(config, solver=replace(config.solver, efficient=True))
@@ -348,7 +367,7 @@ def _run(
     resume: dict[str, Any] | None = None,
 ) -> tuple[MonotoneIndex, Record, dict[str, Any] | None]:
     """Fit the table, and return the head, the record and in one pass the last checkpoint."""
-    if method in FAMILIES:
+    if method in _KNOWN_LINKS:
         return *_run_baseline(table, method, config), None
     model = MonotoneIndexModel(
         lr=config.lr, smoothing=config.smoothing, solver=config.solver, smoother=smoother
@@ -396,7 +415,7 @@ def _refit(
 ) -> tuple[MonotoneIndex, Record]:
     """Fit other rows or another formula with a result's settings, silently and writing no file."""
     options = {**options, **roles_of(given), "positive": given.positive, "normalize": normalize}
-    options |= {"batch_size": config.batch_size, "seed": seed}
+    options |= {"batch_size": config.batch_size, "seed": seed, "outcome": given.outcome}
     if formula is None:
         table = TabularDataModule.from_arrays(given.data, given.y, **options)
     else:
@@ -457,7 +476,8 @@ def _run_baseline(
     try:
         centre, record = table.start.centre, replace(table.record, method=family)
         head = MonotoneIndex(len(record.names), device=centre.device, dtype=torch.float64)
-        return head, fit_baseline(head, table.rows, record, centre, config.covariance)
+        fit = fit_ologit if family == "ologit" else fit_baseline
+        return head, fit(head, table.rows, record, centre, config.covariance)
     except DataError as error:  # a warning may hold the cause, such as a few 9s among 0s and 1s
         raise DataError(". Also, ".join([str(error), *table.record.data_warnings])) from None
     finally:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ except ImportError as error:
 
 from torch_semiparam.api import Method, fit_arrays
 from torch_semiparam.config import ConfigLike
+from torch_semiparam.data.checks.ordered import MOST_CATEGORIES
 from torch_semiparam.errors import ConvergenceWarning, DataError, listing
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.optim.kmbgd import KMBGD
@@ -49,6 +50,7 @@ class _Estimator(BaseEstimator):
             strongest continuous one; rows that identify no coefficients then bring a
             `ConvergenceWarning` and a damped fit that only predicts, rather than an error.
         method: as in `fit`, like ``efficient`` and ``config``.
+        outcome: for the classifier, ``"ordered"`` takes several classes, in their sorted order.
         random_state: for the minibatches; None is 0.
 
     Attributes:
@@ -61,15 +63,21 @@ class _Estimator(BaseEstimator):
         *,
         normalize: int | str | None = None,
         method: Method = "kmbgd",
+        outcome: Literal["ordered"] | None = None,
         efficient: bool = False,
         config: ConfigLike = None,
         random_state: Any = None,
     ) -> None:
         self.normalize = normalize
         self.method = method
+        self.outcome = outcome
         self.efficient = efficient
         self.config = config
         self.random_state = random_state
+
+    @property
+    def _is_ordered(self) -> bool:
+        return self.outcome == "ordered" or self.method == "ologit"
 
     def _fit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> None:
         """Fit to checked rows, whose outcome is 0 or 1 if it has only two values."""
@@ -83,6 +91,7 @@ class _Estimator(BaseEstimator):
                 names=names,
                 normalize=self.normalize,
                 method=self.method,
+                outcome=self.outcome,
                 efficient=self.efficient,
                 weights=weights,
                 seed=int(seed if isinstance(seed, Integral | int) else seed.randint(2**31)),
@@ -90,7 +99,11 @@ class _Estimator(BaseEstimator):
                 config=self.config,
             )
         except DataError as error:
-            if self.normalize is not None or str(error) != _fault_of_rows(x, y, weights, names):
+            if (
+                self.normalize is not None
+                or self._is_ordered
+                or str(error) != _fault_of_rows(x, y, weights, names)
+            ):
                 raise
             # One small or separable fold should not end a whole grid search.
             message = f"{error}. A damped fit is used: it predicts, but coef_ is not an estimate"
@@ -141,9 +154,11 @@ class _Estimator(BaseEstimator):
         kept = slice(None) if weights.all() else weights > 0
         return x[kept], y[kept], weights[kept]
 
-    def _mean(self, X: Any) -> np.ndarray:
+    def _predict(self, X: Any, kind: Any = "mean") -> np.ndarray:
         check_is_fitted(self, "coef_")
         x = validate_data(self, X, dtype=np.float64, reset=False)
+        if self._is_ordered and self.result_ is not None:
+            return self.result_.predict(x, kind=kind)
         with torch.no_grad():
             return self._head(torch.from_numpy(x[:, self._columns] / self._units)).numpy()
 
@@ -155,19 +170,20 @@ class MonotoneIndexClassifier(ClassifierMixin, _Estimator):
         x, y, weights = self._rows(X, y, sample_weight, numeric=False)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
-        if len(classes) != 2:
+        if len(classes) != 2 and not (self._is_ordered and 2 < len(classes) <= MOST_CATEGORIES):
             found = "one class" if len(classes) == 1 else f"{len(classes)} classes"
             raise DataError(
                 f"Only binary classification is supported. y has {found} "
-                f"({listing(classes.tolist())}); for more than two use OneVsRestClassifier"
+                f"({listing(classes.tolist())}); for more than two use OneVsRestClassifier, or "
+                f"outcome='ordered' for up to {MOST_CATEGORIES} that have an order"
             )
         self.classes_ = classes
         self._fit(x, codes.astype(np.float64), weights)
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        event = self._mean(X)
-        return np.column_stack([1 - event, event])
+        chances = self._predict(X, "probabilities")
+        return chances if self._is_ordered else np.column_stack([1 - chances, chances])
 
     def predict(self, X: Any) -> np.ndarray:
         likelier = self.predict_proba(X).argmax(1)
@@ -175,7 +191,7 @@ class MonotoneIndexClassifier(ClassifierMixin, _Estimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.multi_class = self._is_ordered
         return tags
 
 
@@ -193,4 +209,4 @@ class MonotoneIndexRegressor(RegressorMixin, _Estimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        return self._mean(X) * self._span + self._origin
+        return self._predict(X) * self._span + self._origin

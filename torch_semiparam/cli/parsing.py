@@ -44,8 +44,9 @@ def _fit(add: Add) -> None:
         "--method",
         default="kmbgd",
         help="kmbgd (the default), akmbgd (one pass), kbgd or sbgd; or, with a known link, "
-        + ", ".join(FAMILIES),
+        + ", ".join([*FAMILIES, "ologit"]),
     )
+    add("--outcome", metavar="ordered", help="give each threshold of the outcome its own link")
     _design(add)
     add("--exposure", metavar="NAME", help="the column of time or size at risk, for a rate")
     add("--trials", metavar="NAME", help="the outcome counts the successes in so many trials")
@@ -111,7 +112,9 @@ def _predict(add: Add) -> None:
     add("MODEL", help=_MODEL)
     add("FILE", help="a table with the model's covariates")
     add("--alpha", type=float, help="add a confidence band: 0.05 gives 95%%")
-    add("--kind", default="mean", help="mean (the default) or index")
+    add("--kind", help="mean, index; for an ordered outcome also probabilities, quantile or cdf")
+    add("--q", type=float, nargs="+", help="the quantiles, as in 0.1 0.9")
+    add("--at", nargs="+", help="the values of the outcome at which the cdf is wanted")
     add("--exposure", metavar="NAME", help="another column of exposure, or a number: 1 gives rates")
     add("--out", metavar="FILE", help=_ROWS_OUT)
 

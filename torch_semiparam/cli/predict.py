@@ -19,8 +19,9 @@ def run(arguments: list[str]) -> Status:
     with plain_warnings():
         result, read = saved.load(given)
         options = {"alpha": given.alpha, "exposure": exposure, "kind": given.kind}
+        options |= {"q": given.q, "at": given.at}
         means = result.predict(given.FILE, read=read, **options)
-        table = pd.DataFrame(means)
+        table = pd.DataFrame(means).rename(columns=str)
         # Alone in its row, a missing prediction would be a blank line, which readers skip.
         table.insert(0, "row", range(1, len(table) + 1))
         write_table(table, given.out)

@@ -29,6 +29,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "freq_weights": _TEXT,
     "trials": _TEXT,
     "vcov": _TEXT,
+    "outcome": _TEXT,
     "method": _TEXT,
     "effects": (str | bool, "true, or a list of names"),
     "compare": (str | bool, "true, or the name of a family"),
@@ -38,7 +39,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "json": _SWITCH,
 }
 _OPTIONS: tuple[str, ...] = ("formula", "normalize", "method", "efficient", "weights", "exposure")
-_OPTIONS += ("cluster", "strata", "freq_weights", "trials", "vcov", "positive", "seed")
+_OPTIONS += ("cluster", "strata", "freq_weights", "trials", "vcov", "outcome", "positive", "seed")
 
 
 @dataclass(frozen=True)
@@ -99,9 +100,9 @@ def _effects(given: list[str] | str | bool | None) -> list[str] | None:
 
 
 def _rival(given: str | bool | None, method: str) -> str | bool:
-    if isinstance(given, str) and given not in FAMILIES:
+    if isinstance(given, str) and given not in (*FAMILIES, "ologit"):
         raise DataError(f"--compare takes one of {listing(FAMILIES)}, or nothing; not {given!r}")
-    if given and method in FAMILIES:
+    if given and method in (*FAMILIES, "ologit"):
         raise DataError(f"--compare adds a parametric fit to another; leave out --method {method}")
     return given or False
 

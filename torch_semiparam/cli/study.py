@@ -107,7 +107,10 @@ def _fields(result: tsp.Result, effects: tuple[Estimates, ...]) -> dict[str, Any
             fields["first_stage"]["exogeneity"] = None
     for table in effects:
         rows = table.drop(columns="change").iterrows()
-        fields["effects"] = {name: _by_name(row) for name, row in rows}
+        names = table.index if table.index.nlevels == 1 else [f"{v}: {k}" for v, k in table.index]
+        fields["effects"] = {
+            name: _by_name(row) for name, (_, row) in zip(names, rows, strict=True)
+        }
     return fields
 
 

@@ -130,6 +130,7 @@ class Rows(ABC):
     fixed_effects: tuple[int, ...] = ()  # the columns of the codes whose levels are nuisances
     # The least and the greatest outcome, where the rows stand in for others and do not show them.
     extremes: tuple[float, float] | None = None
+    categories: Tensor | None = None  # for an ordered outcome, the value of y in each
     _level_sets: tuple[Batch, list[LevelSet]] | None = None
 
     @abstractmethod
@@ -164,6 +165,7 @@ class Rows(ABC):
         """Take over the group of ``other`` and what it knows of its columns; return these rows."""
         self.group, self.first_stage = other.group, other.first_stage
         self.fixed_effects, self.extremes = other.fixed_effects, other.extremes
+        self.categories = other.categories
         return self
 
     def sample(self, size: int, generator: torch.Generator | None = None) -> Rows:

@@ -30,6 +30,7 @@ def prepare_arrays(
     y: Any,
     *,
     positive: Any = None,
+    outcome: str | None = None,
     names: Sequence[str] | None = None,
     normalize: int | str | None = 0,
     group: Group = ALONE,
@@ -39,18 +40,19 @@ def prepare_arrays(
     """Check ``x`` of shape ``(n, d)``, whose column ``normalize`` is put first, and ``y``.
 
     Series are matched by their index, and arrays by position. Each rank takes its share, unless
-    ``sharded`` says that it has. ``options`` are the values of the columns in `ROLES`.
+    ``sharded`` says that it has. ``options`` are the values of the columns in `ROLES`, and
+    ``outcome`` is as in `prepare`.
     """
     with together(group):
-        dense, outcome = as_matrix(x), as_series(y, "y")
+        dense, column = as_matrix(x), as_series(y, "y")
         columns = _names(x, names, dense.shape[1])
         first = _position(normalize, columns)
-        label = outcome.name if isinstance(outcome.name, str) else "y"
+        label = column.name if isinstance(column.name, str) else "y"
         index, alerts = pandas_index(x, y), list[str]()
         if isinstance(y, pd.Series | pd.DataFrame):
-            outcome = align(outcome, index, label, alerts)
-        if len(outcome) != len(dense):
-            raise wrong_length(label, len(outcome), len(dense))
+            column = align(column, index, label, alerts)
+        if len(column) != len(dense):
+            raise wrong_length(label, len(column), len(dense))
         declared = declare(options, index, alerts)
         for side in declared:
             if side.values is None:
@@ -64,7 +66,7 @@ def prepare_arrays(
         gaps = Gaps(len(dense), own.start)
         mark_matrix(dense, columns, gaps)
         roles = Roles(label, declared)
-        kept, sides = roles.add(gaps, outcome.iloc[own], [s.column({}, own) for s in declared])
+        kept, sides = roles.add(gaps, column.iloc[own], [s.column({}, own) for s in declared])
         roles.require_rows()
     if any(other != columns for other in group.gather(columns)):
         raise DataError("the processes were given different columns; give each the same ones")
@@ -75,7 +77,9 @@ def prepare_arrays(
     layout = Layout([Product(name, (Part(name),)) for name in columns], list(range(len(columns))))
     found = roles.findings(group)
     found.warnings[:0] = alerts
-    checked = check(rows, layout, roles, found, positive=positive, normalized=first)
+    checked = check(
+        rows, layout, roles, found, positive=positive, normalized=first, outcome=outcome
+    )
     factors = {name: Factor(name, True, [name], {}) for name in columns}
     values = {columns[j]: sorted(t) for j, t in checked.profile.tallies.items() if len(t) == 2}
     headers = list(map(str, x.columns)) if isinstance(x, pd.DataFrame) else []

@@ -37,7 +37,13 @@ __all__ = ["Spec", "prepare"]
 
 
 def prepare(
-    spec: Spec, data: Any, *, group: Group = ALONE, sharded: bool = False, stream: bool = False
+    spec: Spec,
+    data: Any,
+    *,
+    group: Group = ALONE,
+    sharded: bool = False,
+    stream: bool = False,
+    outcome: str | None = None,
 ) -> Dataset:
     """Read and check ``data``. Each rank takes its share, unless ``sharded`` says that it has.
 
@@ -81,6 +87,7 @@ def prepare(
                 roles,
                 found,
                 positive=spec.positive,
+                outcome=outcome,
                 normalized=normalized,
                 whole=rest is None and spec.subset is None,
             )

@@ -8,7 +8,7 @@ from copy import copy, deepcopy
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
-OutcomeKind = Literal["binary", "count", "continuous"]
+OutcomeKind = Literal["binary", "count", "continuous", "ordered"]
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Report:
         clusters: the number of clusters of each way.
         warnings: the texts to warn the user with.
         exposure: its name. The rows then hold ``y / exposure``, and weigh that much more.
+        categories: for an ordered outcome, the fields of its `Categories`.
         strata: its name, and ``strata_count`` their number.
         first_stage: for each endogenous column, its name as ``endogenous`` and that of its
             ``residual``; the ``instruments`` with their ``coefficients`` and robust or clustered
@@ -49,6 +50,7 @@ class Report:
     strata_count: int = 0
     freq_weights: str | None = None
     trials: str | None = None
+    categories: dict[str, Any] | None = None
 
     @property
     def is_collapsed(self) -> bool:

@@ -35,7 +35,7 @@ _BY_ROWS, _BY_CLIMB, _BY_INDEX = 0.45, 0.4, 0.15
 _ROUNDS = 3  # of choosing the penalty and refitting; a fourth changes nothing that shows
 # In rows' worth of curvature. Left to itself the likelihood often picks the family's own shape, and
 # estimates that depend on the shape, such as contrasts of effects, then cover as little as half.
-_MOST_PENALTY = 8.0
+MOST_PENALTY = 8.0
 _MOST_INTERVALS = 40  # reached at 250,000 rows; the link's covariance grows as their square
 _STRETCHES = 8  # between two knots, each of which counts as one point in choosing the penalty
 _SAME = 0.05  # a change in the penalty too small to refit for
@@ -122,9 +122,7 @@ class Spline:
             index = self.binned.scale * knot_points(self.fit)
             weighted = self.basis * (self.binned.weight * self.slope)
             motions = torch.stack([weighted.sum(1), weighted @ index], 1)
-        solved = self.inverse @ motions
-        shares = solver_of(motions.T @ solved)(solved.T @ moved)
-        return torch.cat([(solved @ shares - self.inverse @ moved)[:-MOTIONS], shares])
+        return response_to(self.inverse, moved, motions)
 
     @property
     @silent
@@ -138,6 +136,13 @@ class Spline:
         noise = _squared_residuals(host(binned.squares), fit) @ gaps / max(cost, 1e-300)
         # Under a monotone link the cost is at most χ² in the parameters; 12 is its far tail.
         return bool(cost <= (len(self.basis) - MOTIONS + 12) * noise or cost <= 0.02 * signal)
+
+
+def response_to(inverse: Tensor, moved: Tensor, motions: Tensor) -> Tensor:
+    """Return the `Spline.response` of any parameters whose bread is ``inverse``."""
+    solved = inverse @ motions
+    shares = solver_of(motions.T @ solved)(solved.T @ moved)
+    return torch.cat([(solved @ shares - inverse @ moved)[:-MOTIONS], shares])
 
 
 def bin_rows(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> Binned:
@@ -194,16 +199,16 @@ def fit_spline(binned: Binned, family: str | None = None) -> Spline:
     own = PILOTS[family or usual_family(*binned.extremes)]
     rows, total, outcome = map(host, (binned.rows, binned.weight, binned.outcome))
     knots = _place_knots(rows, total, outcome)
-    basis, roughness = _basis(knots), _roughness(knots)
+    basis, rough = _basis(knots), roughness(knots)
     held = ((total > 0) & _NEAR).nonzero()[0]
     columns, weight, squares = (a.take(held, -1) for a in (basis, total, host(binned.squares)))
     means = (outcome[held] / weight).clip(*own.bounds)
 
     stretches = np.interp(_STRETCHED[held], knots, np.arange(len(knots))) * _STRETCHES // 1
     starts = np.flatnonzero(np.diff(stretches, prepend=-1))
-    most = _MOST_PENALTY / rows.sum()
+    most = MOST_PENALTY / rows.sum()
     gamma, penalty, meat = _choose_penalty(
-        own, columns, weight, means, squares, starts, roughness, most
+        own, columns, weight, means, squares, starts, rough, most
     )
     gamma = fit_binned(own, columns, weight, means, penalty, gamma)
 
@@ -232,7 +237,7 @@ def _choose_penalty(
     means: np.ndarray,
     squares: np.ndarray,
     starts: np.ndarray,
-    roughness: np.ndarray,
+    rough: np.ndarray,
     most: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a rough γ, the penalty and the score's variance, from bins merged between ``starts``.
@@ -251,15 +256,15 @@ def _choose_penalty(
         noise = merge(_squared_residuals(squares, family.cumulant(gamma @ columns)[1]))
         meat = weighted_products(merged, noise)
         working = hessian @ gamma + merged @ (total * (means - fit))
-        before, size = size, penalty_size(hessian, roughness, working, meat)
+        before, size = size, penalty_size(hessian, rough, working, meat)
         size = min(size, most * hessian[1:, 1:].sum())
         if abs(size - before) < _SAME * size:
             break
-        gamma = fit_binned(family, merged, total, means, size * roughness, gamma)
-    return gamma, size * roughness, meat
+        gamma = fit_binned(family, merged, total, means, size * rough, gamma)
+    return gamma, size * rough, meat
 
 
-def _roughness(knots: np.ndarray) -> np.ndarray:
+def roughness(knots: np.ndarray) -> np.ndarray:
     """The S for which ``γ'Sγ`` is about the integral of the spline's squared slope."""
     padded = _padded(knots)
     widths = np.maximum((padded[4:-1] - padded[1:-4]) / 3, 1e-6)

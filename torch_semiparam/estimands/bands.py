@@ -81,8 +81,11 @@ class Linearised:
         self.rise, self.slope_basis = derivative(link.table), derivative(self.basis)
         self.slope = derivative(fit)
         self.bend = derivative(self.slope)
-        if not self.has_motions:
-            return
+        if self.has_motions:
+            self._add_motions()
+
+    def _add_motions(self) -> None:
+        link = self.link
         # The slope jumps at the outer knots. They move with the outermost rows, so none crosses it.
         ends = self.knot(link.location + link.scale * 2 * link.spline_knots[[0, -1]].sinh())
         self.bend[(ends[:, None] + torch.arange(-1, 2)).clamp(0, KNOTS - 1)] = 0
@@ -102,6 +105,9 @@ class Linearised:
         away = self.centre @ self.coefficients[: len(self.centre)] - self.link.location
         stretch = away * in_gamma[:, -2] - in_beta @ self.coefficients
         return in_beta, torch.cat([in_gamma[:, :-1], stretch[:, None]], 1)
+
+    def level(self, index: Tensor) -> Tensor:
+        return self.link(index)
 
     def knot(self, index: Tensor) -> Tensor:
         return nearest_knot(index, float(self.link.location), float(self.link.scale))

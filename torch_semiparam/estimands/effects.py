@@ -97,7 +97,7 @@ class Curve:
         self.model, self.exact = model, model.link.family != "spline"
 
     def level(self, index: Tensor) -> Tensor:
-        return self.model.link(index)
+        return self.model.level(index)
 
     def rise(self, index: Tensor) -> Tensor:
         """G' of the link that predicts; `slope` is that which the covariances describe."""
@@ -136,7 +136,7 @@ class LogCurve(Curve):
     """``log G``, for elasticities; NaN where G is not positive."""
 
     def _mean(self, index: Tensor) -> Tensor:
-        mean = self.model.link(index)
+        mean = self.model.level(index)
         return mean.where(mean > 0, torch.nan)
 
     def level(self, index: Tensor) -> Tensor:

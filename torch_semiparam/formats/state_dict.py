@@ -43,6 +43,7 @@ TENSORS = {
     "link.bias": Entry(REAL, since=2),
     "link.absorbed": Entry(BYTES, since=2),  # see core/packing.py
     "link.influence": Entry(BYTES, since=3),
+    "link.thresholds": Entry(BYTES, since=3),
 }
 # With learned features only; such a head is not saved as a model.
 SCALER = ("scaler.mean", "scaler.variance", "scaler.rows_seen")

@@ -19,6 +19,7 @@ from torch_semiparam.equation.score import Equation, LinkEstimate, estimate_link
 from torch_semiparam.equation.spline import Spline, bin_rows, fit_spline
 from torch_semiparam.inference import diagnostics
 from torch_semiparam.inference.few_rows import FewRows
+from torch_semiparam.inference.ordered import store_thresholds
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.variance.bread import Bread, link_slope
 from torch_semiparam.variance.clusters import Degrees, cluster_warnings
@@ -147,6 +148,8 @@ def _conclude(
     degrees = Degrees() if variance is None else errors.degrees
     if variance is not None:
         head.store_errors(errors.joint, errors.influence)
+    if rows.categories is not None:
+        store_thresholds(head, rows, index, None if variance is None else errors, variance)
     weak = rows.first_stage is not None and rows.first_stage.weak
     clear = diagnostics.explains_outcome(estimate, spline)
     failure, warnings = diagnostics.of_the_index(

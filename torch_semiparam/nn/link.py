@@ -10,11 +10,14 @@ from torch import Tensor, nn
 
 from torch_semiparam.core.gram import MOST_COLUMNS
 from torch_semiparam.core.packing import pack, unpack
+from torch_semiparam.equation.thresholds import Thresholds
 from torch_semiparam.formats.state_dict import FAMILIES
 from torch_semiparam.nn.lookup import BlockedLookup, worth_blocking
 from torch_semiparam.smoothing.table import BEND, KNOTS, interpolate, knot_points
 from torch_semiparam.variance.joint import JointCovariance
 from torch_semiparam.variance.sandwich import COVARIANCE_KINDS, Sandwich
+
+_KINDS: dict[str, type] = {"thresholds": Thresholds}  # for `pack`
 
 
 class Resizing(nn.Module):
@@ -65,6 +68,7 @@ class Link(Resizing):
         cross_covariance: the covariance of γ (rows) with the free coefficients (columns).
         absorbed: with many levels, the joint covariance. The matrices are then computed from it
             when they are first read, or are empty past 8,000 columns.
+        thresholds: for an ordered outcome, a link for each threshold. G is then its mean score.
         influence: under weights or clusters, the scores and the bread, for the errors of averages.
     """
 
@@ -83,6 +87,7 @@ class Link(Resizing):
     covariance = CovarianceBuffer(2)
     absorbed: JointCovariance | None = None
     influence: Sandwich | None = None
+    thresholds: Thresholds | None = None
     _full: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __init__(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
@@ -98,6 +103,7 @@ class Link(Resizing):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         packed = [state.pop(prefix + name, torch.zeros(0)) for name in ("absorbed", "influence")]
+        self.thresholds = unpack(state.pop(prefix + "thresholds", torch.zeros(0)), _KINDS)
         self.absorb(None)
         super()._load_from_state_dict(state, prefix, *args)
         self.family = FAMILIES[int(self.family_code)]
@@ -107,6 +113,7 @@ class Link(Resizing):
         super()._save_to_state_dict(destination, prefix, *args)
         destination[prefix + "absorbed"] = pack(self.absorbed, COVARIANCE_KINDS)
         destination[prefix + "influence"] = pack(self.influence, COVARIANCE_KINDS)
+        destination[prefix + "thresholds"] = pack(self.thresholds, _KINDS)
 
     def absorb(self, covariance: JointCovariance | None, influence: Sandwich | None = None) -> None:
         self.absorbed, self.influence, self._full = covariance, influence, None
@@ -125,7 +132,7 @@ class Link(Resizing):
     def store(self, family: str, pilot: str | None = None, **buffers: Any) -> None:
         """Become a new link, with no covariance unless it is among ``buffers``."""
         self.absorb(None)
-        empty = self.table.new_zeros(0, 0)
+        self.thresholds, empty = None, self.table.new_zeros(0, 0)
         for name, value in {"covariance": empty, "cross_covariance": empty, **buffers}.items():
             stored = torch.as_tensor(value, dtype=self.table.dtype, device=self.table.device)
             setattr(self, name, stored.detach().clone())

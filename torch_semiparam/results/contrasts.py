@@ -12,6 +12,7 @@ import pandas as pd
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.results.labels import level_text, tidy
 
+OUTCOME = "category"  # the level of a table's index that names an ordered outcome's categories
 _MOST_CONTRASTS = 5_000  # their covariance then takes 200 MB
 
 
@@ -42,11 +43,12 @@ def contrast_matrix(index: pd.Index, weights: Any) -> tuple[pd.Index, np.ndarray
 
 
 def _differences(index: pd.Index, pairwise: bool) -> tuple[pd.Index, np.ndarray]:
-    by_variable = index.nlevels > 1 and index.names[0] == "variable"
-    cells = index.droplevel(0) if by_variable else index
+    # Rows are compared within each variable and category, unless nothing else tells them apart.
+    held = [name for name in index.names[:-1] if name in ("variable", "term", OUTCOME)]
+    cells = index.droplevel(held)
     groups: dict[Any, list[int]] = {}
-    for place, key in enumerate(index):
-        groups.setdefault(key[0] if by_variable else None, []).append(place)
+    for place, key in enumerate(zip(*map(index.get_level_values, held), index, strict=True)):
+        groups.setdefault(key[:-1], []).append(place)
     sizes = [len(own) for own in groups.values()]
     count = sum(size * (size - 1) // 2 if pairwise else size - 1 for size in sizes)
     if not 0 < count <= _MOST_CONTRASTS:
@@ -64,11 +66,9 @@ def _differences(index: pd.Index, pairwise: bool) -> tuple[pd.Index, np.ndarray]
         row[low], row[high] = -1, 1
     texts = [_label(cells, key) for key in cells]
     labels = [f"{texts[high]} - {texts[low]}" for _, low, high in pairs]
-    if by_variable:
-        variables = [variable for variable, _, _ in pairs]
-        return pd.MultiIndex.from_arrays(
-            [variables, labels], names=["variable", "contrast"]
-        ), matrix
+    if held:
+        keys = [(*key, label) for (key, _, _), label in zip(pairs, labels, strict=True)]
+        return pd.MultiIndex.from_tuples(keys, names=[*held, "contrast"]), matrix
     return pd.Index(labels, name="contrast"), matrix
 
 

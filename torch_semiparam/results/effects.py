@@ -24,6 +24,7 @@ from torch_semiparam.estimands.bands import central_knots
 from torch_semiparam.estimands.effects import Curve, Effects, LogCurve, RowWise
 from torch_semiparam.estimands.means import Averages
 from torch_semiparam.results import summary
+from torch_semiparam.results.contrasts import OUTCOME
 from torch_semiparam.results.estimates import Estimates, Joint, submatrix, with_intervals
 from torch_semiparam.results.fitted import NESTED, PARTIAL, Fitted
 from torch_semiparam.results.samples import Part, Sample
@@ -257,25 +258,32 @@ def marginal_effects(
         raise DataError(f"method must be one of {listing(TITLES)}, not {method!r}")
     critical_value(alpha)
     fit, logs = sample.fit, method.startswith("ey")
-    curve, variables = (LogCurve if logs else Curve)(fit.linearised), _choose(sample, wanted)
+    curves = [(label, (LogCurve if logs else Curve)(model)) for label, model in fit.outcomes]
+    variables = _choose(sample, wanted)
 
     def start() -> list[Estimator]:
-        return estimators(fit, curve, variables, method)
+        return [
+            _Labelled(e, label)
+            for label, c in curves
+            for e in estimators(fit, c, variables, method)
+        ]
 
     parts = sample.parts()
     if logs:  # Exposure cancels, and a mean of 0 has no logarithm.
         parts = (replace(p.unsettled(), exposure=None) for p in parts if len(p.unsettled()))
         if fit.exposure in cells.at:
             raise DataError(f"an elasticity does not depend on the exposure {fit.exposure!r}")
-    rows = sum(max(len(variable.levels) - 1, 1) for variable in variables.values())
+    rows = len(curves) * sum(max(len(variable.levels) - 1, 1) for variable in variables.values())
     found = _evaluate(fit, cells, cells.gather(sample, parts, start, rows), start)
     lines, keys, values = found.lines, found.keys, found.numbers
     place = {name: position for position, name in enumerate(variables)}
     levels = pd.Index([line.label for line in lines]).factorize()[0]
-    order = np.lexsort([levels, [place[line.variable] for line in lines]])
-    labels = [(line.label, *key) for line, key in zip(lines, keys, strict=True)]
+    order = np.lexsort([_outcome_numbers(lines), levels, [place[line.variable] for line in lines]])
+    labels = [(line.label, *line.outcome, *key) for line, key in zip(lines, keys, strict=True)]
     first = "term" if "variable" in cells.names else "variable"
-    table = pd.DataFrame(values, _index(labels, [first, *cells.names]), ["effect", "std_error"])
+    table = pd.DataFrame(
+        values, _index(labels, [first, *_outcome_level(fit), *cells.names]), ["effect", "std_error"]
+    )
     table.insert(0, "change", [line.change for line in lines])
     notes = _explain(lines, values, "effect can be estimated for") + found.notes
     if sample.settled and logs:
@@ -289,14 +297,39 @@ def marginal_effects(
     )
 
 
+def _outcome_level(fit: Fitted) -> list[str]:
+    return [OUTCOME] * (fit.categories is not None)
+
+
+def _outcome_numbers(lines: list[Line]) -> list[int]:
+    places = {own: place for place, own in enumerate(dict.fromkeys(line.outcome for line in lines))}
+    return [places[line.outcome] for line in lines]
+
+
+class _Labelled:
+    """An estimator whose lines name the ``outcome`` that they are for."""
+
+    def __init__(self, estimator: Estimator, outcome: tuple[Any, ...]) -> None:
+        self._estimator, self._outcome, self.add = estimator, outcome, estimator.add
+        self.lines = [replace(line, outcome=outcome) for line in estimator.lines]
+
+    def finish(self) -> tuple[list[Line], list[Effects]]:
+        lines, effects = self._estimator.finish()
+        return [replace(line, outcome=self._outcome) for line in lines], effects
+
+
 class _Prediction:
-    def __init__(self, curve: Curve) -> None:
-        self.mean, self.lines = RowWise(curve), [Line("", "", "", [])]
+    """The mean outcome; or the chance of the category whose rows have the outcome ``score``."""
+
+    def __init__(self, curve: Curve, outcome: tuple[Any, ...], score: float | None) -> None:
+        self.mean, self.lines = RowWise(curve), [Line("", "", "", [], outcome=outcome)]
+        self._score = score
 
     def add(self, part: Part) -> None:
         known = None
         if part.settled is not None and part.outcome is not None:
-            known = part.outcome.where(part.settled, 0.0)
+            known = part.outcome if self._score is None else (part.outcome == self._score).double()
+            known = known.where(part.settled, 0.0)
         self.mean.add_prediction(part.block, known)
 
     def finish(self) -> tuple[list[Line], list[Effects]]:
@@ -306,10 +339,12 @@ class _Prediction:
 @torch.no_grad()
 def average_predictions(sample: Sample, cells: Cells, alpha: float) -> Estimates:
     critical_value(alpha)
-    fit, curve = sample.fit, Curve(sample.fit.linearised)
+    fit = sample.fit
+    scores = fit.categories.scores.tolist() if fit.categories else [None]
 
     def start() -> list[Estimator]:
-        return [_Prediction(curve)]
+        pairs = zip(fit.outcomes, scores, strict=True)
+        return [_Prediction(Curve(model), label, score) for (label, model), score in pairs]
 
     def parts() -> Iterator[Part]:
         for part in sample.parts():
@@ -320,9 +355,13 @@ def average_predictions(sample: Sample, cells: Cells, alpha: float) -> Estimates
                 )
             yield part
 
-    found = _evaluate(fit, cells, cells.gather(sample, parts(), start, 1), start)
+    found = _evaluate(fit, cells, cells.gather(sample, parts(), start, len(scores)), start)
     lines, keys, values = found.lines, found.keys, found.numbers
-    index = _index(keys, cells.names) if cells.names else pd.Index(["all"])
+    names, keys = (
+        [*_outcome_level(fit), *cells.names],
+        [(*n.outcome, *k) for n, k in zip(lines, keys, strict=True)],
+    )
+    index = _index(keys, names) if names else pd.Index(["all"])
     table = with_intervals(
         pd.DataFrame(values, index, ["mean", "std_error"]), "mean", alpha, found.df
     )
@@ -334,7 +373,8 @@ def average_predictions(sample: Sample, cells: Cells, alpha: float) -> Estimates
     if sample.settled:
         notes.append(f"{_settled(sample)} count with that outcome")
     caption = summary.caption(fit, "Average predictions", alpha, _over(sample, False), notes)
-    return Estimates.of(table, caption, found.joint(index))
+    order = np.argsort(_outcome_numbers(lines), kind="stable")
+    return Estimates.of(table.iloc[order], caption, found.joint(index))
 
 
 @dataclass(frozen=True)

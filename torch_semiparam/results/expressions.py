@@ -51,7 +51,7 @@ def hypothesis(fit: Fitted, expressions: str | Sequence[str], alpha: float) -> E
 
 def exponentials(fit: Fitted, family: str, title: str, alpha: float) -> Estimates:
     """Return ``exp(b)`` for each covariate. Tests and intervals are those of b, carried over."""
-    if fit.record.method != family or fit.record.normalised:
+    if fit.record.method not in (family, f"o{family}") or fit.record.normalised:
         raise DataError(f"{title.lower()} need method={family!r} and normalize=False")
     table = coefficient_table(fit, fit.covariates, alpha).rename(columns={"coef": "estimate"})
     ends = ["estimate", "lower", "upper"]

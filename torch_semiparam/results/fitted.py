@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_semiparam.data.checks.ordered import MOST_CATEGORIES, Categories
 from torch_semiparam.data.formula.encoding import Encoding
 from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, Part, Product
@@ -19,6 +20,7 @@ from torch_semiparam.data.report import Report
 from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.estimands.bands import Linearised
 from torch_semiparam.estimands.goodness import looks_binary
+from torch_semiparam.estimands.ordered import Combination
 from torch_semiparam.formats.record import Record
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES, natural_bounds
@@ -85,7 +87,8 @@ class Fitted:
     def has_intercept(self) -> bool:
         """Whether one is reported. An unknown link or selection term absorbs it."""
         selection = self.record.selection
-        return not self.record.normalised and (selection is None or bool(selection["heckman"]))
+        raw = not self.record.normalised and self.record.method != "ologit"
+        return raw and (selection is None or bool(selection["heckman"]))
 
     @property
     def normalize(self) -> str | bool:
@@ -150,6 +153,29 @@ class Fitted:
     def warn_of_short_units(self) -> None:
         for text in self.warnings[len(self.record.warnings) :]:
             warnings.warn(text, DataWarning, stacklevel=4)
+
+    @cached_property
+    def categories(self) -> Categories | None:
+        """Those of an ordered outcome."""
+        stored = self.report and self.report.categories
+        return Categories(**stored) if stored else None
+
+    @cached_property
+    def outcomes(self) -> list[tuple[tuple[Any, ...], Linearised]]:
+        """What averages are taken of, each with its label: the mean, or each category's chance."""
+        if (categories := self.categories) is None:
+            return [((), self.linearised)]
+        if self.head.link.thresholds is None or len(categories.labels) > MOST_CATEGORIES:
+            raise DataError(
+                f"effects and averages are for up to {MOST_CATEGORIES} ordered categories; cut the "
+                "outcome into fewer, or leave out outcome='ordered' for effects on its mean"
+            )
+        models = Combination.of_categories(self.head)
+        return [((label,), own) for label, own in zip(categories.labels, models, strict=True)]
+
+    def refuse_ordered(self, method: str) -> None:
+        if self.categories is not None:
+            raise DataError(f"{method} cannot be combined with an ordered outcome")
 
     @property
     def exposure(self) -> str | None:
@@ -285,6 +311,8 @@ class Fitted:
     @property
     def rivals(self) -> list[str]:
         """The parametric links to compare with, the usual one first."""
+        if self.categories:
+            return ["ologit"]
         if self.binary:
             return ["logit", "probit"]
         low, high = self.outcome_bounds

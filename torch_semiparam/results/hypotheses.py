@@ -13,6 +13,7 @@ from torch_semiparam.core.rows import Rows
 from torch_semiparam.errors import DataError, DataWarning, listing
 from torch_semiparam.inference import added_columns as added
 from torch_semiparam.inference.diagnostics import has_short_levels
+from torch_semiparam.inference.ordered import proportional_odds
 from torch_semiparam.inference.specification import score_test
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results.bootstrap import as_fitted
@@ -26,6 +27,15 @@ from torch_semiparam.results.wald import SINGULAR, HypothesisTest, joint_test
 def specification_test(
     fit: Fitted, snapshot: Snapshot | None, family: str | None, data: Any
 ) -> HypothesisTest:
+    if fit.categories:
+        if family not in (None, "ologit"):
+            raise DataError(f"an ordered outcome is tested against 'ologit', not {family!r}")
+        with training_table(fit, snapshot, data, "specification_test") as table:
+            rows, columns = as_fitted(fit, table), torch.from_numpy(fit.layout.covariates).long()
+            gap, covariance = (
+                own.numpy() for own in proportional_odds(rows, fit.head.centre, columns)
+            )
+        return joint_test("the odds are proportional", gap, covariance, fit.degrees.of_clusters())
     own = fit.record.method if fit.record.method in FAMILIES else fit.rivals[0]
     family = family or ("logit" if fit.binary and own == "probit" else own)
     if family not in FAMILIES:

@@ -19,6 +19,7 @@ from torch_semiparam.errors import DataError
 from torch_semiparam.estimands.goodness import grouped, nearest_parametric
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results import effects
+from torch_semiparam.results.contrasts import OUTCOME
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import level_text
 from torch_semiparam.results.predictions import link_table
@@ -42,7 +43,42 @@ class _Figure(Figure):
         return out.getvalue()
 
 
+def _plot_curves(
+    fit: Fitted, curves: dict[str, pd.DataFrame], along: str, title: str, dots: bool = False
+) -> Figure:
+    """Draw each category's ``mean`` and its interval against the column ``along``."""
+    figure = _figure(fit, 7.2, 4.4)
+    axes, colours = _tidy(figure.subplots()), colormaps["viridis"](np.linspace(0, 0.9, len(curves)))
+    named = np.unique(np.linspace(0, len(curves) - 1, _MOST_CURVES).round())
+    for place, ((label, curve), colour) in enumerate(zip(curves.items(), colours, strict=True)):
+        places = curve[along].map(level_text) if dots else curve[along]
+        axes.plot(
+            places,
+            curve["mean"],
+            "o" if dots else "-",
+            color=colour,
+            label=label if place in named else None,
+        )
+        if dots:
+            axes.vlines(places, curve["lower"], curve["upper"], color=colour)
+        else:
+            axes.fill_between(places, curve["lower"], curve["upper"], color=colour, alpha=0.2, lw=0)
+    axes.set_xlabel(along, parse_math=False)
+    axes.set(ylabel="probability", ylim=(0, None))
+    axes.set_title(title, fontsize="medium")
+    legend = figure.legend(
+        loc="outside right center", frameon=False, title=fit.report and fit.report.outcome
+    )
+    for text in [*legend.get_texts(), legend.get_title()]:
+        text.set_parse_math(False)
+    return figure
+
+
 def plot_link(fit: Fitted, alpha: float) -> Figure:
+    if fit.categories:
+        groups = link_table(fit, alpha).groupby("threshold", sort=False)
+        links = {f"above {level_text(label)}": own for label, own in groups}
+        return _plot_curves(fit, links, "index", f"{method_name(fit)} links")
     table, link = link_table(fit, alpha), fit.head.link
     index = table["index"].to_numpy()
     families = [family for family in fit.rivals if family != link.family]
@@ -93,6 +129,14 @@ def plot_effect(sample: Sample, name: str, by: list[str], alpha: float) -> Figur
         )
     at = {name: values}
     means = effects.average_predictions(sample, effects.Cells(fit, by, at), alpha)
+    if fit.categories:
+        if by:
+            raise DataError("plot_effect of an ordered outcome takes no by=; pass a group as data=")
+        rows = pd.DataFrame(means).reset_index().groupby(OUTCOME, sort=False)
+        title = f"Average probabilities, {100 * (1 - alpha):g}% interval"
+        return _plot_curves(
+            fit, {level_text(k): own for k, own in rows}, name, title, not continuous
+        )
     if (groups := len(means) // len(values)) > _MOST_CURVES:
         raise DataError(f"by makes {groups:,} groups, and at most {_MOST_CURVES} can be told apart")
     panels = [(means, "mean", values, _mean_name(fit))]

@@ -15,11 +15,13 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.data.columns.roles import declare, require_length
 from torch_semiparam.data.columns.types import is_number, numbers
 from torch_semiparam.data.files import ReadOptions
-from torch_semiparam.errors import DataError, DataWarning
+from torch_semiparam.errors import DataError, DataWarning, listing
 from torch_semiparam.estimands.bands import Bands, central_knots, link_points
 from torch_semiparam.estimands.structural import structural_band, structural_mean
 from torch_semiparam.results.fitted import INTERCEPT, NESTED, PARTIAL, Fitted
+from torch_semiparam.results.ordered import distribution, link_tables
 
+_KINDS = ("mean", "index", "probabilities", "quantile", "cdf")
 _POINTS = 200
 _TAIL = 0.005  # of the rows at either end, whose far-flung indexes would take up the whole picture
 _CLUSTERS_A_COLUMN = 10
@@ -28,11 +30,23 @@ _SLOW = 10**9  # intervals times rows of the fit, which take about a minute
 
 @torch.no_grad()
 def predictions(
-    fit: Fitted, new: Any, read: ReadOptions | None, exposure: Any, alpha: float | None, kind: str
+    fit: Fitted,
+    new: Any,
+    read: ReadOptions | None,
+    exposure: Any,
+    alpha: float | None,
+    kind: str | None,
+    q: Any = None,
+    at: Any = None,
 ) -> Any:
-    """Return each row's mean or index, in a container like ``new``; or a table with intervals."""
-    if kind not in ("mean", "index"):
-        raise DataError(f"kind must be 'mean' or 'index', not {kind!r}")
+    """Return each row's prediction, in a container like ``new``; or a table, if it has several."""
+    kind = kind or ("probabilities" if fit.categories and not fit.categories.means else "mean")
+    if kind not in _KINDS:
+        raise DataError(f"kind must be one of {listing(_KINDS)}, not {kind!r}")
+    if (q is not None and kind != "quantile") or (at is not None and kind != "cdf"):
+        raise DataError("q= is for kind='quantile', and at= for kind='cdf'")
+    if kind != "index" and (fit.categories or kind != "mean"):
+        return _of_distribution(fit, new, read, alpha, kind, q, at)
     fit.require_link()
     encoded, device = fit.encoding.encode(new, read), fit.module.beta.device
     structural, x, times = bool(fit.layout.residuals), encoded.x.to(device), None
@@ -53,6 +67,32 @@ def predictions(
     if isinstance(new, np.ndarray):
         return values.cpu().numpy()
     return pd.Series(values.cpu().numpy(), encoded.index, name=kind, copy=False)
+
+
+def _of_distribution(
+    fit: Fitted, new: Any, read: ReadOptions | None, alpha: float | None, kind: str, q: Any, at: Any
+) -> Any:
+    if alpha is not None:
+        raise DataError(
+            f"alpha= cannot be combined with this kind={kind!r}; see average_predictions"
+        )
+    if fit.binary and kind == "probabilities":
+        event = predictions(fit, new, read, None, None, "mean")
+        both = np.stack([1 - np.asarray(event), event], 1)
+        return pd.DataFrame(both, event.index) if isinstance(event, pd.Series) else both
+    if fit.categories is None or fit.head.link.thresholds is None:
+        raise DataError(f"kind={kind!r} needs the whole distribution; fit with outcome='ordered'")
+    encoded = fit.encoding.encode(new, read)
+    index = fit.head.index(encoded.x.to("cpu")).where(encoded.valid.cpu(), torch.nan)
+    table = distribution(fit, index, kind, q, at)
+    if isinstance(new, np.ndarray | Tensor):
+        values = table.to_numpy()
+        return (
+            torch.tensor(values).to(new.device)
+            if isinstance(new, Tensor) and values.dtype != object
+            else values
+        )
+    return table if encoded.index is None else table.set_axis(encoded.index)
 
 
 def _with_intervals(
@@ -118,6 +158,8 @@ def _exposure(
 
 @torch.no_grad()
 def link_table(fit: Fitted, alpha: float) -> pd.DataFrame:
+    if fit.categories:
+        return link_tables(fit, alpha)
     link, critical = fit.head.link, fit.critical_value(alpha)
     points = link_points(link)[central_knots(link, _TAIL)]
     # Evenly spaced in knots, which are densest where the rows are.

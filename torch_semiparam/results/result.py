@@ -37,6 +37,7 @@ from torch_semiparam.results.hypotheses import (
 )
 from torch_semiparam.results.labels import for_print
 from torch_semiparam.results.maketables import MakeTables
+from torch_semiparam.results.ordered import cutpoints
 from torch_semiparam.results.samples import Sample, training_table
 from torch_semiparam.results.summary import caption, summarise
 from torch_semiparam.results.table import Table
@@ -278,7 +279,9 @@ class Result(MakeTables):
         alpha: float | None = None,
         read: ReadOptions | None = None,
         exposure: Any = None,
-        kind: Literal["mean", "index"] = "mean",
+        kind: Literal["mean", "index", "probabilities", "quantile", "cdf"] | None = None,
+        q: Any = None,
+        at: Any = None,
     ) -> Any:
         """``E[y | x]`` for each row of a table or a file, one row, or a matrix after `fit_arrays`.
 
@@ -286,17 +289,31 @@ class Result(MakeTables):
             exposure: for a model that has one: a column's name, a value for each row, or one
                 number, such as 1 for rates. By default the column that the fit used.
             kind: ``"index"`` gives each row's ``x'β`` instead, in the units of `params`, with the
-                intercept if there is one. No exposure enters it.
+                intercept if there is one. No exposure enters it. An ordered outcome also has
+                ``"probabilities"``, a column for each category, which is the default for labels;
+                ``"quantile"`` with ``q``; and ``"cdf"``, the chance of at most ``at``.
 
         Returns:
             A Series with the index of ``new``, or an array or a tensor if ``new`` is one; NaN where
             a row has missing values. With ``alpha``, a DataFrame of ``mean``, ``lower`` and
             ``upper``: a confidence interval for the mean, not a range of outcomes.
         """
-        return predictions.predictions(self._fit, new, read, exposure, alpha, kind)
+        return predictions.predictions(self._fit, new, read, exposure, alpha, kind, q, at)
+
+    def predict_proba(self, new: Any) -> Any:
+        """An array with a column for each category of a binary or an ordered outcome, in order."""
+        return pd.DataFrame(self.predict(new, kind="probabilities")).to_numpy()
+
+    @property
+    def cutpoints(self) -> pd.Series:
+        """An ordered logit's thresholds on the index, in the units of `params`."""
+        return cutpoints(self._fit)
 
     def link(self, alpha: float = 0.05) -> pd.DataFrame:
-        """G with its pointwise band over the central 99% of the rows: index, mean, lower, upper."""
+        """G with its pointwise band over the central 99% of the rows: index, mean, lower, upper.
+
+        An ordered outcome has such rows for each ``threshold``, with the chance to lie above it.
+        """
         return predictions.link_table(self._fit, alpha)
 
     def marginal_effects(
@@ -371,6 +388,7 @@ class Result(MakeTables):
         Returns:
             An object with ``params``, ``std_errors``, ``summary()`` and ``marginal_effects()``.
         """
+        self._fit.refuse_ordered("jackknife")
         return panels.Jackknife(self._fit, self._training, unit, time)
 
     def mundlak(self, unit: str | None = None) -> Result:
@@ -408,7 +426,7 @@ class Result(MakeTables):
 
     def specification_test(
         self,
-        against: Literal["logit", "probit", "poisson", "ols"] | None = None,
+        against: Literal["logit", "probit", "poisson", "ols", "ologit"] | None = None,
         *,
         data: Any = None,
     ) -> HypothesisTest:
@@ -419,7 +437,8 @@ class Result(MakeTables):
 
         Args:
             against: by default logit for an event or a share, Poisson for a count, and otherwise
-                the model that the fit started from.
+                the model that the fit started from. For an ordered outcome it is ordered logit,
+                whose proportional odds are tested.
             data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
         """
         return specification_test(self._fit, self._training, against, data)
@@ -456,6 +475,8 @@ class Result(MakeTables):
             ``std_errors`` and ``conf_int(alpha)`` from the draws, and the ``draws``.
         """
         plan = Plan(draws, seed, progress)
+        if statistic is None and self._fit.record.method == "ologit":
+            statistic = _coefficients
         if statistic is None:
             table = training_table(self._fit, self._training, data, "bootstrap")
             return of_coefficients(self._fit, self.params, table, plan)
@@ -498,6 +519,7 @@ class Result(MakeTables):
         """Observed against predicted means, in groups of the training rows."""
         from torch_semiparam.results import plots
 
+        self._fit.refuse_ordered("plot_calibration")
         return plots.plot_calibration(self._fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -507,3 +529,7 @@ class Result(MakeTables):
             DataError: the formula calls something that `load` would refuse to run.
         """
         storage.write(self._fit, path)
+
+
+def _coefficients(result: Result, _: Any) -> pd.Series:
+    return result.params

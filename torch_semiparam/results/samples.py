@@ -191,6 +191,10 @@ class Sample:
         if written is None:
             return torch.full([len(rows)], torch.nan, dtype=torch.float64)
         written = written.iloc[rows]
+        if categories := self.fit.categories:
+            return torch.from_numpy(
+                np.append(categories.scores, np.nan)[categories.numbers(written)]
+            )
         if report is None or report.event is None or report.trials:
             values = pd.to_numeric(written, errors="coerce").to_numpy(np.float64, na_value=np.nan)
             return torch.tensor(values if trials is None else values / trials[rows])
@@ -231,9 +235,10 @@ def training_table(fit: Fitted, snapshot: Snapshot | None, data: Any, method: st
         given = _stand_in(fit, *data) if arrays else _stand_in(fit, data, None)
     if arrays:
         options = {"normalize": None, "positive": given.positive, **roles_of(given)}
+        options["outcome"] = fit.categories and "ordered"
         table = prepare_arrays(given.data, given.y, **options)
     else:
-        table = prepare(_spec(fit, given), given.data)
+        table = prepare(_spec(fit, given), given.data, outcome=fit.categories and "ordered")
     if data is None and table.rows.nobs != fit.record.nobs:
         table.close()
         raise _changed(fit, table.report.nobs)

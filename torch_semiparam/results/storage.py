@@ -178,7 +178,8 @@ def _check_shapes(fit: Fitted) -> None:
     )
     # Since format 3, a spline's parameters end with a shift and a stretch of the index.
     size += 2 * (bool(link.pilot) and link.gamma.shape == (size + 2,))
-    if module.absorbed is not None and not _matches(module.absorbed, fit, size):
+    own = link.thresholds.size if link.thresholds and link.thresholds.has_errors else size
+    if module.absorbed is not None and not _matches(module.absorbed, fit, own):
         raise ValueError("its covariance does not match its coefficients")
     controls = len(fit.layout.residuals) * fit.has_link
     allowed: list[tuple[torch.Tensor, Any]] = [
@@ -196,8 +197,8 @@ def _check_shapes(fit: Fitted) -> None:
         (link.extremes, [(0,), (2,)]),
         (link.bias, [(0,), (size, size)]),
         (link.gamma, [(size,)]),
-        (link.covariance, [(0, 0), (size, size)]),
-        (link.cross_covariance, [(size, free) if link.covariance.numel() else (0, 0)]),
+        (link.covariance, [(0, 0), (own, own)]),
+        (link.cross_covariance, [(own, free) if link.covariance.numel() else (0, 0)]),
     ]
     if any(tuple(tensor.shape) not in shapes for tensor, shapes in allowed):
         raise ValueError("a tensor has the wrong shape")

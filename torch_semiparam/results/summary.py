@@ -18,6 +18,7 @@ from torch_semiparam.results.estimates import Caption, cells
 from torch_semiparam.results.first_stage import first_stage
 from torch_semiparam.results.fitted import NESTED, Fitted
 from torch_semiparam.results.labels import for_print, level_text, tidy
+from torch_semiparam.results.ordered import cutpoints
 from torch_semiparam.results.table import Table, number
 
 _INFORMATION = "from the information matrix"
@@ -105,7 +106,11 @@ def method_name(fit: Fitted) -> str:
     if term := fit.record.selection:
         return "Heckman" if term["heckman"] else f"two steps by {term['first_step']}"
     method = fit.record.method
-    name = method.capitalize() if method in ("logit", "probit", "poisson") else method.upper()
+    name = (
+        method.capitalize()
+        if method in ("logit", "probit", "poisson", "ologit")
+        else method.upper()
+    )
     return f"efficient {name}" if fit.record.efficient else name
 
 
@@ -116,6 +121,12 @@ def failure(fit: Fitted) -> str:
 def measures(fit: Fitted) -> dict[str, float]:
     if not fit.has_link or fit.record.selection:
         return {}
+    if thresholds := fit.head.link.thresholds:
+        shares = thresholds.observed.sum(1)
+        null = -float(shares.xlogy(shares).sum())
+        own = {"Log loss": thresholds.log_loss, "R² (McFadden)": 1 - thresholds.log_loss / null}
+        likelihood = fit.record.log_likelihood
+        return own if likelihood is None else own | {"Log-likelihood": likelihood}
     found = (binary_measures if fit.binary else general_measures)(fit.head.link)
     if fit.record.log_likelihood is not None:
         found["Log-likelihood"] = fit.record.log_likelihood
@@ -152,6 +163,11 @@ def _model(fit: Fitted) -> list[tuple[str, str]]:
     if report := fit.report:
         event = "" if report.event is None else f"; the event is {report.event}"
         event = "; it counts the successes" if report.trials else event
+        if categories := fit.categories:
+            order = " < ".join(map(level_text, categories.labels))
+            event = (
+                f"; {len(categories.labels) - 1} thresholds" if categories.is_grid else f": {order}"
+            )
         share = report.kind == "continuous" and fit.outcome_bounds == (0, 1)
         facts.append(
             ("Outcome", f"{report.outcome} ({'a share' if share else report.kind}{event})")
@@ -175,6 +191,8 @@ def _facts(fit: Fitted, folded: Sequence[str]) -> list[tuple[str, str]]:
         rows += f" of {report.rows_read:,} rows" * (report.rows_read != record.nobs)
     if record.normalised:
         facts.append(("Normalised", f"{record.names[0]}, at {float(fit.module.sign):+.0f}"))
+    if record.method == "ologit":
+        facts.append(("Cutpoints", ", ".join(map(number, cutpoints(fit)))))
     if bases := base_levels(fit, folded):
         facts.append(("Base levels", ", ".join(bases)))
     facts.append(("Observations", rows))

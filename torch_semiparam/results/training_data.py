@@ -47,6 +47,7 @@ class TrainingData:
     strata: Any = None
     freq_weights: Any = None
     trials: Any = None
+    outcome: str | None = None
     is_resample: bool = False
     # Fits a formula, or None for arrays, to other rows as before, given the column to normalise.
     refit: Callable[[str | None, TrainingData, Any], tuple[MonotoneIndex, Record]] | None = None

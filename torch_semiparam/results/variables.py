@@ -53,6 +53,7 @@ class Line:
     columns: list[int]
     reason: str | None = None
     flat: bool = False
+    outcome: tuple[Any, ...] = ()  # the category, for an ordered outcome
 
 
 class Estimator(Protocol):

@@ -62,6 +62,7 @@ class TabularDataModule(LightningDataModule):
         strata: Any = None,
         freq_weights: Any = None,
         trials: Any = None,
+        outcome: Literal["ordered"] | None = None,
         positive: Any = None,
         read: ReadOptions | None = None,
         batch_size: BatchSize = "auto",
@@ -84,7 +85,10 @@ class TabularDataModule(LightningDataModule):
         named = None if normalize is False else normalize
         spec = Spec(formula, named, positive=positive, read=read, context=context, **roles)
         self._prepare: Callable[..., Dataset] = partial(prepare, spec, data, sharded=sharded)
+        if outcome not in (None, "ordered"):
+            raise DataError(f"outcome must be 'ordered' or None, not {outcome!r}")
         self._normalize: Any = normalize
+        self._outcome = outcome
         self._streams = self._owns = True
         self.known_link = False  # set by `fit` for the methods that need no normalised covariate
         self.succession = Succession(spec, data, sharded)
@@ -108,6 +112,7 @@ class TabularDataModule(LightningDataModule):
         strata: Any = None,
         freq_weights: Any = None,
         trials: Any = None,
+        outcome: Literal["ordered"] | None = None,
         positive: Any = None,
         names: Sequence[str] | None = None,
         normalize: int | str | None = 0,
@@ -116,7 +121,7 @@ class TabularDataModule(LightningDataModule):
         sharded: bool = False,
     ) -> TabularDataModule:
         """From arrays or tensors, which are not copied. The arguments are those of `fit_arrays`."""
-        module = cls("", None, batch_size=batch_size, seed=seed)
+        module = cls("", None, outcome=outcome, batch_size=batch_size, seed=seed)
         module._normalize, module._streams = normalize, False
         sides = {"weights": weights, "cluster": cluster, "positive": positive}
         sides |= {
@@ -141,8 +146,11 @@ class TabularDataModule(LightningDataModule):
         if self.table is not None or self.later is not None:
             return
         self._group = group_of(self.trainer) if self.trainer else current_group()
+        if self._online and self._outcome:
+            raise DataError("one pass (akmbgd) takes no ordered outcome; use the default method")
         if not (self._streams and self._online):
-            self._read(stage, self._prepare(group=self._group))
+            outcome = self._outcome or (None if self._online or self.known_link else "auto")
+            self._read(stage, self._prepare(group=self._group, outcome=outcome))
             return
         succession = self.succession
         data = succession.unfinished_data()

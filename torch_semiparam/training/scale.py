@@ -26,6 +26,8 @@ def normalise(table: Dataset, wanted: Any, known_link: bool) -> Scale:
     ``wanted`` is the argument ``normalize``. A ``known_link`` does without one if that is False, or
     if it is None and no covariate would do.
     """
+    if table.report.kind == "ordered" and table.report.first_stage:
+        raise DataError("an ordered outcome cannot be combined with instruments")
     if wanted is False and not known_link:
         raise DataError(
             f"normalize=False needs a known link, since {WHY}; {_call_that_works(table)}"
@@ -75,6 +77,7 @@ def _call_that_works(table: Dataset) -> str:
     family = (
         "ols" if family == "poisson" and report.kind != "count" and not report.exposure else family
     )
+    family = "ologit" if report.kind == "ordered" else family
     roles = ("weights", "exposure", "strata", "freq_weights", "trials")
     options = {role: getattr(report, role) for role in roles}
     options["cluster"] = (

@@ -1,6 +1,6 @@
 """The joint covariance of a fit's coefficients β and link parameters γ, for every kind of fit.
 
-Each kind builds a `Sandwich` from its own scores and bread. `_complete` then adds what they have
+Each kind builds a `Sandwich` from its own scores and bread. `complete` then adds what they have
 in common: the sampling design, a first stage, and the corrections for small samples.
 """
 
@@ -95,7 +95,7 @@ def index_errors(bread: Bread, equation: Equation, variance: Variance) -> Errors
             response = (sandwich.response.T @ curvature.sums[:, 1:]).to(blocks.beta)
             joint = FullCovariance.of(*blocks.at_estimated_index(response), bread.unidentified)
             return Errors(joint, _kept(rows, sandwich), Degrees())
-    return _complete(rows, sandwich, variance, bread.correction)
+    return complete(rows, sandwich, variance, bread.correction)
 
 
 def _from_moments(bread: Bread) -> Blocks:
@@ -124,7 +124,7 @@ def absorbed_errors(
     sandwich = _index_sandwich(estimate, spline, STRIDE, curvature)
     correction = rows.nobs / max(rows.nobs - curvature.width - spline.freedom, 1)
     distance = preconditioner.distance(free_score(estimate))
-    return _complete(rows, sandwich, variance, correction), distance
+    return complete(rows, sandwich, variance, correction), distance
 
 
 def normaliser_strength(estimate: LinkEstimate, spline: Spline, sandwich: IndexSandwich) -> float:
@@ -210,7 +210,7 @@ def parametric_errors(
             gram.add(x, block.counted_once(factor.square()))
         meat = Meat([], [], gram.total(rows.group).matrix().cpu().numpy() * correction)
         return Errors(replace(sandwich, meat=meat).stored(), _kept(rows, sandwich), Degrees())
-    return _complete(rows, sandwich, variance, correction, sampling)
+    return complete(rows, sandwich, variance, correction, sampling)
 
 
 def needs_sandwich(rows: Rows) -> bool:
@@ -220,10 +220,12 @@ def needs_sandwich(rows: Rows) -> bool:
 
 
 def _kept(rows: Rows, sandwich: Sandwich) -> Sandwich | None:
-    return sandwich if rows.probe.has_sampling_weights or rows.probe.cluster is not None else None
+    """Return the sandwich if averages will need it, or the links of an ordered outcome."""
+    needed = rows.probe.has_sampling_weights or rows.probe.cluster is not None
+    return sandwich if needed or rows.categories is not None else None
 
 
-def _complete(
+def complete(
     rows: Rows,
     sandwich: Any,
     variance: Variance,

@@ -33,6 +33,7 @@ from torch_semiparam.core.sparse import (
     times,
 )
 from torch_semiparam.equation.absorbed import AbsorbedCurvature, SmootherMatrix
+from torch_semiparam.parametric.ordered import OrderedLogit
 from torch_semiparam.variance.joint import (
     FactoredCovariance,
     FullCovariance,
@@ -224,7 +225,8 @@ class ParametricSandwich(Sandwich):
     Attributes:
         meat: of the scores of ``[X, 1]``; None for the inverse of the information.
         first: the derivative of β and γ in ``b[0]``. That of the free β in their own b is
-            ``1 / scale``, and that of ``γ[0]`` in the intercept is 1. None if β is b itself.
+            ``1 / scale``, and that of γ in the intercepts is 1, but for its last entry, the slope.
+            None if β is b itself.
         dispersion: multiplies the inverse of the information.
     """
 
@@ -235,7 +237,7 @@ class ParametricSandwich(Sandwich):
     dispersion: float
     typical: Tensor
     known: dict[str, Tensor] = field(default_factory=dict)
-    scores: ParametricScores | None = None
+    scores: ParametricScores | OrderedLogit | None = None
 
     @property
     def is_absorbed(self) -> bool:
@@ -251,17 +253,17 @@ class ParametricSandwich(Sandwich):
 
     @property
     def link_size(self) -> int:
-        return 2
+        return len(self.hessian.diagonal()) - len(self.typical) + 1
 
     def coefficient_directions(self, columns: Tensor) -> Tensor:
         """Return the t of the coefficients at ``columns``; for a normalised one, that of its b."""
         in_beta = self.units(columns)
-        in_gamma = in_beta.new_zeros(len(columns), 2)
-        in_gamma[:, 1] = (columns == 0).double()
+        in_gamma = in_beta.new_zeros(len(columns), self.link_size)
+        in_gamma[:, -1] = (columns == 0).double()
         return self.directions(in_beta, in_gamma)
 
     def _directions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
-        right = torch.cat([in_beta / self.scale, in_gamma[:1]])
+        right = torch.cat([in_beta / self.scale, in_gamma[:-1]])
         if self.first is not None:
             right[0] = self.first @ torch.cat([in_beta, in_gamma])
         if len(in_beta) <= MOST_COLUMNS and right.shape[1] > max(_MANY, len(right) // 8):
@@ -293,4 +295,5 @@ COVARIANCE_KINDS = {  # for `pack`
     "dense_curvature": DenseCurvature,
     "index_scores": IndexScores,
     "parametric_scores": ParametricScores,
+    "ordered_logit": OrderedLogit,
 }

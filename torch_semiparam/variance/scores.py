@@ -18,8 +18,10 @@ from torch_semiparam.core.sparse import indicators
 from torch_semiparam.equation.passes import residuals, within
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
+from torch_semiparam.equation.thresholds import BINS, cells
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import latent_index
+from torch_semiparam.parametric.ordered import OrderedLogit
 from torch_semiparam.smoothing.nodes import Grid
 from torch_semiparam.smoothing.table import KNOTS, nearest_knot
 from torch_semiparam.variance.sampling import Parts
@@ -34,6 +36,8 @@ class IndexScores:
         stride: every so many nodes serve for ``Ê[x | z]``.
         tables: see `LinkEstimate.tables`.
         link: the spline's G and G' at its knots, which ``location`` and ``scale`` place.
+        categories: for an ordered outcome, the value of y in each. The last part is then a row's
+            weight at its category and bin, which stands for its residuals at all thresholds.
     """
 
     coefficients: Tensor
@@ -45,6 +49,7 @@ class IndexScores:
     location: float
     scale: float
     link: Tensor
+    categories: Tensor | None = None
 
     @classmethod
     def of(cls, estimate: LinkEstimate, spline: Spline, stride: int) -> IndexScores:
@@ -77,6 +82,11 @@ class IndexScores:
         else:
             of_link = block.weighted(fit[knot] - block.y)
             residual = residuals(block, location, tables)
+        places = indicators(knot, KNOTS)
+        if self.categories is not None:
+            own = cells(index, block.y, self.location, self.scale, self.categories)
+            places = indicators(own, len(self.categories) * BINS)
+            of_link = block.row_weights() * (not derivative)
         inside = within(self.box if self.box is None else self.box.to(index), block.x.dense)
         return [
             (
@@ -84,7 +94,7 @@ class IndexScores:
                 residual if inside is None else residual * inside,
             ),
             (indicators(location.nearest(self.stride), grid.thinned(self.stride).size), residual),
-            (indicators(knot, KNOTS), of_link),
+            (places, of_link),
         ]
 
 
@@ -110,7 +120,7 @@ class ParametricScores:
         return with_constant(block.x.shifted(self.centre.to(own)), factor)
 
 
-FitScores = IndexScores | ParametricScores
+FitScores = IndexScores | ParametricScores | OrderedLogit
 
 
 def with_constant(x: Design, factor: Tensor) -> Parts:

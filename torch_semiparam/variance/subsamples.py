@@ -56,6 +56,10 @@ class Variance:
         self.check_clusters(rows)
         if rows.probe.cluster is not None and self.from_subsamples:
             raise DataError("clustered errors need the default covariance: robust, from all rows")
+        if rows.categories is not None and self.from_subsamples:
+            raise DataError(
+                "an ordered outcome needs the default covariance: robust, from all rows"
+            )
         if rows.probe.frequency is not None and self.from_subsamples:
             raise DataError(
                 "freq_weights and trials need the default covariance: robust, from all rows"

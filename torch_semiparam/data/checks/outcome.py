@@ -124,7 +124,8 @@ def _code_labels(rows: EditableRows, roles: Roles, positive: Any) -> str:
     if len(keys) > 2:
         example = labels[-1] if positive is None else positive
         error = _not_binary(name, f"{len(keys):,} labels ({listing(labels)})", example)
-        raise DataError(f"{error}; for its codes, write I({name})") if roles.codes else error
+        codes = f"; for its codes, write I({name})" * bool(roles.codes)
+        raise DataError(f"{error}{codes}; for categories with an order, pass outcome='ordered'")
     event = _fold(positive)
     coded = {roles.codes[spelt[key]]: key for key in keys if spelt[key] in roles.codes}
     # Words go before codes, since surveys often code yes as 1 and no as 2.

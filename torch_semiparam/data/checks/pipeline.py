@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from torch_semiparam.data.checks.clusters import number_clusters
 from torch_semiparam.data.checks.collinear import find_aliases, find_collinear, is_one_basis
 from torch_semiparam.data.checks.normalize import advise, require_continuous
+from torch_semiparam.data.checks.ordered import code_ordered
 from torch_semiparam.data.checks.outcome import code_outcome
 from torch_semiparam.data.checks.profile import ColumnProfile, profile
 from torch_semiparam.data.checks.scales import check_scales
@@ -46,13 +47,16 @@ def check(
     positive: Any,
     normalized: int | None,
     whole: bool = True,
+    outcome: str | None = None,
 ) -> Checked:
     """Turn ``rows``, whose codes are level numbers, into a design of full rank.
 
     ``normalized`` is the dense column that must be kept and come first. Unless the rows are the
-    ``whole`` table, none is dropped for predicting the outcome perfectly.
+    ``whole`` table, none is dropped for predicting the outcome perfectly. For ``outcome``, see
+    `code_ordered`.
     """
-    kind, event = code_outcome(rows, roles, positive, found)
+    categories = code_ordered(rows, roles, outcome, positive)
+    kind, event = ("ordered", None) if categories else code_outcome(rows, roles, positive, found)
     require_within_limit(layout.numeric_widths())
     cells = count_cells(rows, layout)
     layout = with_empty_cells(layout, cells)
@@ -99,6 +103,7 @@ def check(
         strata_count=strata,
         freq_weights=roles.freq_weights,
         trials=roles.trials,
+        categories=categories and asdict(categories),
     )
     return Checked(layout, report, seen)
 

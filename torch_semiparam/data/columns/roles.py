@@ -113,6 +113,7 @@ class Roles:
         self.labels = Codebook()
         self.labelled: bool | None = None
         self.boolean = False
+        self.order: pd.Index | None = None  # of an outcome that is an ordered categorical
         # The numbers that a Stata or SPSS file keeps behind the outcome's labels.
         self.codes: dict[str, float] = {}
         self.restart()
@@ -240,6 +241,8 @@ class Roles:
         return found
 
     def _outcome(self, column: pd.Series) -> np.ndarray | Coded:
+        if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+            self.order = column.cat.categories
         if is_number(column):
             return numbers(column)
         coded = Coded.of(column)

@@ -231,7 +231,11 @@ class Reader:
 
 def outcome_of(factor: Factor, frame: Columns, result: Labels | Fields) -> pd.Series:
     if isinstance(result, Labels):
-        return result.values
+        if result.levels is None:
+            return result.values
+        if unlisted := [v for v in result.coded.labels.dropna() if v not in result.levels]:
+            raise DataError(f"the levels of the outcome {factor.text!r} lack {listing(unlisted)}")
+        return result.values.astype(object).astype(pd.CategoricalDtype(result.levels, ordered=True))
     if len(result) != 1:
         raise DataError(f"the outcome {factor.text!r} must be a single column")
     if factor.source:
