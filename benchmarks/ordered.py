@@ -18,8 +18,7 @@ import pandas as pd
 from scipy import stats
 
 import torch_semiparam as tsp
-
-peak_memory = None
+from benchmarks.measure import medians, peak_megabytes
 
 fit = partial(tsp.fit, progress=False)
 FORMULA, TRUTH = "y ~ x + z + d", pd.Series({"z": 0.5, "d": -0.8})
@@ -94,10 +93,8 @@ def coverage(samples):
             gaps, sizes = np.swapaxes(own, 0, 1)
             covered = (abs(gaps) < 1.96 * sizes).mean(0).round(3)
             relative = spread[label] / spread["ologit"]
-            print(
-                f"{errors}, {label}: error {relative:.3f}; ratios {covered[:2]}, effects {covered[2:]}",
-                flush=True,
-            )
+            print(f"{errors}, {label}: error {relative:.3f}", end="; ")
+            print(f"ratios {covered[:2]}, effects {covered[2:]}", flush=True)
 
 
 def speed(_, rscript=None):
@@ -109,12 +106,9 @@ def speed(_, rscript=None):
     )
     data["high"], right = data["y"] > "b", " + ".join(["x", "z", "d", *others])
     work = {y: partial(fit, f"{y} ~ {right}", data, normalize="x") for y in ("high", "y")}
-    times = np.median([[_seconds(own) for own in work.values()] for _ in range(6)][1:], 0)
-    memory = [peak_memory(own) for own in work.values()]
-    print(
-        f"binary {times[0]:.2f} s, five categories {times[1]:.2f} s: time {times[1] / times[0]:.2f}, memory {memory[1] / memory[0]:.2f}",
-        flush=True,
-    )
+    times, memory = medians(work, 5), {y: peak_megabytes(own) for y, own in work.items()}
+    for y, label in (("high", "binary"), ("y", "five categories")):
+        print(f"{label}: {times[y]:.2f} s, {memory[y]:.0f} MB", flush=True)
     theirs = OrderedModel(data["y"], data[["x", "z", "d", *others]], distr="logit")
     print(
         f"statsmodels {_seconds(partial(theirs.fit, method='bfgs', disp=False)):.0f} s", flush=True
@@ -122,7 +116,8 @@ def speed(_, rscript=None):
     if rscript:
         with tempfile.TemporaryDirectory() as folder:
             data.to_csv(Path(folder, "rows.csv"))
-            script = f"d <- read.csv('rows.csv'); cat(system.time(MASS::polr(ordered(y) ~ {right}, d, Hess = TRUE))[3])"
+            call = f"MASS::polr(ordered(y) ~ {right}, d, Hess = TRUE)"
+            script = f"d <- read.csv('rows.csv'); cat(system.time({call})[3])"
             print(
                 f"polr {float(subprocess.check_output([rscript, '-e', script], cwd=folder)):.0f} s"
             )

@@ -49,6 +49,7 @@ def prepare(
 
     With ``stream``, the rows are for one pass, and the dataset has a `History`. A large table is
     then not copied: the rows are a sample, and `Dataset.stream` reads the whole.
+    For ``outcome``, see `code_ordered`.
     """
     with together(group):
         reading = Reading(spec, data, group, sharded)

@@ -66,9 +66,8 @@ def conditional_share(chances: Tensor, shares: Tensor, share: Tensor) -> Tensor:
     below, edges = _padded(chances, shares)
     place = torch.bucketize(share, edges[1:-1])
     fraction = ((share - edges[place]) / edges.diff()[place]).clamp(0, 1)
-    return torch.lerp(
-        *(below.gather(0, (place + k).expand(1, below.shape[1]))[0] for k in (0, 1)), fraction
-    )
+    low, high = (below.gather(0, (place + k).expand(1, below.shape[1]))[0] for k in (0, 1))
+    return torch.lerp(low, high, fraction)
 
 
 def marginal_share(chances: Tensor, shares: Tensor, chance: float) -> Tensor:

@@ -152,7 +152,7 @@ def _derivatives(rows: Rows, model: OrderedLogit, counts: Tensor) -> tuple[Tenso
         x.add_gram(gram, curvature)
         own += thresholds.rmatvec(curvature)
         for codes, shares in thresholds.terms():
-            x.add_grouped(cross, codes, curvature * shares)
+            x.add_grouped(cross, codes, curvature if shares is None else curvature * shares)
     gradient, gram, cross, own = map(
         rows.group.total, (gradient, gram, cross[:-1, :-1].contiguous(), own)
     )

@@ -233,12 +233,13 @@ def training_table(fit: Fitted, snapshot: Snapshot | None, data: Any, method: st
         raise DataError("the model was fitted to arrays, so data must be the pair (x, y)")
     else:
         given = _stand_in(fit, *data) if arrays else _stand_in(fit, data, None)
+    outcome = "ordered" if fit.categories else None
     if arrays:
         options = {"normalize": None, "positive": given.positive, **roles_of(given)}
-        options["outcome"] = fit.categories and "ordered"
+        options["outcome"] = outcome
         table = prepare_arrays(given.data, given.y, **options)
     else:
-        table = prepare(_spec(fit, given), given.data, outcome=fit.categories and "ordered")
+        table = prepare(_spec(fit, given), given.data, outcome=outcome)
     if data is None and table.rows.nobs != fit.record.nobs:
         table.close()
         raise _changed(fit, table.report.nobs)

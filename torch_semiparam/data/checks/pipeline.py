@@ -103,7 +103,7 @@ def check(
         strata_count=strata,
         freq_weights=roles.freq_weights,
         trials=roles.trials,
-        categories=categories and asdict(categories),
+        categories=asdict(categories) if categories else None,
     )
     return Checked(layout, report, seen)
 
