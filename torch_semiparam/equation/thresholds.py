@@ -24,12 +24,13 @@ from torch_semiparam.smoothing.table import KNOTS, knot_points, nearest_knot
 
 _KNOTS_A_BIN = 8  # a bin is then 1/64 of a scale wide at the centre
 BINS = KNOTS // _KNOTS_A_BIN + 1
-# On the difference between thresholds one logit apart. It expects their slopes to differ by about
-# 0.2 for a scale of the index, so a few hundred rows can overrule it.
-_TIE = 10.0
+# On the difference between thresholds one logit apart, in rows' worth of curvature. It decides only
+# where rows are very few; at 10, effects under skewed errors were biased by a standard error.
+_TIE = 0.5
 _LINE = 4.0  # a straight line's slope counts as that of a spline over a third of the index's range
 _SHARED_ROWS = 10.0  # rows' worth of the proportional-odds model in each probability
 _LEAST = 1e-9  # of a category's share: its probability however far out a row lies
+_MOST_KNOTS = 17  # of each link; all links are solved together, in the cube of their size
 _MOST_STEPS = 60
 
 
@@ -108,12 +109,14 @@ def count_cells(
     return rows.group.total(sums).cpu().reshape(2, -1, BINS)
 
 
-def fit_thresholds(counts: Tensor, nobs: int, knots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return γ, the links' table, and the inverse of the penalised curvature in γ.
+def fit_thresholds(counts: Tensor, nobs: int, knots: Tensor) -> tuple[Tensor, ...]:
+    """Return the knots kept, γ, the links' table, and the inverse of the penalised curvature in γ.
 
     Args:
         counts: ``(J + 1, BINS)``: the rows' weights by category and bin.
     """
+    kept = torch.linspace(0, len(knots) - 1, _MOST_KNOTS).round().long().unique()
+    knots = knots.cpu().double()[kept]
     unit, points = float(counts.sum()) / nobs, knot_points(counts)
     held = ((counts.sum(0) > 0) & (points[bin_knots()].abs() <= REACH)).nonzero()[:, 0]
     counts = counts[:, held] / unit
@@ -151,7 +154,7 @@ def fit_thresholds(counts: Tensor, nobs: int, knots: Tensor) -> tuple[Tensor, Te
     links = torch.lerp(
         links.sort(0, descending=True).values, backing, _SHARED_ROWS / (nobs + _SHARED_ROWS)
     )
-    return gamma, torch.lerp(links, shares[:, None], _LEAST), inverse_of(hessian) / unit
+    return knots, gamma, torch.lerp(links, shares[:, None], _LEAST), inverse_of(hessian) / unit
 
 
 def _newton(

@@ -20,6 +20,7 @@ from torch_semiparam.equation.spline import Spline, bin_rows, fit_spline
 from torch_semiparam.inference import diagnostics
 from torch_semiparam.inference.few_rows import FewRows
 from torch_semiparam.inference.ordered import store_thresholds
+from torch_semiparam.inference.stacked import stack_thresholds
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.variance.bread import Bread, link_slope
 from torch_semiparam.variance.clusters import Degrees, cluster_warnings
@@ -72,7 +73,20 @@ def conclude(
     try:
         with torch_on_one_thread(needs_no_torch_threads(rows.probe.x, len(rows))):
             estimate = _final_estimate(head, rows, equation, known)
-            return _conclude(head, estimate, equation, variance, tolerance, names)
+            stacked = None
+            if rows.categories is not None and equation.efficiency is not None:
+                stacked = None if absorbs(rows) else stack_thresholds(estimate, tolerance)
+            if stacked is not None:
+                estimate = stacked.estimate
+                head.sign.copy_(estimate.coefficients[:1])
+                head.beta.copy_(estimate.coefficients[1:])
+            diagnosis, errors = _conclude(head, estimate, equation, variance, tolerance, names)
+            if rows.categories is not None:
+                index = estimate.placed.indexed.kept
+                store_thresholds(
+                    head, rows, index, errors, variance, stacked.table if stacked else None
+                )
+            return diagnosis
     except (ArithmeticError, torch.linalg.LinAlgError) as error:
         return Diagnosis(f"ended where the model cannot be evaluated: {error}")
 
@@ -125,7 +139,7 @@ def _conclude(
     variance: Variance | None,
     tolerance: float,
     names: Sequence[str],
-) -> Diagnosis:
+) -> tuple[Diagnosis, Errors | None]:
     rows, coefficients = estimate.rows, estimate.coefficients
     index = estimate.placed.indexed.kept
     spline = fit_spline(bin_rows(rows, coefficients, index), equation.family)
@@ -148,8 +162,6 @@ def _conclude(
     degrees = Degrees() if variance is None else errors.degrees
     if variance is not None:
         head.store_errors(errors.joint, errors.influence)
-    if rows.categories is not None:
-        store_thresholds(head, rows, index, None if variance is None else errors, variance)
     weak = rows.first_stage is not None and rows.first_stage.weak
     clear = diagnostics.explains_outcome(estimate, spline)
     failure, warnings = diagnostics.of_the_index(
@@ -160,7 +172,8 @@ def _conclude(
     warnings += cluster_warnings(degrees, names)
     if failure is None and not distance <= tolerance:
         failure = f"ended {distance:.2g} standard errors from the full-sample root"
-    return Diagnosis(failure, distance, estimate.smoother.bandwidth, warnings + notes, degrees)
+    found = Diagnosis(failure, distance, estimate.smoother.bandwidth, warnings + notes, degrees)
+    return found, None if variance is None else errors
 
 
 def _absorbed(

@@ -24,7 +24,6 @@ from torch_semiparam.variance.sampling import variance_of_sum
 from torch_semiparam.variance.subsamples import Variance
 
 _MOST_WITH_ERRORS = 15  # thresholds; the covariance of their links grows with the square
-_MOST_KNOTS = 17  # of each link; all links are solved together, in the cube of their size
 _FEWEST_A_SIDE = 5  # rows for each coefficient on either side of a threshold that is tested
 _MOST_TESTED = 10  # thresholds, spread evenly
 
@@ -35,17 +34,19 @@ def store_thresholds(
     index: Tensor | None,
     errors: Errors | None,
     variance: Variance | None,
+    working: Tensor | None,
 ) -> None:
-    """Fit a link for each threshold at the head's index, and extend its ``errors`` to them."""
+    """Fit a link for each threshold at the head's index, and extend its ``errors`` to them.
+
+    ``working`` is the table of a `Stacked` estimate, if the errors are for one.
+    """
     link, coefficients = head.link, head.coefficients.double()
     counts = count_cells(rows, coefficients, float(link.location), float(link.scale), index)
-    knots = link.spline_knots.cpu().double()
-    knots = knots[torch.linspace(0, len(knots) - 1, _MOST_KNOTS).round().long().unique()]
-    gamma, table, inverse = fit_thresholds(counts[0], rows.nobs, knots)
+    knots, gamma, table, inverse = fit_thresholds(counts[0], rows.nobs, link.spline_knots)
     has_errors = errors is not None and len(gamma) <= _MOST_WITH_ERRORS
     fitted = Thresholds(knots, gamma, table, counts[0] / counts[0].sum(), has_errors)
     if has_errors and errors is not None and variance is not None:
-        own = threshold_errors(rows, errors, fitted, inverse, counts[1], variance)
+        own = threshold_errors(rows, errors, fitted, inverse, counts[1], variance, working)
         head.store_errors(own.joint, own.influence)
     link.thresholds = fitted
 

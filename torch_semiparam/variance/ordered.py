@@ -30,12 +30,14 @@ def threshold_errors(
     inverse: Tensor,
     squares: Tensor,
     variance: Variance,
+    working: Tensor | None,
 ) -> Errors:
     """Replace the link in an index fit's ``errors`` by the thresholds' links.
 
     Args:
         inverse: of their penalised curvature.
         squares: the sums of the squared weights by category and bin.
+        working: see `IndexScores`.
     """
     base = errors.influence or errors.joint
     assert isinstance(base, IndexSandwich) and base.scores is not None
@@ -56,7 +58,7 @@ def threshold_errors(
     away = scores.centre @ scores.coefficients[: len(scores.centre)] - scores.location
     index = curvature.by_node(scores.coefficients) + away * curvature.mass
     response = response_to(inverse, moved, moved @ torch.stack([curvature.mass, index], 1)).T
-    cell_scores = replace(scores, categories=rows.categories)
+    cell_scores = replace(scores, categories=rows.categories, working=working)
     sandwich = replace(base, meat=None, response=response, link=link, scores=cell_scores, known={})
     if sandwich.is_absorbed or needs_sandwich(rows):
         correction = rows.nobs / max(rows.nobs - len(sandwich.typical), 1)

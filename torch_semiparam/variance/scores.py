@@ -6,7 +6,7 @@ on any pass over the rows. They are in float64, and the tables are on the CPU.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import torch
@@ -18,7 +18,7 @@ from torch_semiparam.core.sparse import indicators
 from torch_semiparam.equation.passes import residuals, within
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
-from torch_semiparam.equation.thresholds import BINS, cells
+from torch_semiparam.equation.thresholds import BINS, category_of, cells
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import latent_index
 from torch_semiparam.parametric.ordered import OrderedLogit
@@ -38,6 +38,7 @@ class IndexScores:
         link: the spline's G and G' at its knots, which ``location`` and ``scale`` place.
         categories: for an ordered outcome, the value of y in each. The last part is then a row's
             weight at its category and bin, which stands for its residuals at all thresholds.
+        working: by category and knot, the outcome that the index was fitted to, if it is not y.
     """
 
     coefficients: Tensor
@@ -50,6 +51,7 @@ class IndexScores:
     scale: float
     link: Tensor
     categories: Tensor | None = None
+    working: Tensor | None = None
 
     @classmethod
     def of(cls, estimate: LinkEstimate, spline: Spline, stride: int) -> IndexScores:
@@ -71,6 +73,12 @@ class IndexScores:
     def index(self, block: Batch) -> Tensor:
         return block.x.matvec(self.coefficients.to(block.y))
 
+    def _worked(self, block: Batch, knot: Tensor) -> Batch:
+        if self.working is None or self.categories is None:
+            return block
+        category = category_of(block.y, self.categories)
+        return replace(block, y=self.working.to(block.y)[category, knot])
+
     def __call__(self, block: Batch, derivative: bool = False) -> Parts:
         """Return the block's scores, or their ``derivative`` in each row's own index."""
         index, grid = self.index(block), Grid(*self.grid[:2], int(self.grid[2]))  # type: ignore[call-arg,arg-type]
@@ -81,7 +89,7 @@ class IndexScores:
             residual = of_link * location.read(tables[1:])[0]
         else:
             of_link = block.weighted(fit[knot] - block.y)
-            residual = residuals(block, location, tables)
+            residual = residuals(self._worked(block, knot), location, tables)
         places = indicators(knot, KNOTS)
         if self.categories is not None:
             own = cells(index, block.y, self.location, self.scale, self.categories)
