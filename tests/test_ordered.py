@@ -37,11 +37,12 @@ def result(data):
 
 
 def test_ordered_logit_is_that_of_statsmodels(data):
-    ours = fit(FORMULA, data, method="ologit", normalize=False, variance=tsp.Variance(robust=False))
+    ours = fit(FORMULA, data, method="ologit", normalize=False)
     model = OrderedModel(data["y"], data[["x", "z", "d"]], distr="logit")
     theirs = model.fit(method="newton", disp=False)
     np.testing.assert_allclose(ours.params, theirs.params[:3], atol=1e-5)
-    np.testing.assert_allclose(ours.std_errors, theirs.bse[:3], rtol=1e-4)
+    influences = model.score_obs(theirs.params.to_numpy()) @ theirs.cov_params().to_numpy()
+    np.testing.assert_allclose(ours.std_errors, np.linalg.norm(influences, axis=0)[:3], rtol=1e-4)
     cuts = model.transform_threshold_params(theirs.params)[1:-1]
     np.testing.assert_allclose(ours.cutpoints, cuts, atol=1e-5)
     np.testing.assert_allclose(ours.predict(data), theirs.predict(), atol=1e-5)
@@ -113,7 +114,7 @@ def test_frequency_weights_are_repeated_rows(data, method):
 
 def test_absorbed_effects_are_dummies(data):
     dense = fit(FORMULA + " | g", data, normalize="x").marginal_effects()
-    with levels_absorbed():
+    with levels_absorbed(10):
         absorbed = fit(FORMULA + " | g", data, normalize="x").marginal_effects()
     assert (abs(absorbed["effect"] - dense["effect"]) < 0.1 * dense["std_error"]).all()
     np.testing.assert_allclose(absorbed["std_error"], dense["std_error"], rtol=0.05)
@@ -122,7 +123,7 @@ def test_absorbed_effects_are_dummies(data):
 def test_effects_have_groups_and_contrasts(result):
     table = result.marginal_effects(variables="z", by="d")
     assert len(table) == 8 and (table["std_error"] > 0).all()
-    shares = result.average_predictions()["prediction"]
+    shares = result.average_predictions()["mean"]
     np.testing.assert_allclose(shares, draw()["y"].value_counts(normalize=True)[LABELS], atol=0.003)
 
 
@@ -188,13 +189,11 @@ def test_what_is_not_offered_is_refused_by_name(data, options, words):
 
 
 def test_the_command_line_fits_and_predicts(data, result, tmp_path):
-    rows, model, out = (str(tmp_path / name) for name in ("rows.parquet", "m.pt", "out.csv"))
+    rows, run, out = (str(tmp_path / name) for name in ("rows.parquet", "run", "out.csv"))
     data.to_parquet(rows)
-    assert (
-        main(["fit", rows, FORMULA, "--normalize", "x", "--outcome", "ordered", "--save", model])
-        == 0
-    )
-    assert main(["predict", model, rows, "--output", out]) == 0
+    options = ["--normalize", "x", "--outcome", "ordered", "--out", run]
+    assert main(["fit", rows, "--formula", FORMULA, *options]) == 0
+    assert main(["predict", run, rows, "--out", out]) == 0
     np.testing.assert_allclose(pd.read_csv(out).iloc[:, -4:], result.predict(data), atol=1e-6)
 
 
@@ -204,8 +203,10 @@ def test_the_classifier_gives_a_column_for_each_class(data, result):
     chances = pd.DataFrame(model.predict_proba(x), columns=model.classes_)
     np.testing.assert_allclose(chances[LABELS], result.predict(data), atol=0.005)
     assert (model.predict(x) == chances.idxmax(axis=1)).all()
+    with pytest.raises(tsp.DataError, match="no order"):
+        model.fit(x, data["y"].astype(str))
 
 
 def test_the_plots_have_a_line_for_each_threshold_or_category(result):
-    for axes, count in ((result.plot_link(), 3), (result.plot_effect("x"), 4)):
-        assert len(axes.get_legend().get_texts()) == count
+    for figure, count in ((result.plot_link(), 3), (result.plot_effect("x"), 4)):
+        assert len(figure.legends[0].get_texts()) == count

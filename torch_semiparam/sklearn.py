@@ -164,9 +164,10 @@ class _Estimator(BaseEstimator):
 
 
 class MonotoneIndexClassifier(ClassifierMixin, _Estimator):
-    __doc__ = f"A binary classifier, where y is 1 for ``classes_[1]``.\n\n    {_Estimator.__doc__}"
+    __doc__ = f"A classifier for two classes, or for ordered ones.\n\n    {_Estimator.__doc__}"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        declared = y.dtype.categories if getattr(getattr(y, "dtype", 0), "ordered", 0) else None
         x, y, weights = self._rows(X, y, sample_weight, numeric=False)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
@@ -177,13 +178,23 @@ class MonotoneIndexClassifier(ClassifierMixin, _Estimator):
                 f"({listing(classes.tolist())}); for more than two use OneVsRestClassifier, or "
                 f"outcome='ordered' for up to {MOST_CATEGORIES} that have an order"
             )
-        self.classes_ = classes
-        self._fit(x, codes.astype(np.float64), weights)
+        # scikit-learn's metrics take the columns to be sorted by label, whatever their own order.
+        self.classes_, self._ranks = classes, np.arange(len(classes))
+        if self._is_ordered and declared is not None:
+            self._ranks = declared.get_indexer(classes).argsort().argsort()
+        elif self._is_ordered and classes.dtype.kind in "OUS" and len(classes) > 2:
+            raise DataError(
+                f"y's labels ({listing(classes.tolist())}) have no order; give numbers, or "
+                "pd.Categorical(..., ordered=True)"
+            )
+        self._fit(x, self._ranks[codes].astype(np.float64), weights)
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
         chances = self._predict(X, "probabilities")
-        return chances if self._is_ordered else np.column_stack([1 - chances, chances])
+        if self._is_ordered:
+            return chances[:, self._ranks]
+        return np.column_stack([1 - chances, chances])
 
     def predict(self, X: Any) -> np.ndarray:
         likelier = self.predict_proba(X).argmax(1)

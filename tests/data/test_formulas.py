@@ -4,6 +4,7 @@ import pytest
 from formulaic import model_matrix
 
 from tests.data.tables import everything, expanded, make, matrix, people
+from tests.samples import fit
 from torch_semiparam.errors import DataError
 
 
@@ -136,8 +137,6 @@ def test_normalize_comes_first(wanted):
         ("y ~ x + C(g, levels=['a', 'b'])", None, "not among its levels: 'c'"),
         ("y ~ x + d", "d", "'d' is a dummy.*identified.*'x'"),
         ("y ~ x + g", "g", "categorical.*identified"),
-        ("y ~ d + g", None, "no continuous covariate.*identified"),
-        ("y ~ g", None, "no continuous covariate"),
         ("y ~ x + np.exp(z) + np.sin(z)", "z", "several columns"),
         ("y ~ x + inc", "incc", "did you mean 'inc'"),
     ],
@@ -145,6 +144,12 @@ def test_normalize_comes_first(wanted):
 def test_refusals(formula, normalize, message):
     with pytest.raises(DataError, match=message):
         make(formula, people(), normalize=normalize)
+
+
+@pytest.mark.parametrize("formula", ["y ~ d + g", "y ~ g"])
+def test_a_free_link_needs_a_continuous_covariate(formula):
+    with pytest.raises(DataError, match=r"no continuous covariate.*identified"):
+        fit(formula, people())
 
 
 def test_negating_a_boolean_with_gaps():

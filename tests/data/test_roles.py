@@ -221,5 +221,4 @@ def test_a_stream_refuses_what_its_sample_did_not_show(streamed):
 
 def test_an_endogenous_regressor_of_few_values_warns():
     data = people().assign(e=lambda t: (t.z + t.d).round().clip(-2, 2))
-    (warning,) = make("y ~ x + [e ~ z]", data).report.warnings
-    assert "only 5 distinct values" in warning
+    assert "only 5 distinct values" in make("y ~ x + [e ~ z]", data).report.warnings[0]

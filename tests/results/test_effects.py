@@ -45,7 +45,8 @@ def test_weighted_and_clustered_effects_match_their_influence_function(
     fit, people, formula, ways, monkeypatch
 ):
     monkeypatch.setattr(revisit, "_CHUNK", 1500)
-    ours = fit(formula, method="logit", weights="weight", cluster=ways or None).marginal_effects()
+    clusters = {"cluster": ways, "vcov": "CR1"} if ways else {}
+    ours = fit(formula, method="logit", weights="weight", **clusters).marginal_effects()
     matrix = model_matrix(formula, people).rhs
     x, s, y = matrix.to_numpy(float), people["weight"].to_numpy(), people["y"].to_numpy()
     beta = np.zeros(x.shape[1])

@@ -74,7 +74,7 @@ def conclude(
         with torch_on_one_thread(needs_no_torch_threads(rows.probe.x, len(rows))):
             estimate = _final_estimate(head, rows, equation, known)
             stacked = None
-            if rows.categories is not None and equation.efficiency is not None:
+            if rows.categories is not None and equation.is_efficient:
                 stacked = None if absorbs(rows) else stack_thresholds(estimate, tolerance)
             if stacked is not None:
                 estimate = stacked.estimate

@@ -86,7 +86,8 @@ def of_the_index(
             f"{names[0]!r} hardly moves the index (t = {strength:.1f}), so {NO_RATIOS}. "
             "Predictions, marginal_effects() and standardized() do not depend on it; for ratios, "
             "normalise a stronger covariate"
-            + ". With so many levels, its own effect's error may be too small" * absorbed
+            + ". With so many levels, its own effect's error may be too small"
+            * absorbed
         )
     elif hopeless:
         failure = (
