@@ -85,9 +85,9 @@ def test_regressor_keeps_the_units_of_two_values(rows):
     assert -3 < predicted.min() < -2.5
 
 
-def test_separable_rows_are_predicted_with_a_warning(rows):
-    x, _, index = rows
-    x = x * [1, 1e-6, 1, 1e6]
+@pytest.mark.parametrize("first", range(0, 1800, 300))
+def test_separable_rows_are_predicted_with_a_warning(rows, first):
+    x, index = rows[0][first:] * [1, 1e-6, 1, 1e6], rows[2][first:]
     with pytest.warns(tsp.ConvergenceWarning, match="separation.*damped"):
         model = tsp.MonotoneIndexClassifier().fit(x[:300], index[:300] > 0)
     assert model.result_ is None

@@ -50,7 +50,8 @@ class _Estimator(BaseEstimator):
             strongest continuous one; rows that identify no coefficients then bring a
             `ConvergenceWarning` and a damped fit that only predicts, rather than an error.
         method: as in `fit`, like ``efficient`` and ``config``.
-        outcome: for the classifier, ``"ordered"`` takes several classes, in their sorted order.
+        outcome: for the classifier, ``"ordered"`` takes several classes: numbers, or an ordered
+            categorical.
         random_state: for the minibatches; None is 0.
 
     Attributes:

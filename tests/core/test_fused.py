@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -204,3 +205,18 @@ def test_a_damaged_cache_is_written_again(ending, tmp_path, monkeypatch):
     damaged.write_bytes(b"")
     loops.compiled("f8[::1]")(double)(values)
     assert values.tolist() == [4, 4] and damaged.stat().st_size
+
+
+def test_a_first_fit_does_not_wait_for_the_compiler_and_leaves_nothing_running(tmp_path):
+    code = (
+        "from tests.core.test_fused import fused, large_fit, loops\n"
+        "print(large_fit().params.iloc[1], loops.matvec.build.cache_info().misses)\n"
+        "print(fused.compiler._start().pid)"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    coefficient, compiled, child = printed.split()
+    assert float(coefficient) == pytest.approx(large_fit().params.iloc[1], rel=1e-8)
+    assert compiled == "0"
+    with pytest.raises(ProcessLookupError):
+        os.kill(int(child), 0)

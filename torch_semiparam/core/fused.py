@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cache
 from importlib import import_module
 from typing import Any, Protocol
 
@@ -12,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_semiparam.core import compiler
 from torch_semiparam.core.host import aligned, is_plain
 from torch_semiparam.core.threads import MOST_PARTS, share
 
 # Loading the compiler and its cache takes about half a second, once, so small tables do without.
-# The choice rests on the rows alone, so that a fit gives the same bits in any process.
+# Once they are compiled, the choice rests on the rows alone, so a fit repeats to the last bit.
 FEWEST_ROWS = 1 << 15
 _FEWEST_CELLS = 2_000_000  # of a wide block, which has fewer rows
 MOST_DENSE = 512  # columns, past which a tile leaves the cache and BLAS is faster
@@ -65,12 +65,8 @@ def needs_no_torch_threads(x: Columns, count: int) -> bool:
     return x.width <= 2 * NARROW or (x.width <= MOST_DENSE and bool(loops_over(x, count=count)))
 
 
-@cache
 def _loops() -> Any:
-    try:
-        return import_module("torch_semiparam.core.loops")
-    except ImportError:  # no numba for this platform
-        return None
+    return import_module("torch_semiparam.core.loops") if compiler.is_ready() else None
 
 
 def over_rows(

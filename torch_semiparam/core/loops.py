@@ -27,7 +27,10 @@ _part = njit(fastmath={"contract", "reassoc"}, error_model="numpy")
 
 
 def compiled(arguments: str) -> Callable[[Any], Any]:
-    """Return a decorator that compiles a loop on its first call, and caches it on disk."""
+    """Return a decorator that compiles a loop on its first call, and caches it on disk.
+
+    The loop's ``build()`` does that without a call.
+    """
 
     def decorate(loop: Any) -> Any:
         @cache
@@ -44,7 +47,9 @@ def compiled(arguments: str) -> Callable[[Any], Any]:
             except (RuntimeError, OSError):  # nowhere to keep a cache
                 return njit(signature, **options)(loop)
 
-        return wraps(loop)(lambda *given: built()(*given))
+        run: Any = wraps(loop)(lambda *given: built()(*given))
+        run.build = built
+        return run
 
     return decorate
 

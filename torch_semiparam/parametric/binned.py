@@ -12,6 +12,7 @@ from torch_semiparam.parametric.families import Canonical
 
 _MOST_STEPS = 40  # reached only where the index separates the outcomes
 _SETTLED = 1e-5  # a step's gain over the deviance; Newton's next would be about its square
+_LONGEST_LAST = 2.0  # in the latent index; the last step is taken without a check of the loss
 _RIDGE = 1e-10  # of each diagonal entry, for functions that the occupied bins cannot tell apart
 
 
@@ -59,19 +60,21 @@ def fit_binned(
     if family.name == "ols":  # one step is exact, and the loss would lose its digits to y²
         return gamma - solve(np.ones(1), weighted @ (gamma @ basis - means) + penalty @ gamma)
     step, best, saturated = np.zeros_like(gamma), math.inf, family.saturated(means)
+    accepted = gamma
     for _ in range(within or _MOST_STEPS):
         latent, pull = gamma @ basis, penalty @ gamma
         cumulant, level, slope = family.cumulant(latent)
         loss = float((cumulant - means * latent + saturated) @ weight + pull @ gamma / 2)
         if not loss <= best + 1e-12 * abs(best):
             step = step / 2
-            gamma = gamma + step
+            gamma = accepted - step
             continue
         gradient = weighted @ (level - means) + pull
         best, step = loss, solve(slope, gradient)
-        gamma = gamma - step
-        if step @ gradient <= _SETTLED * abs(loss):
-            return gamma
+        accepted, gamma = gamma, gamma - step
+        if (gain := step @ gradient) <= _SETTLED * abs(loss):
+            # Under separation the curvature vanishes, and a step that gains nothing may be huge.
+            return gamma if gain >= 0 and abs(step @ basis).max() < _LONGEST_LAST else accepted
     if within:
         raise ArithmeticError(f"Newton's method did not settle in {within} steps")
-    return gamma
+    return accepted

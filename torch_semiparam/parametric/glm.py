@@ -260,8 +260,8 @@ def _compiled_sums(
     """
     if family not in _COMPILED or absorbs(rows):
         return None
-    # Every process must choose alike, so the count is that of a mean share.
-    if not (loops := fused.loops_over(rows.probe.x, count=rows.count // rows.group.size)):
+    loops = fused.loops_over(rows.probe.x, count=len(rows))
+    if not all(rows.group.gather(loops is not None)):  # every process must choose alike
         return None
     size, slopes = len(coefficients), coefficients.clone()
     slopes[-1] = 0
