@@ -163,3 +163,12 @@ def test_short_units_warn_of_bias_only_under_a_link_far_from_logit(levels_off):
         result = tsp.fit("y ~ x + w | unit", data, normalize="x", progress=False)
     assert result.converged
     assert any("may be biased" in str(warning.message) for warning in seen) == levels_off
+
+
+def test_a_level_near_the_links_floor_points_to_the_bootstrap():
+    random = np.random.default_rng(0)
+    x, g = random.normal(size=8000), random.integers(0, 3, 8000)
+    chance = 0.2 + 0.8 * expit(2 * (x + np.array([0, 1, -2.2])[g]))
+    data = pd.DataFrame({"y": random.random(8000) < chance, "x": x, "g": g})
+    with pytest.warns(tsp.DataWarning, match=r"^'C\(g\)\[T.2\]': loosely determined.*bootstrap"):
+        tsp.fit("y ~ x + C(g)", data, progress=False)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.host import host
+from torch_semiparam.core.host import beside, host, silent
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.equation.score import Equation, LinkEstimate
@@ -29,6 +29,7 @@ _FLAT = 0.1  # of the usual G' among a dummy's rows: its error is then ten times
 # Standard deviations of a χ² by which the fit must beat noise; the search for an index alone gains
 # two or three.
 _CLEAR = 6.0
+_LEVELLED = 0.5  # of the family's G' among a level's rows: a little further on, G' may well be 0
 # N / T, from which the simulated bias under a link with a ceiling reaches half a standard error.
 _LEVELS_OVER_ROWS, _FEWEST_LEVELS = 4, 30
 # Of the link's variance. Heavy tails leave under 0.02 and bias no ratio; ceilings leave over 0.05.
@@ -162,12 +163,19 @@ def of_fixed_effects(rows: Rows, spline: Spline) -> list[str]:
     ]
 
 
-def _departure(spline: Spline) -> float:
-    """Return the share of the link's variance that its family's best curve leaves unexplained."""
+def _family_curve(spline: Spline) -> np.ndarray:
+    """Return the slope and intercept, in u, of the family's curve that is nearest to the link."""
     weight, fit = host(spline.binned.weight), host(spline.fit)
     held = ((weight > 0) & (np.abs(POINTS) <= REACH)).nonzero()[0]
-    weight, fit, line = weight[held], fit[held], np.stack([POINTS[held], np.ones(len(held))])
-    curve = spline.family.cumulant(fit_binned(spline.family, line, weight, fit) @ line)[1]
+    line = np.stack([POINTS[held], np.ones(len(held))])
+    return fit_binned(spline.family, line, weight[held], fit[held])
+
+
+@silent
+def _departure(spline: Spline) -> float:
+    """Return the share of the link's variance that its family's best curve leaves unexplained."""
+    weight, fit = host(spline.binned.weight) * (np.abs(POINTS) <= REACH), host(spline.fit)
+    curve = spline.family.cumulant(np.polyval(_family_curve(spline), POINTS.clip(-REACH, REACH)))[1]
     whole = weight @ np.square(fit - weight @ fit / weight.sum())
     return float(weight @ np.square(fit - curve) / max(whole, 1e-300))
 
@@ -183,7 +191,7 @@ def of_the_coefficients(bread: Bread, names: Sequence[str]) -> list[str]:
     if (loose := on_flat_link(bread) & ~pilot_only & ~bread.unidentified).any():
         found.append(
             f"{_named(names, loose)}: loosely determined, because the link is nearly flat where "
-            "those rows lie; the other coefficients do not suffer from it"
+            f"those rows lie; the other coefficients do not suffer from it. For these, {_REMEDY}"
         )
     return found
 
@@ -199,11 +207,19 @@ def rests_on_pilot(bread: Bread) -> Tensor:
     return alone.diagonal() * (1 - _FROM_PILOT) > bread.inverse.diagonal()
 
 
+@silent
 def on_flat_link(bread: Bread) -> Tensor:
-    """The free columns that vary only where G' is a small share of its mean."""
+    """Flag the free columns that vary only where G' is far below its mean, or the family's."""
     moments = bread.moments
     slope = bread.slope[:: moments.stride].clamp(min=0)
     spread = (moments.sums[1:] - torch.outer(moments.sums[1:].sum(1), moments.mass)).abs_()
     dense = len(bread.estimate.equation.centre) - 1
     spread[dense:] = moments.sums[1 + dense :].abs()
-    return spread @ slope < _FLAT * spread.sum(1) * (moments.mass @ slope)
+    least = _FLAT * spread.sum(1) * (moments.mass @ slope)
+    if spread.shape[0] > dense:
+        estimate, binned, line = bread.estimate, bread.spline.binned, _family_curve(bread.spline)
+        index = moments.nodes.points(slope) + estimate.equation.offset(estimate.coefficients)
+        latent = np.polyval(line, host((index - binned.location) / binned.scale))
+        usual = beside(bread.spline.family.cumulant(latent)[2] * line[0] / binned.scale, slope)
+        least[dense:] = torch.maximum(least[dense:], _LEVELLED * spread[dense:] @ usual)
+    return spread @ slope < least

@@ -20,9 +20,9 @@ from torch_semiparam.variance.bread import Bread
 # coefficient by more than its sandwich error allows for.
 _FEWEST_IN_CURVATURE = 8.0
 # Rows that, in effect, carry a coefficient's variance. With k of them its standard error is itself
-# uncertain by a share 1 / (2 √k), which is a fifth here.
-_FEWEST_IN_VARIANCE = 6.0
-_FEWEST_IN_LEVEL = _FEWEST_IN_VARIANCE / 2  # the rows that it is compared with are the other half
+# uncertain by a share 1 / (2 √k), which is a sixth here.
+_FEWEST_IN_VARIANCE = 10.0
+_FEWEST_IN_LEVEL = 3.0  # the rows that a level is compared with carry the rest
 _PLENTY = 100.0  # effective rows, guessed from a sample, past which no pass need count them
 
 
