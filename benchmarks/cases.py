@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.fixest import Fixest
+
 TRADE = ["ldist", "contig", "comlang_off", "colony", "comcol", "fta"]
 EFFECTS = ["year", "exporter", "importer"]
 
@@ -25,11 +27,13 @@ class Table:
     numeric: list[str] = field(default_factory=list)
     categories: list[str] = field(default_factory=list)
     result: Any = None
+    absorbed: str = ""  # what follows the formula's bar
+    options: dict[str, Any] = field(default_factory=dict)
 
     @property
     def formula(self) -> str:
         terms = [*self.numeric, *(f"C({name})" for name in self.categories)]
-        return f"{self.outcome} ~ {' + '.join(terms)}"
+        return f"{self.outcome} ~ {' + '.join(terms)}" + f" | {self.absorbed}" * bool(self.absorbed)
 
     @property
     def megabytes(self) -> float:
@@ -65,6 +69,28 @@ def trade_panel() -> Table:
     return Table(data, None, None, "trade", TRADE, EFFECTS)
 
 
+def workers(outcome: str) -> Table:
+    """Twelve years of 60,000 workers in 3,000 firms, with 30% of the rows at another firm."""
+    random, worker = np.random.default_rng(0), np.arange(60_000).repeat(12)
+    n = len(worker)
+    usual = random.integers(3000, size=60_000)[worker]
+    firm = np.where(random.random(n) < 0.3, random.integers(3000, size=n), usual)
+    effect = 0.5 * (random.normal(size=60_000)[worker] + random.normal(size=3000)[firm])
+    data = pd.DataFrame(random.normal(size=(n, 3)), columns=["a", "b", "c"])
+    index = data.eval("0.6 * a + 0.3 * b - 0.3 * c") + effect
+    y = random.poisson(np.exp(index)) if outcome == "count" else index > random.logistic(size=n)
+    data = data.assign(y=y.astype(float), worker=worker, firm=firm)
+    return Table(data, outcome="y", numeric=["a", "b", "c"], absorbed="worker + firm")
+
+
+def flows() -> Table:
+    """The pairs absorb every continuous covariate, so the link must be known."""
+    data = pd.read_parquet(Path(os.environ["SEMIPARAM_DATA"], "agtpa.parquet"))
+    effects = "exporter^year + importer^year + exporter^importer"
+    options = {"method": "poisson", "normalize": False}
+    return Table(data, outcome="flow", numeric=["rta"], absorbed=effects, options=options)
+
+
 # Each side returns its coefficients, the normalised column's first, having computed their errors.
 def ours(table: Table) -> Any:
     return _fit(table).params.to_numpy()
@@ -78,8 +104,8 @@ def _fit(table: Table, **options: Any) -> Any:
     import torch_semiparam as tsp
 
     if table.y is None:
-        first = table.numeric[0]
-        result = tsp.fit(table.formula, table.x, normalize=first, progress=False, **options)
+        options = {"normalize": table.numeric[0], **table.options, **options}
+        result = tsp.fit(table.formula, table.x, progress=False, **options)
     else:
         result = tsp.fit_arrays(table.x, table.y, progress=False, **options)
     if not result.converged:
@@ -122,6 +148,13 @@ def pyfixest(table: Table) -> Any:
     return pf.feglm(formula, table.x, family="logit", vcov="hetero").coef().to_numpy()
 
 
+def fixest(table: Table) -> Any:
+    """R reads the table in the call that is not timed."""
+    family = "logit" if table.x[table.outcome].max() == 1 else "poisson"
+    table.result = table.result or Fixest(table.formula, table.x, family)
+    return table.result()
+
+
 # These return no coefficients.
 def floor(table: Table) -> None:
     """One ``Xβ`` and one ``Xᵀr``, by torch, which is faster at them than NumPy."""
@@ -147,11 +180,10 @@ Side = Callable[[Table], Any]
 
 @dataclass
 class Case:
-    """The first of the ``sides`` should take at most ``targets`` times as long as those named."""
+    """A table, and the sides that fit it. The first side's time is set over each other's."""
 
     table: Callable[[], Table]
     sides: list[Side]
-    targets: dict[str, float] = field(default_factory=dict)
     runs: int = 5
     busy: bool = False
 
@@ -159,22 +191,24 @@ class Case:
 LOGITS: list[Side] = [scikit_learn, statsmodels, glum]
 MILLION = partial(paper, 1_000_000)
 CASES = {
-    "million": Case(MILLION, [ours, *LOGITS, floor], {"scikit_learn": 0.25, "floor": 12}),
-    "busy": Case(MILLION, [ours, scikit_learn], {"scikit_learn": 0.4}, busy=True),
+    "million": Case(MILLION, [ours, *LOGITS, floor]),
+    "busy": Case(MILLION, [ours, scikit_learn], busy=True),
     "400000": Case(partial(paper, 400_000), [ours, scikit_learn], runs=7),
     "200000": Case(partial(paper, 200_000), [ours, *LOGITS], runs=7),
     "100000": Case(partial(paper, 100_000), [ours, *LOGITS], runs=7),
-    "50000": Case(partial(paper, 50_000), [ours, *LOGITS], {"scikit_learn": 1.5}, runs=11),
+    "50000": Case(partial(paper, 50_000), [ours, *LOGITS], runs=11),
     "20000": Case(partial(paper, 20_000), [ours, *LOGITS], runs=7),
-    "2500": Case(partial(paper, 2500), [ours, statsmodels], {"statsmodels": 8}, runs=21),
+    "2500": Case(partial(paper, 2500), [ours, statsmodels], runs=21),
     "wide": Case(
         partial(wide, 1_000_000, 200),
         [ours, scikit_learn, gram],
-        {"scikit_learn": 0.4, "gram": 5},
-        3,
+        runs=3,
     ),
-    "trade_panel": Case(trade_panel, [ours, glum, pyfixest], {"glum": 0.3}),
+    "trade_panel": Case(trade_panel, [ours, glum, pyfixest]),
+    "workers": Case(partial(workers, "binary"), [ours, fixest], runs=3),
+    "workers_count": Case(partial(workers, "count"), [ours, fixest], runs=3),
+    "flows": Case(flows, [ours, fixest]),
     "flights": Case(flights, [ours, statsmodels], runs=3),
-    "akmbgd": Case(partial(paper, 10_000_000), [akmbgd, ours], {"ours": 0.7}, runs=3),
-    "bootstrap": Case(partial(paper, 10_000), [bootstrap, ours], {"ours": 40}),
+    "akmbgd": Case(partial(paper, 10_000_000), [akmbgd, ours], runs=3),
+    "bootstrap": Case(partial(paper, 10_000), [bootstrap, ours]),
 }

@@ -1,5 +1,6 @@
 """Time and memory."""
 
+import shutil
 import statistics
 import subprocess
 import sys
@@ -38,6 +39,15 @@ def busy_process() -> Iterator[None]:
             yield
         finally:
             process.kill()
+
+
+def has_r(package: str) -> bool:
+    """Whether Rscript is on the path, with this package."""
+    command = ["Rscript", "-e", f"library({package})"]
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
 
 
 def peak_megabytes(work: Callable[[], Any]) -> float:

@@ -1,6 +1,5 @@
 """The semiparametric peer: R's mgcv, by its single-index recipe."""
 
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
@@ -10,14 +9,6 @@ import numpy as np
 from benchmarks.cases import Table
 
 SCRIPT = Path(__file__).with_name("single_index.R")
-
-
-def is_installed() -> bool:
-    command = ["Rscript", "-e", "library(mgcv)"]
-    return (
-        bool(shutil.which("Rscript"))
-        and not subprocess.run(command, capture_output=True).returncode
-    )
 
 
 def fit(table: Table) -> tuple[float, np.ndarray]:

@@ -1,6 +1,6 @@
 """Ordered outcomes beside ordered logit: real tables, repeated samples and speed.
 
-python -m benchmarks.ordered [--samples 300] [--rscript Rscript] [tables] [coverage] [speed]
+python -m benchmarks.ordered [--samples 300] [tables] [coverage] [speed]
 """
 
 import argparse
@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import stats
 
 import torch_semiparam as tsp
-from benchmarks.measure import medians, peak_megabytes
+from benchmarks.measure import has_r, medians, peak_megabytes
 
 fit = partial(tsp.fit, progress=False)
 FORMULA, TRUTH = "y ~ x + z + d", pd.Series({"z": 0.5, "d": -0.8})
@@ -97,7 +97,7 @@ def coverage(samples):
             print(f"ratios {covered[:2]}, effects {covered[2:]}", flush=True)
 
 
-def speed(_, rscript=None):
+def speed(_):
     from statsmodels.miscmodels.ordinal_model import OrderedModel
 
     data = draw(1_000_000)
@@ -113,14 +113,13 @@ def speed(_, rscript=None):
     print(
         f"statsmodels {_seconds(partial(theirs.fit, method='bfgs', disp=False)):.0f} s", flush=True
     )
-    if rscript:
+    if has_r("MASS"):
         with tempfile.TemporaryDirectory() as folder:
             data.to_csv(Path(folder, "rows.csv"))
             call = f"MASS::polr(ordered(y) ~ {right}, d, Hess = TRUE)"
             script = f"d <- read.csv('rows.csv'); cat(system.time({call})[3])"
-            print(
-                f"polr {float(subprocess.check_output([rscript, '-e', script], cwd=folder)):.0f} s"
-            )
+            seconds = subprocess.check_output(["Rscript", "-e", script], cwd=folder)
+            print(f"polr {float(seconds):.0f} s")
 
 
 def _seconds(work):
@@ -133,13 +132,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["tables", "coverage", "speed"])
     parser.add_argument("--samples", type=int, default=300)
-    parser.add_argument("--rscript", help="an Rscript that has the package MASS")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     studies = {
         "tables": tables,
         "coverage": coverage,
-        "speed": partial(speed, rscript=given.rscript),
+        "speed": speed,
     }
     for name in given.studies:
         studies[name](given.samples)

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import cases, mgcv
-from benchmarks.measure import busy_process, medians, peak_megabytes
+from benchmarks.measure import busy_process, has_r, medians, peak_megabytes
 
 IMPORTS = {
     "ours": "torch_semiparam.api",
@@ -36,12 +36,13 @@ def first_call(side: str, file: Path) -> None:
     print(json.dumps({"first call s": time.perf_counter() - started, "peak MB": peak}))
 
 
-def cold(side: str, table: cases.Table) -> dict[str, float]:
+def cold(side: str, table: cases.Table, empty_cache: bool = False) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "table.pickle")).write_bytes(pickle.dumps(table))
         started = time.perf_counter()
         command = [sys.executable, "-m", "benchmarks.speed", "--first-call", side, str(file)]
-        printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        cache = {"NUMBA_CACHE_DIR": folder} if empty_cache else {}
+        printed = subprocess.check_output(command, text=True, env=os.environ | cache)
     return {**json.loads(printed.splitlines()[-1]), "process s": time.perf_counter() - started}
 
 
@@ -56,8 +57,8 @@ def show(title: str, rows: dict[str, dict[str, float]]) -> None:
     print(pd.DataFrame(rows).T.to_string(float_format="{:.4f}".format, na_rep=""), flush=True)
 
 
-def run_case(name: str, runs: int | None, with_cold: bool) -> dict[str, dict[str, object]]:
-    """Print each side's figures, and return the ratios that have a target."""
+def run_case(name: str, runs: int | None, with_cold: bool) -> None:
+    """Print each side's figures."""
     case = cases.CASES[name]
     table, estimates = case.table(), {}
 
@@ -73,15 +74,30 @@ def run_case(name: str, runs: int | None, with_cold: bool) -> dict[str, dict[str
         for (side, s), found in zip(seconds.items(), estimates.values(), strict=True)
     }
     show(f"{name}: {len(table.x):,} rows, {table.megabytes:,.0f} MB", rows)
-    ratios = {peer: seconds[first] / seconds[peer] for peer in case.targets}
-    return {
-        f"{name}: {first} ÷ {peer}": {
-            "ratio": ratios[peer],
-            "target": most,
-            "met": ratios[peer] <= most,
-        }
-        for peer, most in case.targets.items()
+
+
+def run_first_calls() -> None:
+    """Time what a new process meets: its first fit, and loading a model to predict one row."""
+    table = cases.MILLION()
+    sides = {
+        "ours, empty cache": partial(cold, "ours", table, True),
+        "ours": partial(cold, "ours", table),
+        "scikit_learn": partial(cold, "scikit_learn", table),
     }
+    runs = [pd.DataFrame({name: side() for name, side in sides.items()}) for _ in range(3)]
+    show("first fit: 1,000,000 rows", pd.concat(runs).groupby(level=0).median().to_dict())
+
+    tsp = import_module("torch_semiparam")
+    with tempfile.TemporaryDirectory() as folder:
+        tsp.fit("y ~ x0 + x1 + x2", tsp.simulate(5000), progress=False).save(file := f"{folder}/m")
+        imports = "import torch, pandas"
+        row = "pandas.DataFrame({'x0': [0.0], 'x1': [1.0], 'x2': [1.0]})"
+        ours = f"{imports}, torch_semiparam as tsp; tsp.load({file!r}).predict({row})"
+        sides = {
+            name: partial(subprocess.check_call, [sys.executable, "-c", code])
+            for name, code in {"load and predict": ours, imports: imports}.items()
+        }
+        show("a new process", {name: {"seconds": s} for name, s in medians(sides, 3).items()})
 
 
 def run_mgcv() -> None:
@@ -97,7 +113,7 @@ def run_mgcv() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = [*cases.CASES, "mgcv"]
+    names = [*cases.CASES, "first", "mgcv"]
     parser.add_argument("--only", nargs="+", choices=names, default=names, help="these rows")
     parser.add_argument("--runs", type=int, help="timed calls of each side")
     parser.add_argument("--cold", action="store_true", help="also fit once in a new process")
@@ -107,20 +123,21 @@ def main() -> None:
     if given.first_call:
         first_call(given.first_call[0], Path(given.first_call[1]))
         return
+    import_module("torch_semiparam.core.compiler").compile_all()
     print(f"{os.cpu_count()} cores, which every side may use")
-    ratios: dict[str, dict[str, object]] = {}
     for name in given.only:
-        if name == "trade_panel" and "SEMIPARAM_DATA" not in os.environ:
-            print("\ntrade_panel: skipped, as SEMIPARAM_DATA does not name its folder")
+        if name in ("trade_panel", "flows") and "SEMIPARAM_DATA" not in os.environ:
+            print(f"\n{name}: skipped, as SEMIPARAM_DATA does not name its folder")
+        elif name == "first":
+            run_first_calls()
+        elif name != "mgcv" and cases.fixest in cases.CASES[name].sides and not has_r("fixest"):
+            print(f"\n{name}: skipped, as Rscript or its package fixest is missing")
         elif name != "mgcv":
-            ratios |= run_case(name, given.runs, given.cold)
-        elif mgcv.is_installed():
+            run_case(name, given.runs, given.cold)
+        elif has_r("mgcv"):
             run_mgcv()
         else:
             print("\nmgcv: skipped, as Rscript or its package mgcv is missing")
-    if ratios:
-        summary = pd.DataFrame.from_dict(ratios, orient="index")
-        print("\n" + summary.to_string(float_format="{:.2f}".format))
 
 
 if __name__ == "__main__":

@@ -477,7 +477,7 @@ def _run_baseline(
         centre, record = table.start.centre, replace(table.record, method=family)
         head = MonotoneIndex(len(record.names), device=centre.device, dtype=torch.float64)
         fit = fit_ologit if family == "ologit" else fit_baseline
-        return head, fit(head, table.rows, record, centre, config.covariance)
+        return head, fit(head, table.rows, record, table.start, config.covariance)
     except DataError as error:  # a warning may hold the cause, such as a few 9s among 0s and 1s
         raise DataError(". Also, ".join([str(error), *table.record.data_warnings])) from None
     finally:

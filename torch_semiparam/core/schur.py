@@ -31,6 +31,9 @@ _COARSE_RIDGE = 1e-8  # the levels' means of different columns are often the sam
 _MOST_FILL = 6  # products for each entry, up to which forming the complement beats applying it
 _CHEAP_FACTOR = 3e7  # operations: about as long as a hundred iterations take
 _LARGEST_GROUP = 64  # levels in a block of the preconditioner; enough for the years of a panel
+_WIDE = 256  # columns of the border, from which looking for its zeros pays
+_QUICK = 15  # iterations, in which a well-mixed graph is solved before its complement is formed
+_SMALL = 1e5  # products, up to which forming the complement costs next to nothing
 _PATIENCE = 300  # iterations; a graph that needs more has narrow cuts, and so a sparse factor
 _MOST_ITERATIONS = 20_000
 
@@ -91,12 +94,13 @@ class Schur:
         self.blocks, self.ridge = blocks, ridge
         self._inverse = _reciprocal(blocks.first * (1 + ridge))[:, None]
         scaled = blocks.first_border * self._inverse
-        self.border = blocks.border - blocks.first_border.T @ scaled
+        self.border = blocks.border - _crossed(blocks.first_border, scaled)
         self.border.diagonal().add_(blocks.border.diagonal(), alpha=ridge)
         self.rest_border = blocks.rest_border
         if len(self.rest_border):
             self.rest_border = self.rest_border - times(blocks.first_rest.T, scaled)
-        self._factorise = False
+        self._factorise, products = False, _products(blocks.first_rest)
+        self._is_quick = _SMALL < products <= _MOST_FILL * blocks.first_rest.nnz
 
     def solve(self, right: Tensor, tolerance: float) -> Tensor:
         """Solve the whole system, for ``right`` of shape ``(size, q)``."""
@@ -152,6 +156,11 @@ class Schur:
         self, apply: Operator, precondition: Operator, right: Tensor, tolerance: float
     ) -> Tensor | None:
         """Solve by conjugate gradients; return None if a factorisation is the better way."""
+        if self._is_quick:
+            solved, converged = conjugate_gradients(apply, precondition, right, tolerance, _QUICK)
+            if converged.all():
+                return solved
+            self._is_quick = False
         if self._factorise or self._is_cheap_to_factorise:
             return None
         most = _MOST_ITERATIONS if self._rest is None else _PATIENCE
@@ -200,7 +209,7 @@ class Schur:
         return inverse.masked_fill_(diagonal <= 0, 0)
 
     def apply_rest(self, vectors: Tensor) -> Tensor:
-        if self._rest is not None:
+        if not self._is_quick and self._rest is not None:
             return times(self._rest, vectors)
         crossed = self.blocks.first_rest
         through = times(crossed.T, times(crossed, vectors).mul_(self._inverse))
@@ -215,7 +224,7 @@ class Schur:
     def _rest(self) -> Sparse | None:
         """The complement's block of the rest, unless it would be much fuller than its parts."""
         crossed = self.blocks.first_rest
-        if _products(crossed) > max(_MOST_FILL * crossed.nnz, 1e5):
+        if _products(crossed) > max(_MOST_FILL * crossed.nnz, _SMALL):
             return None
         return (self._own_rest - self._through_first(crossed)).tocsr()
 
@@ -265,6 +274,13 @@ class Schur:
         """The border's projection on the rest, and the inverse of what that leaves of it."""
         projection = self._factor(self.rest_border)
         return projection, self._inverted(self.border - self.rest_border.T @ projection)
+
+
+def _crossed(left: Tensor, right: Tensor) -> Tensor:
+    """Compute ``leftᵀ right``, sparsely where a wide border is made of levels."""
+    if left.shape[1] < _WIDE or left.count_nonzero() > left.numel() // 32:
+        return left.T @ right
+    return times(sparse.csr_array(left.numpy()).T, right)
 
 
 def _solver_of(matrix: Sparse) -> Operator:

@@ -41,6 +41,7 @@ def binary_measures(link: Link) -> dict[str, float]:
 def general_measures(link: Link) -> dict[str, float]:
     fitted = link(link_points(link))
     central = fitted[central_knots(link, 0.01)]
+    fitted = fitted.where(link.mass > 0, 0.0)  # an exponential link overflows far past the rows
     spread = link.mass @ (fitted - link.mass @ fitted).square()
     return {
         "Mean outcome": float(link.observed.sum()),

@@ -19,6 +19,7 @@ from torch_semiparam.inference.conclusion import describe_residuals, index_covar
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import ParametricFit, fit_parametric, latent_index
+from torch_semiparam.parametric.start import Start
 from torch_semiparam.variance.clusters import cluster_warnings
 from torch_semiparam.variance.covariance import needs_sandwich, parametric_errors
 from torch_semiparam.variance.subsamples import Variance
@@ -26,21 +27,21 @@ from torch_semiparam.variance.subsamples import Variance
 
 @torch.no_grad()
 def fit_baseline(
-    head: MonotoneIndex, rows: Rows, record: Record, centre: Tensor, variance: Variance
+    head: MonotoneIndex, rows: Rows, record: Record, start: Start, variance: Variance
 ) -> Record:
     """Fit the family ``record.method``, store it in ``head``, and return the finished record.
 
     If the record is ``normalised``, the head holds the ratios to the first coefficient, with their
     errors by the delta method.
     """
-    family = record.method
+    family, centre = record.method, start.centre
     low, high = FAMILIES[family].bounds
     if rows.total(lambda block: ((block.y < low) | (block.y > high)).sum()):
         needs = (
             "a binary outcome, or a fraction" if high == 1 else "an outcome that is not negative"
         )
         raise DataError(f"method={family!r} needs {needs}; use method='kmbgd' or 'ols'")
-    fit = fit_parametric(rows, family, centre, tolerance=1e-6)
+    fit = fit_parametric(rows, family, centre, tolerance=1e-6, start=start.of_family(family))
     in_first = store_parametric(head, rows, fit, centre, record.normalised)
     describe_residuals(head, rows)
     errors = parametric_errors(rows, fit, centre, in_first, variance)

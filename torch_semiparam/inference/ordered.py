@@ -16,6 +16,7 @@ from torch_semiparam.errors import DataError
 from torch_semiparam.formats.record import Record
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.ordered import fit_ordered_logit
+from torch_semiparam.parametric.start import Start
 from torch_semiparam.smoothing.table import knot_points
 from torch_semiparam.variance.clusters import cluster_warnings
 from torch_semiparam.variance.covariance import Errors, needs_sandwich
@@ -53,10 +54,10 @@ def store_thresholds(
 
 @torch.no_grad()
 def fit_ologit(
-    head: MonotoneIndex, rows: Rows, record: Record, centre: Tensor, variance: Variance
+    head: MonotoneIndex, rows: Rows, record: Record, start: Start, variance: Variance
 ) -> Record:
     """Fit an ordered logit, store it in ``head`` as `fit_baseline` would, and return the record."""
-    fit = fit_ordered_logit(rows, centre)
+    fit = fit_ordered_logit(rows, centre := start.centre)
     model, first = fit.model, fit.model.coefficients[0]
     unit = first.abs() if record.normalised else torch.ones_like(first)
     coefficients = model.coefficients / unit

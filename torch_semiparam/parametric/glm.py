@@ -82,6 +82,8 @@ def fit_parametric(
         trial = coefficients
         if stalled and FAMILIES[family].bounds == (0, 1):
             trial = _balance_levels(rows, family, centre, coefficients, usable)
+        elif family == "poisson" and mean is None and absorbs(rows):
+            trial = _balance_counts(rows, centre, coefficients, usable)
         sums = _sums(rows, family, centre, trial, usable, mean)
         loss, total_weight = sums.loss, sums.total_weight
         # Columns far from 0 leave the latent index, and so the loss, fewer digits.
@@ -94,7 +96,7 @@ def fit_parametric(
             continue
         coefficients = trial
         hessian, dispersion = sums.hessian, sums.dispersion
-        step = hessian.solve(sums.gradient, 1e-10 if linear or mean else _INEXACT)
+        step = hessian.solve(sums.gradient, 1e-10 if linear else _INEXACT)
         coefficients -= step
         if mean is not None:  # that step began at each row's own guess, not at any coefficients
             mean = None
@@ -206,10 +208,36 @@ def _balance_levels(
     for levels in sorted((own for own in rows.level_sets if own.effect), key=lambda own: own.size):
         up, up_slope, down, down_slope = rows.total(partial(pulls, levels))
         move = (up.log() - down.log()) / (up_slope / up + down_slope / down).clamp(min=1.0)
-        move = move.where(move.isfinite(), 0.0)  # A level with one outcome has no optimum.
-        coefficients[dense + levels.start : dense + levels.stop] += move[:-1] - move[-1]
-        coefficients[-1] += move[-1]
+        _move_levels(coefficients, dense, levels, move)
     return coefficients
+
+
+def _balance_counts(
+    rows: Rows, centre: Tensor, coefficients: Tensor, usable: RowMask | None
+) -> Tensor:
+    """Return ``coefficients`` with each fixed effect of a Poisson model moved to its own optimum.
+
+    That move is ``log(Σ y / Σ μ)``. Newton's method lowers an effect by at most 1 a step, which is
+    slow where the levels' means differ by orders of magnitude, as those of trade flows do.
+    """
+    coefficients, dense = coefficients.clone(), len(centre)
+
+    def totals(levels: LevelSet, block: Batch) -> Tensor:
+        weight = block.row_weights() * usable(block) if usable else block.row_weights()
+        fit = latent_index(block.x, coefficients, centre).exp_().where(weight > 0, 0.0)
+        return _by_level(levels, block, [block.y * weight, fit * weight])
+
+    for levels in sorted((own for own in rows.level_sets if own.effect), key=lambda own: own.size):
+        seen, expected = rows.total(partial(totals, levels))
+        _move_levels(coefficients, dense, levels, (seen / expected).log())
+    return coefficients
+
+
+def _move_levels(coefficients: Tensor, dense: int, levels: LevelSet, move: Tensor) -> None:
+    """Add ``move``, whose last entry is the baseline's, to the effects, in place."""
+    move = move.where(move.isfinite(), 0.0)  # A level with one outcome has no optimum.
+    coefficients[dense + levels.start : dense + levels.stop] += move[:-1] - move[-1]
+    coefficients[-1] += move[-1]
 
 
 def _without_emptied_levels(rows: Rows, family: str, usable: RowMask) -> RowMask:

@@ -39,6 +39,7 @@ class Start:
         family: of the parametric fit, which becomes the link's pilot.
         pilot_size: the rows of a sample that can stand for the table in the preconditioner.
         separated: columns along which that fit has no maximum.
+        intercept: None unless the fit took all rows and found a maximum.
     """
 
     coefficients: Tensor
@@ -47,6 +48,13 @@ class Start:
     family: str
     pilot_size: int
     separated: tuple[int, ...]
+    intercept: float | None = None
+
+    def of_family(self, family: str) -> Tensor | None:
+        """Return where a full fit of ``family`` can begin, if this fit shows that."""
+        if family != self.family or self.intercept is None:
+            return None
+        return pad(self.coefficients, (0, 1), value=self.intercept)
 
     def to(self, device: torch.device) -> Start:
         moved = {name: getattr(self, name).to(device) for name in ("coefficients", "centre")}
@@ -120,7 +128,12 @@ def _start(rows: Rows, leading: Sequence[int]) -> Start:
                 break
         size *= 4
     t_values *= (rows.nobs / sample.nobs) ** 0.5
-    return Start(fit.coefficients[:-1], t_values, centre, fit.family, size, _separated(fit, sample))
+    is_whole = sample is rows and fit.drift is None and not wild.any()
+    intercept, separated = (
+        float(fit.coefficients[-1]) if is_whole else None,
+        _separated(fit, sample),
+    )
+    return Start(fit.coefficients[:-1], t_values, centre, fit.family, size, separated, intercept)
 
 
 def family_of(rows: Rows) -> str:
