@@ -18,8 +18,9 @@ from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.formula.terms import Part
 from torch_semiparam.errors import ConvergenceWarning, DataError, DataWarning, listing
 from torch_semiparam.results import effects, summary
+from torch_semiparam.results.cells import Cells
 from torch_semiparam.results.coefficients import coefficient_table
-from torch_semiparam.results.effects import Cells, Names, as_names
+from torch_semiparam.results.effects import Names, as_names
 from torch_semiparam.results.estimates import Estimates, with_intervals
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.samples import Sample

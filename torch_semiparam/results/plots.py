@@ -19,6 +19,7 @@ from torch_semiparam.errors import DataError
 from torch_semiparam.estimands.goodness import grouped, nearest_parametric
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results import effects
+from torch_semiparam.results.cells import Cells
 from torch_semiparam.results.contrasts import OUTCOME
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import level_text
@@ -128,7 +129,7 @@ def plot_effect(sample: Sample, name: str, by: list[str], alpha: float) -> Figur
             f"{name!r} has {len(values):,} levels, too many to draw; see fixed_effects()"
         )
     at = {name: values}
-    means = effects.average_predictions(sample, effects.Cells(fit, by, at), alpha)
+    means = effects.average_predictions(sample, Cells(fit, by, at), alpha)
     if fit.categories:
         if by:
             raise DataError("plot_effect of an ordered outcome takes no by=; pass a group as data=")
@@ -141,7 +142,7 @@ def plot_effect(sample: Sample, name: str, by: list[str], alpha: float) -> Figur
         raise DataError(f"by makes {groups:,} groups, and at most {_MOST_CURVES} can be told apart")
     panels = [(means, "mean", values, _mean_name(fit))]
     if not continuous or isinstance(values[0], int | float):
-        cells = effects.Cells(fit, by, at if continuous else None)
+        cells = Cells(fit, by, at if continuous else None)
         table = effects.marginal_effects(sample, name, cells, "dydx", alpha)
         label = f"effect of {name}" if continuous else f"change from {level_text(values[0])}"
         if table["effect"].notna().any():

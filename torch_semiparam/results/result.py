@@ -23,8 +23,9 @@ from torch_semiparam.results.bootstrap import (
     of_coefficients,
     of_statistic,
 )
+from torch_semiparam.results.cells import Cells
 from torch_semiparam.results.coefficients import Standardized, coefficient_table, index_covariance
-from torch_semiparam.results.effects import Cells, Names, as_names
+from torch_semiparam.results.effects import Names, as_names
 from torch_semiparam.results.estimates import Estimates
 from torch_semiparam.results.expressions import exponentials, hypothesis
 from torch_semiparam.results.first_stage import FirstStage, first_stage

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -96,14 +97,33 @@ class Bread:
         return DensePreconditioner(self.inverse, variances).distance(free_score(self.estimate))
 
     def normaliser_strength(self) -> float:
-        """The t statistic of x0's coefficient in the index rescaled to unit variance."""
-        if normaliser_vanished(self.estimate):
-            return 0.0
-        # Rows count by what they tell: a level where the link is flat may be loose at no cost.
-        weight = self.estimate.smoother.weight * rising_slope(self.estimate, self.slope)
-        weight = weight[:: self.moments.stride]
-        mass, points = weight * self.moments.mass, self.moments.nodes.points(weight)
-        centred = points - mass @ points / mass.sum()
-        with_index = self.moments.sums[1:] @ (weight * centred)
-        spread = (with_index @ self.unclustered @ with_index).abs().sqrt()
-        return float(mass @ centred.square() / spread)
+        """Return how clearly x0 enters the index; see `strength_of`."""
+
+        def variance(by_node: Tensor) -> Tensor:
+            with_index = self.moments.sums[1:] @ by_node
+            return with_index @ self.unclustered @ with_index
+
+        moments = self.moments
+        return strength_of(self.estimate, self.slope, moments.mass, moments.stride, variance)
+
+
+def strength_of(
+    estimate: LinkEstimate,
+    slope: Tensor,
+    mass: Tensor,
+    stride: int,
+    variance: Callable[[Tensor], Tensor],
+) -> float:
+    """Return the t statistic of x0's coefficient in the index rescaled to unit variance.
+
+    Args:
+        mass: the rows' share at every ``stride``-th node.
+        variance: of ``β' Σ_nodes weight · (the sum of x there)``, given those weights.
+    """
+    if normaliser_vanished(estimate):
+        return 0.0
+    # Rows count by what they tell: a level where the link is flat may be loose at no cost.
+    weight = (estimate.smoother.weight * rising_slope(estimate, slope))[::stride].to(mass)
+    mass, points = weight * mass, estimate.nodes.thinned(stride).points(weight)
+    centred = points - mass @ points / mass.sum()
+    return float(mass @ centred.square() / variance(weight * centred).abs().sqrt())

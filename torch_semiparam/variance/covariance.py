@@ -22,7 +22,12 @@ from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.parametric.glm import ParametricFit
 from torch_semiparam.smoothing.table import nearest_knot
-from torch_semiparam.variance.bread import Bread, link_slope, normaliser_vanished, spline_slope
+from torch_semiparam.variance.bread import (
+    Bread,
+    link_slope,
+    spline_slope,
+    strength_of,
+)
 from torch_semiparam.variance.clusters import FEW, Degrees, Leverage, nested_sets
 from torch_semiparam.variance.first_stage import FirstStageError
 from torch_semiparam.variance.joint import FullCovariance, JointCovariance
@@ -128,16 +133,14 @@ def absorbed_errors(
 
 
 def normaliser_strength(estimate: LinkEstimate, spline: Spline, sandwich: IndexSandwich) -> float:
-    """Return the t statistic of x0's coefficient in the index rescaled to unit variance."""
-    if normaliser_vanished(estimate):
-        return 0.0
-    weight = estimate.smoother.weight * rising_slope(estimate, link_slope(estimate, spline))
-    curvature, weight = sandwich.curvature, weight[::STRIDE].cpu()
-    mass, points = weight * curvature.mass, estimate.nodes.thinned(STRIDE).points(weight)
-    centred = points - mass @ points / mass.sum()
-    with_index = curvature.from_nodes(weight * centred)
-    variance = sandwich.variances(with_index[None], torch.zeros(1, sandwich.link_size).to(mass))
-    return float(mass @ centred.square() / variance.sqrt())
+    """Return how clearly x0 enters an index with absorbed levels; see `strength_of`."""
+    curvature = sandwich.curvature
+
+    def variance(by_node: Tensor) -> Tensor:
+        in_link = by_node.new_zeros(1, sandwich.link_size)
+        return sandwich.variances(curvature.from_nodes(by_node)[None], in_link)
+
+    return strength_of(estimate, link_slope(estimate, spline), curvature.mass, STRIDE, variance)
 
 
 def _basis_at_nodes(estimate: LinkEstimate, spline: Spline, stride: int) -> Tensor:
