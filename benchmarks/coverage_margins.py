@@ -82,7 +82,7 @@ def margins(name, samples, n):
 
 
 def weak(samples):
-    """Fits that are refused, with the normalised covariate's t below 2, are only counted."""
+    """Fits that are refused, because no covariate has a clear effect, are only counted."""
     ratios, found, refused = pd.Series(WEAK) / WEAK["x"], [], 0
     for sample in range(samples):
         random = np.random.default_rng([4, sample])

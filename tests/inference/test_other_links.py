@@ -1,5 +1,7 @@
 """Links that no parametric fit matches: coverage, the bread, and the choice of normalisation."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -172,3 +174,18 @@ def test_a_level_near_the_links_floor_points_to_the_bootstrap():
     data = pd.DataFrame({"y": random.random(8000) < chance, "x": x, "g": g})
     with pytest.warns(tsp.DataWarning, match=r"^'C\(g\)\[T.2\]': loosely determined.*bootstrap"):
         tsp.fit("y ~ x + C(g)", data, progress=False)
+
+
+@pytest.mark.parametrize(
+    ("truth", "covariates", "warns"),
+    [
+        ("floor, low noise", "few values", True),
+        ("floor, low noise", "skewed", False),
+        ("count Poisson", "few values", False),
+    ],
+)
+def test_a_kink_between_few_values_of_the_index_casts_doubt_on_slopes(truth, covariates, warns):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        tsp.fit_arrays(*coverage.Cell(truth, covariates, 2000).sample(0), progress=False)
+    assert any("slope between them is a guess" in str(own.message) for own in seen) == warns

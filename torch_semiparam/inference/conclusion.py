@@ -168,7 +168,7 @@ def _conclude(
         head, names, unidentified, estimate.beyond, spline.monotone, strength, weak, clear
     )
     warnings += diagnostics.of_the_rows(estimate.equation, few, names)
-    warnings += diagnostics.of_fixed_effects(rows, spline)
+    warnings += diagnostics.of_fixed_effects(rows, spline) + diagnostics.of_ties(spline)
     warnings += cluster_warnings(degrees, names)
     if failure is None and not distance <= tolerance:
         failure = f"ended {distance:.2g} standard errors from the full-sample root"

@@ -34,6 +34,8 @@ _LEVELLED = 0.5  # of the family's G' among a level's rows: a little further on,
 _LEVELS_OVER_ROWS, _FEWEST_LEVELS = 4, 30
 # Of the link's variance. Heavy tails leave under 0.02 and bias no ratio; ceilings leave over 0.05.
 _FAR_FROM_FAMILY = 0.03
+# Occupied bins of the link, of which a continuous index fills ten times as many in a large table.
+_FEW_VALUES, _ROWS_A_VALUE = 250, 10
 NO_RATIOS = "ratios to it mean nothing"  # the summary marks them if a warning says this
 _REMEDY = "check the standard errors against result.bootstrap()"
 
@@ -160,6 +162,18 @@ def of_fixed_effects(rows: Rows, spline: Spline) -> list[str]:
         f"the link is far from the {spline.family.title} shape, and each fixed effect has few "
         "rows, so ratios and effects may be biased: by a tenth at 10 rows each, where the link "
         "levels off. Compare with mundlak() or jackknife()"
+    ]
+
+
+def of_ties(spline: Spline) -> list[str]:
+    """Warn that the link's slope is a guess where the rows lie at few values of the index."""
+    values, count = int((spline.binned.rows > 0).sum()), float(spline.binned.rows.sum())
+    if values > min(_FEW_VALUES, count / _ROWS_A_VALUE) or _departure(spline) <= _FAR_FROM_FAMILY:
+        return []
+    return [
+        f"the index takes only about {values} values, and the link is far from the "
+        f"{spline.family.title} shape, so its slope between them is a guess. Effects that are "
+        "derivatives may be biased; compare values with average_predictions(at=...) instead"
     ]
 
 
