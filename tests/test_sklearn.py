@@ -10,18 +10,50 @@ import torch_semiparam as tsp
 
 pytest.importorskip("sklearn")
 
+from scipy.special import expit, logit
+from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimator, parametrize_with_checks
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 EXPECTED_FAILURES = {
-    "check_sample_weight_equivalence_on_dense_data": (
+    f"check_sample_weight_equivalence_on_{kind}_data": (
         "sample weights are sampling weights: the bandwidth and the link's knots follow the number "
         "of rows, so a weight of 2 is not the same as a repeated row"
-    ),
+    )
+    for kind in ("dense", "sparse")
 }
+
+
+class FirstColumn(ClassifierMixin, BaseEstimator):
+    """A Calibrator on X's first column: scikit-learn skips most checks of a one-column model."""
+
+    def fit(self, X, y, sample_weight=None):
+        x, y = validate_data(self, X, y)
+        self.calibrator_ = tsp.Calibrator().fit(x[:, 0], y, sample_weight)
+        self.classes_ = self.calibrator_.classes_
+        return self
+
+    def _call(self, method, X):
+        check_is_fitted(self)
+        return getattr(self.calibrator_, method)(validate_data(self, X, reset=False)[:, 0])
+
+    def predict(self, X):
+        return self._call("predict", X)
+
+    def predict_proba(self, X):
+        return self._call("predict_proba", X)
+
+    def decision_function(self, X):
+        return self._call("decision_function", X)
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class, tags.classifier_tags.poor_score = False, True
+        return tags
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +68,7 @@ def rows():
 @pytest.mark.filterwarnings("ignore::torch_semiparam.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
 @parametrize_with_checks(
-    [tsp.MonotoneIndexClassifier(), tsp.MonotoneIndexRegressor()],
+    [tsp.MonotoneIndexClassifier(), tsp.MonotoneIndexRegressor(), FirstColumn()],
     expected_failed_checks=lambda _: EXPECTED_FAILURES,
 )
 def test_estimator_checks(estimator, check):
@@ -61,8 +93,8 @@ def test_pipeline_cross_validation_and_grid_search(rows):
     x, y = rows[0], rows[1] == "yes"
     scoring = {"cv": 3, "scoring": "neg_brier_score"}
     pipeline = make_pipeline(StandardScaler(), tsp.MonotoneIndexClassifier())
-    logit = cross_val_score(LogisticRegression(), x, y, **scoring).mean()
-    assert cross_val_score(pipeline, x, y, **scoring).mean() > logit
+    rival = cross_val_score(LogisticRegression(), x, y, **scoring).mean()
+    assert cross_val_score(pipeline, x, y, **scoring).mean() > rival
     grid = {"monotoneindexclassifier__method": ["logit", "kmbgd"]}
     search = GridSearchCV(pipeline, grid, error_score="raise", **scoring).fit(x, y)
     assert search.best_estimator_[-1].method == "kmbgd"
@@ -88,7 +120,7 @@ def test_regressor_keeps_the_units_of_two_values(rows):
 @pytest.mark.parametrize("first", range(0, 1800, 300))
 def test_separable_rows_are_predicted_with_a_warning(rows, first):
     x, index = rows[0][first:] * [1, 1e-6, 1, 1e6], rows[2][first:]
-    with pytest.warns(tsp.ConvergenceWarning, match="separation.*damped"):
+    with pytest.warns(tsp.ConvergenceWarning, match="separation.*penalty='auto'"):
         model = tsp.MonotoneIndexClassifier().fit(x[:300], index[:300] > 0)
     assert model.result_ is None
     assert model.score(x[300:], index[300:] > 0) > 0.95
@@ -115,3 +147,41 @@ def test_a_wrong_setting_is_not_taken_for_a_fault_of_the_rows(setting):
     x = np.random.default_rng(0).normal(size=(500, 2))
     with pytest.raises(tsp.DataError):
         tsp.MonotoneIndexClassifier(**setting).fit(x, x.sum(1) > np.sin(99 * x[:, 0]))
+
+
+def test_decision_function_is_the_log_odds(rows):
+    x, y, _ = rows
+    model = tsp.MonotoneIndexClassifier().fit(x, y)
+    np.testing.assert_allclose(expit(model.decision_function(x)), model.predict_proba(x)[:, 1])
+
+
+def test_a_known_link_needs_no_continuous_column(rows):
+    x, y = (rows[0] > 0) * 1.0, rows[1]
+    own = tsp.MonotoneIndexClassifier(method="logit").fit(x, y).predict_proba(x)
+    plain = LogisticRegression(C=1e9, tol=1e-10).fit(x, y).predict_proba(x)
+    np.testing.assert_allclose(own, plain, atol=1e-5)
+
+
+def test_the_calibrator_finds_a_link_with_a_ceiling_and_its_band_covers():
+    random, grid, covered = np.random.default_rng(0), np.linspace(-2, 3, 11), []
+    for _ in range(20):
+        scores = 1.5 * random.normal(size=3000)
+        model = tsp.Calibrator().fit(scores, random.random(3000) < 0.7 * expit(2 * scores))
+        band, truth = model.band(grid), 0.7 * expit(2 * grid)
+        np.testing.assert_allclose(band["mean"], model.predict_proba(grid)[:, 1])
+        covered.append((band.lower < truth) & (truth < band.upper))
+        assert (band.upper - band.lower).median() < 0.12
+    assert np.mean(covered) > 0.88
+
+
+def test_the_calibrator_reads_probabilities_by_their_log_odds(rows):
+    y, chances = rows[1], expit(rows[2].to_numpy() / 3)
+    expected = tsp.Calibrator().fit(logit(chances), y).predict_proba(logit(chances))
+    for scores in (chances, chances[:, None], np.c_[1 - chances, chances]):
+        found = tsp.Calibrator().fit(scores, y).predict_proba(scores)
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+    assert np.isfinite(tsp.Calibrator().fit(chances.round(1), y).decision_function([0, 1])).all()
+    with pytest.raises(tsp.DataError, match="one score for each row"):
+        tsp.Calibrator().fit(rows[0], y)
+    with pytest.warns(match="Can't test estimator"):  # as for IsotonicRegression
+        check_estimator(tsp.Calibrator())

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from torch_semiparam.results.result import Result
     from torch_semiparam.results.selection import SelectionResult
     from torch_semiparam.simulation import simulate
+    from torch_semiparam.sklearn import Calibrator as Calibrator
     from torch_semiparam.sklearn import MonotoneIndexClassifier as MonotoneIndexClassifier
     from torch_semiparam.sklearn import MonotoneIndexRegressor as MonotoneIndexRegressor
     from torch_semiparam.training.callbacks.averaging import PolyakAveraging
@@ -69,7 +70,7 @@ _HOMES = {
     "results.result": ("Result",),
     "results.selection": ("SelectionResult",),
     "simulation": ("simulate",),
-    "sklearn": ("MonotoneIndexClassifier", "MonotoneIndexRegressor"),
+    "sklearn": ("Calibrator", "MonotoneIndexClassifier", "MonotoneIndexRegressor"),
     "training.callbacks.averaging": ("PolyakAveraging",),
     "training.callbacks.burn_in": ("BurnIn",),
     "training.callbacks.covariance": ("SubsampleCovariance",),

@@ -16,14 +16,17 @@ import torch
 from lightning.pytorch import Callback
 
 from torch_semiparam.config import Config, ConfigLike, read_config
+from torch_semiparam.data.arrays import is_wide, prepare_arrays, prepare_wide
 from torch_semiparam.data.columns.roles import ROLES, roles_of
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.data.prepare import Spec, prepare
+from torch_semiparam.data.report import Report
 from torch_semiparam.errors import DataError, announce
 from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.baselines import fit_baseline
 from torch_semiparam.inference.ordered import fit_ologit
+from torch_semiparam.inference.penalised import Penalty, fit_penalised, require_penalty
 from torch_semiparam.inference.selection import Selected, second_step
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
@@ -54,6 +57,7 @@ def fit(
     normalize: str | Literal[False] | None = None,
     method: Method = "kmbgd",
     outcome: Literal["ordered"] | None = None,
+    penalty: Penalty | None = None,
     efficient: bool = False,
     weights: Any = None,
     exposure: Any = None,
@@ -89,6 +93,9 @@ def fit(
         outcome: ``"ordered"`` gives each threshold of the outcome its own link, for categories,
             counts and amounts alike. It is the default for an ordered categorical, and
             ``method="ologit"`` is its parametric model.
+        penalty: the size λ of a ridge, or ``"auto"`` to choose it on held-out rows. The fit is then
+            for prediction: it takes more columns than rows, and has no standard errors. Numeric
+            columns are standardised for it, and ``"auto"`` gives each fixed effect its own λ.
         efficient: weight the score as Klein and Spady do.
         weights: sampling weights, as a column's name or an array.
         exposure: each row's time or size at risk, likewise: ``E[y | x] = exposure · G(index)``.
@@ -133,6 +140,15 @@ def fit(
     }
     sides["outcome"] = _outcome_for(method, outcome)
     context = _callers_names(formula)
+    if penalty is not None:
+        unusable = {"log_dir": log_dir, "checkpoint_dir": checkpoint_dir, "smoother": smoother}
+        _require_penalisable(penalty, method, settings, sides | unusable)
+        options = {name: value for name, value in sides.items() if name != "outcome"}
+        spec = Spec(formula, normalize or None, context=context, penalised=True, **options)
+        rows = prepare(spec, data, outcome=None if method in FAMILIES else "auto")
+        head, record = _run_penalised(rows, method, penalty, bool(normalize), seed)
+        announce(record.failure, record.warnings, stacklevel=3)
+        return Result(head, record, context, TrainingData(data, None, **sides))
     table = TabularDataModule(
         formula,
         data,
@@ -158,6 +174,7 @@ def fit_arrays(
     normalize: int | str | None = 0,
     method: Method = "kmbgd",
     outcome: Literal["ordered"] | None = None,
+    penalty: Penalty | None = None,
     efficient: bool = False,
     weights: Any = None,
     exposure: Any = None,
@@ -183,13 +200,20 @@ def fit_arrays(
     ``normalize`` numbers or names another column, None takes the strongest, and False is as in
     `fit`. That column comes first in ``result.params`` and for ``result.module``;
     ``result.predict`` keeps the order of x.
+
+    A SciPy sparse matrix or a sparse tensor stays sparse, and is fitted on the CPU. A ``penalty``
+    applies to the columns as they are, as in scikit-learn: it is ``1 / C`` or ``alpha`` there.
     """
-    if isinstance(x, torch.Tensor) and x.is_cuda:
+    if isinstance(x, torch.Tensor) and x.is_cuda and x.layout == torch.strided and penalty is None:
         trainer = {"accelerator": "cuda", "devices": [x.device.index], **(trainer or {})}
     settings = _resolve(config, method, efficient, vcov, trainer)
     sides = {"weights": weights, "cluster": cluster, "positive": positive, "exposure": exposure}
     sides |= {"strata": strata, "freq_weights": freq_weights, "trials": trials}
     sides["outcome"] = _outcome_for(method, outcome)
+    if penalty is not None:
+        unusable = {"log_dir": log_dir, "checkpoint_dir": checkpoint_dir, "smoother": smoother}
+        _require_penalisable(penalty, method, settings, sides | unusable)
+        return _penalised_arrays(x, y, names, normalize, method, penalty, seed, sides)
     table = TabularDataModule.from_arrays(
         x, y, names=names, normalize=normalize, batch_size=settings.batch_size, seed=seed, **sides
     )
@@ -201,7 +225,8 @@ def fit_arrays(
     given = TrainingData(x, y, **sides, refit=refit)
     options = sides | {"names": names, "normalize": record.names[0]}
     update = _updater(last, settings, smoother, None, options)
-    return Result(head, record, None, given if record.nobs <= table.record.nobs else None, update)
+    whole = record.nobs <= table.record.nobs and not is_wide(x)
+    return Result(head, record, None, given if whole else None, update)
 
 
 def fit_selection(
@@ -465,6 +490,72 @@ def _update(
     announce(record.failure, record.warnings, stacklevel=4)
     update = _updater(last, config, smoother, formula, options)
     return Result(head, record, options.get("context"), None, update)
+
+
+def _require_penalisable(
+    penalty: Any, method: str, config: Config, given: Mapping[str, Any]
+) -> None:
+    """Raise DataError, naming it, for an option that a penalised fit cannot follow."""
+    require_penalty(penalty)
+    others = "strata", "freq_weights", "trials", "outcome", "log_dir", "checkpoint_dir", "smoother"
+    refused = {
+        f"method={method!r}": method not in ("kmbgd", "kbgd", *FAMILIES),
+        **{f"{name}=": given[name] is not None for name in others},
+        "efficient=True": config.solver.efficient,
+        "vcov=": config.covariance.vcov,
+        "trainer=": config.trainer,
+        "config=": replace(config, batch_size=Config().batch_size) != Config(),
+    }
+    for name in (name for name, asked in refused.items() if asked):
+        raise DataError(f"penalty= cannot be combined with {name}")
+
+
+def _run_penalised(
+    table: Dataset, method: str, penalty: Penalty, normalised: bool, seed: int
+) -> tuple[MonotoneIndex, Record]:
+    """Fit a table under a ridge, with its rows in memory."""
+    with table:
+        encoding, batch = table.encoding, table.rows.take_all()
+    record = _penalised_record(encoding.names, table.report, method, normalised)
+    effects: dict[str, list[range]] = {}
+    for product, span in encoding.layout.spans:
+        if product.term in encoding.layout.absorbed:
+            effects.setdefault(product.term, []).append(span)
+    record.encoding, standardise = encoding.to_dict(), encoding.formula is not None
+    return fit_penalised(batch, record, penalty, effects, standardise, seed)
+
+
+def _penalised_record(names: list[str], report: Report, method: str, normalised: bool) -> Record:
+    if report.first_stage or report.categories:
+        what = "instruments" if report.first_stage else "an ordered outcome"
+        raise DataError(f"penalty= cannot be combined with {what}")
+    said = {"notes": list(report.notes), "data_warnings": list(report.warnings)}
+    rest: dict[str, Any] = {"report": report.to_dict(), "nobs": report.nobs, **said}
+    return Record(names, method, normalised=normalised, **rest)
+
+
+def _penalised_arrays(
+    x: Any,
+    y: Any,
+    names: Sequence[str] | None,
+    normalize: int | str | None,
+    method: str,
+    penalty: Penalty,
+    seed: int,
+    sides: dict[str, Any],
+) -> Result:
+    normalize = None if normalize is False else normalize
+    options: dict[str, Any] = {**sides, "names": names, "normalize": normalize}
+    options["outcome"] = None if method in FAMILIES else "auto"
+    if is_wide(x):
+        batch, columns, report = prepare_wide(x, y, **options)
+        given, record = None, _penalised_record(columns, report, method, normalize is not None)
+        head, record = fit_penalised(batch, record, penalty, {}, False, seed)
+    else:
+        given, table = TrainingData(x, y, **sides), prepare_arrays(x, y, penalised=True, **options)
+        head, record = _run_penalised(table, method, penalty, normalize is not None, seed)
+    announce(record.failure, record.warnings, stacklevel=4)
+    return Result(head, record, None, given)
 
 
 def _run_baseline(

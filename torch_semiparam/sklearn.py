@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 import torch
+from scipy import sparse
+from scipy.special import logit
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -23,16 +27,17 @@ from torch_semiparam.api import Method, fit_arrays
 from torch_semiparam.config import ConfigLike
 from torch_semiparam.data.checks.ordered import MOST_CATEGORIES
 from torch_semiparam.errors import ConvergenceWarning, DataError, listing
-from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.optim.kmbgd import KMBGD
+from torch_semiparam.inference.penalised import Penalty, column_units
+from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results.result import Result
 from torch_semiparam.training.datamodule import TabularDataModule
 
-_DAMPED_STEPS, _DAMPED_LR = 30, 0.5
+_SETTINGS = ("normalize", "method", "outcome", "penalty", "efficient", "config")
+_NEAREST = 1e-15  # to 0 or 1, of a probability whose log-odds are taken
 
 
-def _fault_of_rows(x: Any, y: Any, weights: Any, names: list[str]) -> str | None:
-    """Why no setting could fit these rows, if that is so."""
+def _fault_of_rows(x: Any, y: Any, weights: Any, names: Any) -> str | None:
+    """Return why these rows cannot be fitted without a penalty, if that is so."""
     table = TabularDataModule.from_arrays(x, y, names=names, normalize=None, weights=weights)
     try:
         table.setup("fit")
@@ -48,15 +53,15 @@ class _Estimator(BaseEstimator):
     Args:
         normalize: the name or number of the column whose coefficient is ±1. By default the
             strongest continuous one; rows that identify no coefficients then bring a
-            `ConvergenceWarning` and a damped fit that only predicts, rather than an error.
-        method: as in `fit`, like ``efficient`` and ``config``.
+            `ConvergenceWarning` and a fit with ``penalty="auto"``, rather than an error.
+        method: as in `fit_arrays`, like ``penalty``, ``efficient`` and ``config``.
         outcome: for the classifier, ``"ordered"`` takes several classes: numbers, or an ordered
             categorical.
-        random_state: for the minibatches; None is 0.
+        random_state: for the minibatches, or a penalty's folds; None is 0.
 
     Attributes:
         coef_: in the order of the columns of X; 0 for a column that was dropped.
-        result_: the `Result`, with standard errors; None after a damped fit.
+        result_: the `Result`, or None after that fallback.
     """
 
     def __init__(
@@ -65,6 +70,7 @@ class _Estimator(BaseEstimator):
         normalize: int | str | None = None,
         method: Method = "kmbgd",
         outcome: Literal["ordered"] | None = None,
+        penalty: Penalty | None = None,
         efficient: bool = False,
         config: ConfigLike = None,
         random_state: Any = None,
@@ -72,6 +78,7 @@ class _Estimator(BaseEstimator):
         self.normalize = normalize
         self.method = method
         self.outcome = outcome
+        self.penalty = penalty
         self.efficient = efficient
         self.config = config
         self.random_state = random_state
@@ -80,70 +87,44 @@ class _Estimator(BaseEstimator):
     def _is_ordered(self) -> bool:
         return self.outcome == "ordered" or self.method == "ologit"
 
-    def _fit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> None:
+    def _fit(self, x: Any, y: np.ndarray, weights: np.ndarray | None) -> None:
         """Fit to checked rows, whose outcome is 0 or 1 if it has only two values."""
-        numbered = [f"x{j}" for j in range(x.shape[1])]
-        names = list(getattr(self, "feature_names_in_", numbered))
+        names = getattr(self, "feature_names_in_", None)
         seed = self.random_state or 0
+        seed = int(seed if isinstance(seed, Integral | int) else seed.randint(2**31))
+        fit = partial(fit_arrays, y=y, names=names, weights=weights, seed=seed, progress=False)
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        units: Any = 1.0
+        self._link: Any
         try:
-            result = fit_arrays(
-                x,
-                y,
-                names=names,
-                normalize=self.normalize,
-                method=self.method,
-                outcome=self.outcome,
-                efficient=self.efficient,
-                weights=weights,
-                seed=int(seed if isinstance(seed, Integral | int) else seed.randint(2**31)),
-                progress=False,
-                config=self.config,
-            )
+            self.result_: Result | None = (result := fit(x, **settings))
         except DataError as error:
-            if (
-                self.normalize is not None
-                or self._is_ordered
-                or str(error) != _fault_of_rows(x, y, weights, names)
-            ):
+            asked = self.normalize is not None or self.penalty is not None or self._is_ordered
+            if asked or str(error) != _fault_of_rows(x, y, weights, names):
                 raise
             # One small or separable fold should not end a whole grid search.
-            message = f"{error}. A damped fit is used: it predicts, but coef_ is not an estimate"
+            message = f"{error}. penalty='auto' is used instead, so coef_ is shrunk towards 0"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-            self._fit_damped(x, y, weights)
-            return
-        self.result_: Result | None = result
-        self._head = result.module
-        self._columns = [names.index(name) for name in result.params.index]
-        self._units = np.ones(len(self._columns))
-        self.coef_ = np.zeros(len(names))
-        self.coef_[self._columns] = result.params.to_numpy()
-
-    def _fit_damped(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> None:
-        """The head for learned features, which asks nothing of any one column."""
-        self.result_, self._columns = None, list(range(x.shape[1]))
-        self._units = np.where(np.ptp(x, axis=0) > 0, x.std(0, dtype=np.float64), 1.0)
-        features, outcome = torch.tensor(x / self._units), torch.tensor(y)
-        shares = None if weights is None else torch.tensor(weights)
-        head = MonotoneIndex(x.shape[1], learned_features=True, dtype=torch.float64)
-        centred = features - features.mean(0)
-        start = (outcome - outcome.mean()) @ centred
-        if start.any():
-            head.sign[:], head.beta.data[:] = (start / start.norm()).tensor_split([1])
-        optimizer = KMBGD(head, _DAMPED_LR)
-        for _ in range(_DAMPED_STEPS):
-            optimizer.step(batch=(features, outcome, shares))
-        if np.ptp(x, axis=0).any():
-            head.fit_link(features, outcome, shares)
-        else:
-            head.link.table.fill_(np.average(y, weights=weights))
-        self._head, coefficients = head.eval(), head.coefficients.detach().numpy()
-        self.coef_ = coefficients / self._units
-        self.coef_ /= abs(self.coef_[np.abs(coefficients).argmax()])
+            self.result_ = None
+            if np.ptp(y) == 0:
+                self.coef_, self._link = np.zeros(x.shape[1]), partial(torch.add, other=y[0])
+                return
+            if not sparse.issparse(x):  # nobody chose the columns' units with a penalty in mind
+                x = x / (units := column_units(torch.tensor(x, dtype=torch.float64)).numpy())
+            method = self.method if self.method in FAMILIES else "kmbgd"
+            result = fit(x, normalize=None, method=method, penalty="auto")
+        fitted, self._link = result._fit, result.module.link
+        self.coef_ = np.zeros(x.shape[1])
+        columns = slice(None) if fitted.record.encoding is None else fitted.layout.order
+        self.coef_[columns] = result.module.coefficients.detach().numpy()
+        self.coef_ /= units
 
     def _rows(self, X: Any, y: Any, weights: Any, numeric: bool) -> tuple[Any, Any, Any]:
         """Checked rows, less those of weight zero."""
         floats = [np.float64, np.float32]
-        x, y = validate_data(self, X, y, dtype=floats, y_numeric=numeric, ensure_min_samples=2)
+        x, y = validate_data(
+            self, X, y, accept_sparse="csr", dtype=floats, y_numeric=numeric, ensure_min_samples=2
+        )
         if weights is None:
             return x, y, None
         weights = check_array(weights, ensure_2d=False, dtype=float, input_name="sample_weight")
@@ -152,16 +133,21 @@ class _Estimator(BaseEstimator):
                 f"sample_weight must have the shape of y, {y.shape}, and no negative weight, and "
                 "the weights must not all be zero"
             )
-        kept = slice(None) if weights.all() else weights > 0
-        return x[kept], y[kept], weights[kept]
+        kept = weights > 0
+        return (x, y, weights) if kept.all() else (x[kept], y[kept], weights[kept])
 
     def _predict(self, X: Any, kind: Any = "mean") -> np.ndarray:
         check_is_fitted(self, "coef_")
-        x = validate_data(self, X, dtype=np.float64, reset=False)
+        x = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         if self._is_ordered and self.result_ is not None:
             return self.result_.predict(x, kind=kind)
         with torch.no_grad():
-            return self._head(torch.from_numpy(x[:, self._columns] / self._units)).numpy()
+            return self._link(torch.from_numpy(x @ self.coef_)).numpy()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
 
 class MonotoneIndexClassifier(ClassifierMixin, _Estimator):
@@ -197,6 +183,11 @@ class MonotoneIndexClassifier(ClassifierMixin, _Estimator):
             return chances[:, self._ranks]
         return np.column_stack([1 - chances, chances])
 
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Return the log-odds of ``classes_[1]``; with more classes, each one's log-probability."""
+        chances = self.predict_proba(X).clip(_NEAREST, 1 - _NEAREST)
+        return logit(chances[:, 1]) if len(self.classes_) == 2 else np.log(chances)
+
     def predict(self, X: Any) -> np.ndarray:
         likelier = self.predict_proba(X).argmax(1)
         return self.classes_[likelier]
@@ -205,6 +196,62 @@ class MonotoneIndexClassifier(ClassifierMixin, _Estimator):
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = self._is_ordered
         return tags
+
+
+class Calibrator(MonotoneIndexClassifier):
+    """The link alone: turns another model's scores for two classes into probabilities.
+
+    It takes one score for each row, as ``(n,)`` or ``(n, 1)``, or the two columns of a
+    ``predict_proba``. Scores that all lie in [0, 1] are read as probabilities, by their log-odds.
+    Fit it on rows that did not train that model.
+    """
+
+    normalize = outcome = penalty = config = random_state = None
+    method, efficient = "kmbgd", False
+
+    def __init__(self) -> None:
+        pass
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        scores = _scores(X)
+        margins = np.minimum(scores, 1 - scores)
+        # A score of exactly 0 or 1 counts as half as far from it as the nearest other.
+        least = max(margins[margins > 0].min(initial=0.5) / 2, _NEAREST)
+        self._least = least if margins.min() >= 0 else None
+        return super().fit(self._column(scores), y, sample_weight)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        return super().predict_proba(self._column(X))
+
+    def band(self, X: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each score's probability and its interval: ``mean``, ``lower`` and ``upper``."""
+        check_is_fitted(self, "coef_")
+        if self.result_ is None:
+            raise DataError(
+                "there is no band, since these scores needed a penalty; see its warning"
+            )
+        return self.result_.predict(self._column(X), alpha=alpha)
+
+    def _column(self, X: Any) -> np.ndarray:
+        scores, least = _scores(X)[:, None], self._least
+        return scores if least is None else logit(scores.clip(least, 1 - least))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.two_d_array = False
+        tags.input_tags.one_d_array = True
+        return tags
+
+
+def _scores(X: Any) -> np.ndarray:
+    x = check_array(X, ensure_2d=False, dtype=np.float64, input_name="X")
+    if x.ndim == 2 and x.shape[1] > 1 and not (x.shape[1] == 2 and np.allclose(x.sum(1), 1)):
+        raise DataError(
+            f"a Calibrator takes one score for each row, but X has {x.shape[1]} columns; to "
+            "combine several, use MonotoneIndexClassifier"
+        )
+    return x if x.ndim == 1 else x[:, -1]
 
 
 class MonotoneIndexRegressor(RegressorMixin, _Estimator):

@@ -52,7 +52,9 @@ def run(arguments: list[str]) -> Status:
 
 
 def _fit(request: Request) -> tsp.Result:
-    out = None if request.out is None else Path(request.out).expanduser()
+    # A penalised fit runs no Trainer, and so has no log or checkpoint.
+    keeps = request.out is not None and request.options["penalty"] is None
+    out = Path(str(request.out)).expanduser() if keeps else None
     try:
         # Lightning's own bars and profilers print, and standard output is for the result alone.
         with redirect_stdout(sys.stderr):

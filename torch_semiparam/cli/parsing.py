@@ -47,6 +47,7 @@ def _fit(add: Add) -> None:
         + ", ".join([*FAMILIES, "ologit"]),
     )
     add("--outcome", metavar="ordered", help="give each threshold of the outcome its own link")
+    add("--penalty", help="a ridge, for prediction: its size, or auto")
     _design(add)
     add("--exposure", metavar="NAME", help="the column of time or size at risk, for a rate")
     add("--trials", metavar="NAME", help="the outcome counts the successes in so many trials")
@@ -115,6 +116,7 @@ def _predict(add: Add) -> None:
     add("--kind", help="mean, index; for an ordered outcome also probabilities, quantile or cdf")
     add("--q", type=float, nargs="+", help="the quantiles, as in 0.1 0.9")
     add("--at", nargs="+", help="the values of the outcome at which the cdf is wanted")
+    add("--unseen", default="nan", help="for a new level: nan (the default), mean or error")
     add("--exposure", metavar="NAME", help="another column of exposure, or a number: 1 gives rates")
     add("--out", metavar="FILE", help=_ROWS_OUT)
 

@@ -19,7 +19,7 @@ def run(arguments: list[str]) -> Status:
     with plain_warnings():
         result, read = saved.load(given)
         options = {"alpha": given.alpha, "exposure": exposure, "kind": given.kind}
-        options |= {"q": given.q, "at": given.at}
+        options |= {"q": given.q, "at": given.at, "unseen": given.unseen}
         means = result.predict(given.FILE, read=read, **options)
         table = pd.DataFrame(means).rename(columns=str)
         # Alone in its row, a missing prediction would be a blank line, which readers skip.

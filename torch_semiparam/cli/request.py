@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from importlib.resources import files
 from pathlib import Path
@@ -35,11 +36,13 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "compare": (str | bool, "true, or the name of a family"),
     "out": _TEXT,
     "positive": (str | int | float, "one label or number"),
+    "penalty": (str | int | float, "a number, or auto"),
     "efficient": _SWITCH,
     "json": _SWITCH,
 }
 _OPTIONS: tuple[str, ...] = ("formula", "normalize", "method", "efficient", "weights", "exposure")
 _OPTIONS += ("cluster", "strata", "freq_weights", "trials", "vcov", "outcome", "positive", "seed")
+_OPTIONS += ("penalty",)
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,8 @@ def parse_request(arguments: list[str]) -> Request:
     if given["formula"] is None:
         raise DataError("give --formula, such as --formula 'y ~ x1 + x2', or a config that has one")
     options = {key: given[key] for key in _OPTIONS}
+    with suppress(TypeError, ValueError):
+        options["penalty"] = float(options["penalty"])
     config = read_config({field.name: given[field.name] for field in fields(Config)})
     read = ReadOptions(**given["read"])
     added = _effects(given["effects"]), _rival(given["compare"], given["method"])

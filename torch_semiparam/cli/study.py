@@ -40,7 +40,7 @@ class Study:
 
     def _add_rival(self, request: Request) -> None:
         family: Any = self.result._fit.rivals[0] if request.compare is True else request.compare
-        changed = {"method": family, "efficient": False, "normalize": self.result.params.index[0]}
+        changed = {"method": family, "efficient": False, "normalize": self.result._fit.normalize}
         options = {**request.options, **changed}
         self.rival = tsp.fit(data=request.file, **options, read=request.read, progress=False)
         try:

@@ -95,5 +95,15 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(MOST_PARTS - 1, "torch_semiparam")
 
 
-if hasattr(os, "register_at_fork"):  # a forked process has none of its parent's threads
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+def _after_fork() -> None:
+    """Keep a forked process from waiting for its parent's threads, none of which it has.
+
+    OpenMP does not notice a fork, and its first parallel operation would never return. So torch
+    keeps to one thread there, as it does in a DataLoader's workers.
+    """
+    _pool.cache_clear()
+    torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -89,6 +89,7 @@ def prepare(
                 found,
                 positive=spec.positive,
                 outcome=outcome,
+                penalised=spec.penalised,
                 normalized=normalized,
                 whole=rest is None and spec.subset is None,
             )

@@ -42,6 +42,7 @@ class Spec:
         trusted: whether the formula may run any code; not if it came from a file.
         numbered: give each row its `Batch.position`.
         subset: marks the rows to read, for least squares: no group is dropped for its outcome.
+        penalised: the rows are for a fit under a ridge, which needs no full rank.
     """
 
     formula: str
@@ -58,6 +59,7 @@ class Spec:
     trusted: bool = True
     numbered: bool = False
     subset: np.ndarray | None = None
+    penalised: bool = False
 
 
 class Reading:

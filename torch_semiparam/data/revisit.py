@@ -11,7 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_semiparam.data.checks.ordered import Categories
 from torch_semiparam.data.columns.gaps import Gaps
+from torch_semiparam.data.columns.levels import Coded
 from torch_semiparam.data.columns.roles import Roles, SideValues, declare, require_length, roles_of
 from torch_semiparam.data.columns.types import align, as_series, pandas_index
 from torch_semiparam.data.formula.assemble import evaluate_all
@@ -19,8 +21,10 @@ from torch_semiparam.data.formula.encoding import Encoded, Encoding
 from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.formula.parsing import parse_outcome
 from torch_semiparam.data.formula.reader import outcome_of
+from torch_semiparam.data.formula.unseen import Unseen
 from torch_semiparam.data.formula.uses import Uses
 from torch_semiparam.data.reading import Spec
+from torch_semiparam.data.report import Report
 from torch_semiparam.data.table import Frame, Table, length
 from torch_semiparam.errors import DataError
 from torch_semiparam.variance.sampling import Sampling
@@ -124,7 +128,24 @@ class Revisit:
         columns = list(self._table.source.columns)
         return self._encoding.as_fitted(self._table, self._table.read(columns))
 
-    def chunks(self, *, quiet: bool = True) -> Iterator[Visited]:
+    def coded_outcome(self, rows: np.ndarray, report: Report | None) -> Tensor:
+        """Return the outcome of some rows as the fit of ``report`` coded it; NaN if unknown."""
+        written, trials = self.outcome, self.trials
+        if written is None:
+            return torch.full([len(rows)], torch.nan, dtype=torch.float64)
+        written = written.iloc[rows]
+        if report is not None and report.categories:
+            categories = Categories(**report.categories)
+            scores = np.append(categories.scores, np.nan)
+            return torch.from_numpy(scores[categories.numbers(written)])
+        if report is None or report.event is None or report.trials:
+            values = pd.to_numeric(written, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+            return torch.tensor(values if trials is None else values / trials[rows])
+        coded = Coded.of(written)
+        events = np.array([*(_same(label, report.event) for label in coded.labels), np.nan], float)
+        return torch.from_numpy(events[coded.codes])
+
+    def chunks(self, *, quiet: bool = True, unseen: Unseen = "error") -> Iterator[Visited]:
         """Yield the complete rows. Unless ``quiet``, any that are `Encoded.lost` warn."""
         self.length = 0
         for chunk in self._chunks():
@@ -141,7 +162,7 @@ class Revisit:
                     f"{new}, so their means cannot be held fixed; drop their rows, or fit with the "
                     "means as a column"
                 )
-            encoded = self._encoding.encode(rows, quiet=quiet, residuals=True)
+            encoded = self._encoding.encode(rows, quiet=quiet, residuals=True, unseen=unseen)
             if not (complete := encoded.valid | encoded.lost).all():
                 positions, frame = positions[complete.numpy()], frame[complete.numpy()]
                 encoded = Encoded(
@@ -163,6 +184,13 @@ class Revisit:
             return
         for start in range(0, length(self._loaded), _CHUNK):
             yield {name: self._loaded[name].iloc[start : start + _CHUNK] for name in self._columns}
+
+
+def _same(label: Any, event: str) -> bool:
+    try:
+        return float(label) == float({"True": 1, "False": 0}.get(event, event))
+    except (TypeError, ValueError):
+        return str(label).strip().casefold() == event.casefold()
 
 
 def _product(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | None:

@@ -21,9 +21,8 @@ from torch_semiparam.parametric.families import FAMILIES
 _MOST_CELLS = 1 << 22  # rows × columns of gradients that are held at a time
 
 
-def structural_mean(head: MonotoneIndex, x: Design) -> Tensor:
-    """H, for rows whose residual columns, the last dense ones, hold 0."""
-    index = head.index(x)
+def structural_mean(head: MonotoneIndex, index: Tensor) -> Tensor:
+    """Return H at the index of rows whose residual columns, the last dense ones, hold 0."""
     return _averaged(head, lambda shift, _: head.link(index + shift))
 
 
@@ -52,7 +51,7 @@ def structural_band(bands: Bands, x: Design, critical: float) -> tuple[Tensor, T
         variance[rows] += bands.bias(in_gamma)
         variance[rows][own.matvec(bands.joint.unidentified.double()) != 0] = torch.nan
     family = FAMILIES[link.pilot or link.family]
-    latent = family.latent(structural_mean(model.head, x))
+    latent = family.latent(structural_mean(model.head, model.head.index(x)))
     half = critical * variance.clamp(min=0).sqrt() / family.mean(latent)[1]
     return family.mean(latent - half)[0], family.mean(latent + half)[0]
 

@@ -38,6 +38,7 @@ ADDED: dict[str, Any] = {
     "normalised": True,
     "log_likelihood": None,
     "selection": None,
+    "penalty": None,
 }
 
 
@@ -62,6 +63,7 @@ class Record:
         variance: how the standard errors were estimated, in words.
         normalised: False for the raw coefficients of a known link, none of which is fixed.
         selection: for the outcome equation of a selection model, the fields of a `SelectionTerm`.
+        penalty: under a ridge, its size for the covariates and for each set of fixed effects.
         degrees: with clusters, the fields of a `Degrees`.
         paths: ``steps``, and for each the free ``coefficients`` and their running ``averages``.
     """
@@ -87,6 +89,7 @@ class Record:
     normalised: bool = True
     log_likelihood: float | None = None
     selection: dict[str, Any] | None = None
+    penalty: dict[str, float] | None = None
     notes: list[str] = field(default_factory=list)
     data_warnings: list[str] = field(default_factory=list)
     fit_warnings: list[str] = field(default_factory=list)

@@ -35,12 +35,7 @@ def fit_baseline(
     errors by the delta method.
     """
     family, centre = record.method, start.centre
-    low, high = FAMILIES[family].bounds
-    if rows.total(lambda block: ((block.y < low) | (block.y > high)).sum()):
-        needs = (
-            "a binary outcome, or a fraction" if high == 1 else "an outcome that is not negative"
-        )
-        raise DataError(f"method={family!r} needs {needs}; use method='kmbgd' or 'ols'")
+    require_in_range(rows, family)
     fit = fit_parametric(rows, family, centre, tolerance=1e-6, start=start.of_family(family))
     in_first = store_parametric(head, rows, fit, centre, record.normalised)
     describe_residuals(head, rows)
@@ -58,6 +53,16 @@ def fit_baseline(
         if record.normalised
         else _log_likelihood(rows, fit, centre, record.report or {}),
     )
+
+
+def require_in_range(rows: Rows, family: str) -> None:
+    """Raise DataError if an outcome lies outside the family's bounds."""
+    low, high = FAMILIES[family].bounds
+    if rows.total(lambda block: ((block.y < low) | (block.y > high)).sum()):
+        needs = (
+            "a binary outcome, or a fraction" if high == 1 else "an outcome that is not negative"
+        )
+        raise DataError(f"method={family!r} needs {needs}; use method='kmbgd' or 'ols'")
 
 
 def store_parametric(

@@ -14,7 +14,8 @@ from torch_semiparam.core import fused
 from torch_semiparam.core.design import Design, finish_gram
 from torch_semiparam.core.gram import DenseGram, Gram, absorbs, gram_sum
 from torch_semiparam.core.rows import Batch, LevelSet, Rows
-from torch_semiparam.parametric.families import FAMILIES
+from torch_semiparam.parametric.families import FAMILIES, Family
+from torch_semiparam.parametric.ridge import Ridge, RidgeGram
 
 RowMask = Callable[[Batch], Tensor]
 
@@ -26,6 +27,7 @@ _LEAST_CURVATURE = 1e-30
 _SETTLED = 0.5
 _FARTHEST = 30.0  # the most that a step moves a latent index, once the whole step has failed
 _INEXACT = 1e-3  # a step's error, where levels are absorbed; the next step makes up for it
+_ROUGH = 0.1  # the same under a ridge, where each digit costs passes over the rows
 _COMPILED = ("logit", "poisson", "ols")  # as the loop numbers them
 
 
@@ -55,21 +57,25 @@ def latent_index(x: Design, coefficients: Tensor, centre: Tensor) -> Tensor:
 
 def fit_parametric(
     rows: Rows,
-    family: str,
+    family: str | Family,
     centre: Tensor,
     *,
     tolerance: float,
     start: Tensor | None = None,
     usable: RowMask | None = None,
+    ridge: Ridge | None = None,
 ) -> ParametricFit:
     """Fit a GLM by Newton's method (Nelder and Wedderburn, 1972), with one pass a step.
 
     Args:
-        family: ``"logit"``, ``"probit"``, ``"poisson"`` or ``"ols"``.
+        family: ``"logit"``, ``"probit"``, ``"poisson"`` or ``"ols"``; or any other `Family`.
         tolerance: stop at a step of this many standard errors.
         usable: which rows of a block count.
+        ridge: a penalty, which the fit's ``loss`` then includes.
     """
-    width, linear = rows.probe.x.width, family == "ols"
+    own = FAMILIES[family] if isinstance(family, str) else family
+    family = own.name
+    width, linear = rows.probe.x.width, family == "ols" and ridge is None
     coefficients = centre.new_zeros(width + 1) if start is None else start.clone()
     step, best = torch.zeros_like(coefficients), math.inf
     if usable and not linear:
@@ -80,23 +86,25 @@ def fit_parametric(
     stalled, gain = False, math.inf
     for number in range(_MOST_STEPS):
         trial = coefficients
-        if stalled and FAMILIES[family].bounds == (0, 1):
+        if stalled and own.bounds == (0, 1) and ridge is None:
             trial = _balance_levels(rows, family, centre, coefficients, usable)
-        elif family == "poisson" and mean is None and absorbs(rows):
+        elif family == "poisson" and mean is None and ridge is None and absorbs(rows):
             trial = _balance_counts(rows, centre, coefficients, usable)
-        sums = _sums(rows, family, centre, trial, usable, mean)
+        sums = _sums(rows, own, centre, trial, usable, mean, ridge)
         loss, total_weight = sums.loss, sums.total_weight
         # Columns far from 0 leave the latent index, and so the loss, fewer digits.
         rounding = 1e-12 + 1e-15 * float(centre.abs() @ (trial + step)[: len(centre)].abs())
         if not loss <= best + rounding * abs(best) and best < math.inf:
             coefficients += step
-            step *= min(0.5, _FARTHEST / _largest_move(rows, step, centre, usable))
+            # Under a ridge the latent index may be in the outcome's units, which nothing bounds.
+            farthest = 0.25 if ridge else _FARTHEST / _largest_move(rows, step, centre, usable)
+            step *= min(0.5, farthest)
             coefficients -= step
             stalled = True
             continue
         coefficients = trial
         hessian, dispersion = sums.hessian, sums.dispersion
-        step = hessian.solve(sums.gradient, 1e-10 if linear else _INEXACT)
+        step = hessian.solve(sums.gradient, _ROUGH if ridge else 1e-10 if linear else _INEXACT)
         coefficients -= step
         if mean is not None:  # that step began at each row's own guess, not at any coefficients
             mean = None
@@ -109,12 +117,12 @@ def fit_parametric(
         # Rounding leaves a perfect fit some gain, and no dispersion to measure it by.
         noise = (
             max(dispersion, 1e-16 * float(hessian.diagonal()[-1]))
-            if family == "poisson"
+            if family == "poisson" or (ridge and own.bounds != (0, 1))
             else min(max(dispersion, 1e-16), 1.0)
         )
         if linear or (
             gain * rows.nobs < tolerance**2 * noise
-            and _largest_move(rows, step, centre, usable) < _SETTLED
+            and (ridge or _largest_move(rows, step, centre, usable) < _SETTLED)
         ):
             return ParametricFit(
                 family, coefficients, hessian, best, dispersion, total_weight, None
@@ -140,27 +148,35 @@ class _Sums:
 
 def _sums(
     rows: Rows,
-    family: str,
+    family: Family,
     centre: Tensor,
     coefficients: Tensor,
     usable: RowMask | None,
     mean: float | None,
+    ridge: Ridge | None,
 ) -> _Sums:
     """Sum the loss and its derivatives; given the outcome's ``mean``, about the first guess."""
-    if compiled := _compiled_sums(rows, family, centre, coefficients, usable, mean):
+    if ridge is None and (
+        compiled := _compiled_sums(rows, family.name, centre, coefficients, usable, mean)
+    ):
         hessian, gradient, totals = map(rows.group.total, compiled)
         return _Sums.of(totals, gradient, DenseGram(hessian.div_(totals[-1])))
-    floor = _LEAST_CURVATURE if FAMILIES[family].bounds == (0, 1) else 0.0
-    gram, gradient, totals = gram_sum(rows), torch.zeros_like(coefficients), centre.new_zeros(4)
+    floor = _LEAST_CURVATURE if family.bounds == (0, 1) else 0.0
+    gram = gram_sum(rows) if ridge is None else RidgeGram(ridge)
+    gradient, totals = torch.zeros_like(coefficients), centre.new_zeros(4)
+    if ridge is not None:
+        gradient += ridge.sizes * coefficients
+        totals[0] = gradient @ coefficients / 2
     for block in rows.blocks():
         latent, weight = latent_index(block.x, coefficients, centre), block.row_weights()
         if usable:
             weight, latent = weight * (kept := usable(block)), latent * kept
-        about = latent if mean is None else FAMILIES[family].guess(block.y, mean)
-        losses, first, second = FAMILIES[family].derivatives(about, block.y)
+        about = latent if mean is None else family.guess(block.y, mean)
+        losses, first, second = family.derivatives(about, block.y)
         squares = (first * weight) @ first
         first = weight * (first if mean is None else first + second * (latent - about))
-        x, second = block.x.shifted(centre), second.clamp(min=floor) * weight
+        x = block.x.shifted(centre) if centre.any() else block.x
+        second = second.clamp(min=floor) * weight
         gram.add(x, second)
         gradient += torch.cat([x.rmatvec(first), first.sum()[None]])
         totals += torch.stack([losses @ weight, squares, second.sum(), weight.sum()])

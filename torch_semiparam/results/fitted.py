@@ -38,6 +38,10 @@ NESTED = (
     "the model has an effect for each cluster or for levels within them, whose errors clusters "
     "cannot show; average over many clusters, or fit without cluster="
 )
+SHRUNKEN = (
+    "a ridge biases the coefficients towards 0 by an amount that no standard error shows; judge "
+    "the model on held-out rows, or fit without the penalty"
+)
 PARTIAL = "a saved model of over 8,000 columns keeps no errors for its fixed effects; fit it again"
 
 
@@ -88,6 +92,7 @@ class Fitted:
         """Whether one is reported. An unknown link or selection term absorbs it."""
         selection = self.record.selection
         raw = not self.record.normalised and self.record.method != "ologit"
+        raw = raw and (self.record.penalty is None or self.record.method in FAMILIES)
         return raw and (selection is None or bool(selection["heckman"]))
 
     @property
@@ -127,7 +132,7 @@ class Fitted:
         """The rows for each fixed effect; infinite where their number causes no bias."""
         levels = sum(len(span) for product, span in self.layout.spans if not product.slope)
         unbiased = levels < _FEWEST_LEVELS or self.record.method in ("poisson", "ols")
-        return np.inf if unbiased else self.record.nobs / levels
+        return np.inf if unbiased or self.record.penalty else self.record.nobs / levels
 
     @property
     def warnings(self) -> list[str]:
@@ -173,6 +178,10 @@ class Fitted:
         models = Combination.of_categories(self.head)
         return [((label,), own) for label, own in zip(categories.labels, models, strict=True)]
 
+    def refuse_penalised(self, purpose: str) -> None:
+        if self.record.penalty is not None:
+            raise DataError(f"there is no {purpose} under penalty=: {SHRUNKEN}")
+
     def refuse_ordered(self, method: str) -> None:
         if self.categories is not None:
             raise DataError(f"{method} cannot be combined with an ordered outcome")
@@ -189,7 +198,7 @@ class Fitted:
     def coefficients(self) -> np.ndarray:
         """By column; where they are raw, the intercept comes last."""
         values, link = self.module.coefficients.detach().cpu().double().numpy(), self.module.link
-        if self.record.normalised:
+        if self.record.normalised or (self.record.penalty and not self.has_intercept):
             return values
         return np.append(values, float(link.gamma[0].double() - link.location.double()))
 
@@ -343,6 +352,7 @@ class Fitted:
 
     def require_variance(self, purpose: str) -> None:
         self.require_link()
+        self.refuse_penalised(purpose)
         if not self.has_bands:
             raise DataError(
                 f"no standard errors were estimated, so there can be no {purpose}; train with the "

@@ -3,21 +3,33 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from numbers import Real
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 from torch import Tensor
 
+from torch_semiparam.core.compressed import SparseDesign
 from torch_semiparam.core.design import Design
+from torch_semiparam.core.host import host
+from torch_semiparam.core.rows import block_rows
+from torch_semiparam.data.columns.gaps import Gaps
+from torch_semiparam.data.columns.matrix import MOST_EXPANDED, as_matrix, as_sparse, row_marks
 from torch_semiparam.data.columns.roles import declare, require_length
-from torch_semiparam.data.columns.types import is_number, numbers
+from torch_semiparam.data.columns.types import counted, is_number, numbers
 from torch_semiparam.data.files import ReadOptions
+from torch_semiparam.data.formula.assemble import as_columns
+from torch_semiparam.data.formula.encoding import Encoded, settle_infinite
+from torch_semiparam.data.formula.unseen import Unseen
+from torch_semiparam.data.table import Table
 from torch_semiparam.errors import DataError, DataWarning, listing
 from torch_semiparam.estimands.bands import Bands, central_knots, link_points
 from torch_semiparam.estimands.structural import structural_band, structural_mean
+from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.results.fitted import INTERCEPT, NESTED, PARTIAL, Fitted
 from torch_semiparam.results.ordered import distribution, link_tables
 
@@ -38,6 +50,7 @@ def predictions(
     kind: str | None,
     q: Any = None,
     at: Any = None,
+    unseen: Unseen = "nan",
 ) -> Any:
     """Return each row's prediction, in a container like ``new``; or a table, if it has several."""
     kind = kind or ("probabilities" if fit.categories and not fit.categories.means else "mean")
@@ -46,46 +59,118 @@ def predictions(
     if (q is not None and kind != "quantile") or (at is not None and kind != "cdf"):
         raise DataError("q= is for kind='quantile', and at= for kind='cdf'")
     if kind != "index" and (fit.categories or kind != "mean"):
-        return _of_distribution(fit, new, read, alpha, kind, q, at)
+        return _of_distribution(fit, new, read, alpha, kind, q, at, unseen)
     fit.require_link()
-    encoded, device = fit.encoding.encode(new, read), fit.module.beta.device
-    structural, x, times = bool(fit.layout.residuals), encoded.x.to(device), None
-    if kind == "index":
-        values = fit.module.index(x) + (fit.coefficients[INTERCEPT] if fit.has_intercept else 0.0)
-    else:
-        values = structural_mean(fit.module, x) if structural else fit.module(x)
-        times = _exposure(fit, new, read, exposure, len(values))
-    values = values.where(encoded.valid.to(device), torch.nan)
+    module, times, parts = fit.module, None, list[Any]()
+    for encoded in _encoded(fit, new, read, unseen):
+        values = _index(module, encoded)
+        if kind == "index":
+            values = values + (fit.coefficients[INTERCEPT] if fit.has_intercept else 0.0)
+        else:
+            structural = module.residuals.numel()
+            values = structural_mean(module, values) if structural else module.link(values)
+        parts.append(
+            values if alpha is None else _with_intervals(fit, encoded, values, alpha, kind)
+        )
+    if kind == "mean":
+        times = _exposure(fit, new, read, exposure, sum(map(len, parts)))
     if alpha is not None:
-        table = _with_intervals(fit, x.to("cpu"), values.cpu(), alpha, kind)
+        table = pd.concat(parts, ignore_index=True)
         table = table if times is None else table.mul(times, axis=0)
         return table if encoded.index is None else table.set_axis(encoded.index)
+    values = torch.cat(parts) if len(parts) > 1 else values
     if times is not None:
         values = values * torch.from_numpy(times).to(values)
     if isinstance(new, Tensor):
         return values.to(new.device, new.dtype if new.is_floating_point() else values.dtype)
-    if isinstance(new, np.ndarray):
+    if isinstance(new, np.ndarray) or sparse.issparse(new):
         return values.cpu().numpy()
     return pd.Series(values.cpu().numpy(), encoded.index, name=kind, copy=False)
 
 
+def _encoded(fit: Fitted, new: Any, read: ReadOptions | None, unseen: Unseen) -> Iterator[Encoded]:
+    """Yield the design of ``new``: whole, or a block at a time if it must be made dense."""
+    if unseen not in get_args(Unseen):
+        raise DataError(f"unseen must be one of {listing(get_args(Unseen))}, not {unseen!r}")
+    matrix = as_sparse(new)
+    if fit.record.encoding is None and (matrix is not None or isinstance(new, np.ndarray | Tensor)):
+        yield _as_given(as_matrix(new) if matrix is None else matrix, fit.module.n_features, unseen)
+    elif matrix is None:
+        yield fit.encoding.encode(new, read, unseen=unseen)
+    else:
+        size = block_rows(matrix.shape[1])
+        for start in range(0, max(matrix.shape[0], 1), size):
+            yield fit.encoding.encode(matrix[start : start + size].toarray(), unseen=unseen)
+
+
+def _as_given(matrix: Any, width: int, unseen: Unseen) -> Encoded:
+    """Check a matrix for a fit that took its columns as they were, without naming each of them."""
+    if matrix.shape[1] != width:
+        raise DataError(
+            f"x has {counted(matrix.shape[1], 'column')}, but the model was fitted to {width}; "
+            f"pass a matrix of shape (rows, {width})"
+        )
+    gaps = Gaps(matrix.shape[0])
+    gaps.scan("x", marks := row_marks(matrix))
+    settle_infinite(gaps, unseen)
+    x = Design(matrix).to() if isinstance(matrix, Tensor) else SparseDesign.of(matrix)
+    valid = torch.from_numpy(marks == 0)
+    return Encoded(x, valid, None, torch.zeros_like(valid))
+
+
+def _index(module: MonotoneIndex, encoded: Encoded) -> Tensor:
+    """Return each row's index, which is NaN where it has none."""
+    device = module.beta.device
+    index = module.index(encoded.x.to(device))
+    for mean in encoded.means:
+        effects = host(module.coefficients)[encoded.x.dense.shape[1] :]
+        index = index + torch.from_numpy(mean.rows @ (mean.shares @ effects)).to(index)
+    return index.where(encoded.valid.to(device), torch.nan)
+
+
+def design_matrix(fit: Fitted, new: Any, read: ReadOptions | None, unseen: Unseen) -> pd.DataFrame:
+    """Return the dense design of ``new``, in the order of the module's columns."""
+    blocks, rows = [], 0
+    for encoded in _encoded(fit, new, read, unseen):
+        x, rows = encoded.x, rows + len(encoded.x)
+        if rows * x.width > MOST_EXPANDED:
+            raise DataError(
+                f"a design matrix of {x.width:,} columns is too large for so many rows; pass up to "
+                f"{MOST_EXPANDED // x.width:,} at a time"
+            )
+        block = x.matrix.toarray() if isinstance(x, SparseDesign) else host(as_columns(x)).copy()
+        for mean in encoded.means:
+            block[:, x.dense.shape[1] :] += (mean.rows @ mean.shares).toarray()
+        block[~host(encoded.valid)] = np.nan
+        blocks.append(block)
+    return pd.DataFrame(np.concatenate(blocks), encoded.index, fit.record.names, copy=False)
+
+
 def _of_distribution(
-    fit: Fitted, new: Any, read: ReadOptions | None, alpha: float | None, kind: str, q: Any, at: Any
+    fit: Fitted,
+    new: Any,
+    read: ReadOptions | None,
+    alpha: float | None,
+    kind: str,
+    q: Any,
+    at: Any,
+    unseen: Unseen,
 ) -> Any:
     if alpha is not None:
         raise DataError(
             f"alpha= cannot be combined with this kind={kind!r}; see average_predictions"
         )
     if fit.binary and kind == "probabilities":
-        event = predictions(fit, new, read, None, None, "mean")
+        event = predictions(fit, new, read, None, None, "mean", unseen=unseen)
         both = np.stack([1 - np.asarray(event), event], 1)
         return pd.DataFrame(both, event.index) if isinstance(event, pd.Series) else both
     if fit.categories is None or fit.head.link.thresholds is None:
         raise DataError(f"kind={kind!r} needs the whole distribution; fit with outcome='ordered'")
-    encoded = fit.encoding.encode(new, read)
-    index = fit.head.index(encoded.x.to("cpu")).where(encoded.valid.cpu(), torch.nan)
-    table = distribution(fit, index, kind, q, at)
-    if isinstance(new, np.ndarray | Tensor):
+    indexes = []
+    for encoded in _encoded(fit, new, read, unseen):
+        indexes.append(_index(fit.head, encoded))
+    table = distribution(fit, torch.cat(indexes), kind, q, at)
+    if isinstance(new, np.ndarray | Tensor) or sparse.issparse(new):
         values = table.to_numpy()
         return (
             torch.tensor(values).to(new.device)
@@ -96,13 +181,21 @@ def _of_distribution(
 
 
 def _with_intervals(
-    fit: Fitted, x: Design, values: Tensor, alpha: float, kind: str
+    fit: Fitted, encoded: Encoded, values: Tensor, alpha: float, kind: str
 ) -> pd.DataFrame:
+    """Add intervals to the predictions, but for rows whose own level's effect is unknown."""
     fit.require_variance("interval")
+    table = _intervals(fit, encoded.x.to("cpu"), values.cpu(), alpha, kind)
+    for mean in encoded.means:
+        table.iloc[np.diff(mean.rows.indptr) > 0, 1:] = np.nan
+    return table
+
+
+def _intervals(fit: Fitted, x: Design, values: Tensor, alpha: float, kind: str) -> pd.DataFrame:
     critical, bands = fit.critical_value(alpha), Bands(fit.linearised)
     _warn_of_wide(fit, len(values))
     if fit.degrees.nested:
-        warnings.warn(f"there are no intervals: {NESTED}", DataWarning, stacklevel=5)
+        warnings.warn(f"there are no intervals: {NESTED}", DataWarning, stacklevel=6)
         return pd.DataFrame({kind: values.numpy(), "lower": np.nan, "upper": np.nan})
     if kind == "index":
         half = critical * bands.index_variances(x, fit.has_intercept).clamp(min=0).sqrt()
@@ -137,7 +230,8 @@ def _exposure(
     if isinstance(given, Real):
         values = pd.Series(np.full(rows, float(given)))
     else:
-        table = fit.encoding.table(new, read)
+        rowed = pd.DataFrame({"x": np.zeros(rows)}) if as_sparse(new) is not None else None
+        table = fit.encoding.table(new, read) if rowed is None else Table(rowed)
         if given is None and fit.exposure not in table.headers:
             raise DataError(
                 f"the model has an exposure, and the data has no column {fit.exposure!r}; add it, "

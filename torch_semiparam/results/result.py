@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from torch_semiparam.data.files import ReadOptions
+from torch_semiparam.data.formula.unseen import Unseen
 from torch_semiparam.errors import DataError, DataWarning, announce
 from torch_semiparam.formats.record import Record
 from torch_semiparam.nn.index import MonotoneIndex
@@ -154,6 +155,7 @@ class Result(MakeTables):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `params`."""
+        self._fit.refuse_penalised("covariance")
         return self._cov.copy()
 
     @cached_property
@@ -168,6 +170,11 @@ class Result(MakeTables):
     def pvalues(self) -> pd.Series:
         """Two-sided, for each coefficient being 0."""
         return self._table["pvalue"].copy()
+
+    @property
+    def penalty(self) -> dict[str, float] | None:
+        """The ridge's size for the ``"covariates"``, and for each set of fixed effects."""
+        return copy.copy(self._fit.record.penalty)
 
     @property
     def log_likelihood(self) -> float:
@@ -283,6 +290,7 @@ class Result(MakeTables):
         kind: Literal["mean", "index", "probabilities", "quantile", "cdf"] | None = None,
         q: Any = None,
         at: Any = None,
+        unseen: Unseen = "nan",
     ) -> Any:
         """``E[y | x]`` for each row of a table or a file, one row, or a matrix after `fit_arrays`.
 
@@ -293,13 +301,25 @@ class Result(MakeTables):
                 intercept if there is one. No exposure enters it. An ordered outcome also has
                 ``"probabilities"``, a column for each category, which is the default for labels;
                 ``"quantile"`` with ``q``; and ``"cdf"``, the chance of at most ``at``.
+            unseen: what a row gets if the fit has no effect for one of its levels. ``"nan"`` warns;
+                ``"mean"`` takes the mean effect of the fit's levels, with no interval; and
+                ``"error"`` raises DataError for a new level, or for an infinite value.
 
         Returns:
             A Series with the index of ``new``, or an array or a tensor if ``new`` is one; NaN where
             a row has missing values. With ``alpha``, a DataFrame of ``mean``, ``lower`` and
             ``upper``: a confidence interval for the mean, not a range of outcomes.
         """
-        return predictions.predictions(self._fit, new, read, exposure, alpha, kind, q, at)
+        return predictions.predictions(self._fit, new, read, exposure, alpha, kind, q, at, unseen)
+
+    def design_matrix(
+        self, new: Any, *, read: ReadOptions | None = None, unseen: Unseen = "nan"
+    ) -> pd.DataFrame:
+        """Return the columns that `module` takes, in its order, with every dummy written out.
+
+        The arguments are those of `predict`. A row that has no prediction is all NaN.
+        """
+        return predictions.design_matrix(self._fit, new, read, unseen)
 
     def predict_proba(self, new: Any) -> Any:
         """An array with a column for each category of a binary or an ordered outcome, in order."""
@@ -390,6 +410,7 @@ class Result(MakeTables):
             An object with ``params``, ``std_errors``, ``summary()`` and ``marginal_effects()``.
         """
         self._fit.refuse_ordered("jackknife")
+        self._fit.refuse_penalised("jackknife")
         return panels.Jackknife(self._fit, self._training, unit, time)
 
     def mundlak(self, unit: str | None = None) -> Result:
@@ -399,6 +420,7 @@ class Result(MakeTables):
         apart from independent noise. It adds terms like ``unit_mean(x, unit)``. Unless the fit has
         clusters already, standard errors are clustered by ``unit``, which is as in `jackknife`.
         """
+        self._fit.refuse_penalised("Mundlak fit")
         formula, given = panels.with_unit_means(self._fit, self._training, unit)
         assert given.refit is not None
         head, record = given.refit(formula, given, self._fit.normalize)
@@ -442,6 +464,7 @@ class Result(MakeTables):
                 whose proportional odds are tested.
             data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
         """
+        self._fit.refuse_penalised("test")
         return specification_test(self._fit, self._training, against, data)
 
     def index_test(self, *, data: Any = None) -> HypothesisTest:
@@ -453,6 +476,7 @@ class Result(MakeTables):
         Args:
             data: the training rows, for a result that does not hold them; ``(x, y)`` for arrays.
         """
+        self._fit.refuse_penalised("test")
         return index_test(self._fit, self._training, data)
 
     def bootstrap(
@@ -475,6 +499,7 @@ class Result(MakeTables):
         Returns:
             ``std_errors`` and ``conf_int(alpha)`` from the draws, and the ``draws``.
         """
+        self._fit.refuse_penalised("bootstrap")
         plan = Plan(draws, seed, progress)
         if statistic is None and self._fit.record.method == "ologit":
             statistic = _coefficients

@@ -15,7 +15,6 @@ from torch import Tensor
 from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.arrays import prepare_arrays
 from torch_semiparam.data.columns.kinds import as_value_of
-from torch_semiparam.data.columns.levels import Coded
 from torch_semiparam.data.columns.roles import roles_of
 from torch_semiparam.data.dataset import Dataset
 from torch_semiparam.data.formula.encoding import Encoded
@@ -182,25 +181,8 @@ class Sample:
         """Return the outcome of the ``settled`` rows, and 0 for others; NaN if it is unknown."""
         means = torch.zeros(len(settled), dtype=torch.float64)
         if self.fit.outcome_bounds[1] <= 1:  # Otherwise only a group of zeros is dropped.
-            means[settled] = self._outcome(rows[settled.numpy()])
+            means[settled] = self.visit.coded_outcome(rows[settled.numpy()], self.fit.report)
         return means
-
-    def _outcome(self, rows: np.ndarray) -> Tensor:
-        """Return the outcome of some rows as the fit coded it; NaN if it is unknown."""
-        report, written, trials = self.fit.report, self.visit.outcome, self.visit.trials
-        if written is None:
-            return torch.full([len(rows)], torch.nan, dtype=torch.float64)
-        written = written.iloc[rows]
-        if categories := self.fit.categories:
-            return torch.from_numpy(
-                np.append(categories.scores, np.nan)[categories.numbers(written)]
-            )
-        if report is None or report.event is None or report.trials:
-            values = pd.to_numeric(written, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-            return torch.tensor(values if trials is None else values / trials[rows])
-        coded = Coded.of(written)
-        events = np.array([*(_same(label, report.event) for label in coded.labels), np.nan], float)
-        return torch.from_numpy(events[coded.codes])
 
     def batch(self, part: Part, with_outcome: bool) -> Batch:
         """Return a part as the fit held it. Rows that were not in the fit have the weight 0."""
@@ -211,17 +193,11 @@ class Sample:
         )
         y, weight = part.rows.index, part.rows.weight
         if with_outcome:
-            y, exposure = self._outcome(rows), 1.0 if part.exposure is None else part.exposure
+            y = visit.coded_outcome(rows, self.fit.report)
+            exposure = 1.0 if part.exposure is None else part.exposure
             fitted = y.isfinite() if part.settled is None else y.isfinite() & ~part.settled
             y, weight = (y / exposure).where(fitted, 0.0), part.rows.mass * exposure * fitted
         return Batch(part.rows.x, y, weight, cluster, None, frequency)
-
-
-def _same(label: Any, event: str) -> bool:
-    try:
-        return float(label) == float({"True": 1, "False": 0}.get(event, event))
-    except (TypeError, ValueError):
-        return str(label).strip().casefold() == event.casefold()
 
 
 def training_table(fit: Fitted, snapshot: Snapshot | None, data: Any, method: str) -> Dataset:
@@ -237,7 +213,8 @@ def training_table(fit: Fitted, snapshot: Snapshot | None, data: Any, method: st
     if arrays:
         options = {"normalize": None, "positive": given.positive, **roles_of(given)}
         options["outcome"] = outcome
-        table = prepare_arrays(given.data, given.y, **options)
+        x = given.data.cpu() if isinstance(given.data, Tensor) else given.data  # as `Fitted.head`
+        table = prepare_arrays(x, given.y, **options)
     else:
         table = prepare(_spec(fit, given), given.data, outcome=outcome)
     if data is None and table.rows.nobs != fit.record.nobs:

@@ -26,11 +26,14 @@ _INFORMATION = "from the information matrix"
 _MOVED = 0.25
 # and a test does if its verdict changes and its z grows or shrinks by this factor.
 _CHANGED = 1.1
+_MOST_PENALISED = 50  # coefficients that are shown of a penalised fit, which may have a million
 
 
 def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
     folded = folded_terms(fit, max_levels)
     columns = shown_columns(fit, folded)
+    hidden = max(len(columns) - _MOST_PENALISED, 0) if fit.record.penalty and max_levels else 0
+    columns = columns[: len(columns) - hidden]
     table = coefficient_table(fit, columns, alpha)
     header, rows = cells(table, alpha, fit.degrees.is_student)
     if fit.record.normalised:
@@ -41,13 +44,16 @@ def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
     width = 2 if fit.record.variance is None else None
     rows = [row[:width] for row in rows]
     rows += [[term, f"{len(fit.terms[term]):,} levels, not shown"] for term in folded]
+    rows += [["…", f"{hidden:,} more columns, not shown"]] * bool(hidden)
     return Table(
         f"Monotone index model, {method_name(fit)}"
-        if fit.record.normalised
+        if fit.record.normalised or (fit.record.penalty and not fit.has_intercept)
         else f"{method_name(fit)} model",
         ["", *header][:width],
         [rows],
-        _records(fit, alpha) if fit.module.absorbed is None else partial(_records, fit, alpha),
+        _records(fit, alpha)
+        if fit.module.absorbed is None and not hidden
+        else partial(_records, fit, alpha),
         _alerts(fit),
         _facts(fit, folded),
         [(label, number(value)) for label, value in measures(fit).items()],
@@ -138,6 +144,8 @@ def measures(fit: Fitted) -> dict[str, float]:
 
 
 def errors_described(fit: Fitted) -> str:
+    if fit.record.penalty:
+        return "none, since the penalty biases the coefficients"
     if fit.record.variance is None:
         return "none were estimated"
     ways = fit.report.clusters if fit.report else {}
@@ -193,6 +201,9 @@ def _facts(fit: Fitted, folded: Sequence[str]) -> list[tuple[str, str]]:
         facts.append(("Normalised", f"{record.names[0]}, at {float(fit.module.sign):+.0f}"))
     if record.method == "ologit":
         facts.append(("Cutpoints", ", ".join(map(number, cutpoints(fit)))))
+    if record.penalty:
+        sizes = (f"{size:.3g} on {for_print(term)}" for term, size in record.penalty.items())
+        facts.append(("Penalty", ", ".join(sizes)))
     if bases := base_levels(fit, folded):
         facts.append(("Base levels", ", ".join(bases)))
     facts.append(("Observations", rows))

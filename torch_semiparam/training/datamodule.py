@@ -30,6 +30,7 @@ from torch_semiparam.training.parts import group_of
 from torch_semiparam.training.scale import normalise
 from torch_semiparam.training.succession import Succession
 from torch_semiparam.training.table_pass import Streamed, TablePass, is_sorted
+from torch_semiparam.training.validation import HeldOut
 
 BatchSize = int | Literal["auto", "paper", "all"]
 
@@ -43,6 +44,8 @@ class TabularDataModule(LightningDataModule):
     Under DDP each process keeps only its share of the rows. The other arguments are those of `fit`.
 
     Args:
+        val: a table to validate on, and ``test`` one to test on. They are encoded as the training
+            table was, and rows that have no prediction are left out.
         batch_size: rows in a minibatch over all processes. ``"auto"`` takes enough for every
             column to be represented, which for small tables and rare levels is all rows;
             ``"paper"`` takes ``max(1000, √n · log n / h)``; ``"all"`` gives KBGD.
@@ -65,6 +68,8 @@ class TabularDataModule(LightningDataModule):
         outcome: Literal["ordered"] | None = None,
         positive: Any = None,
         read: ReadOptions | None = None,
+        val: Any = None,
+        test: Any = None,
         batch_size: BatchSize = "auto",
         seed: int = 0,
         sharded: bool = False,
@@ -99,6 +104,11 @@ class TabularDataModule(LightningDataModule):
         self.rows: Rows
         self.start: Start
         self.record: Record
+        self._spec, self._held_out = spec, {"validate": val, "test": test}
+        # Lightning takes a loader's method to mean that there is one.
+        for stage, name in (("validate", "val"), ("test", "test")):
+            if self._held_out[stage] is not None:
+                setattr(self, f"{name}_dataloader", getattr(self, f"_{name}_loader"))
 
     @classmethod
     def from_arrays(
@@ -116,12 +126,19 @@ class TabularDataModule(LightningDataModule):
         positive: Any = None,
         names: Sequence[str] | None = None,
         normalize: int | str | None = 0,
+        val: tuple[Any, ...] | None = None,
+        test: tuple[Any, ...] | None = None,
         batch_size: BatchSize = "auto",
         seed: int = 0,
         sharded: bool = False,
     ) -> TabularDataModule:
-        """From arrays or tensors, which are not copied. The arguments are those of `fit_arrays`."""
-        module = cls("", None, outcome=outcome, batch_size=batch_size, seed=seed)
+        """From arrays or tensors, which are not copied. The arguments are those of `fit_arrays`.
+
+        ``val`` and ``test`` are ``(x, y)`` or ``(x, y, weights)``.
+        """
+        module = cls(
+            "", None, outcome=outcome, val=val, test=test, batch_size=batch_size, seed=seed
+        )
         module._normalize, module._streams = normalize, False
         sides = {"weights": weights, "cluster": cluster, "positive": positive}
         sides |= {
@@ -144,6 +161,8 @@ class TabularDataModule(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         if self.table is not None or self.later is not None:
+            return
+        if self._held_out.get(stage) is not None:  # the model knows its encoding
             return
         self._group = group_of(self.trainer) if self.trainer else current_group()
         if self._online and self._outcome:
@@ -226,7 +245,28 @@ class TabularDataModule(LightningDataModule):
         owners = [self.trainer.lightning_module, *self.trainer.optimizers]
         return any(getattr(getattr(owner, "solver", None), "online", False) for owner in owners)
 
+    def _val_loader(self) -> HeldOut:
+        return HeldOut("val", self._held_out["validate"], self._trained, self._spec, self._device)
+
+    def _test_loader(self) -> HeldOut:
+        return HeldOut("test", self._held_out["test"], self._trained, self._spec, self._device)
+
+    @property
+    def _trained(self) -> Record:
+        """The model's record, or for a model that keeps none, that of the training table."""
+        record = getattr(self.trainer and self.trainer.lightning_module, "record", None)
+        if isinstance(record, Record) and record.encoding is not None:
+            return record
+        if "record" not in vars(self):
+            self.setup("fit")
+        return self.record
+
     def train_dataloader(self) -> Minibatches | TablePass | Streamed:
+        loader = self._train_loader()
+        vars(loader)["encoding"] = self.record.encoding  # for `require_same_encoding`
+        return loader
+
+    def _train_loader(self) -> Minibatches | TablePass | Streamed:
         if not self._online:
             return Minibatches(self.rows, self._rows_a_step(), self.seed)
         size = self.batch_size if isinstance(self.batch_size, int) else None

@@ -178,5 +178,8 @@ def _most_bytes() -> float:
 
 def _parts(batch: Any) -> Any:
     if not isinstance(batch, list | tuple | TableBatch):
-        raise DataError(f"a batch must be (x, y) or (x, y, weights), not {type(batch).__name__}")
+        raise DataError(
+            f"a batch must be (x, y) or (x, y, weights), not {type(batch).__name__}; "
+            "MonotoneIndexModel takes dicts with batch_keys="
+        )
     return batch

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import on_device
 from torch_semiparam.core.tensors import as_rows
-from torch_semiparam.errors import DataError, announce
+from torch_semiparam.errors import DataError, announce, listing
 from torch_semiparam.formats import plain
 from torch_semiparam.formats.record import Record, read_record
 from torch_semiparam.nn.index import MonotoneIndex
@@ -47,6 +47,7 @@ from torch_semiparam.training.parts import (
     find_optimizer,
     group_of,
 )
+from torch_semiparam.training.validation import require_same_encoding
 from torch_semiparam.variance.subsamples import Variance
 
 _HALVES = (torch.float16, torch.bfloat16)
@@ -60,7 +61,8 @@ class MonotoneIndexModel(LightningModule):
     ``Solver(online=True)`` it reads each minibatch once, and nothing else.
 
     It logs the ``run/`` metrics of `CoefficientTrace` through ``self.log``, and the mean squared
-    error of its predictions as ``val_loss`` and ``test_loss``.
+    error of its predictions as ``val_loss`` and ``test_loss``. For an outcome in [0, 1] it logs
+    ``val_log_loss`` and ``test_log_loss`` too.
 
     Args:
         n_features: the number of columns; a `TabularDataModule` supplies it.
@@ -68,6 +70,7 @@ class MonotoneIndexModel(LightningModule):
         smoothing: defines the estimating equation.
         solver: says how it is solved.
         smoother: the head's kernel layer. A checkpoint does not hold it: pass it again to resume.
+        batch_keys: for batches that are dicts, the keys of x, y and perhaps the weights.
 
     Attributes:
         head: the `MonotoneIndex`, in float64.
@@ -81,8 +84,12 @@ class MonotoneIndexModel(LightningModule):
         smoothing: Smoothing | dict[str, Any] | None = None,
         solver: Solver | dict[str, Any] | None = None,
         smoother: NadarayaWatson | None = None,
+        batch_keys: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
+        if batch_keys is not None and (isinstance(batch_keys, str) or len(batch_keys) < 2):
+            raise ValueError(f"batch_keys must name x and y, as ('x', 'y'); not {batch_keys!r}")
+        self.batch_keys = batch_keys and list(batch_keys)
         self.automatic_optimization = False
         self.n_features, self.lr = n_features, lr
         self.smoothing = (
@@ -104,7 +111,11 @@ class MonotoneIndexModel(LightningModule):
 
     @property
     def _settings(self) -> dict[str, Any]:
-        settings = {"smoothing": asdict(self.smoothing), "solver": asdict(self.solver)}
+        settings: dict[str, Any] = {
+            "smoothing": asdict(self.smoothing),
+            "solver": asdict(self.solver),
+        }
+        settings |= {"batch_keys": self.batch_keys} if self.batch_keys else {}
         return plain({"n_features": self.head.n_features, "lr": self.lr, **settings})
 
     @property
@@ -131,21 +142,49 @@ class MonotoneIndexModel(LightningModule):
     def forward(self, x: Tensor | Design) -> Tensor:
         return self.head(x)
 
+    def _unpacked(self, batch: Any, parts: int | None = None) -> Any:
+        """Turn a dict into the tuple of its ``batch_keys``, or of the first ``parts`` of them."""
+        if not isinstance(batch, Mapping):
+            return batch
+        keys = (self.batch_keys or [])[:parts]
+        if not keys or not set(keys) <= set(batch):
+            asked = f", not {listing(keys)}" * bool(keys)
+            raise DataError(
+                f"the batch is a dict with the keys {listing(list(batch))}{asked}; name those of x "
+                "and y, as in MonotoneIndexModel(batch_keys=('x', 'y'))"
+            )
+        return tuple(batch[key] for key in keys)
+
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        batch = self._unpacked(batch, 1)
         return self(next(iter(batch)) if isinstance(batch, list | tuple | TableBatch) else batch)
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        self._log_error("val_loss", batch)
+        self._log_error("val", batch)
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        self._log_error("test_loss", batch)
+        self._log_error("test", batch)
 
-    def _log_error(self, name: str, batch: Any) -> None:
-        rows = as_rows(batch, self.head.n_features).take_all()
-        if (weight := float(rows.total_weight())) > 0:
-            error = rows.weighted((self(rows.x) - rows.y).square()).sum() / weight
+    def _log_error(self, stage: str, batch: Any) -> None:
+        rows = as_rows(self._unpacked(batch, 3), self.head.n_features).take_all()
+        if not (weight := float(rows.total_weight())) > 0:
+            return
+        mean, y = self(rows.x), rows.y
+        losses = {"loss": (mean - y).square()}
+        if self._predicts_shares:
+            losses["log_loss"] = -(y.xlogy(mean) + (1 - y).xlogy(1 - mean))
+        for name, loss in losses.items():
+            value, shared = rows.weighted(loss).sum() / weight, self.trainer.world_size > 1
             # Lightning weights the batches' means by what it is told is their size.
-            self.log(name, error, batch_size=weight, sync_dist=self.trainer.world_size > 1)  # type: ignore[arg-type]
+            self.log(f"{stage}_{name}", value, batch_size=weight, sync_dist=shared)  # type: ignore[arg-type]
+
+    @property
+    def _predicts_shares(self) -> bool:
+        """Whether the outcome is in [0, 1], by what is the same for every batch and process."""
+        report = self.record.report or {}
+        if report.get("exposure") or report.get("categories"):
+            return False
+        return report.get("kind") == "binary" or self.head.link.pilot == "logit"
 
     def setup(self, stage: str) -> None:
         if stage != "fit":
@@ -219,7 +258,8 @@ class MonotoneIndexModel(LightningModule):
             if trace := find_callback(trainer, CoefficientTrace):
                 trace.widen(widening)
         if optimizer.rows is None and not self.solver.online:
-            rows = rows_of_loader(trainer, optimizer.group, self.head.n_features)
+            convert = self._unpacked if self.batch_keys else None
+            rows = rows_of_loader(trainer, optimizer.group, self.head.n_features, convert)
             optimizer.attach(on_device(rows, self.device))
             if not self._table:
                 now = fingerprint(rows)
@@ -230,6 +270,7 @@ class MonotoneIndexModel(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         trainer, optimizer = self.trainer, find_optimizer(self.trainer)
+        batch = self._unpacked(batch)
         if isinstance(batch, Minibatch) and batch.size is None:
             batch = None
         elif self._pass is not None and not self._pass.is_real:
@@ -329,8 +370,15 @@ class _Upkeep(Callback):
             model._pass.advance()
 
     def on_validation_start(self, trainer: Trainer, model: Any) -> None:
+        require_same_encoding(model.record, trainer.val_dataloaders)
         if trainer.state.fn == "fit":
             model._refresh()
+
+    def on_test_start(self, trainer: Trainer, model: Any) -> None:
+        require_same_encoding(model.record, trainer.test_dataloaders)
+
+    def on_predict_start(self, trainer: Trainer, model: Any) -> None:
+        require_same_encoding(model.record, trainer.predict_dataloaders)
 
     def on_train_epoch_end(self, trainer: Trainer, model: Any) -> None:
         end_pass(trainer)

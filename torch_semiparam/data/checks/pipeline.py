@@ -48,25 +48,29 @@ def check(
     normalized: int | None,
     whole: bool = True,
     outcome: str | None = None,
+    penalised: bool = False,
 ) -> Checked:
     """Turn ``rows``, whose codes are level numbers, into a design of full rank.
 
     ``normalized`` is the dense column that must be kept and come first. Unless the rows are the
-    ``whole`` table, none is dropped for predicting the outcome perfectly. For ``outcome``, see
-    `code_ordered`.
+    ``whole`` table, none is dropped for predicting the outcome perfectly. A ``penalised`` fit
+    needs neither full rank nor a continuous column, and keeps every row and column. For
+    ``outcome``, see `code_ordered`.
     """
     categories = code_ordered(rows, roles, outcome, positive)
     kind, event = ("ordered", None) if categories else code_outcome(rows, roles, positive, found)
     require_within_limit(layout.numeric_widths())
     cells = count_cells(rows, layout)
     layout = with_empty_cells(layout, cells)
-    _require_repeats(rows.nobs, layout)
-    _require_enough_rows(rows.nobs, layout, found)
-    seen = profile(rows, normalized)
-    require_continuous(layout, seen, normalized)
+    if not penalised:
+        _require_repeats(rows.nobs, layout)
+        _require_enough_rows(rows.nobs, layout, found)
+    scale = None if penalised else normalized  # the column that must be able to fix the scale
+    seen = profile(rows, scale)
+    require_continuous(layout, seen, scale)
     layout = check_scales(rows, layout, seen, roles.outcome, found)
     before = rows.count
-    if whole:
+    if whole and not penalised:
         layout, seen = drop_separated(rows, layout, cells, seen, kind, found)
 
     order = sorted(set(layout.order) - set(layout.excluded), key=lambda j: (j != normalized, j))
@@ -77,13 +81,14 @@ def check(
     _note_levels(layout, found)
     if layout.levels:
         rows.map_design(layout.dummies)
-    layout = _drop_collinear(rows, layout, seen, normalized, found)
-    require_continuous(layout, seen, normalized)
+    if not penalised:
+        layout = _drop_collinear(rows, layout, seen, normalized, found)
+    require_continuous(layout, seen, scale)
     if not layout.width:
         lost = [f"{name!r} is {why}" for name, why in found.dropped_columns.items()]
         raise DataError(f"the model has no covariate left ({'; '.join(lost[:4])})")
-    if normalized is not None:
-        found.warnings += advise(layout, seen, normalized)
+    if scale is not None:
+        found.warnings += advise(layout, seen, scale)
     clusters, strata = number_clusters(rows, roles, found)
     report = Report(
         outcome=roles.outcome,
@@ -126,7 +131,8 @@ def _require_enough_rows(count: int, layout: Layout, found: Findings) -> None:
         lost = "".join(f"; {n:,} dropped: {why}" for why, n in found.dropped_rows.items())
         raise DataError(
             f"the model has {counted(width, 'column')}{blame} but only "
-            f"{counted(count, 'usable row')}{lost}; it needs more rows than columns"
+            f"{counted(count, 'usable row')}{lost}; it needs more rows than columns, or a "
+            "penalty"
         )
 
 

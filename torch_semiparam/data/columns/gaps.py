@@ -64,6 +64,15 @@ class Gaps:
                     "or set such cells to missing"
                 )
 
+    def drop_infinite(self) -> dict[str, int]:
+        """Drop the complete rows that have an infinite value, and count them by column."""
+        counts = {}
+        for name, infinite in self._infinite.items():
+            if count := int((infinite if self.mask is None else infinite & ~self.mask).sum()):
+                counts[name] = count
+                self.drop(infinite)
+        return counts
+
     def kept(self) -> np.ndarray | None:
         """Return the positions of the rows left, or None for all; refuse infinite values."""
         for name, infinite in self._infinite.items():

@@ -29,6 +29,7 @@ from torch_semiparam.data.formula.layout import Layout
 from torch_semiparam.data.formula.rowwise import not_rowwise
 from torch_semiparam.data.formula.terms import MAX_COLUMNS
 from torch_semiparam.data.formula.transforms import known_units
+from torch_semiparam.data.formula.unseen import MeanLevels, Unseen, average_out
 from torch_semiparam.data.formula.uses import expect_text, group_columns
 from torch_semiparam.data.formula.variables import Variable, describe
 from torch_semiparam.data.table import Frame, Table, length
@@ -40,12 +41,14 @@ class Encoded:
     """One row for each row given; those that are not ``valid`` hold zeros and no dummies.
 
     ``lost`` marks the complete rows among them: those like the rows that the fit had to drop.
+    ``means`` stand in for the dummies of levels that the fit has no effect for.
     """
 
     x: Design
     valid: Tensor
     index: pd.Index | None
     lost: Tensor
+    means: tuple[MeanLevels, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,25 +108,29 @@ class Encoding:
         *,
         quiet: bool = False,
         residuals: bool = False,
+        unseen: Unseen = "error",
     ) -> Encoded:
         """Build the design for a table, a path or one row, or a matrix if the fit was to one.
 
         Unless ``quiet``, rows that are `Encoded.lost` bring a warning. First-stage residuals are 0,
-        unless ``residuals`` asks for them, which needs the instruments' columns.
+        unless ``residuals`` asks for them, which needs the instruments' columns. ``unseen`` is as
+        in `Result.predict`.
         """
         if self._is_matrix(data):
             dense = self._matrix(data)
             gaps = Gaps(len(dense))
             mark_matrix(dense, self.columns, gaps)
-            gaps.kept()
-            return self._finish(Design(dense).to(), gaps, _index(data, len(dense)), quiet)
+            settle_infinite(gaps, unseen)
+            return self._finish(Design(dense).to(), gaps, _index(data, len(dense)), quiet, {})
         table = self.table(data, options)
         stage = self.instruments if residuals else None
         frame = table.read(dict.fromkeys(self.columns + (stage.columns if stage else [])))
         gaps, own = Gaps(length(frame)), self._views(table, frame)
         if stage is not None:
             q = stage.layout.dummies(stage._design(stage._views(table, frame), gaps))
-        encoded = self._finish(self._design(own, gaps), gaps, table.index, quiet)
+        x = self._design(own, gaps, unseen)
+        unknown = self._unknown_levels(x) if unseen == "mean" else {}
+        encoded = self._finish(x, gaps, table.index, quiet, unknown)
         if not quiet and (new := self.new_units(own)):
             warnings.warn(f"{new}; their means are those of the rows given", DataWarning, 3)
         if stage is not None:
@@ -247,8 +254,11 @@ class Encoding:
         ]
         return any(isinstance(label, str) for own in known for label in own)
 
-    def _design(self, frame: Columns, gaps: Gaps) -> Design:
-        """Build a design with level numbers, and with every dense column of the formula."""
+    def _design(self, frame: Columns, gaps: Gaps, unseen: Unseen = "error") -> Design:
+        """Build a design with level numbers, and with every dense column of the formula.
+
+        Under ``unseen="mean"`` a new level has the number -1.
+        """
         layout, rows = self.layout, gaps.rows
         for factor in self.factors.values():
             if not factor.rowwise:
@@ -256,13 +266,13 @@ class Encoding:
         fields: dict[str, Any] = {}
         if rows:
             fields |= evaluate_all(self.factors.values(), frame, gaps, layout.levels)
-            codes = [self._level_numbers(text, fields[text].coded, gaps) for text in layout.levels]
+            codes = [self._level_numbers(f, fields[f].coded, gaps, unseen) for f in layout.levels]
         else:
             for part in (part for p in layout.dense + layout.coded for part in p.parts):
                 fields.setdefault(part.factor, {})[part.suffix or ""] = np.empty(0)
             codes = [np.empty(0) for _ in layout.levels]
         fields |= {layout.dense[j].name: {"": np.zeros(rows)} for j in layout.residuals.values()}
-        gaps.kept()
+        settle_infinite(gaps, unseen)
         return assemble(layout.dense, layout.coded, fields, codes, rows, None)
 
     def _fill_residuals(self, encoded: Encoded, instruments: Tensor) -> None:
@@ -277,21 +287,53 @@ class Encoding:
     def _first_stage(self) -> Tensor:
         return torch.tensor(self.first_stage, dtype=torch.float64)
 
-    def _level_numbers(self, text: str, coded: Coded, gaps: Gaps) -> np.ndarray:
+    def _level_numbers(self, text: str, coded: Coded, gaps: Gaps, unseen: Unseen) -> np.ndarray:
         levels = self.layout.levels[text]
         numbers = np.append(levels.positions(coded.labels), 0)[coded.codes]
-        unseen = numbers < 0 if gaps.mask is None else (numbers < 0) & ~gaps.mask
-        if unseen.any():
-            labels = [scalar(label) for label in coded.labels[np.unique(coded.codes[unseen])]]
-            raise DataError(
+        if unseen == "mean":
+            return numbers
+        new = numbers < 0 if gaps.mask is None else (numbers < 0) & ~gaps.mask
+        if new.any():
+            labels = [scalar(label) for label in coded.labels[np.unique(coded.codes[new])]]
+            found = (
                 f"{self.factors[text].source or text!r} has {counted(len(labels), 'level')} not "
-                f"seen in fitting: {listing(labels)}; the model knows {listing(levels)}. Drop "
-                "those rows, or set the cells to missing"
+                f"seen in fitting: {listing(labels)}; the model knows {listing(levels)}"
+            )
+            if unseen == "error":
+                raise DataError(f"{found}. Drop those rows, or set the cells to missing")
+            gaps.drop(new)
+            warnings.warn(
+                f"no prediction for {counted(int(new.sum()), 'row')}, as {found}. unseen='mean' "
+                "gives them the mean effect of those",
+                DataWarning,
+                stacklevel=6,
             )
         return numbers.clip(0)
 
-    def _finish(self, x: Design, gaps: Gaps, index: pd.Index | None, quiet: bool) -> Encoded:
+    def _unknown_levels(self, x: Design) -> dict[str, np.ndarray]:
+        """Mark by factor the rows whose level is new or was dropped, and put the baseline there."""
+        unknown = {}
+        for place, factor in enumerate(self.layout.levels):
+            assert x.codes is not None
+            numbers = x.codes[:, place]
+            if (marks := ~self.layout.has_rows((factor,))[numbers]).any():
+                numbers[marks], unknown[factor] = self.layout.baseline(factor), marks.numpy()
+        return unknown
+
+    def _finish(
+        self,
+        x: Design,
+        gaps: Gaps,
+        index: pd.Index | None,
+        quiet: bool,
+        unknown: Mapping[str, np.ndarray],
+    ) -> Encoded:
         """Narrow a design to the fit's columns, and blank the rows that it cannot predict."""
+
+        def known(*factors: str) -> Tensor:
+            marks = [unknown[factor] for factor in factors if factor in unknown]
+            return valid & ~torch.from_numpy(np.any(marks, 0)) if marks else valid
+
         layout, device = self.layout, x.dense.device
         mask = np.zeros(len(x), dtype=bool) if gaps.mask is None else gaps.mask
         valid = complete = torch.from_numpy(~mask).to(device)
@@ -299,7 +341,7 @@ class Encoding:
         for factors in dict.fromkeys([*layout.empty, *layout.observed]):
             if x.codes is not None and (layout.empty.get(factors) or factors in layout.observed):
                 cells = layout.cells(x.codes, factors)
-                lost = valid & ~layout.has_rows(factors)[cells]
+                lost = known(*factors) & ~layout.has_rows(factors)[cells]
                 valid = valid & ~lost
                 if not quiet and lost.any():
                     labels = listing(layout.labels(x.codes[lost], factors))
@@ -307,7 +349,7 @@ class Encoding:
                 cells.clamp_(min=0)
         for pair in layout.groups:
             assert x.codes is not None
-            lost = valid & ~layout.in_one_group(x.codes, pair)
+            lost = known(*pair[0], *pair[1]) & ~layout.in_one_group(x.codes, pair)
             valid = valid & ~lost
             if not quiet and lost.any():
                 _warn_lost(lost, " is not linked with ".join(map(":".join, pair)))
@@ -318,7 +360,8 @@ class Encoding:
                 _warn_lost(lost, f"{layout.dense[column].name} is {value:g}")
         if layout.order != list(range(len(layout.dense))):
             x = replace(x, dense=x.dense.T[layout.order].T)
-        x = layout.dummies(x)
+        numbers, x = x.codes, layout.dummies(x)
+        means = () if numbers is None else tuple(average_out(layout, numbers, x, unknown))
         if not valid.all():
             invalid = ~valid[:, None]
             x = Design(
@@ -327,7 +370,7 @@ class Encoding:
                 None if x.values is None else x.values.masked_fill_(invalid, 0.0),
                 x.levels,
             )
-        return Encoded(x, valid, index, complete & ~valid)
+        return Encoded(x, valid, index, complete & ~valid, means)
 
     def check_storable(self) -> None:
         """Raise `DataError` unless `from_dict` can rebuild this without being ``trusted``."""
@@ -385,6 +428,15 @@ class Encoding:
 
 def _index(data: Any, rows: int) -> pd.Index | None:
     return data.index if isinstance(data, pd.Series | pd.DataFrame) and len(data) == rows else None
+
+
+def settle_infinite(gaps: Gaps, unseen: Unseen) -> None:
+    """Refuse infinite values under ``unseen="error"``, and otherwise give up their rows."""
+    if unseen == "error":
+        gaps.kept()
+    for name, count in gaps.drop_infinite().items():
+        message = f"no prediction for {counted(count, 'row')} where {name!r} is infinite"
+        warnings.warn(message, DataWarning, stacklevel=6)
 
 
 def _warn_lost(lost: Tensor, where: str) -> None:

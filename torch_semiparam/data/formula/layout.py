@@ -302,6 +302,10 @@ class Layout:
             values = torch.stack([own.get(position, ones) for position in live]).T
         return Design(x.dense, codes.T, values, self.width - len(self.order))
 
+    def dummy_of(self, term: int, cells: np.ndarray) -> np.ndarray:
+        """Return the codes that some `cells` have in the column ``term`` of a design's codes."""
+        return self._lookups[term].numpy()[cells]
+
     def without(self, columns: Sequence[int] | np.ndarray) -> tuple[Layout, Narrowing]:
         """Drop the dummies at ``columns``; return the new layout, and what recodes designs."""
         kept = np.ones(self.width, dtype=bool)

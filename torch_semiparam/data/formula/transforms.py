@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from operator import add, neg, xor
 from types import SimpleNamespace
 from typing import Any
@@ -22,6 +22,9 @@ from torch_semiparam.errors import DataError
 
 # The labels of some units, and for each the sum and the count of its finite values.
 Tally = tuple[pd.Index, np.ndarray]
+
+_BEFORE_EXTRAPOLATION = 6  # arguments of formulaic's bs, after x
+_TANGENT = 1e-7  # the share of a spline's range over which its slope at a bound is measured
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,29 @@ def unit_mean(values: Any, units: pd.Series, *, _state: dict[str, Any]) -> np.nd
 unit_mean.__is_stateful_transform__ = True  # type: ignore[attr-defined]
 
 
+def basis_spline(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
+    """Implement ``bs``: formulaic's B-splines, each continued along its tangent past the bounds.
+
+    A cubic that is extended soon runs wild. An ``extrapolation=`` of the user's own is obeyed.
+    """
+    evaluate = partial(_FORMULAIC["bs"], _state=_state)
+    if "extrapolation" in options or len(args) > _BEFORE_EXTRAPOLATION:
+        return evaluate(x, *args, **options)
+    options["extrapolation"] = "clip"
+    columns, x = evaluate(x, *args, **options), np.asarray(x, dtype=np.float64)
+    low, high = _state["lower_bound"], _state["upper_bound"]
+    for bound, inward in ((low, high - low), (high, low - high)):
+        if (beyond := (x - bound) * inward < 0).any():
+            near = evaluate(bound + inward * _TANGENT * np.array([1, 2]), *args, **options)
+            for name, column in columns.items():
+                slope = (near[name][1] - near[name][0]) / (inward * _TANGENT)
+                column[beyond] += slope * (x[beyond] - bound)
+    return columns
+
+
+basis_spline.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+
+
 def pool(tallies: Sequence[Tally]) -> Tally:
     book = Codebook()
     places = [book.number(Coded(np.arange(len(labels)), labels)) for labels, _ in tallies]
@@ -118,6 +144,7 @@ def known_units(state: dict[str, Any]) -> Levels:
 
 
 TRANSFORMS = {**_FORMULAIC, "C": categories, "days": days, "unit_mean": unit_mean}
+TRANSFORMS["bs"] = basis_spline
 TRANSFORMS["exp10"] = lambda x: 10.0**x  # formulaic's gives x**10.
 # What `legacy` translates to.
 TRANSFORMS["_python"] = SimpleNamespace(plus=add, xor=xor, negative=neg, str=str)
