@@ -116,25 +116,28 @@ def nearness() -> None:
         table.setup("fit")
         rows = table.rows.take_all()
         x = torch.stack([rows.x.matvec(unit) for unit in torch.eye(rows.x.width).double()], 1)
+        compared(f"{name}, as stored", tsp.fit(formula, data, method="akmbgd", **options), full)
         for seed in range(3):
-            result = tsp.fit(formula, data, method="akmbgd", seed=seed, **options)
-            compared(f"{name}, method='akmbgd', seed {seed}", result, full)
             result = one_pass(shuffled(x, rows.y, 1024, seed), x.shape[1])
             compared(f"{name}, shuffled batches of 1,024, seed {seed}", result, full)
 
 
 def coverage(samples: int) -> None:
-    for errors in ("cauchy", "chi2"):
+    """Streams of 600,000 rows: shuffled, and sorted so that the dummy x1 turns on halfway."""
+    for errors, by_dummy in (("cauchy", False), ("chi2", True)):
         covered, unclean = [], 0
         for seed in range(samples):
             x, y, truth = paper(600_000, errors, seed)
+            if by_dummy:
+                order = x[:, 1].argsort(stable=True)
+                x, y = x[order], y[order]
             result = one_pass(zip(x.split(65_536), y.split(65_536), strict=True), 10)
             covered.append(((result.params - truth).abs() <= 1.96 * result.std_errors).iloc[1:])
             unclean += not result.converged or "Warning" in str(result.summary())
         shares = pd.DataFrame(covered).mean()
         print(
-            f"{errors}: coverage {shares.mean():.3f}, by coefficient {shares.min():.3f} to "
-            f"{shares.max():.3f}; {unclean} of {samples} runs warned",
+            f"{errors}{', sorted' * by_dummy}: coverage {shares.mean():.3f}, by coefficient "
+            f"{shares.min():.3f} to {shares.max():.3f}; {unclean} of {samples} runs warned",
             flush=True,
         )
 
@@ -142,7 +145,7 @@ def coverage(samples: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["nearness", "ordered", "daily", "coverage"])
-    parser.add_argument("--samples", type=int, help="500 for coverage, and 3 for ordered")
+    parser.add_argument("--samples", type=int, help="100 for coverage, and 3 for ordered")
     options = parser.parse_args()
     warnings.simplefilter("ignore", tsp.DataWarning)
     if options.part == "nearness":
@@ -152,7 +155,7 @@ def main() -> None:
     elif options.part == "daily":
         daily()
     else:
-        coverage(options.samples or 500)
+        coverage(options.samples or 100)
 
 
 if __name__ == "__main__":

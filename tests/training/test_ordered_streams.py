@@ -81,13 +81,22 @@ def test_late_and_rare_levels_and_a_baseline_that_comes_last():
     rare = (PLACE % 1500 == 7) & (PLACE > N // 3)
     x = torch.cat([X[:, :2], period, rare[:, None]], 1).double()
     y = events(x @ torch.tensor([1, 0.5, -1, 0.5, 1, 1]).double())
-    assert_near(one_pass(x, y), default(x, y), 0.7, 0.12)
+    with warnings.catch_warnings(action="ignore"):
+        result, expected = one_pass(x, y), default(x, y)
+    assert_near(result, expected, 0.7, 0.12)
+    assert result._fit.record.fit_warnings == expected._fit.record.fit_warnings
 
 
 def test_noise_and_weights_that_change_along_the_stream():
     noise = torch.randn(N, generator=torch.manual_seed(0)) * torch.where(PLACE < N // 2, 0.5, 2)
     y, weights = (X @ torch.from_numpy(TRUTH)).tanh() + noise, 1 + 9.0 * (PLACE > 0.8 * N)
     assert_near(one_pass(X, y, weights), default(X, y, weights=weights))
+
+
+def test_wild_cells_do_not_pull_their_coefficient_to_zero():
+    x = torch.cat([X, (PLACE[:, None] > 0.7 * N).double()], 1)
+    x[::5000, 1] = 99_999
+    assert_near(one_pass(x, Y), default(x, Y))
 
 
 def test_a_rare_event_keeps_its_errors():

@@ -170,6 +170,19 @@ def test_an_update_that_was_interrupted_is_finished_and_not_repeated(tmp_path):
     assert_same(fit(FORMULA, table[3000:], **options), default(FORMULA, table))
 
 
+def test_a_stopped_run_finishes_its_files_before_it_takes_new_ones(tmp_path):
+    options = {"checkpoint_dir": tmp_path / "run", "config": {"batch_size": 1000}, **ONE_PASS}
+    (days := tmp_path / "days").mkdir()
+    TABLE[:4000].to_parquet(days / "1.parquet")
+    assert fit(FORMULA, days, trainer={"max_steps": 2}, **options).nobs == 2000
+    TABLE[4000:].to_parquet(days / "0.parquet")
+    with pytest.warns(tsp.DataWarning, match="run again to add"):
+        assert fit(FORMULA, days, **options).nobs == 4000
+    result = fit(FORMULA, days, **options)
+    assert_same(result, default(FORMULA, TABLE))
+    assert "run again" not in str(result.summary())
+
+
 def test_your_own_trainer_and_arrays_go_on_too(tmp_path):
     def run(data, **resume):
         model, own = (

@@ -82,7 +82,7 @@ class Stream:
         self._reading.roles.restart()
 
     def batches(self, skip: int = 0) -> Iterator[Batch]:
-        """The rows in their final form. The first ``skip`` batches are counted, but left out."""
+        """Yield the rows in their final form; the first ``skip`` batches are only counted."""
         self._reading.roles.restart()
         roles, self.entry = self._reading.roles, [0, 0, 0]
         for number, batch in enumerate(self._reading.batches()):
@@ -96,7 +96,7 @@ class Stream:
             yield batch
 
     def report(self, group: Group = ALONE) -> Report:
-        """With the rows that `batches` has read so far, on this rank or on all of ``group``."""
+        """Return the report on the rows read so far, on this rank or on all of ``group``."""
         roles = self._reading.roles
         read, kept = np.sum(group.gather((roles.rows_read, roles.rows_kept)), axis=0).tolist()
         found = roles.findings(group)
@@ -115,7 +115,7 @@ class Stream:
         return [batch for frame in frames if (batch := self._reading.read(frame)) is not None]
 
     def _spread(self, rows: int) -> Iterator[Frame]:
-        """From several places if the format can seek; otherwise the first rows."""
+        """Yield about so many rows: from several places if the format can seek, else the first."""
         reading = self._reading
         places = _PLACES if isinstance(self._source, ArrowSource) else 1
         for place in range(places):
@@ -127,7 +127,7 @@ class Stream:
                     break
 
     def _rare(self, sample: Batch) -> Iterator[Frame]:
-        """Rows of the levels that ``sample`` lacks, found from the categorical columns alone."""
+        """Yield rows of the levels that ``sample`` lacks, found from the categorical columns."""
         reader, known = self._reading.reader, self._keys(sample)
         columns = [name for text in self._factors for name in reader.factors[text].columns]
         found, start = [np.empty(0, dtype=np.int64)], 0
@@ -170,7 +170,7 @@ class Stream:
         return found
 
     def _fold(self, codes: Any) -> Iterator[np.ndarray]:
-        """For each term, a key of each row's levels."""
+        """Yield, for each term, a key of each row's levels."""
         for term in self._terms:
             keys = codes[self._factors.index(term[0])]
             for factor in term[1:]:

@@ -1,4 +1,4 @@
-"""What a head remembers of the batches that its loss has seen."""
+"""The latest batches that a head's loss has seen, kept for its link and its optimizer."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _MOST_CELLS = 1 << 27  # a gigabyte in float64: no minibatch, so step() has been
 
 
 class Optimizer(Protocol):
-    """What the loss asks of `KMBGD`, so that the two have the same score."""
+    """The part of `KMBGD` that the loss reads, so that the two use the same score."""
 
     @property
     def count(self) -> int | None: ...
@@ -64,6 +64,7 @@ class Recent:
         return self._optimizer()
 
     def add(self, batch: Batch) -> None:
+        """Keep a batch, and let go of those that neither the link nor a step needs."""
         # A copy, because the caller may fill the same tensors with the next batch.
         batch = joined([batch])
         self.batches.append(batch)
@@ -113,7 +114,7 @@ class Recent:
         return joined(batches[::-1]) if len(batches) > 1 else last
 
     def since_last_step(self) -> Batch | None:
-        """The rows added since the last call: several batches, under gradient accumulation."""
+        """Return the rows added since the last call: several batches if gradients accumulate."""
         unused, self._unused, self._unused_cells = self._unused, [], 0
         return joined(unused) if unused else None
 

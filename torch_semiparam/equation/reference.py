@@ -26,6 +26,7 @@ from torch_semiparam.smoothing.table import interpolate
 _LEAST_INFORMATION = 0.25
 _STRETCHES = 64  # of the grid, each of which gets an equal part of the rows kept for the link
 _LEAST_SQUARES = 1e-100  # stands for 0, so that a row that departs from a constant column is kept
+_PROBED = 4096  # rows, from which a column's usual size is known well enough
 _BLOCK_CELLS = 1 << 16  # squared at a time, so that they stay in the cache
 
 
@@ -163,7 +164,7 @@ class Reference:
         rarity = weight * (1 + _LEAST_INFORMATION) / squares.clamp(min=_LEAST_SQUARES)
         noise = max(noise / weight, 1e-300)
         # By the model's variance, since the robust one is near zero for rows of one outcome.
-        unit = pad(rows.probe.x.dense.std(0), (0, rows.probe.x.levels), value=1.0)[1:]
+        unit = pad(_units(real.x.dense), (0, real.x.levels), value=1.0)[1:]
         spread = (inverse.diagonal() * (noise / mean_slope / weight)).sqrt() * unit
         loose = pad(unidentified | (spread > estimate.scale), (1, 0))
         return cls(
@@ -241,6 +242,14 @@ class Reference:
 def _nearest(grid: Grid, index: Tensor) -> Tensor:
     position = (index - (grid.origin - grid.step / 2)).mul_(1 / grid.step)
     return position.clamp_(0, grid.size - 1).long()
+
+
+def _units(dense: Tensor) -> Tensor:
+    """Return each column's usual departure from its median, which wild cells do not set."""
+    some = dense[:: 1 + len(dense) // _PROBED]
+    gaps = (some - some.median(0).values).abs()
+    usual = gaps.masked_fill_(gaps == 0, torch.nan).nanmedian(0).values
+    return usual.where(usual > 0, dense.amax(0) - dense.amin(0)) if usual.isnan().any() else usual
 
 
 def _column_squares(x: Design, centre: Tensor, weight: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ from torch_semiparam.equation.reference import Reference, Residuals
 from torch_semiparam.equation.running import ClusterSums, ResidualSums
 
 MOST_ROWS = 1 << 18  # in the sample, whose own noise then adds a few percent to a variance
+_NARROW, _NARROW_ROWS = 16, 1 << 17  # so few columns share these rows as well, in half the time
 _MOST_CELLS = 1 << 23  # 64 MB
 _ROWS_A_COLUMN = 24  # at least; with fewer, the sample's Λ⁻¹ makes standard errors 3% too large
 _NOVEL = 5.0  # rows of over twice the usual importance are of a new kind, such as a new level
@@ -37,7 +38,8 @@ _AFTER_THINNING = 2 / 3  # of the capacity, so that the stream grows by half bef
 def capacity(x: Design) -> int:
     """Return the most rows like these that the sample holds."""
     cells = sum(part.shape[1] for part in (x.dense, x.codes, x.values) if part is not None)
-    return max(_ROWS_A_COLUMN * x.width, min(MOST_ROWS, _MOST_CELLS // cells))
+    most = MOST_ROWS if x.width > _NARROW else min(MOST_ROWS, _NARROW_ROWS)
+    return max(_ROWS_A_COLUMN * x.width, min(most, _MOST_CELLS // cells))
 
 
 def joined_with_clusters(parts: Sequence[Batch]) -> Batch:

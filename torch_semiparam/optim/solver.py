@@ -15,7 +15,7 @@ class Solver:
             variate and measure the distance to go. None leaves them out, as the paper does.
         efficient: finish on Klein and Spady's weighted score.
         online: use each minibatch once and read nothing else, so that a stream of any length is
-            fitted in one pass. The estimate is then the mean that `PolyakAveraging` keeps.
+            fitted in one pass. The estimate is then the iterates' mean; see `PolyakAveraging`.
     """
 
     start: bool = True

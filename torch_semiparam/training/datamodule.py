@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, SupportsIndex
@@ -175,7 +175,8 @@ class TabularDataModule(LightningDataModule):
         data = succession.unfinished_data()
         options: dict[str, Any] = {"group": self._group, "sharded": succession.sharded}
         if succession.may_be_first:
-            with suppress(*[DataError] * succession.is_from_release):
+            # Only reading it shows whether an earlier release's checkpoint came from this table.
+            with suppress(DataError) if succession.is_from_release else nullcontext():
                 self._read(stage, prepare(succession.spec, data, **options, stream=True))
             if self.table is not None and succession.accepts_first(self.record):
                 self.record.data_warnings += succession.warnings

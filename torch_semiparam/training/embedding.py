@@ -35,7 +35,7 @@ def require_head_batch(module: LightningModule, optimizer: KMBGD) -> None:
 
 
 def check_batch(module: LightningModule, optimizer: KMBGD, batch: Any) -> None:
-    """Try on one batch what `training_rows` will do to all."""
+    """Raise DataError now if `training_rows` would not be able to read batches like this."""
     if optimizer.rows is not None:
         return
     converts = hasattr(module, "head_batch")
@@ -50,7 +50,7 @@ def check_batch(module: LightningModule, optimizer: KMBGD, batch: Any) -> None:
 
 
 def training_rows(trainer: Trainer, module: LightningModule, optimizer: KMBGD) -> Rows:
-    """The head's inputs and outcomes for every training row."""
+    """Return the head's inputs and outcomes for every training row."""
     if optimizer.rows is not None:
         return optimizer.rows
 
@@ -62,7 +62,7 @@ def training_rows(trainer: Trainer, module: LightningModule, optimizer: KMBGD) -
 
 @contextmanager
 def _evaluating(module: LightningModule) -> Iterator[None]:
-    """Eval mode with no gradients; parts that the user keeps in eval mode stay in it after."""
+    """Run in eval mode with no gradients, and then give each part its own mode back."""
     modes = {part: part.training for part in module.modules()}
     try:
         module.eval()

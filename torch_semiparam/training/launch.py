@@ -129,7 +129,7 @@ def _plugins_known() -> Iterator[None]:
 
 @contextmanager
 def _own_errors() -> Iterator[None]:
-    """Undo Lightning's way with Ctrl-C (exit, and ignore it from then on) and workers' errors."""
+    """Raise Ctrl-C and workers' DataErrors as themselves; Lightning exits, or wraps them."""
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield

@@ -84,7 +84,7 @@ class Minibatches:
 def rows_of_loader(
     trainer: Trainer, group: Group, width: int, convert: Callable[[Any], Any] | None = None
 ) -> Rows:
-    """Every row that ``training_step`` would see, once, in memory.
+    """Read every row that ``training_step`` would see into memory, once.
 
     Args:
         convert: turns one of its batches into ``(x, y)`` or ``(x, y, weights)``.
@@ -152,7 +152,7 @@ def _mixed(block: Batch) -> Tensor:
 
 
 def fingerprint(rows: Rows) -> list[float]:
-    """Sums that change with any row's content, but not with the rows' order or sharding."""
+    """Return sums that change with any row's content, but not with the rows' order or sharding."""
 
     def sums(block: Batch) -> Tensor:
         mixed = _mixed(block)
@@ -164,12 +164,12 @@ def fingerprint(rows: Rows) -> list[float]:
 
 
 def same_rows(then: list[float], now: list[float]) -> bool:
-    """By two fingerprints. One that was never taken agrees with any."""
+    """Whether two fingerprints are of the same rows. One that was never taken agrees with any."""
     return all(math.isclose(a, b, rel_tol=1e-10) for a, b in zip(then, now, strict=False))
 
 
 def _most_bytes() -> float:
-    """A third of the machine's memory, since joining the batches holds them twice."""
+    """Return a third of the machine's memory, since joining the batches holds them twice."""
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 3
     except (AttributeError, ValueError):  # Windows

@@ -22,7 +22,7 @@ _END = object()
 
 
 class OnePass:
-    """What the Trainer iterates in place of a loader. It knows where the last step left it.
+    """A wrapper that gives a loader's rows once, and knows where the last step left off.
 
     Rows of a dataset come once each, over all processes and all resumptions. A process whose rows
     run out early repeats its last minibatch as padding, so that all take the same number of steps.
@@ -119,6 +119,7 @@ class OnePass:
         self.finished = ran_out or steps == self._length
 
     def position(self) -> dict[str, Any]:
+        """Return where this process is in its loader, for a checkpoint."""
         state: dict[str, Any] = {"taken": self.taken, "loader": self._loader_state, "seen": None}
         state["finished"] = self.finished or self._length == 0
         if self._keys is not None:

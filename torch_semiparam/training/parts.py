@@ -35,12 +35,12 @@ def find_callback(trainer: Trainer, kind: type[C]) -> C | None:
 
 
 def iterate(optimizer: KMBGD) -> Tensor:
-    """A copy of the free coefficients, as float64 on the CPU."""
+    """Return a copy of the free coefficients, as float64 on the CPU."""
     return optimizer.head.beta.detach().cpu().double().clone()
 
 
 def group_of(trainer: Trainer | None) -> Group:
-    """The Trainer's own processes. One device inside a distributed job is not a rank of it."""
+    """Return the Trainer's processes. One device inside a distributed job is not a rank of it."""
     return current_group() if trainer is not None and trainer.world_size > 1 else ALONE
 
 

@@ -84,15 +84,17 @@ def resume_pass(
     table.go_on_from(checkpoint)
     succession, record = table.succession, table.record
     if succession.checkpoint is not None:
-        same = succession.resumes
+        same, succession.checkpoint = succession.resumes, None  # a later fit may have none
     elif not (
         same := bool(stored.fingerprint) and same_rows(stored.fingerprint, record.fingerprint)
     ):
         record = _with_more_arrays(stored, record)
     if stored.report and record.report:
         require_same_roles(Report.from_dict(stored.report), Report.from_dict(record.report))
-    if not same:
-        checkpoint["state_dict"]["_extra_state"] = replace(record, method=stored.method).to_json()
+    if same:
+        warnings = dict.fromkeys(stored.data_warnings + succession.warnings)
+        record = replace(stored, data_warnings=list(warnings))
+    checkpoint["state_dict"]["_extra_state"] = replace(record, method=stored.method).to_json()
     return Resumed(positions, same, succession.widening)
 
 

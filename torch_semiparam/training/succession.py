@@ -42,6 +42,9 @@ class Succession:
     def __init__(self, spec: Spec, data: Any, sharded: bool) -> None:
         self.spec, self.data, self.sharded = spec, data, sharded
         self.checkpoint: dict[str, Any] | None = None
+        self._reset()
+
+    def _reset(self) -> None:
         self.history: History | None = None
         self.widening: Widening | None = None
         self.resumes, self.has_all_rows = False, True
@@ -58,7 +61,6 @@ class Succession:
             "finished": finished,
             **(checkpoint.get("history") or {}),
         }
-        self.history = None
 
     @property
     def is_from_release(self) -> bool:
@@ -75,6 +77,7 @@ class Succession:
 
     def unfinished_data(self) -> Any:
         """Return the data; or only the files that a run was reading when it stopped."""
+        self._reset()
         stored, self._files = self.checkpoint, file_digests(self.data)
         if stored is None or stored["finished"] or self.is_from_release:
             return self.data

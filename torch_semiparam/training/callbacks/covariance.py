@@ -15,7 +15,7 @@ class SubsampleCovariance(Callback):
     """Estimates ``Λ⁻¹ Σ Λ⁻ᵀ / n`` when training ends, and stores it in ``head.covariance``.
 
     It also fits the link, and checks that the coefficients solve the full-sample equation. In
-    one pass it reads no rows: Λ, Σ and the link come from the sums that the updates have kept.
+    one pass it reads no more rows: the updates have kept a weighted sample and exact sums.
 
     Where the loader's batches are not the head's own inputs, the LightningModule needs a method
     ``head_batch(batch)`` that returns ``(features, y)`` or ``(features, y, weights)``. If an

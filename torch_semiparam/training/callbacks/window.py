@@ -12,5 +12,5 @@ def push(totals: Tensor | None, count: int, value: Tensor, length: int) -> Tenso
 
 
 def mean(totals: Tensor, last: int, length: int) -> Tensor:
-    """The mean of the ``length`` values that end with the ``last``-th."""
+    """Return the mean of the ``length`` values that end with the ``last``-th."""
     return (totals[last % len(totals)] - totals[(last - length) % len(totals)]) / length
