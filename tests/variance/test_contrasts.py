@@ -194,3 +194,21 @@ def test_serving_needs_neither_lightning_nor_matplotlib(data, logit, tmp_path):
         "assert not {'lightning', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("origin", [50, 2000])
+@pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
+def test_errors_of_effects_are_those_of_dense_columns_beside_slopes_far_from_zero(origin):
+    random, n = np.random.default_rng(0), 4000
+    data = pd.DataFrame({"x": random.normal(size=n), "year": origin + random.normal(size=n)})
+    data = data.assign(g=random.integers(0, 3, n), d=random.integers(0, 2, n), h=np.arange(n) % 5)
+    index = data["x"] + 0.5 * (data["year"] - origin) + 0.3 * data["g"] * data["year"] / origin
+    data["y"] = 1 * (index > random.logistic(size=n))
+    data = data.assign(**{f"t{k}": data["year"] * (data["g"] == k) for k in range(3)})
+    coded, dense = (
+        tsp.fit(
+            f"y ~ x + d + C(h) + {slopes}", data, normalize="x", progress=False
+        ).marginal_effects(variables=["x", "d", "h"])["std_error"]
+        for slopes in ("year:C(g)", "t0 + t1 + t2")
+    )
+    np.testing.assert_allclose(coded, dense, rtol=0.005)

@@ -94,17 +94,23 @@ class Linearised:
         motions = -torch.stack([self.bend, self.slope + self.bend * away])
         self.slope_basis = torch.cat([self.slope_basis, motions])
 
-    def gradients(self, in_beta: Tensor, in_gamma: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the gradients of some estimates, with the part in the stretch made exact.
+    def gradients(
+        self, in_beta: Tensor, in_shift: Tensor, in_gamma: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the gradients of some estimates in β and γ, with the motions' parts made exact.
 
-        Stretching the index and the link together changes nothing, and that gives the part. Summed
-        over bins it is off by a trace, which a weak normalised covariate would magnify.
+        Shifting or stretching the index and the link together changes nothing, and that gives the
+        parts. Summed over bins they are off by a trace, which a weak normalised covariate, or
+        slopes by group on a column far from 0, would magnify.
+
+        Args:
+            in_shift: the gradient in a constant added to the index, from the sums in ``in_beta``.
         """
         if not self.has_motions:
             return in_beta, in_gamma
         away = self.centre @ self.coefficients[: len(self.centre)] - self.link.location
-        stretch = away * in_gamma[:, -2] - in_beta @ self.coefficients
-        return in_beta, torch.cat([in_gamma[:, :-1], stretch[:, None]], 1)
+        stretch = away * in_shift + in_beta @ self.coefficients
+        return in_beta, torch.cat([in_gamma[:, :-2], -torch.stack([in_shift, stretch], 1)], 1)
 
     def level(self, index: Tensor) -> Tensor:
         return self.link(index)

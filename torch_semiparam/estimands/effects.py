@@ -166,8 +166,9 @@ def _bin_points(model: Linearised) -> Tensor:
 
 
 def _centred_sum(model: Linearised, x: Design, factor: Tensor) -> Tensor:
-    """``Σ factor · (x − centre)``."""
-    return x.rmatvec(factor) - pad(model.centre, (0, x.levels)) * factor.sum()
+    """Return ``Σ factor · [x − centre, 1]``."""
+    total = factor.sum()[None]
+    return torch.cat([x.rmatvec(factor) - pad(model.centre, (0, x.levels)) * total, total])
 
 
 class ResidualsError:
@@ -214,7 +215,7 @@ class RowWise:
     def __init__(self, curve: Curve) -> None:
         self.curve, self.model, self.rows = curve, curve.model, Mean()
         self.sum = 0.0
-        self.in_beta = torch.zeros_like(self.model.coefficients)
+        self.in_beta = pad(torch.zeros_like(self.model.coefficients), (0, 1))  # and in a shift
         self.in_gamma = self.model.basis.new_zeros(len(self.model.basis))
         self.error = ResidualsError(self.model) if self.model.head.residuals.numel() else None
 
@@ -258,15 +259,16 @@ class RowWise:
         rate, slope = block.weighted(rate), block.weighted(curve.slope(index))
         self.in_beta += _centred_sum(self.model, block.x, block.weighted(bend))
         for x, factor in moves:
-            self.in_beta += x.rmatvec(slope * factor)
+            self.in_beta[:-1] += x.rmatvec(slope * factor)
         self.in_gamma += curve.slope_in_gamma(index, rate)
 
     def finish(self) -> Effects:
         total = self.rows.total
         mean, in_beta = self.in_beta.new_tensor([self.sum]) / total, self.in_beta / total
+        in_beta, in_shift = in_beta[:-1], in_beta[-1:]
         factors = self.error.factors(mean, in_beta, total)[None] if self.error else _NO_RESIDUALS
         in_terms = self.rows.in_terms(mean, torch.ones_like(mean)[None])
-        gradients = self.model.gradients(in_beta[None], self.in_gamma[None] / total)
+        gradients = self.model.gradients(in_beta[None], in_shift, self.in_gamma[None] / total)
         return Effects(mean, in_terms, *gradients, factors)
 
 
@@ -277,7 +279,7 @@ class Slopes:
         self.curve, self.columns = curve, list(columns)
         self.exact, self.rows = RowWise(curve), BinnedMean(len(_bin_points(curve.model)))
         self.bends = curve.bend(curve.model.points).nan_to_num(0.0)
-        self.bend = torch.zeros_like(curve.model.coefficients)
+        self.bend = pad(torch.zeros_like(curve.model.coefficients), (0, 1))
 
     def add(self, block: Block) -> None:
         if self.curve.exact:
@@ -295,17 +297,19 @@ class Slopes:
         if curve.exact:
             unit, rows = self.exact.finish(), self.exact.rows
             mean, slope, in_beta, in_gamma = unit.value, unit.value, unit.in_beta, unit.in_gamma
+            in_shift = self.exact.in_beta[-1] / rows.total
         else:
             rows, index, share = self.rows, self.rows.positions[None], self.rows.share
             mean, slope = curve.rise(index) @ share, curve.slope(index) @ share
-            in_beta, in_gamma = self.bend[None] / rows.total, curve.slope_in_gamma(index, share)
+            in_beta, in_shift = self.bend[None, :-1] / rows.total, self.bend[-1] / rows.total
+            in_gamma = curve.slope_in_gamma(index, share)
         in_beta = own[:, None] * in_beta
         in_beta[range(len(own)), self.columns] += slope
         in_terms, none = (
             rows.in_terms(own * mean, own[:, None]),
             _NO_RESIDUALS.expand(len(own), 3, 0),
         )
-        gradients = self.curve.model.gradients(in_beta, own[:, None] * in_gamma)
+        gradients = self.curve.model.gradients(in_beta, own * in_shift, own[:, None] * in_gamma)
         return Effects(own * mean, in_terms, *gradients, none)
 
 
@@ -358,7 +362,7 @@ class Shifts:
             return
         for level, change in enumerate(self.changes):
             factor = block.weighted(change.index_select(0, bins))
-            self.sums[:-1, level] += _centred_sum(model, block.x, factor)
+            self.sums[:, level] += _centred_sum(model, block.x, factor)
 
     def finish(self) -> Effects:
         curve, rows = self.curve, self.rows
@@ -367,6 +371,7 @@ class Shifts:
         sums = self.sums[:-1].T / rows.total
         in_beta = sums if self.few else (slopes[1:] - slopes[0]) @ sums
         slope = slopes @ rows.share
+        in_shift = self.sums[-1] / rows.total if self.few else slope[1:] - slope[0]
         if self.values is None:
             in_beta[:, self.columns] = slope[1:].diag()
         else:
@@ -374,7 +379,7 @@ class Shifts:
             in_beta[0, self.columns] = (slope * (self.values - centre)).diff()
         in_gamma = curve.level_in_gamma(index, rows.share)
         in_terms, none = rows.in_terms(value, self.mix), _NO_RESIDUALS.expand(len(value), 3, 0)
-        gradients = curve.model.gradients(in_beta, in_gamma[1:] - in_gamma[0])
+        gradients = curve.model.gradients(in_beta, in_shift, in_gamma[1:] - in_gamma[0])
         return Effects(value, in_terms, *gradients, none)
 
 
