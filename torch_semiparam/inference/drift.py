@@ -47,6 +47,8 @@ def find_drift(reservoir: Reservoir, fit: Reference, inflation: Tensor) -> list[
     Args:
         inflation: for each free coefficient, its clustered variance over its unclustered one.
     """
+    if reservoir.rows < _FEWEST_ROWS * len(fit.coefficients):  # too few for two fits
+        return []
     sample, beta = reservoir.everything(), fit.coefficients
     origin = reservoir.sums.origin if reservoir.sums else fit.centre
     length, rows = period_length(reservoir.rows), sample.weighted

@@ -39,6 +39,7 @@ _FIRST_FIT, _ROWS_A_COLUMN = 256, 8  # rows at which the first fit is tried
 # The rows grow by a factor from one fit to the next. A stale fit adds about that factor times its
 # parameters over the sample's rows to a variance: this much, if a factor in the range allows.
 _STALENESS, _GROWTH, _LINK_PARAMETERS = 0.005, (2.0, 16.0), 30
+_WIDE = 256  # columns, past which a fit costs so much that the first waits for more rows a column
 _PROBED = 512  # rows of a minibatch, by whose index a step's length is judged
 _FAR = 8.0  # standard errors from the last fit, at which the mean calls for a new one
 _DEPENDENT = 1e-9  # the share of a column's variance that the columns before it leave
@@ -132,7 +133,8 @@ class OnlineUpdate(Update):
             known, refit = (None, None) if fresh else (residuals, self._refit)
             reservoir.sample_waiting(self.reference, self.clusters.open, known, refit)
             self._rows = self.final = None
-        if reservoir.rows >= max(self.due, _ROWS_A_COLUMN * rows.x.width):
+        width = rows.x.width
+        if reservoir.rows >= max(self.due, _ROWS_A_COLUMN * width * max(1, width / _WIDE)):
             self._refit()
         return next(each for each in (iterate, self.mean, coefficients) if each is not None)
 
