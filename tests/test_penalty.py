@@ -105,6 +105,16 @@ def test_an_amounts_unit_changes_nothing(unit):
     np.testing.assert_allclose(results[0].predict(x) / 3, results[1].predict(x) / unit, atol=0.01)
 
 
+def test_a_positive_amount_that_is_linear_is_not_bent_to_an_exponential():
+    random = np.random.default_rng(0)
+    x = random.lognormal(sigma=0.7, size=(1300, 6))
+    mean = (x @ [3, -2, 1, 1, 0, 0]).clip(0)
+    y = (mean + 0.1 * random.normal(size=1300)).clip(0)
+    result = tsp.fit_arrays(x[:300], y[:300], penalty="auto")
+    assert "scale of least squares" in repr(result) and result.predict(x).min() >= 0
+    assert np.abs(result.predict(x[300:]) - mean[300:]).mean() < 0.06
+
+
 def test_shrunken_levels_predict_better_than_none_and_every_row_is_predicted(firms, tmp_path):
     train, test = firms
     result = tsp.fit("y ~ x + z | firm", train, penalty="auto")

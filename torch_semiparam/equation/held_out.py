@@ -42,6 +42,7 @@ _SMALL_GAIN = 0.5  # in the held-out log-likelihood: what one useless parameter 
 _MOST_ROUNDS = 10  # of estimating the link and solving again; two or three usually settle it
 # Newton's last step, in standard errors: for a fold's fit, and for the one that is reported.
 _ROUGH, _EXACT = 1.0, 1e-3
+_MARGIN = 0.01  # of the mean outcome: how far within its bounds a line's predictions are kept
 _LEAST_SLOPE = 1e-3  # of the mean slope: the curvature that a step assumes where G is flat
 
 
@@ -67,6 +68,18 @@ class FoldFits:
 
     coefficients: list[Tensor]
     index: Tensor
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The ``link`` in the equation, the roots under it, and the ``spline`` of their held-out index.
+
+    The spline predicts; without one the family's own link does.
+    """
+
+    link: Family
+    fits: FoldFits
+    spline: Spline | None = None
 
 
 class CrossFit:
@@ -162,41 +175,60 @@ class CrossFit:
         rows = MemoryRows(replace(self.batch, x=Design(index[:, None])))
         return bin_rows(rows, index.new_ones(1))
 
-    def estimate_link(self, fits: FoldFits) -> tuple[Spline, float] | None:
-        """Return the link of the held-out index and its `misfit`; None if the index is constant.
-
-        The misfit has Akaike's correction, since the link has seen the outcomes.
-        """
+    def estimate_link(self, link: Family, fits: FoldFits) -> Solution | None:
+        """Estimate the link of the held-out index; None if that is constant."""
         try:
             spline = fit_spline(self.binned(fits.index), self.family.name)
         except Collapsed:
             return None
-        standardised = (fits.index - spline.binned.location) / spline.binned.scale
-        mean = interpolate(spline.table, standardised)
-        return spline, self.misfit(self.family.latent(mean)) + spline.freedom
+        return Solution(link, fits, spline)
 
-    def free_link(
-        self, penalties: Sequence[float], fits: FoldFits
-    ) -> tuple[Family, FoldFits, Spline | None]:
+    def score(self, solution: Solution) -> float:
+        """Return a solution's `misfit`, with Akaike's correction for a link that has seen y."""
+        if (spline := solution.spline) is None:
+            return self.misfit(solution.fits.index)
+        standardised = (solution.fits.index - spline.binned.location) / spline.binned.scale
+        mean = interpolate(spline.table, standardised)
+        return self.misfit(self.family.latent(mean)) + spline.freedom
+
+    def free_link(self, penalties: Sequence[float], start: Solution, always: bool) -> Solution:
         """Estimate the link and solve under it in turn, while the held-out deviance falls.
 
-        Returns the link in the equation, the roots under it, and the link that predicts, which is
-        None where the family's own predicts as well.
+        Unless ``always``, the family's own link is kept if it predicts as well.
         """
-        link, estimate = self.family, self.estimate_link(fits)
-        if estimate is None or not estimate[1] < self.misfit(fits.index) - _SMALL_GAIN:
-            return link, fits, None
-        spline, best = estimate
+        best = self.estimate_link(start.link, start.fits)
+        if best is None or not (always or self.score(best) < self.score(start) - _SMALL_GAIN):
+            return start
         for _ in range(_MOST_ROUNDS):
-            if (trial := EstimatedLink.of(spline)) is None:
+            assert best.spline is not None
+            if (link := EstimatedLink.of(best.spline)) is None:
                 break
-            moved = self.solve_folds(penalties, trial, fits.coefficients)
-            if (estimate := self.estimate_link(moved)) is None or not estimate[1] < best:
+            moved = self.solve_folds(penalties, link, best.fits.coefficients)
+            trial = self.estimate_link(link, moved)
+            if trial is None or not (gain := self.score(best) - self.score(trial)) > 0:
                 break
-            gain, link, fits, (spline, best) = best - estimate[1], trial, moved, estimate
+            best = trial
             if gain < _SMALL_GAIN:
                 break
-        return link, fits, spline
+        return best
+
+    def start(self, penalty: float | None) -> tuple[list[float], Solution]:
+        """Solve under the family's link. Return each group's λ too, chosen if none is given."""
+        if penalty is None:
+            penalties, starts = self.choose_penalties()
+        else:
+            penalties, starts = [penalty] * (int(self.groups.max()) + 1), [self.constant]
+        starts += starts[-1:] * (self.folds - len(starts))
+        return penalties, Solution(self.family, self.solve_folds(penalties, self.family, starts))
+
+    def prefers_line(self, own: Solution, line: Solution) -> bool:
+        """Return whether least squares has the lower held-out deviance under this family."""
+        mean = float(self.family.mean(self.constant[-1])[0])
+        low, high = self.family.bounds
+        inside = line.fits.index.clamp(
+            low + _MARGIN * mean, high - _MARGIN * min(mean, high - mean)
+        )
+        return self.misfit(self.family.latent(inside)) < self.score(own)
 
 
 class EstimatedLink(Family):

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_semiparam.core.compressed import SparseDesign
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.rows import Batch, MemoryRows
+from torch_semiparam.core.rows import Batch, MemoryRows, is_binary
 from torch_semiparam.equation.held_out import CrossFit, FoldFits
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.errors import DataError
@@ -65,17 +65,20 @@ def fit_penalised(
     present, groups = groups.unique(return_inverse=True)
     labels = [["covariates", *effects][number] for number in present.tolist()]
     units = _units(x) if standardise else centre.new_ones(x.width)
-    cross = CrossFit(replace(batch, x=x.shifted(centre)), family, groups, units, seed)
-
-    if penalty == "auto":
-        penalties, starts = cross.choose_penalties()
-    else:
-        penalties, starts = [float(penalty)] * len(labels), [cross.constant]
-    starts += starts[-1:] * (cross.folds - len(starts))
-    link, fits, spline = family, cross.solve_folds(penalties, family, starts), None
-    if not known:
-        link, fits, spline = cross.free_link(penalties, fits)
-    fit = cross.solve(penalties, link, torch.stack(fits.coefficients).mean(0))
+    centred = replace(batch, x=x.shifted(centre))
+    size = None if penalty == "auto" else float(penalty)
+    cross = usual = CrossFit(centred, family, groups, units, seed)
+    penalties, solution = cross.start(size)
+    if not known and family.name != "ols" and not is_binary(MemoryRows(batch)):
+        # As at an unpenalised start: an amount's mean may be nearer a line than an exponential.
+        linear = CrossFit(centred, FAMILIES["ols"], groups, units, seed)
+        sizes, line = linear.start(size)
+        if cross.prefers_line(solution, line):
+            cross, penalties, solution, family = linear, sizes, line, linear.family
+    if not known:  # a line would leave the outcome's range, so it never stays
+        solution = cross.free_link(penalties, solution, always=cross is not usual)
+    fits, spline = solution.fits, solution.spline
+    fit = cross.solve(penalties, solution.link, torch.stack(fits.coefficients).mean(0))
 
     coefficients = centre.new_zeros(batch.x.width).index_copy_(0, used, fit.coefficients[:-1])
     shift = float(fit.coefficients[-1] - centre @ coefficients[: len(centre)])
@@ -90,12 +93,12 @@ def fit_penalised(
     placed = {"location": (buffers["location"] - shift) / unit, "scale": buffers["scale"] / unit}
     head.link.store(**buffers | placed)
 
-    notes = ["the measures of fit are from held-out rows"]
+    notes = [f"the penalty is on the scale of {family.title}, and the fit is measured out of fold"]
     if not known and spline is None:
         notes.append(f"the link is that of {family.title}, since a free one predicted no better")
     if not normalised and (record.normalised or not known):
         why = f"{record.names[0]!r} has no effect, so " * record.normalised
-        notes.append(f"{why}no coefficient is normalised: all are on the scale of {family.title}")
+        notes.append(f"{why}no coefficient is normalised")
     return head, replace(
         record,
         normalised=normalised,

@@ -29,8 +29,8 @@ from torch_semiparam.results.training_data import Snapshot, TrainingData
 def own_rows(snapshot: Snapshot | None, method: str) -> TrainingData:
     if snapshot is None:
         raise DataError(
-            "this result does not hold its rows, as it was loaded, copied or made by from_model; "
-            f"pass them as {method}(data=...)"
+            "this result does not hold its rows, as it was loaded, copied, made by from_model or "
+            f"fitted to a sparse matrix; pass them as {method}(data=...)"
         )
     return snapshot.restore()
 
