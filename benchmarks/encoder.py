@@ -101,7 +101,9 @@ def main() -> None:
             predictions = {name: model(new_x) for name, model in models.items()}
         for name, p in {**predictions, "true probabilities": truth}.items():
             scores.setdefault(name, []).append((brier(p, new_y), calibration_error(p, new_y)))
-    print("| Model | Brier score | by seed | Calibration error | CPU seconds |\n" + "|---" * 5 + "|")
+    print(
+        "| Model | Brier score | by seed | Calibration error | CPU seconds |\n" + "|---" * 5 + "|"
+    )
     for name, pairs in scores.items():
         mean_brier, mean_error = torch.tensor(pairs).mean(0).tolist()
         each = " ".join(f"{score:.4f}" for score, _ in pairs)

@@ -4,6 +4,7 @@ Usage: python -m benchmarks.penalty [embeddings] [hashed] [aircraft] [memory]
 The flights are read from the folder that SEMIPARAM_DATA names.
 """
 
+import ctypes
 import os
 import sys
 import time
@@ -100,8 +101,10 @@ def on_aircraft():
 def on_memory():
     print("| Non-zeros | Peak of the fit, MB |\n|--:|--:|")
     x, y = hashed(flights())
+    tsp.fit_arrays(x[:80_000], y[:80_000], penalty="auto")  # loads the compiler
     for rows in (80_000, 160_000, 320_000):
         part = x[:rows]
+        ctypes.CDLL(None).malloc_trim(0)  # or the fit would reuse freed pages unseen; needs glibc
         peak = peak_megabytes(partial(tsp.fit_arrays, part, y[:rows], penalty="auto"))
         print(f"| {part.nnz:,} | {peak:.0f} |", flush=True)
 
