@@ -284,7 +284,7 @@ def test_the_folder_resumes_repeats_and_predicts(run, table):
     assert_refused(run("predict run new.csv --alpha 95"), "between 0 and 1")
     assert_refused(run("predict t.csv new.csv"), "not a model")
     new.assign(g="zebra").to_csv("new.csv", index=False)
-    assert_refused(run("predict run new.csv --out p.csv"), "'zebra'")
+    assert_refused(run("predict run new.csv --unseen error --out p.csv"), "'zebra'")
     assert not Path("p.csv").exists()
 
 
