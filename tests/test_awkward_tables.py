@@ -87,7 +87,7 @@ def test_predict_keeps_rows_with_missing_values(table, clean):
 
 def test_predict_refuses_an_unseen_level(table, clean):
     with pytest.raises(tsp.DataError, match=r"\bg\b.*'zebra'"):
-        clean.predict(table.head(2).assign(g=["a", "zebra"]))
+        clean.predict(table.head(2).assign(g=["a", "zebra"]), unseen="error")
 
 
 def test_predict_gives_nan_for_a_level_dropped_in_fitting(table):
