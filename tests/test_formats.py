@@ -56,6 +56,13 @@ def test_a_checkpoint_stopped_mid_run_resumes(folder, name, step, tmp_path):
     assert gap(result, old) < 0.5
 
 
+@pytest.mark.parametrize("folder", RELEASES[2:], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("kind", ["ordered", "selection"])
+def test_a_stored_study_gives_its_old_numbers(folder, kind):
+    found = getattr(write, f"{kind}_outputs")(tsp.load(folder / f"{kind}.tsp"))
+    np.testing.assert_allclose(found, expected(folder, f"{kind}.tsp"), 1e-6)
+
+
 @each_release
 def test_a_stored_state_dict_predicts_as_it_did(folder):
     head = tsp.MonotoneIndex(3, dtype=torch.float64)

@@ -51,6 +51,27 @@ def outputs(result):
     }
 
 
+def ordered_outputs(result):
+    effects = result.marginal_effects(table())[["effect", "std_error"]]
+    return [*np.ravel(result.predict(table()[:5])), *np.ravel(effects)]
+
+
+def selection_outputs(result):
+    return [*result.params, *result.std_errors, *result.predict(table()[:5])]
+
+
+def write_studies(folder):
+    """Write the kinds of model that came with version 3, and return their numbers."""
+    data = table().eval("wage = b + a * a * y / 9 + sin(firm * 3.1 + w)")
+    data["grade"] = data["y"] + (data["a"] > np.tan(2.9 * data.index))
+    ordered = tsp.fit("grade ~ a + b + d", data, outcome="ordered", cluster="firm", progress=False)
+    selection = tsp.fit_selection(PLAIN, "wage ~ b + d", data, progress=False)
+    ordered.save(folder / "ordered.tsp")
+    selection.save(folder / "selection.tsp")
+    loaded = tsp.load(folder / "ordered.tsp")
+    return {"ordered.tsp": ordered_outputs(loaded), "selection.tsp": selection_outputs(selection)}
+
+
 def run(config, folder, **options):
     options |= {"config": config, "checkpoint_dir": folder, "progress": False}
     return tsp.fit(PLAIN, table(), normalize="a", **options)
@@ -83,6 +104,7 @@ def write(folder):
         shutil.copytree("run", folder / "run", ignore=shutil.ignore_patterns("*.png", "events*"))
         results["run/model.tsp"] = tsp.load("run/model.tsp")
     expected = {name: outputs(result) for name, result in results.items()}
+    expected |= write_studies(folder)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
 
 
