@@ -37,7 +37,7 @@ def test_a_draw_is_the_fit_to_those_rows(data, monkeypatch):
     monkeypatch.setattr(bootstrap, "resamples", kept)
     result = fit(FORMULA, data, normalize="a")
     draws = result.bootstrap(3, progress=False).draws
-    for times, (_, draw) in zip(drawn, draws.iterrows(), strict=False):
+    for times, (_, draw) in zip(drawn, draws.iterrows(), strict=True):
         cold = fit(FORMULA, data.loc[data.index.repeat(times)], normalize="a")
         assert ((cold.params - draw) / result.std_errors).abs().max() < 0.25
 
@@ -84,7 +84,7 @@ def test_errors_that_rest_on_a_few_rows_point_to_it(formula):
         pytest.param(
             "charity",
             ["giftlast", "avggift"],
-            marks=pytest.mark.xfail(reason="1.45: a few huge gifts bend the score", strict=False),
+            marks=pytest.mark.xfail(reason="1.45: a few huge gifts bend the score", strict=True),
         ),
         ("ames", ["Total_Bsmt_SF"]),
     ],
@@ -95,3 +95,9 @@ def test_such_errors_are_still_near_the_bootstraps_on_real_tables(data_dir, tabl
     result = fit(formula, pd.read_parquet(data_dir / f"textbook/{table}.parquet"))
     ratios = result.bootstrap(300, progress=False).std_errors / result.std_errors
     assert ratios[columns].between(0.7, 1.45).all()
+
+
+def test_a_level_whose_interval_spans_the_link_points_to_the_bootstrap(data_dir):
+    formula = json.loads((data_dir / "textbook/models.json").read_text())["smokeban"]["formula"]
+    with pytest.warns(tsp.DataWarning, match=r"T\.master.*loosely determined.*bootstrap"):
+        fit(formula, pd.read_parquet(data_dir / "textbook/smokeban.parquet"))

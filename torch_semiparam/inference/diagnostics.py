@@ -29,6 +29,7 @@ _FLAT = 0.1  # of the usual G' among a dummy's rows: its error is then ten times
 # Standard deviations of a χ² by which the fit must beat noise; the search for an index alone gains
 # two or three.
 _CLEAR = 6.0
+_WIDE = 0.75  # scales of the index in a level's standard error: its interval then spans three
 _LEVELLED = 0.5  # of the family's G' among a level's rows: a little further on, G' may well be 0
 # N / T, from which the simulated bias under a link with a ceiling reaches half a standard error.
 _LEVELS_OVER_ROWS, _FEWEST_LEVELS = 4, 30
@@ -223,7 +224,10 @@ def rests_on_pilot(bread: Bread) -> Tensor:
 
 @silent
 def on_flat_link(bread: Bread) -> Tensor:
-    """Flag the free columns that vary only where G' is far below its mean, or the family's."""
+    """Flag the free columns that vary only where G' is far below its mean, or the family's.
+
+    A level is also flagged if its interval spans most of the link, which may be flat further on.
+    """
     moments = bread.moments
     slope = bread.slope[:: moments.stride].clamp(min=0)
     spread = (moments.sums[1:] - torch.outer(moments.sums[1:].sum(1), moments.mass)).abs_()
@@ -236,4 +240,6 @@ def on_flat_link(bread: Bread) -> Tensor:
         latent = np.polyval(line, host((index - binned.location) / binned.scale))
         usual = beside(bread.spline.family.cumulant(latent)[2] * line[0] / binned.scale, slope)
         least[dense:] = torch.maximum(least[dense:], _LEVELLED * spread[dense:] @ usual)
-    return spread @ slope < least
+    loose = spread @ slope < least
+    loose[dense:] |= bread.unclustered.diagonal()[dense:] > (_WIDE * bread.spline.binned.scale) ** 2
+    return loose
