@@ -107,7 +107,7 @@ class _WarmUpdate(AnchoredUpdate):
     """Solves the equation of ``solved`` on other rows, beginning with its preconditioner."""
 
     def __init__(self, solved: AnchoredUpdate, rows: Rows, same_columns: bool) -> None:
-        super().__init__(solved.equation, solved.solver, rows, solved.pilot_size, 0.0)
+        super().__init__(solved.equation, solved.solver, rows, solved.sample_size, 0.0)
         assert solved.anchor is not None
         self._warm = solved.anchor.preconditioner if same_columns else None
 

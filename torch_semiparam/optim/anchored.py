@@ -120,7 +120,7 @@ class AnchoredUpdate(Update):
 
     Attributes:
         table: all rows.
-        pilot_size: the rows of a sample that stands for the table in the preconditioner.
+        sample_size: the rows of a sample that stands for the table in the preconditioner.
         tolerance: the distance, in standard errors, within which steps stay where they are.
         just_anchored: whether the last step was a pass over all rows.
         unweighted: the default's ``point`` and ``variances``, while efficient weights are tried.
@@ -130,10 +130,10 @@ class AnchoredUpdate(Update):
     KIND = "anchored"
 
     def __init__(
-        self, equation: Equation, solver: Solver, table: Rows, pilot_size: int, tolerance: float
+        self, equation: Equation, solver: Solver, table: Rows, sample_size: int, tolerance: float
     ) -> None:
         super().__init__(equation, solver)
-        self.table, self.pilot_size, self.tolerance = table, pilot_size, tolerance
+        self.table, self.sample_size, self.tolerance = table, sample_size, tolerance
         self.anchor: Anchor | None = None
         self.since_anchor = 0
         self.just_anchored = False
@@ -293,7 +293,7 @@ class AnchoredUpdate(Update):
 
     @cached_property
     def _sample(self) -> Rows:
-        return self.table.sample(self.pilot_size)
+        return self.table.sample(self.sample_size)
 
     def _preconditioner(self, estimate: LinkEstimate) -> Preconditioner:
         if self._sample is not self.table:
@@ -304,12 +304,12 @@ class AnchoredUpdate(Update):
 
     def state_dict(self) -> dict[str, Any]:
         anchor = self.anchor and self.anchor.state_dict()
-        counts = {"since_anchor": self.since_anchor, "pilot_size": self.pilot_size}
+        counts = {"since_anchor": self.since_anchor, "pilot_size": self.sample_size}
         return {"anchor": anchor, "unweighted": self.unweighted, **counts}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         anchor, self.unweighted = state["anchor"], state["unweighted"]
-        self.since_anchor, self.pilot_size = state["since_anchor"], state["pilot_size"]
+        self.since_anchor, self.sample_size = state["since_anchor"], state["pilot_size"]
         if anchor and anchor["renewed_at"].dim() == 1:
             # Format 2 had no chart, and its score had another pilot; the next step takes a new one.
             anchor, self.since_anchor = None, 0

@@ -374,8 +374,8 @@ class KMBGD(torch.optim.Optimizer):
             return OnlineUpdate(equation, self.solver, partial(_root_of, self.head, self.solver))
         if self.rows is None or not self.anchored:
             return PlainUpdate(equation, self.solver)
-        pilot_size = self._start.pilot_size if self._start else self.rows.count
-        return AnchoredUpdate(equation, self.solver, self.rows, pilot_size, self._tolerance)
+        sample_size = self._start.sample_size if self._start else self.rows.count
+        return AnchoredUpdate(equation, self.solver, self.rows, sample_size, self._tolerance)
 
     def _update_state(self) -> dict[str, Any] | None:
         if self._update is None:
@@ -432,7 +432,7 @@ def _root_of(
     elif settings.start:
         start = find_start(begin)
         # No sample of stand-ins has all of their rare levels.
-        start = start if begin is rows else replace(start, pilot_size=rows.count)
+        start = start if begin is rows else replace(start, sample_size=rows.count)
     if weighted is not None and weighted.is_efficient:
         kept |= {"centre": weighted.centre, "efficiency": weighted.efficiency}
     scratch.sign.copy_(coefficients[:1])

@@ -37,7 +37,7 @@ class Start:
         coefficients: ``(width,)``, not normalised.
         t_values: their t statistics, scaled to the whole table.
         family: of the parametric fit, which becomes the link's pilot.
-        pilot_size: the rows of a sample that can stand for the table in the preconditioner.
+        sample_size: the rows of a sample that can stand for the table in the preconditioner.
         separated: columns along which that fit has no maximum.
         intercept: None unless the fit took all rows and found a maximum.
     """
@@ -46,7 +46,7 @@ class Start:
     t_values: Tensor
     centre: Tensor
     family: str
-    pilot_size: int
+    sample_size: int
     separated: tuple[int, ...]
     intercept: float | None = None
 

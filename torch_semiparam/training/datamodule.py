@@ -312,7 +312,7 @@ class TabularDataModule(LightningDataModule):
         count, start = self.rows.count, self.start
         if self.batch_size == "auto":
             # On a smaller table, the minibatches between two passes cost more than they save.
-            return None if count < 8 * start.pilot_size else start.pilot_size
+            return None if count < 8 * start.sample_size else start.sample_size
         if self.batch_size == "paper":
             index = self.rows.probe.x.matvec(start.coefficients / start.coefficients[0])
             bandwidth = float(self.rows.group.concatenate(index).std()) * Smoothing().rate(count)
