@@ -11,7 +11,7 @@ import torch_semiparam as tsp
 from tests import reference
 from tests.samples import small, trainer
 from torch_semiparam.config import read_config
-from torch_semiparam.core.draws import positions
+from torch_semiparam.core.rows import positions
 from torch_semiparam.core.tensors import as_rows
 from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.score import Equation, estimate_link

@@ -2,8 +2,7 @@ import pytest
 import torch
 
 from torch_semiparam.core.design import Design, finish_gram
-from torch_semiparam.core.draws import draw
-from torch_semiparam.core.rows import Batch, MemoryRows
+from torch_semiparam.core.rows import Batch, MemoryRows, draw
 
 
 @pytest.mark.parametrize("with_values", [False, True])

@@ -219,10 +219,9 @@ def test_a_checkpoint_that_cannot_be_written_is_an_error_and_the_last_one_stays(
     assert fit(FORMULA, TABLE[3000:], **options).nobs == 6000
 
 
-def test_a_one_pass_checkpoint_of_format_2_resumes_and_takes_new_levels(tmp_path):
-    shutil.copy(
-        Path(released.__file__).with_name("one-pass") / "format-2.ckpt", tmp_path / "last.ckpt"
-    )
+@pytest.mark.parametrize("name", ["format-2.ckpt", "format-3.ckpt"])
+def test_a_stored_one_pass_checkpoint_resumes_and_takes_new_levels(name, tmp_path):
+    shutil.copy(Path(released.__file__).with_name("one-pass") / name, tmp_path / "last.ckpt")
     table, options = released.table(), {"checkpoint_dir": tmp_path, **released.OPTIONS}
     assert_same(
         tsp.fit(released.FORMULA, table, **options), default(released.FORMULA, table), 0.5, 0.1

@@ -1,7 +1,8 @@
-"""Tables as the estimators see them: blocks of rows, and sums over all processes."""
+"""Tables as the estimators see them: blocks of rows, draws, and sums over all processes."""
 
 from __future__ import annotations
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -301,3 +302,18 @@ def outcome_range(rows: Rows) -> tuple[float, float]:
 def is_binary(rows: Rows) -> bool:
     """Return whether every outcome is 0 or 1."""
     return not bool(rows.total(lambda block: (block.y * block.y != block.y).sum()))
+
+
+def positions(rows: Rows, size: int, key: tuple[int, ...]) -> Tensor:
+    """Draw this shard's share of ``size`` row numbers, with replacement.
+
+    They depend on ``key`` alone, so that a resumed run needs no generator state.
+    """
+    digest = hashlib.blake2b(repr((*map(int, key), rows.group.rank)).encode(), digest_size=7)
+    generator = torch.Generator().manual_seed(int.from_bytes(digest.digest()))
+    share = max(1, round(size * len(rows) / rows.count))
+    return torch.randint(len(rows), (share,), generator=generator)
+
+
+def draw(rows: Rows, size: int, key: tuple[int, ...]) -> Rows:
+    return MemoryRows(rows.take(positions(rows, size, key)), rows.group)

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.collinearity import collinear_columns
 from torch_semiparam.core.gram import MOST_DENSE_LEVELS, absorbs
 from torch_semiparam.core.rows import MemoryRows
+from torch_semiparam.core.tensors import collinear_columns
 from torch_semiparam.equation.running import BANDS, ClusterSums, ResidualSums, band_of
 from torch_semiparam.equation.stand_ins import StandIns
 from torch_semiparam.errors import DataError, listing

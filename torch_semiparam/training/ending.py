@@ -9,8 +9,8 @@ from dataclasses import asdict, replace
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from torch_semiparam.core.collinearity import collinear_columns
 from torch_semiparam.core.rows import Rows
+from torch_semiparam.core.tensors import collinear_columns
 from torch_semiparam.errors import announce, listing
 from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.conclusion import Diagnosis, conclude

@@ -16,9 +16,8 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.draws import positions
 from torch_semiparam.core.group import Group
-from torch_semiparam.core.rows import Batch, MemoryRows, Rows
+from torch_semiparam.core.rows import Batch, MemoryRows, Rows, positions
 from torch_semiparam.core.tensors import as_batch, joined
 from torch_semiparam.errors import DataError
 from torch_semiparam.optim.stream import Replays

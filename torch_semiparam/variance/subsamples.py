@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.draws import draw
 from torch_semiparam.core.gram import MOST_COLUMNS
-from torch_semiparam.core.rows import Rows, is_binary
+from torch_semiparam.core.rows import Rows, draw, is_binary
 from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.score import Equation, estimate_link
 from torch_semiparam.errors import DataError
