@@ -1,0 +1,19 @@
+batch_size: auto
+lr: 1.0
+method: kmbgd
+model: y ~ a + b + d
+seed: 0
+smoothing.adjust: true
+smoothing.bandwidth: 1.0
+smoothing.exact: false
+smoothing.floor: null
+smoothing.order: 6
+smoothing.orthogonal: true
+smoothing.robust_scale: true
+smoothing.sieve: null
+smoothing.trim: 0.0
+solver.anchor_every: 4
+solver.efficient: false
+solver.online: false
+solver.precondition: true
+solver.start: true
