@@ -57,7 +57,7 @@ def test_a_checkpoint_stopped_mid_run_resumes(folder, name, step, tmp_path):
 
 
 @pytest.mark.parametrize("folder", RELEASES[2:], ids=lambda folder: folder.name)
-@pytest.mark.parametrize("kind", ["ordered", "selection"])
+@pytest.mark.parametrize("kind", ["ordered", "selection", "penalised"])
 def test_a_stored_study_gives_its_old_numbers(folder, kind):
     found = getattr(write, f"{kind}_outputs")(tsp.load(folder / f"{kind}.tsp"))
     np.testing.assert_allclose(found, expected(folder, f"{kind}.tsp"), 1e-6)

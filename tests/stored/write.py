@@ -60,16 +60,24 @@ def selection_outputs(result):
     return [*result.params, *result.std_errors, *result.predict(table()[:5])]
 
 
+def penalised_outputs(result):
+    return [*result.params, *result.predict(table()[:5])]
+
+
 def write_studies(folder):
     """Write the kinds of model that came with version 3, and return their numbers."""
     data = table().eval("wage = b + a * a * y / 9 + sin(firm * 3.1 + w)")
     data["grade"] = data["y"] + (data["a"] > np.tan(2.9 * data.index))
     ordered = tsp.fit("grade ~ a + b + d", data, outcome="ordered", cluster="firm", progress=False)
     selection = tsp.fit_selection(PLAIN, "wage ~ b + d", data, progress=False)
-    ordered.save(folder / "ordered.tsp")
-    selection.save(folder / "selection.tsp")
-    loaded = tsp.load(folder / "ordered.tsp")
-    return {"ordered.tsp": ordered_outputs(loaded), "selection.tsp": selection_outputs(selection)}
+    penalised = tsp.fit(FORMULA, data, penalty="auto", progress=False)
+    for kind, result in {"ordered": ordered, "selection": selection, "penalised": penalised}.items():
+        result.save(folder / f"{kind}.tsp")
+    return {
+        "ordered.tsp": ordered_outputs(tsp.load(folder / "ordered.tsp")),
+        "selection.tsp": selection_outputs(selection),
+        "penalised.tsp": penalised_outputs(penalised),
+    }
 
 
 def run(config, folder, **options):
