@@ -28,7 +28,7 @@ accuracy: .venv/.bench
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 coverage: .venv/.bench
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage_links $(ARGS)
 
 # .venv/.<extra> marks that extra as installed, at the versions in constraints.txt.
 .venv/.%: pyproject.toml constraints.txt

@@ -18,7 +18,7 @@ import yaml
 
 import torch_semiparam as tsp
 from tests.stored import write
-from torch_semiparam.api import Method
+from torch_semiparam.assembly.settings import Method
 from torch_semiparam.cli import main, parsing
 from torch_semiparam.data.files.delimited import DelimitedSource
 from torch_semiparam.formats.config import FORMAT

@@ -23,7 +23,8 @@ except ImportError as error:
         "pip install 'torch_semiparam[sklearn]'"
     ) from error
 
-from torch_semiparam.api import Method, fit_arrays
+from torch_semiparam.api import fit_arrays
+from torch_semiparam.assembly.settings import Method
 from torch_semiparam.config import ConfigLike
 from torch_semiparam.data.checks.ordered import MOST_CATEGORIES
 from torch_semiparam.errors import ConvergenceWarning, DataError, listing

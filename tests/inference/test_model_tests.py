@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy.special import ndtr
 
 import torch_semiparam as tsp
-from benchmarks.coverage import Cell
+from benchmarks.coverage_links import Cell
 from tests.samples import fit
 
 FORMULA = "y ~ x + w + C(g)"

@@ -71,7 +71,11 @@ def write_studies(folder):
     ordered = tsp.fit("grade ~ a + b + d", data, outcome="ordered", cluster="firm", progress=False)
     selection = tsp.fit_selection(PLAIN, "wage ~ b + d", data, progress=False)
     penalised = tsp.fit(FORMULA, data, penalty="auto", progress=False)
-    for kind, result in {"ordered": ordered, "selection": selection, "penalised": penalised}.items():
+    for kind, result in {
+        "ordered": ordered,
+        "selection": selection,
+        "penalised": penalised,
+    }.items():
         result.save(folder / f"{kind}.tsp")
     return {
         "ordered.tsp": ordered_outputs(tsp.load(folder / "ordered.tsp")),

@@ -1,0 +1,1 @@
+"""How the functions of `api` put the public parts together."""
