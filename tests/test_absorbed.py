@@ -24,6 +24,8 @@ from torch_semiparam.inference.conclusion import conclude
 from torch_semiparam.variance.subsamples import Variance
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
+# The link's knots follow the coefficients, so errors compare to 1% only at the same root.
+TO_THE_ROOT = {"config": {"stopping": {"tolerance": 1e-3}}}
 
 
 def panel(units, periods, firms=20, moves=0.3, seed=0):
@@ -79,6 +81,7 @@ def wide():
 )
 def test_absorbing_changes_no_answer(formula, border, options):
     data = panel(150, 20)
+    options = options | TO_THE_ROOT
     absorbed, full = both_ways(lambda: fit(formula, data, normalize="a", **options), border)
     assert absorbed.module.absorbed is not None and full.module.absorbed is None
     assert absorbed.converged and gap(full, absorbed) < 0.05
@@ -98,9 +101,8 @@ def test_two_ways_add_up_from_dummy_fits_clustered_one_way(method, tmp_path):
     data = panel(150, 20).eval("both = 30 * g + k")
 
     def fitted(cluster):
-        return fit(
-            "y ~ a + b + c | g + f", data, normalize="a", method=method, cluster=cluster, vcov="CR1"
-        )
+        options = {"method": method, "cluster": cluster, "vcov": "CR1", **TO_THE_ROOT}
+        return fit("y ~ a + b + c | g + f", data, normalize="a", **options)
 
     def variances(result):
         effects = result.marginal_effects(variables=["a", "b"])["std_error"]

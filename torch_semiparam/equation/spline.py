@@ -148,6 +148,11 @@ def response_to(inverse: Tensor, moved: Tensor, motions: Tensor) -> Tensor:
 def bin_rows(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> Binned:
     """One pass over the rows. ``index`` is that of this process's rows, if it is known."""
     probe = rows.group.concatenate(rows.probe.x.matvec(coefficients))
+    if (frequency := rows.probe.frequency) is not None:  # as the expanded table's rows would lie
+        probe, order = probe.sort()
+        below = rows.group.concatenate(frequency)[order].cumsum(0)
+        places = (torch.arange(KNOTS).to(below) + 0.5) * (below[-1] / KNOTS)
+        probe = probe[torch.searchsorted(below, places)]
     location, scale = sample_spread(probe, robust=True)
     sums = IndexedRows(rows, coefficients, index).knot_sums(location, scale)
     if rows.extremes is not None:  # stand-ins: the knots and margins suit all the rows behind them

@@ -174,19 +174,20 @@ class Mean:
     def __init__(self) -> None:
         self.total = 0.0
         self._terms: Terms | None = None
+        self._key = object()  # not the mean itself, which would tie it and its terms in a cycle
 
     def add(self, block: Block, terms: Tensor) -> None:
         """Take a block's ``w e h``, ``(k, n)``, for k functions h."""
         assert block.terms is not None
         self.total += float(block.mass.sum())
         self._terms, self._mass = block.terms, ("mass", block.among is not None)
-        block.terms.add(self, block, terms)
+        block.terms.add(self._key, block, terms)
         block.terms.add(self._mass, block, block.mass[None])
 
     def in_terms(self, means: Tensor, mix: Tensor) -> Tensor:
         """Return the sparse matrix that turns the terms into the u of the means of ``mix @ h``."""
         assert self._terms is not None
-        columns = torch.cat([self._terms.places(self), self._terms.places(self._mass)])
+        columns = torch.cat([self._terms.places(self._key), self._terms.places(self._mass)])
         values = torch.cat([mix, -means[:, None]], 1).nan_to_num(0.0, 0.0, 0.0) / self.total
         places = torch.cartesian_prod(torch.arange(len(means)), columns).T
         shape = len(means), self._terms.total
