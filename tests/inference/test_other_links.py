@@ -10,7 +10,7 @@ from scipy.special import expit, ndtr
 from torch.nn.functional import pad
 
 import torch_semiparam as tsp
-from benchmarks import coverage
+from benchmarks import coverage_links
 from tests.samples import fit
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, MemoryRows
@@ -30,13 +30,17 @@ quiet = pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
     ],
 )
 def test_intervals_cover_where_the_link_levels_off(truth, covariates):
-    found = coverage.measure(coverage.Cell(truth, covariates, 2000), 30, index_test=False)
+    found = coverage_links.measure(
+        coverage_links.Cell(truth, covariates, 2000), 30, index_test=False
+    )
     assert found["converged"] == 1 and min(found["ratios"], found["effects"]) >= 0.85
     assert max(abs(found["ratio bias"]), abs(found["effect bias"])) < 0.7
 
 
 def test_a_true_logit_costs_little():
-    found = coverage.measure(coverage.Cell("binary logit", "skewed", 500), 30, index_test=False)
+    found = coverage_links.measure(
+        coverage_links.Cell("binary logit", "skewed", 500), 30, index_test=False
+    )
     assert found["MSE over parametric"] < 1.15
 
 
@@ -50,7 +54,7 @@ def clumps():
 
 
 def ceiling():
-    x, y = coverage.Cell("count ceiling", "log-normal", 1000).sample(0)
+    x, y = coverage_links.Cell("count ceiling", "log-normal", 1000).sample(0)
     return "y ~ x0 + x1 + x2", pd.DataFrame(x, columns=["x0", "x1", "x2"]).assign(y=y)
 
 
@@ -187,5 +191,5 @@ def test_a_level_near_the_links_floor_points_to_the_bootstrap():
 def test_a_kink_between_few_values_of_the_index_casts_doubt_on_slopes(truth, covariates, warns):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
-        tsp.fit_arrays(*coverage.Cell(truth, covariates, 2000).sample(0), progress=False)
+        tsp.fit_arrays(*coverage_links.Cell(truth, covariates, 2000).sample(0), progress=False)
     assert any("slope between them is a guess" in str(own.message) for own in seen) == warns
