@@ -101,7 +101,7 @@ def compare(name: str, runs: int) -> None:
         seconds, started = medians({"ours": sides["ours"]}, 1), default_timer()
         try:
             sides["theirs"]()
-        except ValueError as error:
+        except (ValueError, RuntimeError) as error:
             failure = f" (pyfixest gave up: {error})"
         seconds["theirs"] = default_timer() - started
     else:
