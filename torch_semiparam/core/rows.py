@@ -262,6 +262,18 @@ class _MappedRows(Rows):
         return self.change(self.rows.take(positions))
 
 
+def category_of(y: Tensor, scores: Tensor) -> Tensor:
+    """Return each row's ordered category, from 0; ``scores`` are the categories' values of y."""
+    return torch.bucketize(y.contiguous(), ((scores[1:] + scores[:-1]) / 2).to(y))
+
+
+def category_weights(rows: Rows) -> Tensor:
+    """Return the total weight of each category of an ordered outcome, in one pass."""
+    scores = rows.categories
+    assert scores is not None
+    return rows.total(lambda b: category_of(b.y, scores).bincount(b.row_weights(), len(scores)))
+
+
 def mapped(rows: Rows, change: Callable[[Batch], Batch]) -> Rows:
     """Apply ``change`` to the rows: at once if they are in memory, and otherwise as read."""
     in_memory = isinstance(rows, MemoryRows)

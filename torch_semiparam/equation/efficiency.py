@@ -15,7 +15,7 @@ _WIDTHS = [0.2 * 1.4**k for k in range(10)]  # of the bandwidth
 _FEW_EVENTS = 5  # in a window; where there are no more, a wider window has half the say
 # Probabilities under this many rows of the table count as 0. With fewer, single events shape the
 # weights around themselves, and the standard errors come out too small.
-_UNSEEN_EVENTS = 50
+UNSEEN_EVENTS = 50
 
 
 def efficient_weights(estimate: LinkEstimate) -> Tensor:
@@ -37,7 +37,7 @@ def efficient_weights(estimate: LinkEstimate) -> Tensor:
     link = isotonic(smooth(estimate.outcome, width) / density, density, points)
     if is_binary(estimate.rows):
         # G' / (G (1 − G)) is the slope of the log-odds, and smoothing that keeps a peak's area.
-        least, link = _UNSEEN_EVENTS / estimate.equation.count, link.clamp(0, 1)
+        least, link = UNSEEN_EVENTS / estimate.equation.count, link.clamp(0, 1)
         log_odds = torch.log((link + least) / (1 - link + least))
         weights = smooth(torch.gradient(log_odds)[0], width)
         # In the tails a few events make the weights jump, and with them the score of a rare level.

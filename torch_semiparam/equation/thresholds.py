@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from torch_semiparam.core.linalg import inverse_of, solver_of
-from torch_semiparam.core.rows import Rows
+from torch_semiparam.core.rows import Rows, category_of
 from torch_semiparam.equation.passes import IndexedRows
 from torch_semiparam.equation.spline import MOST_PENALTY, isotonic, link_basis, roughness
 from torch_semiparam.smoothing.scale import REACH
@@ -86,10 +86,6 @@ def cells(index: Tensor, y: Tensor, location: float, scale: float, scores: Tenso
     """Return each row's ``category · BINS + bin``; ``scores`` are the categories' values of y."""
     bins = (nearest_knot(index, location, scale) + _KNOTS_A_BIN // 2) // _KNOTS_A_BIN
     return bins.add_(category_of(y, scores), alpha=BINS)
-
-
-def category_of(y: Tensor, scores: Tensor) -> Tensor:
-    return torch.bucketize(y.contiguous(), ((scores[1:] + scores[:-1]) / 2).to(y))
 
 
 def count_cells(

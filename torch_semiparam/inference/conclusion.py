@@ -74,8 +74,8 @@ def conclude(
         with torch_on_one_thread(needs_no_torch_threads(rows.probe.x, len(rows))):
             estimate = _final_estimate(head, rows, equation, known)
             stacked = None
-            if rows.categories is not None and equation.is_efficient:
-                stacked = None if absorbs(rows) else stack_thresholds(estimate, tolerance)
+            if rows.categories is not None and equation.is_efficient and not absorbs(rows):
+                stacked = stack_thresholds(estimate, tolerance)
             if stacked is not None:
                 estimate = stacked.estimate
                 head.sign.copy_(estimate.coefficients[:1])

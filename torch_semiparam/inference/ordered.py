@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.gram import gram_sum
-from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.core.rows import Batch, Rows, category_of, category_weights
 from torch_semiparam.equation.spline import bin_rows, fit_spline
-from torch_semiparam.equation.thresholds import Thresholds, category_of, count_cells, fit_thresholds
+from torch_semiparam.equation.thresholds import Thresholds, count_cells, fit_thresholds
 from torch_semiparam.errors import DataError
 from torch_semiparam.formats.record import Record
 from torch_semiparam.nn.index import MonotoneIndex
@@ -101,7 +101,7 @@ def proportional_odds(rows: Rows, centre: Tensor, columns: Tensor) -> tuple[Tens
     model = fit_ordered_logit(rows, centre).model
     assert rows.categories is not None
     scores = rows.categories
-    shares = rows.total(lambda b: category_of(b.y, scores).bincount(b.row_weights(), len(scores)))
+    shares = category_weights(rows)
     shares = (shares.cumsum(0) / shares.sum())[:-1]
     usable = torch.minimum(shares, 1 - shares) * rows.nobs >= _FEWEST_A_SIDE * (len(columns) + 1)
     # Thresholds with next to no rows between them would differ by nothing but rounding.

@@ -13,12 +13,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.rows import Batch, mapped
+from torch_semiparam.core.rows import Batch, category_of, mapped
 from torch_semiparam.equation.chart import Chart, normalised
+from torch_semiparam.equation.efficiency import UNSEEN_EVENTS
 from torch_semiparam.equation.score import LinkEstimate, estimate_link
 from torch_semiparam.equation.spline import bin_rows, fit_spline
 from torch_semiparam.equation.thresholds import (
-    category_of,
     count_cells,
     fit_thresholds,
     probabilities,
@@ -29,7 +29,6 @@ from torch_semiparam.smoothing.table import knot_points, nearest_knot
 from torch_semiparam.variance.bread import Bread
 
 _MOST_STEPS = 8
-_UNSEEN_ROWS = 50  # a probability under this many rows counts as 0, as in `efficient_weights`
 _WIDTH = 150.0  # knots, or 0.3 scales of the index, over which a noisy slope is smoothed
 
 
@@ -73,7 +72,7 @@ def _working_table(counts: Tensor, nobs: int, knots: Tensor) -> Tensor:
     """Return the working outcome by category and knot, stretched to run from 0 to 1."""
     chances = probabilities(fit_thresholds(counts, nobs, knots)[2])
     kernel, points = kernel_of(2), knot_points(chances)
-    rises = torch.gradient(torch.log(chances + _UNSEEN_ROWS / nobs), dim=1)[0]
+    rises = torch.gradient(torch.log(chances + UNSEEN_EVENTS / nobs), dim=1)[0]
     widths = torch.gradient(points)[0][None]
     psi = convolve(rises, _WIDTH, kernel) / convolve(widths, _WIDTH, kernel)
     psi -= (chances * psi).sum(0)

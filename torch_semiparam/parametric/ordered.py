@@ -15,7 +15,7 @@ from torch.nn.functional import logsigmoid, pad
 from torch_semiparam.core.design import Design, finish_gram
 from torch_semiparam.core.gram import MOST_COLUMNS
 from torch_semiparam.core.linalg import solver_of
-from torch_semiparam.core.rows import Batch, Rows
+from torch_semiparam.core.rows import Batch, Rows, category_of, category_weights
 from torch_semiparam.errors import DataError
 
 _MOST_STEPS = 40  # Newton's method needs under ten, unless there is no maximum
@@ -44,9 +44,7 @@ class OrderedLogit:
     def latent(self, block: Batch) -> tuple[Tensor, Tensor]:
         """Return ``(2, n)`` twice: each row's two thresholds, with J for none, and their t."""
         count = len(self.intercepts)
-        category = torch.bucketize(
-            block.y.contiguous(), (self.scores[1:] + self.scores[:-1]).to(block.y) / 2
-        )
+        category = category_of(block.y, self.scores)
         ends = torch.cat(
             [block.y.new_tensor([_FAR]), self.intercepts.to(block.y), block.y.new_tensor([-_FAR])]
         )
@@ -106,10 +104,7 @@ def fit_ordered_logit(rows: Rows, centre: Tensor) -> OrderedFit:
             f"ologit takes at most {MOST_COLUMNS:,} columns, levels included; "
             "use the default method"
         )
-    middles = (scores[1:] + scores[:-1]) / 2
-    counts = rows.total(
-        lambda b: torch.bucketize(b.y.contiguous(), middles).bincount(b.row_weights(), len(scores))
-    )
+    counts = category_weights(rows)
     if not counts.all():
         raise DataError(
             "a category has no rows left once groups whose outcome never varies are dropped"

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.rows import Batch
+from torch_semiparam.core.rows import Batch, category_of
 from torch_semiparam.core.sparse import indicators
 from torch_semiparam.equation.passes import residuals, within
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
-from torch_semiparam.equation.thresholds import BINS, category_of, cells
+from torch_semiparam.equation.thresholds import BINS, cells
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import latent_index
 from torch_semiparam.parametric.ordered import OrderedLogit
