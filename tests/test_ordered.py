@@ -210,3 +210,11 @@ def test_the_classifier_gives_a_column_for_each_class(data, result):
 def test_the_plots_have_a_line_for_each_threshold_or_category(result):
     for figure, count in ((result.plot_link(), 3), (result.plot_effect("x"), 4)):
         assert len(figure.legends[0].get_texts()) == count
+
+
+def test_predict_refuses_arguments_that_it_would_ignore_or_misread(data):
+    result = fit("code ~ x + z", data, outcome="ordered")
+    with pytest.raises(tsp.DataError, match="without an exposure"):
+        result.predict(data, exposure=3)
+    with pytest.raises(tsp.DataError, match="missing value"):
+        result.predict(data, kind="cdf", at=[1, np.nan])

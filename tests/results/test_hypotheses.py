@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import torch_semiparam as tsp
 from torch_semiparam.inference import specification
+from torch_semiparam.results.wald import HypothesisTest
 
 FORMULA = "y ~ x + w + d + d:w + I(w ** 2) + C(g)"
 
@@ -147,3 +148,7 @@ def test_a_vast_fixed_effect_is_not_tested(logit, monkeypatch):
     for text in ("C(g)", "g = 0"):
         with pytest.raises(tsp.DataError, match="too many levels to test"):
             logit.wald_test(text)
+
+
+def test_a_test_without_a_statistic_gives_no_verdict():
+    assert "cannot be tested" in repr(HypothesisTest("there is no selection", np.nan, 5))

@@ -21,12 +21,19 @@ def looks_binary(link: Link, nobs: int) -> bool:
     return whole and bool(((link.observed >= 0) & (link.observed <= link.mass + 1e-9)).all())
 
 
+def _fitted_means(link: Link) -> Tensor:
+    """Return G at each knot, and 0 at those without rows, where an exponential may overflow."""
+    return link(link_points(link)).where(link.mass > 0, 0.0)
+
+
 def binary_measures(link: Link) -> dict[str, float]:
-    fitted = link(link_points(link)).clamp(1e-15, 1 - 1e-15)
+    """Return the measures of fit for a binary outcome, by their labels in the summary."""
+    fitted = _fitted_means(link)
     events, others = link.observed, link.mass - link.observed
     share = events.sum()
     brier = events @ (1 - fitted).square() + others @ fitted.square()
-    likelihood = events @ fitted.log() + others @ (-fitted).log1p()
+    chance = fitted.clamp(1e-15, 1 - 1e-15)
+    likelihood = events @ chance.log() + others @ (-chance).log1p()
     null = share * share.log() + (1 - share) * (-share).log1p()
     ordered = events @ (others.cumsum(0) - others / 2)
     return {
@@ -39,9 +46,9 @@ def binary_measures(link: Link) -> dict[str, float]:
 
 
 def general_measures(link: Link) -> dict[str, float]:
-    fitted = link(link_points(link))
-    central = fitted[central_knots(link, 0.01)]
-    fitted = fitted.where(link.mass > 0, 0.0)  # an exponential link overflows far past the rows
+    """Return the outcome's mean and the spread of the fitted means, for any other outcome."""
+    fitted = _fitted_means(link)
+    central = link(link_points(link)[central_knots(link, 0.01)])
     spread = link.mass @ (fitted - link.mass @ fitted).square()
     return {
         "Mean outcome": float(link.observed.sum()),

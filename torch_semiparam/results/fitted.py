@@ -96,6 +96,11 @@ class Fitted:
         return raw and (selection is None or bool(selection["heckman"]))
 
     @property
+    def intercept(self) -> float:
+        """What the reported index adds to the module's: the intercept, or 0 if there is none."""
+        return float(self.coefficients[INTERCEPT]) if self.has_intercept else 0.0
+
+    @property
     def normalize(self) -> str | bool:
         """The argument that gives another fit the same scale."""
         return self.record.normalised and self.record.names[0]

@@ -27,7 +27,7 @@ class MakeTables:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         fit = self._fit
         slopes = [fit.terms[term] for term in fit.layout.group_slopes if term in fit.terms]
-        columns = np.setdiff1d(fit.covariates, np.concatenate([[-1], *slopes]))
+        columns = np.setdiff1d(fit.covariates, np.concatenate([np.empty(0, int), *slopes]))
         table = coefficient_table(fit, columns, 0.05).rename(index=tidy)
         return table.rename(columns=_COLUMNS).rename_axis("Coefficient")
 

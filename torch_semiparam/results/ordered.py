@@ -44,6 +44,8 @@ def distribution(
         if at is None:
             raise DataError("kind='cdf' needs at=: a value of the outcome, or a list of them")
         wanted = list(at) if pd.api.types.is_list_like(at) else [at]
+        if pd.isna(wanted).any():
+            raise DataError("at= has a missing value; give values of the outcome")
         if categories.values is not None:
             try:
                 places = np.searchsorted(values, np.array(wanted, float), side="right")

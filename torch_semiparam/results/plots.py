@@ -84,8 +84,8 @@ def plot_link(fit: Fitted, alpha: float) -> Figure:
     index = table["index"].to_numpy()
     families = [family for family in fit.rivals if family != link.family]
     families.sort(key=lambda family: family != link.pilot)  # The nearer one shows more detail.
-    curves = (nearest_parametric(link, family, torch.tensor(index)).numpy() for family in families)
-    rivals = {FAMILIES[f].title: curve for f, curve in zip(families, curves, strict=True)}
+    points = torch.tensor(index - fit.intercept)
+    rivals = {FAMILIES[f].title: nearest_parametric(link, f, points).numpy() for f in families}
 
     def draw(axes: Axes, origin: np.ndarray | float) -> None:
         mean, *ends = (table[column] - origin for column in ("mean", "lower", "upper"))
@@ -111,10 +111,12 @@ def plot_link(fit: Fitted, alpha: float) -> Figure:
         axes = below = figure.subplots()
     draw(axes, 0.0)
     _, places, _, observed = grouped(link, _groups(fit, 40))
+    places = places + fit.intercept
     axes.plot(places, observed, "o", color=_GREY, ms=3, label="means of equal groups", zorder=4)
     axes.set_ylabel(_link_name(fit), parse_math=False)
     axes.legend(frameon=False)
-    below.set_xlabel(f"index, in units of {fit.record.names[0]}", parse_math=False)
+    units = f", in units of {fit.normalize}" if fit.normalize else ""
+    below.set_xlabel(f"index{units}", parse_math=False)
     return figure
 
 

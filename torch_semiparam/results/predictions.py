@@ -30,7 +30,7 @@ from torch_semiparam.errors import DataError, DataWarning, listing
 from torch_semiparam.estimands.bands import Bands, central_knots, link_points
 from torch_semiparam.estimands.structural import structural_band, structural_mean
 from torch_semiparam.nn.index import MonotoneIndex
-from torch_semiparam.results.fitted import INTERCEPT, NESTED, PARTIAL, Fitted
+from torch_semiparam.results.fitted import NESTED, PARTIAL, Fitted
 from torch_semiparam.results.ordered import distribution, link_tables
 
 _KINDS = ("mean", "index", "probabilities", "quantile", "cdf")
@@ -58,6 +58,8 @@ def predictions(
         raise DataError(f"kind must be one of {listing(_KINDS)}, not {kind!r}")
     if (q is not None and kind != "quantile") or (at is not None and kind != "cdf"):
         raise DataError("q= is for kind='quantile', and at= for kind='cdf'")
+    if exposure is not None and fit.exposure is None:
+        raise DataError("the model was fitted without an exposure, so predict takes none")
     if kind != "index" and (fit.categories or kind != "mean"):
         return _of_distribution(fit, new, read, alpha, kind, q, at, unseen)
     fit.require_link()
@@ -65,7 +67,7 @@ def predictions(
     for encoded in _encoded(fit, new, read, unseen):
         values = _index(module, encoded)
         if kind == "index":
-            values = values + (fit.coefficients[INTERCEPT] if fit.has_intercept else 0.0)
+            values = values + fit.intercept
         else:
             structural = module.residuals.numel()
             values = structural_mean(module, values) if structural else module.link(values)
@@ -222,10 +224,8 @@ def _warn_of_wide(fit: Fitted, rows: int) -> None:
 def _exposure(
     fit: Fitted, new: Any, read: ReadOptions | None, given: Any, rows: int
 ) -> np.ndarray | None:
-    """Each row's, or None if the model has none."""
+    """Return each row's exposure, or None if the model has none."""
     if fit.exposure is None:
-        if given is not None:
-            raise DataError("the model was fitted without an exposure, so predict takes none")
         return None
     if isinstance(given, Real):
         values = pd.Series(np.full(rows, float(given)))
@@ -266,7 +266,7 @@ def link_table(fit: Fitted, alpha: float) -> pd.DataFrame:
         known = fit.joint is not None and fit.joint.typical is not None
         ends = Bands(fit.linearised).of_the_link(index, critical, typical or known)
     table = _band(fit, link(index), ends)
-    table.insert(0, "index", index.numpy())
+    table.insert(0, "index", index.numpy() + fit.intercept)
     return table
 
 

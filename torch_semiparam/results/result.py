@@ -333,6 +333,7 @@ class Result(MakeTables):
     def link(self, alpha: float = 0.05) -> pd.DataFrame:
         """G with its pointwise band over the central 99% of the rows: index, mean, lower, upper.
 
+        The index is that of ``predict(kind="index")``.
         An ordered outcome has such rows for each ``threshold``, with the chance to lie above it.
         """
         return predictions.link_table(self._fit, alpha)

@@ -147,7 +147,7 @@ class SelectionResult(MakeTables):
         """Each row's mean outcome if it is selected, ``v'γ + λ(z)``."""
         first = self.selection._fit
         index = self.selection.predict(new, read=read, kind="index").to_numpy()
-        index = torch.tensor(index - (first.coefficients[-1] if first.has_intercept else 0))
+        index = torch.tensor(index - first.intercept)
         table = index.new_tensor(self._term["table"])
         term = interpolate(table, first.head.link.standardise(index))
         return self._outcome.predict(new, read=read) + term.numpy()
@@ -220,9 +220,9 @@ def outcome_equation(
     sample = selected.index[:: 1 + len(selected.index) // 10_000]
     low, high = sample.quantile(sample.new_tensor([_TAIL, 1 - _TAIL])).tolist()
     index = torch.linspace(low, high, _POINTS, dtype=torch.float64)
-    basis, shift = step.term.columns(index), first.coefficients[-1] if first.has_intercept else 0
+    basis = step.term.columns(index)
     band = (
-        index + shift,
+        index + first.intercept,
         step.coefficients @ basis,
         (of_term @ basis * basis).sum(0).clamp(min=0).sqrt(),
     )

@@ -41,6 +41,8 @@ class HypothesisTest:
         return f"chi2({self.df}) = {self.statistic:,.2f}, {pvalue}"
 
     def __repr__(self) -> str:
+        if math.isnan(self.statistic):
+            return f"The hypothesis that {self.null} cannot be tested: its covariance is singular."
         verdict = "rejected" if self.pvalue < 0.05 else "not rejected"
         return f"The hypothesis that {self.null} is {verdict} at the 5% level: {self._figures()}."
 
