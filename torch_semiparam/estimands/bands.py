@@ -18,13 +18,14 @@ from torch_semiparam.nn.link import Link
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.smoothing.table import KNOTS, interpolate, knot_points, nearest_knot
 
-_BLOCK = 1 << 15
+_BLOCK = 1 << 15  # rows whose products with the covariance are held at a time
 _MOST_CELLS = 1 << 22  # rows × columns that are solved for at a time
-_FEW_ROWS = 256
+_FEW_ROWS = 256  # below which a solve for each row is cheaper than the whole covariance
+_TAIL = 0.005  # of the rows at either end, whose far-flung indexes would take up a whole plot
 
 
 def link_points(link: Link) -> Tensor:
-    """The raw index at each of the link's knots."""
+    """Return the raw index at each of the link's knots."""
     return link.location + link.scale * knot_points(link.table)
 
 
@@ -35,8 +36,8 @@ class Linearised:
         rise: G' of the link that predicts.
         slope: G' before the link is made monotone, which the covariances describe; ``bend`` is G''.
         basis: ``∂G/∂γ``, of shape ``(K, KNOTS)``; ``slope_basis`` is ``∂G'/∂γ``.
-        has_motions: γ ends with a shift and a stretch of the index, as a spline's does since format
-            3. Then no estimate's gradient has a part along β, whose scale means nothing.
+        has_motions: γ ends with two *motions*, a shift and a stretch of the index, as a spline's
+            does since format 3. Then no gradient has a part along β, whose scale means nothing.
     """
 
     def __init__(self, head: MonotoneIndex) -> None:
@@ -85,6 +86,7 @@ class Linearised:
             self._add_motions()
 
     def _add_motions(self) -> None:
+        """Append the derivatives in a shift and a stretch of the index to both bases."""
         link = self.link
         # The slope jumps at the outer knots. They move with the outermost rows, so none crosses it.
         ends = self.knot(link.location + link.scale * 2 * link.spline_knots[[0, -1]].sinh())
@@ -154,6 +156,7 @@ class Bands:
         return whole[:, :width], whole[:, width:]
 
     def _best_known(self) -> Tensor:
+        """Return the values of the dummies at which the link's variance is least."""
         model, (of_beta, cross) = self.model, self._full
         typical, dummies = torch.zeros_like(model.coefficients), slice(len(model.centre), None)
         if len(typical[dummies]):
@@ -170,21 +173,26 @@ class Bands:
         return self.joint.of_functions(pad(self.typical[None], (0, 0, size, 0)), in_gamma)
 
     def bias(self, basis: Tensor) -> Tensor:
-        """The squared bias of the link, for rows of its derivative in γ."""
+        """Return the link's squared shrinkage bias, for each row of its derivative in γ."""
         bias = self.link.bias
         return (basis @ bias * basis).sum(1) if bias.numel() else basis.new_zeros(len(basis))
 
+    def _plan(self, x: Design) -> tuple[bool, int]:
+        """Return whether to solve for each row of ``x``, and how many rows to take at a time."""
+        # With absorbed levels a row takes a solve, and the full matrix one for each column.
+        if self.model.head.absorbed is not None and (x.width > MOST_COLUMNS or len(x) < _FEW_ROWS):
+            return True, max(1, _MOST_CELLS // x.width)
+        return False, _BLOCK
+
     def of_predictions(self, x: Design, critical: float) -> tuple[Tensor, Tensor]:
-        """The ends of each row's interval for ``E[y | x]``; NaN where it needs a lost column."""
+        """Return the ends of each row's interval for its mean; NaN if that is not identified."""
         model = self.model
         index, variance = x.matvec(model.coefficients), x.dense.new_empty(len(x))
-        # With absorbed levels a row takes a solve, and the full matrix one for each column.
-        by_row = model.head.absorbed is not None and (x.width > MOST_COLUMNS or len(x) < _FEW_ROWS)
+        by_row, size = self._plan(x)
         if not by_row:
             of_beta, cross = self._full
             cross = torch.cat([cross, (of_beta @ self.typical)[:, None]], 1)
             of_beta, cross = pad(of_beta, (0, 1, 0, 1)), pad(cross, (0, 0, 0, 1))
-        size = max(1, _MOST_CELLS // x.width) if by_row else _BLOCK
         for start in range(0, len(x), size):
             rows = slice(start, start + size)
             own = x[rows].shifted(model.centre)
@@ -201,10 +209,7 @@ class Bands:
         x, variances = x.shifted(self.model.centre) if intercept else x, []
         constant = torch.zeros(self.joint.link_size, dtype=torch.float64)
         constant[0] = float(intercept)
-        by_row = self.model.head.absorbed is not None and (
-            x.width > MOST_COLUMNS or len(x) < _FEW_ROWS
-        )
-        size = max(1, _MOST_CELLS // x.width) if by_row else _BLOCK
+        by_row, size = self._plan(x)
         for own in (x[start : start + size] for start in range(0, max(len(x), 1), size)):
             if by_row:
                 in_beta = sparse_rows([(own, constant.new_ones(len(own)))]).toarray()
@@ -222,7 +227,7 @@ class Bands:
         )
 
     def of_the_link(self, index: Tensor, critical: float, typical: bool) -> tuple[Tensor, Tensor]:
-        """The ends of the interval for G, with the dense columns at their centre.
+        """Return the ends of the interval for G, with the dense columns at their centre.
 
         Args:
             typical: give the dummies their typical values. With all of them at 0 the band would
@@ -232,7 +237,10 @@ class Bands:
         return self._ends(index, self._variance(index, with_link[-1], with_link), critical)
 
     def _derivatives(self, index: Tensor) -> tuple[Tensor, Tensor]:
-        """In the index, and in γ and the typical index: of a spline, or of a family's argument."""
+        """Return the derivatives in the index, and in γ and the typical row's index.
+
+        They are those of G for a spline, and of the linear predictor for a parametric link.
+        """
         link = self.link
         if link.family == "spline":
             knot = self.model.knot(index)
@@ -245,6 +253,10 @@ class Bands:
         return ones * link.gamma[1] / link.scale, basis
 
     def _variance(self, index: Tensor, spread: Tensor, with_link: Tensor) -> Tensor:
+        """Return the delta method's variance, from the index's own ``spread``.
+
+        ``with_link`` is the index's covariance with γ and with the typical row's index.
+        """
         slope, basis = self._derivatives(index)
         through_link = basis @ self._of_link + 2 * slope[:, None] * with_link
         return slope.square() * spread + (through_link * basis).sum(1)
@@ -255,6 +267,7 @@ class Bands:
         return self.joint.variances(in_beta.addr_(basis[:, -1], self.typical), basis[:, :-1])
 
     def _ends(self, index: Tensor, variance: Tensor, critical: float) -> tuple[Tensor, Tensor]:
+        """Turn variances into the ends of intervals, widened by the bias and within G's range."""
         variance = variance.clamp(min=0) + self.bias(self._derivatives(index)[1][:, :-1])
         link, half = self.link, critical * variance.sqrt()
         if link.family == "spline":
@@ -275,7 +288,7 @@ class Bands:
 
 
 def row_products(x: Design, square: Tensor, wide: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's ``x' square x`` and ``x' wide``; a spare last row takes the baseline codes."""
+    """Return each row's ``x' square x`` and ``x' wide``; a last row of 0 serves base levels."""
     d = x.dense.shape[1]
     quadratic, linear = (x.dense @ square[:d, :d] * x.dense).sum(1), x.dense @ wide[:d]
     if x.codes is None:
@@ -291,7 +304,13 @@ def row_products(x: Design, square: Tensor, wide: Tensor) -> tuple[Tensor, Tenso
 
 
 def central_knots(link: Link, tail: float) -> slice:
-    """The knots that hold all rows but a share ``tail`` at either end."""
+    """Return the knots that hold all rows but a share ``tail`` at either end."""
     held, below = (link.mass > 0).nonzero()[:, 0], link.mass.cumsum(0)
     first, last = torch.searchsorted(below, below[-1] * below.new_tensor([tail, 1 - tail])).tolist()
     return slice(max(first, int(held[0])), min(last, int(held[-1]), KNOTS - 1) + 1)
+
+
+def tabulated_knots(link: Link, most: int) -> Tensor:
+    """Return up to ``most`` knots over the central 99% of the rows, densest where the rows are."""
+    knots = torch.arange(KNOTS)[central_knots(link, _TAIL)]
+    return knots[torch.linspace(0, len(knots) - 1, most).round().long().unique()]

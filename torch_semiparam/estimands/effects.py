@@ -63,10 +63,8 @@ class Effects:
                 rows than the fit's, and for independent rows without weights.
         """
         gradients = self.in_beta[rows].nan_to_num(0.0), self.in_gamma[rows].nan_to_num(0.0)
-        own, fitted = (
-            self.in_terms.index_select(0, rows).to_dense().T,
-            joint.of_functions(*gradients),
-        )
+        own = self.in_terms.index_select(0, rows).to_dense().T
+        fitted = joint.of_functions(*gradients)
         t, s, r = self.in_residuals[rows].nan_to_num(0.0).unbind(1)
         fitted += (t - s) @ (t - s + r).T + r @ (t - s).T - t @ t.T
         if influence is None:
@@ -86,7 +84,7 @@ _NO_RESIDUALS = torch.zeros(1, 3, 0, dtype=torch.float64)
 
 
 class Curve:
-    """The link and its derivatives at any index.
+    """Evaluates the link and its derivatives at any index.
 
     Attributes:
         exact: it has a formula. Its effects are then taken row by row, since binning, though far
@@ -100,23 +98,26 @@ class Curve:
         return self.model.level(index)
 
     def rise(self, index: Tensor) -> Tensor:
-        """G' of the link that predicts; `slope` is that which the covariances describe."""
+        """Return G' of the monotone link that predicts."""
         if not self.exact:
             return self.model.read(self.model.rise, index)
         link, step = self.model.link, _STEP * float(self.model.link.scale)
         return (link(index + step) - link(index - step)) / (2 * step)
 
     def slope(self, index: Tensor) -> Tensor:
+        """Return G' of the link before it is made monotone, which the covariances describe."""
         return self.model.read(self.model.slope, index)
 
     def bend(self, index: Tensor) -> Tensor:
+        """Return G'', the derivative of `slope`."""
         return self.model.read(self.model.bend, index)
 
     def level_in_gamma(self, index: Tensor, weight: Tensor) -> Tensor:
-        """``Σ weight · ∂G(index)/∂γ``, along the last axis."""
+        """Return ``Σ weight · ∂G(index)/∂γ``, along the last axis."""
         return self._summed(self.model.basis, index, weight)
 
     def slope_in_gamma(self, index: Tensor, weight: Tensor) -> Tensor:
+        """Return ``Σ weight · ∂G'(index)/∂γ``, along the last axis."""
         return self._summed(self.model.slope_basis, index, weight)
 
     def _summed(self, tables: Tensor, index: Tensor, weight: Tensor) -> Tensor:
@@ -133,7 +134,7 @@ class Curve:
 
 
 class LogCurve(Curve):
-    """``log G``, for elasticities; NaN where G is not positive."""
+    """Evaluates ``log G`` instead, for elasticities; NaN where G is not positive."""
 
     def _mean(self, index: Tensor) -> Tensor:
         mean = self.model.level(index)
@@ -172,7 +173,7 @@ def _centred_sum(model: Linearised, x: Design, factor: Tensor) -> Tensor:
 
 
 class ResidualsError:
-    """What an average's variance gains because the first-stage residuals in it are estimates too.
+    """Corrects an average's variance for the first-stage residuals in it being estimates.
 
     Their error shifts the coefficients by some η and the residuals the other way, so that each
     row's index stays as it was. With t the gradient and s its part through the rows' own indexes,
@@ -210,7 +211,7 @@ class ResidualsError:
 
 
 class RowWise:
-    """One average, from each row's own value."""
+    """Accumulates one average and its gradients from each row's own value, without bins."""
 
     def __init__(self, curve: Curve) -> None:
         self.curve, self.model, self.rows = curve, curve.model, Mean()
@@ -220,12 +221,12 @@ class RowWise:
         self.error = ResidualsError(self.model) if self.model.head.residuals.numel() else None
 
     def add_prediction(self, block: Block, known: Tensor | None) -> None:
-        """``G(z)``; ``known`` is the outcome of the rows whose multiplier is 0."""
+        """Add ``G(z)``; ``known`` is the outcome of the rows whose multiplier is 0."""
         level, slope = self._level(block, block.x, block.index, 1)
         self._add(block, level, slope, known)
 
     def add_change(self, block: Block, before: Design, after: Design) -> None:
-        """``G(z_after) − G(z_before)``."""
+        """Add ``G(z_after) − G(z_before)``."""
         low, high = (
             self._level(block, x, x.matvec(self.model.coefficients), sign)
             for sign, x in ((-1, before), (1, after))
@@ -235,16 +236,15 @@ class RowWise:
     def _add(
         self, block: Block, value: Tensor, derivative: Tensor, known: Tensor | None = None
     ) -> None:
-        terms = (
-            block.weighted(value) if known is None else block.weighted(value) + block.mass * known
-        )
+        terms = block.weighted(value)
+        terms = terms if known is None else terms + block.mass * known
         self.sum += float(terms.sum())
         self.rows.add(block, terms[None])
         if self.error:
             self.error.add(block, value, derivative)
 
     def _level(self, block: Block, x: Design, index: Tensor, sign: int) -> Tensor:
-        """G and G', stacked."""
+        """Add ``sign`` times G's gradients to the sums; return G and G', stacked."""
         weight, slope = block.weighted(torch.full_like(index, sign)), self.curve.slope(index)
         self.in_beta += _centred_sum(self.model, x, weight * slope)
         self.in_gamma += self.curve.level_in_gamma(index, weight)
@@ -253,7 +253,7 @@ class RowWise:
     def add_derivative(
         self, block: Block, rate: Tensor, moves: Sequence[tuple[Design, Tensor]] = ()
     ) -> None:
-        """``G'(z) · rate``, where ``rate`` is the sum of ``factor · xβ`` over the ``moves``."""
+        """Add ``G'(z) · rate``, where ``rate`` sums ``factor · xβ`` over the ``moves``."""
         curve, index = self.curve, block.index
         self._add(block, curve.rise(index) * rate, bend := curve.bend(index) * rate)
         rate, slope = block.weighted(rate), block.weighted(curve.slope(index))
@@ -273,7 +273,7 @@ class RowWise:
 
 
 class Slopes:
-    """``β_j · E G'(z)`` for all the continuous variables that enter only as themselves."""
+    """Accumulates ``β_j · E G'(z)`` for the continuous variables that enter only as themselves."""
 
     def __init__(self, curve: Curve, columns: Sequence[int]) -> None:
         self.curve, self.columns = curve, list(columns)
@@ -305,16 +305,14 @@ class Slopes:
             in_gamma = curve.slope_in_gamma(index, share)
         in_beta = own[:, None] * in_beta
         in_beta[range(len(own)), self.columns] += slope
-        in_terms, none = (
-            rows.in_terms(own * mean, own[:, None]),
-            _NO_RESIDUALS.expand(len(own), 3, 0),
-        )
+        in_terms = rows.in_terms(own * mean, own[:, None])
+        none = _NO_RESIDUALS.expand(len(own), 3, 0)
         gradients = self.curve.model.gradients(in_beta, own * in_shift, own[:, None] * in_gamma)
         return Effects(own * mean, in_terms, *gradients, none)
 
 
 class Shifts:
-    """``E[G(r + a_l) − G(r + a_0)]`` for a discrete variable that adds ``a_l`` to the rest, r.
+    """Accumulates ``E[G(r + a_l) − G(r + a_0)]``, where level l adds ``a_l`` to the rest, r.
 
     Rows are binned by r, so that any number of levels takes one pass.
 
@@ -393,7 +391,7 @@ def _principal_axes(changes: Tensor, mass: Tensor) -> Tensor:
 
 
 class RowShifts:
-    """`Shifts` without bins: a pass for each level, and no table of columns by bins.
+    """Does the work of `Shifts` without bins: a pass a level, and no table of columns by bins.
 
     Args:
         term: for dummies, their column of the design's codes.

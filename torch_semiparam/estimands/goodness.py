@@ -15,7 +15,7 @@ from torch_semiparam.smoothing.table import knot_points
 
 
 def looks_binary(link: Link, nobs: int) -> bool:
-    """For a fit that kept no report: whether every knot holds a whole number of events."""
+    """Return whether every knot holds a whole number of events; for a fit without a report."""
     events = link.observed * nobs
     whole = bool(((events - events.round()).abs() < 1e-3).all())
     return whole and bool(((link.observed >= 0) & (link.observed <= link.mass + 1e-9)).all())
@@ -59,7 +59,7 @@ def general_measures(link: Link) -> dict[str, float]:
 
 
 def grouped(link: Link, groups: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The share, mean index, mean fit and mean outcome of near-equal groups along the index."""
+    """Return the share, mean index, mean fit and mean outcome of near-equal groups of rows."""
     points, mass = link_points(link), link.mass
     group = ((mass.cumsum(0) - mass / 2) * groups).long().clamp(0, groups - 1)
     values = torch.stack([mass, mass * points, mass * link(points), link.observed])
@@ -69,7 +69,7 @@ def grouped(link: Link, groups: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def nearest_parametric(link: Link, family: str, index: Tensor) -> Tensor:
-    """At ``index``, the parametric link in the fitted index that has the highest likelihood."""
+    """Fit a ``family``'s link to the fitted index by maximum likelihood; read it at ``index``."""
     held = link.mass > 0
     standardised, weight = knot_points(link.table)[held, None], link.mass[held]
     means = (link.observed[held] / weight).clamp(*FAMILIES[family].bounds)

@@ -51,7 +51,7 @@ class Block:
 
     @cached_property
     def mass(self) -> Tensor:
-        """w."""
+        """The sampling weights w, which are 1 if there are none."""
         return torch.ones_like(self.index) if self.weight is None else self.weight
 
     @cached_property
@@ -204,13 +204,14 @@ class BinnedMean(Mean):
     def add_binned(
         self, block: Block, bins: Tensor, position: Tensor, functions: Callable[[Tensor], Tensor]
     ) -> None:
-        """Take rows at their ``position``; ``functions`` gives ``(k, bins)`` from the bins'."""
+        """Add rows by bin. ``functions`` maps the bins' positions to h, ``(k, bins)``."""
         self._weight += torch.bincount(bins, block.factor, len(self._weight))
         self._moment += torch.bincount(bins, block.weighted(position), len(self._weight))
         self.add(block, block.weighted(functions(self.positions).index_select(1, bins)))
 
     @property
     def share(self) -> Tensor:
+        """Each bin's ``Σ w e / Σ w``."""
         return self._weight / self.total
 
     @property

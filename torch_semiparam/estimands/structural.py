@@ -27,7 +27,7 @@ def structural_mean(head: MonotoneIndex, index: Tensor) -> Tensor:
 
 
 def structural_band(bands: Bands, x: Design, critical: float) -> tuple[Tensor, Tensor]:
-    """The ends of each row's interval for H, by the delta method on the scale of G's family."""
+    """Return the ends of each row's interval for H: the delta method, on the family's scale."""
     model, link = bands.model, bands.link
     basis = bands.basis if link.family == "spline" else pad(model.basis.T, (0, 1))
 
@@ -57,7 +57,7 @@ def structural_band(bands: Bands, x: Design, critical: float) -> tuple[Tensor, T
 
 
 def _averaged(head: MonotoneIndex, of: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """The mean of ``of(ρ'v, v)``."""
+    """Return the mean of ``of(ρ'v, v)`` over the stored first-stage residuals v."""
     shares, residuals = head.residuals[:, 0], head.residuals[:, 1:]
     dense = len(head.centre)
     shifts = residuals @ head.coefficients.detach()[dense - residuals.shape[1] : dense]

@@ -20,9 +20,9 @@ from torch_semiparam.equation.chart import free_score
 from torch_semiparam.equation.score import Equation, estimate_link
 from torch_semiparam.equation.spline import bin_rows, fit_spline
 from torch_semiparam.errors import DataError
+from torch_semiparam.inference.bootstrap import find_root
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
-from torch_semiparam.optim.anchored import CLOSE_ENOUGH, AnchoredUpdate
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.parametric.glm import fit_parametric
 from torch_semiparam.parametric.start import family_of
@@ -36,7 +36,6 @@ Columns = Callable[[Batch], Tensor]  # a block's added columns, (n, q)
 
 _MOST_COLUMNS = 8  # of each kind; more would cost power, and the χ² its accuracy on small tables
 _FEWEST_ROWS = 30  # that a dummy must have, and lack, to be tried
-_MOST_STEPS = 100  # from the fit's estimate to the default equation's root, which is usually none
 _MOST_LEVELS = 12  # of a category whose dummies are tried
 _NEGLIGIBLE = 1e-3  # share of a standardised column's variance, below which the others span it
 
@@ -133,12 +132,7 @@ def _root(rows: Rows, head: MonotoneIndex) -> tuple[Equation, Tensor]:
     smoothing, family = Smoothing(), head.link.pilot or family_of(rows)
     layer = NadarayaWatson(smoothing.order)
     equation = Equation(smoothing, layer, rows.nobs, head.centre, family=family)
-    update = AnchoredUpdate(equation, Solver(), rows, rows.count, CLOSE_ENOUGH)
-    coefficients = head.coefficients.detach()
-    for _ in range(_MOST_STEPS):
-        coefficients = update.step(coefficients, rows, 1.0)
-        if update.converged or update.failure:
-            break
+    update, coefficients = find_root(rows, equation, head.coefficients.detach(), Solver())
     return update.equation, coefficients
 
 

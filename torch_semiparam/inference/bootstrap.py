@@ -21,7 +21,7 @@ from torch_semiparam.variance.first_stage import redone
 # Standard errors from a draw's root at which one more step is taken on trust. It leaves under a
 # tenth of one, which moves the spread by 0.5%.
 _LAST_STEP = 0.3
-_MOST_STEPS = 100
+_MOST_STEPS = 100  # to a root; from the estimate it usually takes a few
 
 # Turns coefficients, with an intercept last, into those of the same index under new base levels.
 Rebase = Callable[[Tensor], Tensor]
@@ -82,12 +82,11 @@ def draw_counts(
     numbers = [torch.arange(rows)] if cluster is None else cluster.T[:2]
     ways = [own.unique(return_inverse=True)[1] for own in numbers]
     each = ones if frequency is None else frequency
-    if cluster is not None and cluster.shape[1] == 2:
+    if cluster is not None and cluster.shape[1] == 2:  # clusters and their strata
         strata = ways[1].new_zeros(int(ways[0].max()) + 1).index_put_((ways[0],), ways[1])
         sizes, members = strata.bincount(), strata.argsort(stable=True)
-        sizes_by_draw, starts = (
-            v.repeat_interleave(sizes - 1) for v in (sizes, sizes.cumsum(0) - sizes)
-        )
+        sizes_by_draw = sizes.repeat_interleave(sizes - 1)
+        starts = (sizes.cumsum(0) - sizes).repeat_interleave(sizes - 1)
         scale = (sizes.double() / (sizes - 1))[ways[1]]
         while True:
             uniform = torch.rand(len(starts), generator=generator, dtype=torch.float64)
@@ -97,9 +96,8 @@ def draw_counts(
         counts = each.clone()
         for way in ways:
             size = int(way.max()) + 1
-            counts *= torch.randint(size, (size,), generator=generator).bincount(minlength=size)[
-                way
-            ]
+            drawn = torch.randint(size, (size,), generator=generator)
+            counts *= drawn.bincount(minlength=size)[way]
         yield counts, ones
 
 
@@ -118,13 +116,21 @@ class _WarmUpdate(AnchoredUpdate):
         return None
 
 
-def semiparametric(rows: Rows, equation: Equation, coefficients: Tensor, solver: Solver) -> Refit:
-    """Settle the bandwidth and the weights on ``rows`` once, as the fit did, and keep to them."""
-    solved = AnchoredUpdate(equation, solver, rows, rows.count, CLOSE_ENOUGH)
+def find_root(
+    rows: Rows, equation: Equation, coefficients: Tensor, solver: Solver
+) -> tuple[AnchoredUpdate, Tensor]:
+    """Step from ``coefficients`` to the equation's root on all rows; return the update and it."""
+    update = AnchoredUpdate(equation, solver, rows, rows.count, CLOSE_ENOUGH)
     for _ in range(_MOST_STEPS):
-        coefficients = solved.step(coefficients, rows, 1.0)
-        if solved.converged or solved.failure:
+        coefficients = update.step(coefficients, rows, 1.0)
+        if update.converged or update.failure:
             break
+    return update, coefficients
+
+
+def semiparametric(rows: Rows, equation: Equation, coefficients: Tensor, solver: Solver) -> Refit:
+    """Return a `Refit` that keeps to the bandwidth and weights which the whole ``rows`` give."""
+    solved, coefficients = find_root(rows, equation, coefficients, solver)
 
     def refit(drawn: Rows, rebase: Rebase | None) -> Tensor | None:
         update = _WarmUpdate(solved, drawn, rebase is None)

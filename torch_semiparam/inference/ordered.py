@@ -24,7 +24,7 @@ from torch_semiparam.variance.ordered import ordered_logit_errors, threshold_err
 from torch_semiparam.variance.sampling import variance_of_sum
 from torch_semiparam.variance.subsamples import Variance
 
-_MOST_WITH_ERRORS = 15  # thresholds; the covariance of their links grows with the square
+MOST_WITH_ERRORS = 16  # categories; the covariance of their links grows with the square
 _FEWEST_A_SIDE = 5  # rows for each coefficient on either side of a threshold that is tested
 _MOST_TESTED = 10  # thresholds, spread evenly
 
@@ -44,7 +44,7 @@ def store_thresholds(
     link, coefficients = head.link, head.coefficients.double()
     counts = count_cells(rows, coefficients, float(link.location), float(link.scale), index)
     knots, gamma, table, inverse = fit_thresholds(counts[0], rows.nobs, link.spline_knots)
-    has_errors = errors is not None and len(gamma) <= _MOST_WITH_ERRORS
+    has_errors = errors is not None and len(gamma) < MOST_WITH_ERRORS
     fitted = Thresholds(knots, gamma, table, counts[0] / counts[0].sum(), has_errors)
     if has_errors and errors is not None and variance is not None:
         own = threshold_errors(rows, errors, fitted, inverse, counts[1], variance, working)

@@ -116,6 +116,7 @@ def column_units(columns: Tensor) -> Tensor:
 
 
 def _units(x: Design) -> Tensor:
+    """Return the `column_units` of all columns; a dummy's is 1."""
     of_levels = x.dense.new_ones(x.levels + 1)
     for codes, values in x.terms():
         if values is not None:

@@ -90,7 +90,7 @@ class SplineTerm:
         )
 
     def columns(self, index: Tensor) -> Tensor:
-        """Return ``(K, n)``."""
+        """Return the K basis functions at each index, ``(K, n)``."""
         knot = nearest_knot(index, *self._place)
         levels, slopes = (
             own.gather(1, knot.expand(len(own), -1)) for own in (self._levels, self._slopes)
@@ -103,9 +103,9 @@ class SplineTerm:
 
 
 class MillsTerm:
-    """``φ(t) / Φ(t)``, where t is a probit's linear predictor."""
+    """The inverse Mills ratio ``φ(t) / Φ(t)``, where t is a probit's linear predictor."""
 
-    def __init__(self, head: MonotoneIndex, index: Tensor) -> None:
+    def __init__(self, head: MonotoneIndex) -> None:
         self._link = head.link
 
     def _latent(self, index: Tensor) -> Tensor:
@@ -113,10 +113,8 @@ class MillsTerm:
 
     def columns(self, index: Tensor) -> Tensor:
         latent = self._latent(index)
-        return (
-            torch.exp(-latent.square() / 2 - torch.special.log_ndtr(latent))
-            / math.sqrt(2 * math.pi)
-        )[None]
+        ratio = torch.exp(-latent.square() / 2 - torch.special.log_ndtr(latent))
+        return ratio[None] / math.sqrt(2 * math.pi)
 
     def slope(self, index: Tensor, coefficients: Tensor) -> Tensor:
         (ratio,), rate = self.columns(index), self._link.gamma[1] / self._link.scale
@@ -161,9 +159,8 @@ def second_step(
     """
     positions = torch.cat([block.position for block in rows.blocks()])  # type: ignore[misc]
     places = _places(selected.position)
-    term = (MillsTerm if head.link.family == "probit" else SplineTerm)(
-        head, selected.index[places[positions]]
-    )
+    index = selected.index[places[positions]]
+    term = MillsTerm(head) if head.link.family == "probit" else SplineTerm(head, index)
     dense, size = rows.probe.x.dense.shape[1], len(term.columns(selected.index[:1]))
 
     def extended(block: Batch) -> Batch:
@@ -182,9 +179,8 @@ def second_step(
     columns = torch.cat(
         [wanted + size * (wanted >= dense), of_term, torch.tensor([len(fit.coefficients) - 1])]
     )
-    units = centre.new_zeros(len(columns), len(fit.coefficients) + 1).scatter_(
-        1, columns[:, None], 1
-    )
+    units = centre.new_zeros(len(columns), len(fit.coefficients) + 1)
+    units.scatter_(1, columns[:, None], 1)
     own = errors.joint.of_functions(units[:, :-2], units[:, -2:])
 
     scores = ParametricScores("ols", fit.coefficients, centre, fit.total_weight)
@@ -212,7 +208,7 @@ def _places(positions: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _Pairs:
-    """Finds the second step's rows for a block of the first's, and their a."""
+    """Matches a block of the first step's rows with the second step's, and finds their ``a_i``."""
 
     rows: Rows
     places: Tensor

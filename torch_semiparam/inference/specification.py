@@ -27,13 +27,13 @@ from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import fit_parametric, latent_index
 from torch_semiparam.variance.sampling import variance_of_sum
 
-_DEGREES = (2, 3, 4)
+_DEGREES = (2, 3, 4)  # the powers that are tried, as in Ramsey's RESET
 _MOST_LEVERAGE = 0.75  # a row alone in its level has leverage 1, and no residual to scale
 _DRAWS = 32  # their noise adds under 1% to the score's variance, even at four rows a level
 
 
 def _information(family: str, latent: Tensor) -> tuple[Tensor, Tensor]:
-    """``F'² / V(F)``, with V the family's variance function, and ``F'' / F'``."""
+    """Return ``F'² / V(F)``, with V the family's variance function, and ``F'' / F'``."""
     if family == "ols":
         return torch.ones_like(latent), torch.zeros_like(latent)
     if family == "poisson":
@@ -59,7 +59,7 @@ class _Alternative:
         # Each level's effect is fitted to its own rows' noise, which biases the score by about
         # levels / √n of its deviation. Only a known variance lets that be corrected; without one,
         # the added functions leave those effects out, as in Wooldridge (1999).
-        self.whole = known_variance or rows.probe.x.levels <= math.sqrt(rows.nobs) / 2
+        self.with_levels = known_variance or rows.probe.x.levels <= math.sqrt(rows.nobs) / 2
         total, first, second = rows.total(self._moments)
         self.location = first / total
         self.scale = (second / total - self.location**2).sqrt()
@@ -72,16 +72,14 @@ class _Alternative:
         return latent_index(block.x, self.fit.coefficients, self.centre)
 
     def _argument(self, block: Batch, latent: Tensor) -> Tensor:
-        if self.whole:
+        if self.with_levels:
             return latent
         return (block.x.dense - self.centre) @ self.fit.coefficients[: len(self.centre)]
 
     def _moments(self, block: Batch) -> Tensor:
         latent = self.latent(block)
-        weight, t = (
-            block.weighted(_information(self.family, latent)[0]),
-            self._argument(block, latent),
-        )
+        weight = block.weighted(_information(self.family, latent)[0])
+        t = self._argument(block, latent)
         return torch.stack([weight.sum(), weight @ t, weight @ t.square()])
 
     def _added(self, block: Batch, latent: Tensor) -> Tensor:
@@ -92,17 +90,16 @@ class _Alternative:
 
     def _with_columns(self, block: Batch) -> Tensor:
         latent, x = self.latent(block), block.x.shifted(self.centre)
-        weighted = self._added(block, latent) * block.weighted(
-            FAMILIES[self.family].derivatives(latent, block.y)[2]
-        )
-        return bordered_sums(x, weighted)
+        curvature = block.weighted(FAMILIES[self.family].derivatives(latent, block.y)[2])
+        return bordered_sums(x, self._added(block, latent) * curvature)
 
-    def novel(self, block: Batch, latent: Tensor) -> Tensor:
+    def residualised(self, block: Batch, latent: Tensor) -> Tensor:
+        """Return the added functions less their weighted projection on the model's columns."""
         mimicked = [latent_index(block.x, row, self.centre) for row in self.projection]
         return self._added(block, latent) - torch.stack(mimicked)
 
     def noise(self, x: Design) -> Tensor:
-        """The variance of each row's fitted t, at unit weights."""
+        """Return the variance of each row's fitted t, at unit weights."""
         if absorbs(self.rows):
             squares = (latent_index(x, draw, self.centre).square_() for draw in self._draws)
             return reduce(Tensor.add_, squares) / _DRAWS
@@ -117,7 +114,10 @@ class _Alternative:
 
     @cached_property
     def _draws(self) -> Tensor:
-        """Vectors whose covariance is that inverse (as in Kline, Saggio and Sølvsten, 2020)."""
+        """Random vectors whose covariance is the inverse information matrix.
+
+        They stand in for it where it is too large to form (Kline, Saggio and Sølvsten, 2020).
+        """
         generator = torch.Generator().manual_seed(self.rows.group.rank)
 
         def sums(block: Batch) -> Tensor:
@@ -132,7 +132,7 @@ class _Alternative:
 
 @torch.no_grad()
 def score_test(rows: Rows, family: str) -> tuple[float, int]:
-    """The χ² statistic and its degrees of freedom."""
+    """Return the χ² statistic of the score test of ``family``, and its degrees of freedom."""
     exact = family in ("logit", "probit") and is_binary(rows)  # The null gives the variance too.
     alternative, probe = _Alternative(rows, family, exact), rows.probe
     dispersion = 1.0 if exact else alternative.fit.dispersion
@@ -147,10 +147,8 @@ def score_test(rows: Rows, family: str) -> tuple[float, int]:
 
     def sums(block: Batch) -> Tensor:
         latent = alternative.latent(block)
-        novel, residual = (
-            alternative.novel(block, latent),
-            -FAMILIES[family].derivatives(latent, block.y)[1],
-        )
+        residualised = alternative.residualised(block, latent)
+        residual = -FAMILIES[family].derivatives(latent, block.y)[1]
         information, bend = _information(family, latent)
         # Noise in t biases the score where F bends; with fixed effects that would pass for misfit.
         noise = alternative.noise(block.x) * typical_weight
@@ -162,13 +160,16 @@ def score_test(rows: Rows, family: str) -> tuple[float, int]:
         if not exact:  # a fitted residual is smaller than the true one by the row's leverage
             spread = spread / (1 - (information * noise).clamp(max=_MOST_LEVERAGE))
         return torch.cat(
-            [(novel @ block.weighted(residual - bias))[None], novel * spread @ novel.T]
+            [
+                (residualised @ block.weighted(residual - bias))[None],
+                residualised * spread @ residualised.T,
+            ]
         )
 
     def scores(block: Batch) -> Tensor:
         latent = alternative.latent(block)
         residual = block.weighted(FAMILIES[family].derivatives(latent, block.y)[1])
-        return (alternative.novel(block, latent) * residual).T
+        return (alternative.residualised(block, latent) * residual).T
 
     totals = rows.total(sums)
     score, variance = totals[0], totals[1:]

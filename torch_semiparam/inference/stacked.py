@@ -28,7 +28,7 @@ from torch_semiparam.smoothing.sums import convolve
 from torch_semiparam.smoothing.table import knot_points, nearest_knot
 from torch_semiparam.variance.bread import Bread
 
-_MOST_STEPS = 8
+_MOST_STEPS = 8  # of Newton, from a start that is already consistent
 _WIDTH = 150.0  # knots, or 0.3 scales of the index, over which a noisy slope is smoothed
 
 
@@ -50,7 +50,7 @@ def stack_thresholds(start: LinkEstimate, tolerance: float) -> Stacked | None:
         place = binned.location, binned.scale
         counts = count_cells(rows, coefficients, *place)[0]
         table = _working_table(counts, rows.nobs, fit_spline(binned, equation.family).knots.cpu())
-        working = mapped(rows, partial(_worked, coefficients, place, scores, table))
+        working = mapped(rows, partial(_with_working_outcome, coefficients, place, scores, table))
         estimate = estimate_link(working, equation, coefficients)
         bread = Bread.of(estimate, fit_spline(bin_rows(working, coefficients), equation.family))
         if bread.distance() <= tolerance:
@@ -61,7 +61,7 @@ def stack_thresholds(start: LinkEstimate, tolerance: float) -> Stacked | None:
     return None
 
 
-def _worked(
+def _with_working_outcome(
     coefficients: Tensor, place: tuple[float, float], scores: Tensor, table: Tensor, block: Batch
 ) -> Batch:
     knot = nearest_knot(block.x.matvec(coefficients), *place)

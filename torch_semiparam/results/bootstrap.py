@@ -26,9 +26,9 @@ from torch_semiparam.inference import bootstrap as resampling
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.start import family_of, trimming_box
-from torch_semiparam.results.estimates import VALUES
+from torch_semiparam.results.estimates import estimate_column
 from torch_semiparam.results.fitted import Fitted
-from torch_semiparam.results.samples import Sample
+from torch_semiparam.results.samples import Sample, as_fitted
 from torch_semiparam.results.training_data import TrainingData
 from torch_semiparam.results.wald import critical_value
 
@@ -91,14 +91,8 @@ class Plan:
 
     def run(self, params: pd.Series, values: Iterator[Any], fixed: int = 0) -> Bootstrap:
         """Collect the draws' ``values``, which are None where a draw failed."""
-        shown = tqdm(
-            islice(values, self.draws),
-            "bootstrap",
-            self.draws,
-            False,
-            unit=" draws",
-            disable=not self.progress,
-        )
+        draws, hidden = islice(values, self.draws), not self.progress
+        shown = tqdm(draws, "bootstrap", self.draws, leave=False, unit=" draws", disable=hidden)
         found = [own for own in shown if own is not None]
         if (failed := self.draws - len(found)) > _MOST_FAILED * self.draws:
             warnings.warn(
@@ -107,8 +101,8 @@ class Plan:
                 ConvergenceWarning,
                 stacklevel=4,
             )
-        draws = pd.DataFrame(np.reshape(found, (-1, len(params))), columns=params.index)
-        return Bootstrap(params, draws, failed, fixed)
+        table = pd.DataFrame(np.reshape(found, (-1, len(params))), columns=params.index)
+        return Bootstrap(params, table, failed, fixed)
 
 
 def require_estimate(fit: Fitted) -> None:
@@ -166,16 +160,13 @@ def of_statistic(
 
 
 class _Resampling:
-    """A fit's complete rows as the user gave them, with all their columns."""
+    """Draws from a fit's complete rows as the user gave them, with all their columns."""
 
     def __init__(self, sample: Sample) -> None:
         self._given, self._visit = given, visit = sample.given, sample.visit
         self.positions = np.concatenate([part.positions.numpy() for part in sample.parts()])
         self._data = given.data if given.y is not None else visit.whole_table()
-        factors = sample.fit.encoding.factors.values()
-        outside = {k: v for f in factors for k, v in f.context.items()} | dict(
-            sample.fit.context or {}
-        )
+        outside = sample.fit.formula_context
         if columns := [k for k, v in outside.items() if _has_rows(v, sample.length)]:
             raise DataError(
                 f"{listing(columns)} cannot be resampled; make each a column of the data"
@@ -204,6 +195,7 @@ class _Resampling:
         )
 
     def draws(self, seed: int) -> Iterator[TrainingData]:
+        """Yield the fit's arguments for one draw after another."""
         visit, positions = self._visit, self.positions
         cluster = None if visit.cluster is None else visit.cluster[positions]
         collapsed = cluster is None and visit.frequency is not None
@@ -235,8 +227,8 @@ def _take(data: Any, positions: np.ndarray) -> Any:
 
 
 def _as_series(value: Any) -> pd.Series:
-    if isinstance(value, pd.DataFrame) and (names := [name for name in VALUES if name in value]):
-        value = value[names[0]]
+    if isinstance(value, pd.DataFrame) and (name := estimate_column(value)):
+        value = value[name]
     if isinstance(value, Real) or (isinstance(value, torch.Tensor | np.ndarray) and not value.ndim):
         value = {"statistic": float(value)}
     try:
@@ -260,21 +252,8 @@ def _aligned(own: Any, whole: Any, fit: Fitted, again: Fitted) -> np.ndarray:
     return values.to_numpy()
 
 
-def as_fitted(fit: Fitted, table: Dataset) -> Rows:
-    """The table's rows, with the fit's normalised column first."""
-    # The layout numbers dense columns as the formula or the matrix has them.
-    order, wanted = table.encoding.layout.order, fit.layout.order
-    if wanted and wanted[0] in order:
-        table.put_first(order.index(wanted[0]))
-    if (
-        table.encoding.layout.order[:1] != wanted[:1]
-        or table.rows.probe.x.width != fit.module.n_features
-    ):
-        raise DataError("these rows give other columns than the fit's; pass the rows it was given")
-    return table.rows
-
-
 def _refit(fit: Fitted, rows: Rows) -> resampling.Refit:
+    """Return the function that solves the fit's own equation on a draw."""
     head = fit.head
     if fit.record.method in FAMILIES:
         return resampling.parametric(rows, fit.record.method, head.centre, fit.record.normalised)

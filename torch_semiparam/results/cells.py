@@ -34,7 +34,7 @@ _BEYOND = 0.05  # the share of rows past the ends of the link at which an averag
 
 
 class Gathered(NamedTuple):
-    """What a pass leaves.
+    """The result of `Cells.gather`.
 
     Attributes:
         cells: each cell's estimators; None where the model has no mean.
@@ -49,7 +49,7 @@ class Gathered(NamedTuple):
 
 
 class _FitScores:
-    """The scores of a sample's rows, and whether those turn out to be the rows of the fit."""
+    """Computes the fit's scores on a sample, and checks whether its rows are the fit's own."""
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
@@ -57,17 +57,19 @@ class _FitScores:
         self._sums = torch.zeros(3, dtype=torch.float64)  # the observations, Σ w and Σ w y
 
     def of(self, part: Part) -> tuple[Batch, Sparse | None]:
+        """Return the part as a batch without covariates, and its scores if they are needed."""
         batch = self._sample.batch(part, self.influence is not None)
+        bare = replace(batch, x=Design(batch.x.dense[:, :0]))
         if self.influence is None or self.influence.scores is None:
-            return replace(batch, x=Design(batch.x.dense[:, :0])), None
+            return bare, None
         weight = batch.row_weights()
         counts = (weight > 0) * (1.0 if batch.frequency is None else batch.frequency)
         self._sums += torch.stack([counts.double().sum(), weight.sum(), weight @ batch.y])
-        matrix = sparse_rows(self.influence.scores(batch))
-        return replace(batch, x=Design(batch.x.dense[:, :0])), matrix
+        return bare, sparse_rows(self.influence.scores(batch))
 
     @property
-    def were_the_fits(self) -> bool:
+    def are_fit_rows(self) -> bool:
+        """Whether the rows seen have the fit's number of observations and its mean outcome."""
         fit, (count, weight, outcome) = self._sample.fit, self._sums.tolist()
         observed = fit.head.link.observed
         gap = abs(outcome / max(weight, 1e-300) - float(observed.sum()))
@@ -95,6 +97,7 @@ class Cells:
         self._beyond: dict[Key, float] = {}
 
     def _values(self, name: str, given: Any) -> list[Any]:
+        """Check the values that ``at`` gives a column, and return the distinct ones."""
         known = [*self.fit.encoding.columns, *filter(None, [self.fit.exposure])]
         if name not in known:
             raise unknown_column(name, known, "the model")
@@ -154,19 +157,18 @@ class Cells:
             if matrix is not None:
                 averages.add_scores(batch, matrix)
             for group, members in groups.items():
-                own_scores = (
-                    matrix if members is None or matrix is None else matrix[members.numpy()]
-                )
-                averages.terms(group).flush(
-                    batch if members is None else batch[members], own_scores
-                )
+                if members is None:
+                    averages.terms(group).flush(batch, matrix)
+                else:
+                    own_scores = None if matrix is None else matrix[members.numpy()]
+                    averages.terms(group).flush(batch[members], own_scores)
         if not cells:
             raise DataError(f"{listing(self.by)} is missing in every usable row")
         self._warn_beyond(count)
         ways, by = averages.sampling.ways, len(self.by)
         clusters = {key: averages.terms(key[:by]).clusters(ways) if by else np.inf for key in cells}
         ordered = {key: cells[key] for key in self._sorted(list(cells))}
-        influence = scores.influence if scores.were_the_fits else None
+        influence = scores.influence if scores.are_fit_rows else None
         return Gathered(ordered, clusters, averages.meat(influence is not None), influence)
 
     def _require_room(self, averages: int) -> None:
@@ -177,6 +179,7 @@ class Cells:
             )
 
     def _groups(self, part: Part) -> Mapping[Key, torch.Tensor | None]:
+        """Return the positions of each group's rows in the part; None stands for all of them."""
         if not self.by:
             return {(): None}
         columns = [part.frame[name].reset_index(drop=True) for name in self.by]
@@ -190,7 +193,7 @@ class Cells:
         return {tuple(column.iloc[int(rows[0])] for column in columns): rows for rows in groups}
 
     def _sorted(self, keys: list[Key]) -> list[Key]:
-        """Groups in the order of their labels or categories; values in the order given."""
+        """Sort groups by their labels or categories, and values in the order given."""
         orders = {name: pd.Index(v, dtype=object) for name, v in self.at.items()} | self._orders
         ranks = []
         for name, labels in zip(self.names, zip(*keys, strict=True), strict=True):
@@ -201,9 +204,10 @@ class Cells:
         return [keys[place] for place in np.lexsort(ranks[::-1])] if ranks else keys
 
     def _count_beyond(self, setting: Key, part: Part | None) -> None:
+        """Count the rows that a setting of ``at`` takes outside the fit's range of the index."""
         if setting and part is not None and self.fit.head.link.family == "spline":
             points = self.fit.linearised.points[central_knots(self.fit.head.link, 0.0)]
-            index = part.unsettled().rows.index
+            index = part.unseparated().rows.index
             beyond = int(((index < points[0]) | (index > points[-1])).sum())
             self._beyond[setting] = self._beyond.get(setting, 0) + beyond
 

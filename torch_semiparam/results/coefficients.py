@@ -20,7 +20,7 @@ from torch_semiparam.results.wald import critical_value, tested
 
 
 def coefficient_table(fit: Fitted, columns: np.ndarray, alpha: float) -> pd.DataFrame:
-    """The columns coef, std_error, z, pvalue, lower and upper."""
+    """Tabulate ``coef``, ``std_error``, ``z``, ``pvalue``, ``lower`` and ``upper``."""
     return _table(fit, columns, fit.coefficients[columns], fit.std_errors(columns), alpha)
 
 
@@ -35,10 +35,10 @@ def _table(
 
 @torch.no_grad()
 def index_covariance(fit: Fitted, parts: Iterable[Part]) -> np.ndarray:
-    """c from the rows, for a model that did not store it."""
+    """Compute ``c = Cov(x, x'b)`` from the rows, for a model that did not store it."""
     sums = torch.zeros(2, fit.module.n_features, dtype=torch.float64)
     total = sums.new_zeros(2)
-    for block in (part.unsettled().rows for part in parts):
+    for block in (part.unseparated().rows for part in parts):
         weights = block.mass * torch.stack([block.index - fit.head.link.location, block.index**0])
         x = block.x.shifted(fit.head.centre)
         sums += torch.stack([x.rmatvec(weight) for weight in weights])
@@ -59,7 +59,7 @@ class Standardized:
 
     @classmethod
     def of(cls, fit: Fitted, columns: np.ndarray, covariance: np.ndarray) -> Standardized:
-        """``covariance`` is c, for every column."""
+        """Standardise ``columns`` by the delta method; ``covariance`` is c, for every column."""
         square = float(fit.coefficients @ covariance)
         own = fit.coefficients[columns]
         # The covariances of the coefficients with log s, and its variance.
@@ -76,7 +76,7 @@ class Standardized:
         return _table(self.fit, self.columns, self.value, errors, alpha)
 
     def fieller(self, alpha: float) -> pd.DataFrame:
-        """The ratios r for which a test of ``θ_j − r |θ₀| = 0`` does not reject (Fieller, 1954).
+        """Return the ratios r at which ``θ_j − r |θ₀| = 0`` is not rejected (Fieller, 1954).
 
         They lie between the roots of ``a r² − 2 b r + c``. Where θ₀ is not itself significant, a is
         negative and the set is unbounded; it is then given as the whole line.

@@ -13,7 +13,7 @@ import numpy as np
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.results import summary
 from torch_semiparam.results.coefficients import coefficient_table
-from torch_semiparam.results.estimates import VALUES, Estimates
+from torch_semiparam.results.estimates import Estimates, estimate_column
 from torch_semiparam.results.first_stage import first_stage
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.labels import tidy
@@ -23,6 +23,7 @@ from torch_semiparam.results.table import Table, number
 
 Comparable = Result | SelectionResult | Estimates
 
+_ABSENT = (math.nan,) * 3  # the estimate, error and p-value of a term that a fit lacks
 _STARS = (0.1, 0.05, 0.01)
 _MEASURES = ("Brier score", "R² (McFadden)", "Log-likelihood")
 
@@ -64,7 +65,7 @@ def compare(
 
     body = []
     for name in names:
-        body += _pair(name, [column.get(name, (math.nan,) * 3) for column in columns])
+        body += _pair(name, [column.get(name, _ABSENT) for column in columns])
     if any(normalised.values()):
         body[1] = ["", *["(fixed)  "] * len(columns)]
 
@@ -99,12 +100,13 @@ def _records(fits: dict[str, Fitted]) -> list[list[str | float]]:
     headings = [f"{label} {part}" for label in fits for part in ("coef", "std_error")]
     records: list[list[str | float]] = [["term", *headings]]
     for name in dict.fromkeys(name for column in columns for name in column):
-        found = [column.get(name, (math.nan,) * 3) for column in columns]
+        found = [column.get(name, _ABSENT) for column in columns]
         records.append([name, *(value for entry in found for value in entry[:2])])
     return records
 
 
 def _compare_tables(tables: dict[str, Estimates], max_levels: int | None) -> Table:
+    """Set tables of effects or predictions side by side."""
     captions = {label: table._caption for label, table in tables.items() if table._caption}
     kinds = list(dict.fromkeys(caption.title.rpartition(", ")[0] for caption in captions.values()))
     if len(kinds) > 1:
@@ -122,7 +124,7 @@ def _compare_tables(tables: dict[str, Estimates], max_levels: int | None) -> Tab
     titles = [f"{label} {part}" for label in tables for part in ("estimate", "std_error")]
     records: list[list[str | float]] = [["term", *titles]]
     for heading, label in keys:
-        found = [column.get((heading, label), (math.nan,) * 3) for column in columns.values()]
+        found = [column.get((heading, label), _ABSENT) for column in columns.values()]
         name = ", ".join(filter(None, [heading, label.strip()]))
         records.append([name, *(value for entry in found for value in entry[:2])])
         if (heading or label).partition(": ")[0] in folded:
@@ -145,26 +147,27 @@ def _compare_tables(tables: dict[str, Estimates], max_levels: int | None) -> Tab
 
 
 def _rows(table: Estimates) -> dict[tuple[str, str], tuple[float, ...]]:
-    """The estimate, its standard error and its p-value, by heading and label."""
-    estimate = [name for name in VALUES if name in table]
+    """Return each estimate with its standard error and p-value, by heading and label."""
+    estimate = estimate_column(table)
     if not estimate or "std_error" not in table:
         raise DataError("a table to compare must keep its estimates and their std_error")
-    values = table.reindex(columns=[estimate[0], "std_error", "pvalue"]).to_numpy().tolist()
+    values = table.reindex(columns=[estimate, "std_error", "pvalue"]).to_numpy().tolist()
     return dict(zip(table._labels("change" in table), map(tuple, values), strict=True))
 
 
 def _pair(name: str, found: Sequence[tuple[float, ...]]) -> list[list[str]]:
-    """A row of estimates with their stars, and one of standard errors."""
+    """Return a row of estimates with their stars, and a row of standard errors."""
     errors = ["" if math.isnan(error) else f"({number(error)})  " for _, error, _ in found]
     return [[name, *(number(value) + _stars(p) for value, _, p in found)], ["", *errors]]
 
 
 def _label(results: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
+    """Check the argument of `compare`, and return its members by distinct column headings."""
     given = results.values() if isinstance(results, Mapping) else results
     members = [] if isinstance(given, Result | SelectionResult) else list(given)
     fits = all(isinstance(member, Result | SelectionResult) for member in members)
     if not members or not (
-        fits or all(isinstance(m, Estimates) and m._is_whole() for m in members)
+        fits or all(isinstance(m, Estimates) and m._is_printable() for m in members)
     ):
         raise DataError(
             "compare takes a list of results, or a dict from label to result; or the same of their "
@@ -193,7 +196,7 @@ def _stars(pvalue: float) -> str:
 
 
 def _inset(row: list[str]) -> list[str]:
-    """The cells moved left by the room that stars take."""
+    """Move the cells left by the room that stars take."""
     return [row[0], *(cell + " " * len(_STARS) for cell in row[1:])]
 
 
@@ -205,7 +208,7 @@ def _outcome(result: Result) -> str:
 
 
 def _grouped(texts: Mapping[str, Sequence[str]]) -> list[tuple[str, str]]:
-    """Each text, and in brackets the columns that it belongs to, unless that is all of them."""
+    """Pair each text with the columns that it belongs to, in brackets, unless that is all."""
     owners: dict[str, list[str]] = {}
     for label, own in texts.items():
         for text in dict.fromkeys(own):
@@ -235,7 +238,7 @@ def _notes(fits: dict[str, Fitted], folded: list[str]) -> list[str]:
     if len({fit.coefficients[0] for fit in fits.values() if fit.normalize}) > 1:
         notes.append("Warning: the fits disagree on the sign of the normalised covariate.")
     ratios = grouped(
-        lambda fit: summary.disagreement(fit, summary.shown_columns(fit, folded), 0.05)
+        lambda fit: summary.weak_normaliser_note(fit, summary.shown_columns(fit, folded), 0.05)
     )
     notes += [f"Note{whose}: {text.removeprefix('Note: ')}." for text, whose in ratios]
     warned = grouped(lambda fit: fit.warnings)

@@ -24,7 +24,7 @@ Form = dict[int | None, float]
 def parse_constraints(
     fit: Fitted, texts: list[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
-    """The columns that are mentioned, R on those columns, r, and the hypothesis in words."""
+    """Return the columns that are mentioned, R on those, r, and the hypothesis in words."""
     absorbed = fit.layout.absorbed if fit.wide else ()
     groups = coefficient_groups(fit)
     forms, nulls = [], []
@@ -81,7 +81,7 @@ def _squeezed(text: str) -> str:
 
 
 def _parse(fit: Fitted, groups: dict[str, list[int]], text: str) -> tuple[list[Form], str]:
-    """The forms that ``text`` sets to 0, and its meaning in words."""
+    """Return the linear forms that ``text`` sets to 0, and its meaning in words."""
     key = _squeezed(text)
     whole = text if text in groups else next((n for n in groups if _squeezed(n) == key), None)
     if whole is not None:
@@ -109,7 +109,7 @@ def _parse(fit: Fitted, groups: dict[str, list[int]], text: str) -> tuple[list[F
 
 
 def _equations(text: str) -> list[str]:
-    """Those of a list such as ``a = 0, b = 0``, ``a = 0 and b = 0`` or ``(a = 0) (b = 0)``."""
+    """Split a list such as ``a = 0, b = 0``, ``a = 0 and b = 0`` or ``(a = 0) (b = 0)``."""
     parts = [part.strip() for part in re.split(r"[,;&]|\band\b|(?<=\))\s*(?=\()", text)]
     return [part[1:-1] if _is_enclosed(part) else part for part in parts]
 
@@ -120,14 +120,14 @@ def _is_enclosed(text: str) -> bool:
 
 
 def _spelling(name: str) -> str:
-    """A pattern for ``name`` with any spacing. A name that reads as a number needs backticks."""
+    """Return a pattern for ``name`` with any spacing; one like a number needs backticks."""
     if re.fullmatch(r"[\d.+-]*", name):
         return f"`{re.escape(name)}`"
     return r"[\s`]*".join(map(re.escape, re.findall(r"\w+|[^\s`]", name)))
 
 
 def _side(text: str, aliases: dict[str, list[int]]) -> list[Form]:
-    """A term on its own stands for each of its coefficients, as in ``C(g) = 0``."""
+    """Read one side of an equation; a lone term, as in ``C(g) = 0``, gives all its columns."""
     if text in aliases:
         return [{column: 1.0} for column in aliases[text]]
     return [_linear(ast.parse(text, mode="eval").body, aliases)]
@@ -159,5 +159,5 @@ def _sign(operator: ast.AST) -> int:
 
 
 def _sum(left: Form, right: Form, times: float) -> Form:
-    """``left + times · right``."""
+    """Return ``left + times · right``."""
     return {key: left.get(key, 0.0) + times * right.get(key, 0.0) for key in left | right}

@@ -43,6 +43,7 @@ def contrast_matrix(index: pd.Index, weights: Any) -> tuple[pd.Index, np.ndarray
 
 
 def _differences(index: pd.Index, pairwise: bool) -> tuple[pd.Index, np.ndarray]:
+    """Return the labels and weights of each row less each earlier one, or less the first."""
     # Rows are compared within each variable and category, unless nothing else tells them apart.
     held = [name for name in index.names[:-1] if name in ("variable", "term", OUTCOME)]
     cells = index.droplevel(held)

@@ -38,7 +38,7 @@ TITLES = {
     "dyex": "Average effects of proportional changes",
 }
 _AT_A_TIME = 256  # averages whose covariance is formed at once; for more, it waits until wanted
-_MANY_COLUMNS = 100
+_MANY_COLUMNS = 100  # past which a fixed effect in interactions gets effects only on request
 _NOT_POSITIVE = "the fitted mean is 0 or less in some rows, so it has no logarithm"
 
 
@@ -55,6 +55,7 @@ def as_names(names: Names, what: str) -> list[str]:
 def marginal_effects(
     sample: Sample, wanted: Names, cells: Cells, method: str, alpha: float
 ) -> Estimates:
+    """Build the table of `Result.marginal_effects`, in one pass over the sample."""
     if method not in TITLES:
         raise DataError(f"method must be one of {listing(TITLES)}, not {method!r}")
     critical_value(alpha)
@@ -71,7 +72,7 @@ def marginal_effects(
 
     parts = sample.parts()
     if logs:  # Exposure cancels, and a mean of 0 has no logarithm.
-        parts = (replace(p.unsettled(), exposure=None) for p in parts if len(p.unsettled()))
+        parts = (replace(p.unseparated(), exposure=None) for p in parts if len(p.unseparated()))
         if fit.exposure in cells.at:
             raise DataError(f"an elasticity does not depend on the exposure {fit.exposure!r}")
     rows = len(curves) * sum(max(len(variable.levels) - 1, 1) for variable in variables.values())
@@ -87,15 +88,13 @@ def marginal_effects(
     )
     table.insert(0, "change", [line.change for line in lines])
     notes = _explain(lines, values, "effect can be estimated for") + found.notes
-    if sample.settled and logs:
-        notes.append(f"{_settled(sample)} are left out")
-    elif sample.settled:
-        notes.append(f"{_settled(sample)} count with an effect of 0")
+    if sample.n_separated and logs:
+        notes.append(f"{_separated_rows(sample)} are left out")
+    elif sample.n_separated:
+        notes.append(f"{_separated_rows(sample)} count with an effect of 0")
     caption = summary.caption(fit, TITLES[method], alpha, _over(sample, logs), notes)
-    joint = found.joint(table.index)
-    return Estimates.of(
-        with_intervals(table, "effect", alpha, found.df).iloc[order], caption, joint
-    )
+    table = with_intervals(table, "effect", alpha, found.df)
+    return Estimates.of(table.iloc[order], caption, found.joint(table.index))
 
 
 def _outcome_level(fit: Fitted) -> list[str]:
@@ -103,12 +102,13 @@ def _outcome_level(fit: Fitted) -> list[str]:
 
 
 def _outcome_numbers(lines: list[Line]) -> list[int]:
+    """Number each line's category, in order of first appearance."""
     places = {own: place for place, own in enumerate(dict.fromkeys(line.outcome for line in lines))}
     return [places[line.outcome] for line in lines]
 
 
 class _Labelled:
-    """An estimator whose lines name the ``outcome`` that they are for."""
+    """Wraps an estimator, so that its lines name their category of an ordered outcome."""
 
     def __init__(self, estimator: Estimator, outcome: tuple[Any, ...]) -> None:
         self._estimator, self._outcome, self.add = estimator, outcome, estimator.add
@@ -120,7 +120,7 @@ class _Labelled:
 
 
 class _Prediction:
-    """The mean outcome; or the chance of the category whose rows have the outcome ``score``."""
+    """Estimates the mean outcome, or the chance of the category whose outcome is ``score``."""
 
     def __init__(self, curve: Curve, outcome: tuple[Any, ...], score: float | None) -> None:
         self.mean, self.lines = RowWise(curve), [Line("", "", "", [], outcome=outcome)]
@@ -128,9 +128,9 @@ class _Prediction:
 
     def add(self, part: Part) -> None:
         known = None
-        if part.settled is not None and part.outcome is not None:
+        if part.separated is not None and part.outcome is not None:
             known = part.outcome if self._score is None else (part.outcome == self._score).double()
-            known = known.where(part.settled, 0.0)
+            known = known.where(part.separated, 0.0)
         self.mean.add_prediction(part.block, known)
 
     def finish(self) -> tuple[list[Line], list[Effects]]:
@@ -139,6 +139,7 @@ class _Prediction:
 
 @torch.no_grad()
 def average_predictions(sample: Sample, cells: Cells, alpha: float) -> Estimates:
+    """Build the table of `Result.average_predictions`, in one pass over the sample."""
     critical_value(alpha)
     fit = sample.fit
     scores = fit.categories.scores.tolist() if fit.categories else [None]
@@ -157,22 +158,17 @@ def average_predictions(sample: Sample, cells: Cells, alpha: float) -> Estimates
             yield part
 
     found = _evaluate(fit, cells, cells.gather(sample, parts(), start, len(scores)), start)
-    lines, keys, values = found.lines, found.keys, found.numbers
-    names, keys = (
-        [*_outcome_level(fit), *cells.names],
-        [(*n.outcome, *k) for n, k in zip(lines, keys, strict=True)],
-    )
+    lines, values, names = found.lines, found.numbers, [*_outcome_level(fit), *cells.names]
+    keys = [(*line.outcome, *key) for line, key in zip(lines, found.keys, strict=True)]
     index = _index(keys, names) if names else pd.Index(["all"])
-    table = with_intervals(
-        pd.DataFrame(values, index, ["mean", "std_error"]), "mean", alpha, found.df
-    )
-    table = table.drop(columns="pvalue")
+    table = pd.DataFrame(values, index, ["mean", "std_error"])
+    table = with_intervals(table, "mean", alpha, found.df).drop(columns="pvalue")
     low, high = fit.bounds
     table[["lower", "upper"]] = table[["lower", "upper"]].clip(low, None if fit.exposure else high)
     lines = [replace(n, label=str(key)) for n, key in zip(lines, index.tolist(), strict=True)]
     notes = _explain(lines, values, "mean can be estimated at") + found.notes
-    if sample.settled:
-        notes.append(f"{_settled(sample)} count with that outcome")
+    if sample.n_separated:
+        notes.append(f"{_separated_rows(sample)} count with that outcome")
     caption = summary.caption(fit, "Average predictions", alpha, _over(sample, False), notes)
     order = np.argsort(_outcome_numbers(lines), kind="stable")
     return Estimates.of(table.iloc[order], caption, found.joint(index))
@@ -196,6 +192,7 @@ class _Evaluated:
 def _evaluate(
     fit: Fitted, cells: Cells, gathered: Gathered, start: Callable[[], list[Estimator]]
 ) -> _Evaluated:
+    """Finish every cell's estimators, and work out their standard errors."""
     lines, keys, effects = list[Line](), list[Key](), list[Effects]()
     for key, found in gathered.cells.items():
         for estimator in found or start():
@@ -296,14 +293,15 @@ def _index(keys: list[Key], names: list[str]) -> pd.Index:
 
 
 def _over(sample: Sample, logs: bool) -> list[tuple[str, str]]:
-    return [("Averaged over", counted(sample.count - sample.settled * logs, "row"))]
+    return [("Averaged over", counted(sample.count - sample.n_separated * logs, "row"))]
 
 
-def _settled(sample: Sample) -> str:
-    return f"The {counted(sample.settled, 'row')} of groups whose outcome never varies"
+def _separated_rows(sample: Sample) -> str:
+    return f"The {counted(sample.n_separated, 'row')} of groups whose outcome never varies"
 
 
 def variables_of(sample: Sample) -> dict[str, Variable]:
+    """Return the model's variables, with the kinds of effect that each is to get."""
     variables = dict(sample.fit.encoding.variables)
     if sample.fit.record.encoding is None:  # nothing was noted about a user's own loader
         x = torch.cat([part.rows.x.dense for part in sample.parts()])
@@ -319,6 +317,7 @@ def variables_of(sample: Sample) -> dict[str, Variable]:
 
 
 def _choose(sample: Sample, wanted: Names) -> dict[str, Variable]:
+    """Return the ``wanted`` variables; by default all but the large sets of fixed effects."""
     fit, variables = sample.fit, variables_of(sample)
     if wanted is None:
         return {
@@ -337,6 +336,7 @@ def _choose(sample: Sample, wanted: Names) -> dict[str, Variable]:
 
 
 def require_variable(fit: Fitted, name: str) -> None:
+    """Raise DataError, with the likely reason, unless ``name`` is a variable of the model."""
     variables = fit.encoding.variables
     if name in variables:
         return

@@ -19,7 +19,6 @@ from torch_semiparam.results.table import Table, number, pvalue_text
 from torch_semiparam.results.wald import HypothesisTest, joint_test, tested
 
 _MOST_ROWS, _MOST_LEVELS = 60, 12  # past the first, a variable with more levels takes one line
-VALUES = ("effect", "mean", "coef", "estimate")  # the column that holds a table's estimates
 _FORMATS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "change": ("change", str),
     "effect": ("effect", number),
@@ -36,7 +35,7 @@ _FORMATS: dict[str, tuple[str, Callable[[Any], str]]] = {
 
 @dataclass(frozen=True)
 class Caption:
-    """What stands around the numbers."""
+    """The title, facts and notes that are printed around a table of estimates."""
 
     title: str
     alpha: float
@@ -79,6 +78,11 @@ class Joint:
         return np.array(found, np.int64)
 
 
+def estimate_column(table: pd.DataFrame) -> str | None:
+    """Return the name of the column that holds a table's estimates, if it has one."""
+    return next((name for name in ("effect", "mean", "coef", "estimate") if name in table), None)
+
+
 def submatrix(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return matrix[np.ix_(rows, rows)]
 
@@ -90,7 +94,7 @@ def with_intervals(
 
 
 def cells(table: pd.DataFrame, alpha: float, student: bool) -> tuple[list[str], list[list[str]]]:
-    """The headings and the rows of ``table`` as text, without its index."""
+    """Return the headings and the rows of ``table`` as text, without its index."""
     formats = [_FORMATS[column] for column in table.columns]
     header = [title.format(lower=alpha / 2, upper=1 - alpha / 2) for title, _ in formats]
     header = [title.replace("z", "t") for title in header] if student else header
@@ -133,13 +137,13 @@ class Estimates(pd.DataFrame):
 
     def _rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the estimates, their covariance and their degrees of freedom."""
-        value = [name for name in VALUES if name in self][:1]
+        value = estimate_column(self)
         if self._joint is None or not value or "std_error" not in self or self.empty:
             raise DataError(
                 "this table has no covariance; take rows of one table of effects or average "
                 "predictions, with their estimates and std_error"
             )
-        numbers = self[[*value, "std_error"]].to_numpy(float)
+        numbers = self[[value, "std_error"]].to_numpy(float)
         rows = self._joint.positions(self.index, numbers)
         unknown, covariance = np.isnan(numbers).any(1), self._joint.covariance(rows)
         covariance[unknown] = covariance[:, unknown] = np.nan
@@ -186,7 +190,8 @@ class Estimates(pd.DataFrame):
     def _constructor(self) -> type[Estimates]:
         return Estimates
 
-    def _is_whole(self) -> bool:
+    def _is_printable(self) -> bool:
+        """Return whether the frame still has the columns and labels of a table of estimates."""
         known = all(
             column in _FORMATS and (column == "change" or dtype.kind == "f")
             for column, dtype in self.dtypes.items()
@@ -207,7 +212,7 @@ class Estimates(pd.DataFrame):
         return first in ("variable", "term", "") and ("mean" not in self or not first)
 
     def _labels(self, with_change: bool) -> list[tuple[str, str]]:
-        """For each row, the heading that it stands under, if any, and its own label."""
+        """Return for each row the heading that it stands under, if any, and its own label."""
         labels, names, named = [], self._names(), self._is_named()
         changes = self["change"] if with_change else ["derivative"] * len(self)
         for key, change in zip(self._keys(), changes, strict=True):
@@ -222,9 +227,9 @@ class Estimates(pd.DataFrame):
         return labels
 
     def _table(self, paper: bool = False) -> Table:
-        """For a ``paper``, and above groups, the change is told in the name, not in a column."""
+        """Lay the frame out. For a ``paper``, or with groups, ``change`` joins the row's name."""
         caption, frame = self._caption or Caption("", 0.05), pd.DataFrame(self)
-        if self._is_whole():
+        if self._is_printable():
             header, rows = cells(frame, caption.alpha, caption.student)
         else:
             header = [str(column) for column in frame.columns]
@@ -245,10 +250,10 @@ class Estimates(pd.DataFrame):
         return Table(caption.title, ["", *header[merged:]], [body], records, *around)
 
     def __repr__(self) -> str:
-        return self.as_text() if self._is_whole() else repr(pd.DataFrame(self))
+        return self.as_text() if self._is_printable() else repr(pd.DataFrame(self))
 
     def _repr_html_(self) -> str | None:
-        return self.as_html() if self._is_whole() else pd.DataFrame(self)._repr_html_()
+        return self.as_html() if self._is_printable() else pd.DataFrame(self)._repr_html_()
 
     def as_text(self) -> str:
         return self._table().as_text()
@@ -275,7 +280,7 @@ def _variable(label: Any) -> str:
 
 
 def _folded(keys: list[tuple[Any, ...]]) -> dict[str, int]:
-    """The variables whose levels would bury the rest of a long table."""
+    """Return the variables, with their counts, whose levels would bury the rest of a table."""
     counts = Counter(map(_variable, dict.fromkeys(key[0] for key in keys)))
     if len(keys) <= _MOST_ROWS or len(counts) == 1:
         return {}

@@ -47,7 +47,7 @@ class FirstStage:
 
     @property
     def std_errors(self) -> pd.Series:
-        """Of `params`: robust, or clustered if the fit was."""
+        """The standard errors of `params`: robust, or clustered if the fit was."""
         return self.summary()["std_error"]
 
     @property
@@ -81,7 +81,7 @@ class FirstStage:
         return Estimates.of(with_intervals(table, "coef", alpha), caption)
 
     def _facts(self) -> list[tuple[str, str]]:
-        """The lines of a summary."""
+        """Return the lines that a summary shows of the first stage."""
         instruments = self._stages[0]["instruments"]
         shown = ", ".join(map(tidy, instruments[:8]))
         more = f" and {len(instruments) - 8:,} more" * (len(instruments) > 8)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_semiparam.data.checks.ordered import MOST_CATEGORIES, Categories
+from torch_semiparam.data.checks.ordered import Categories
 from torch_semiparam.data.formula.encoding import Encoding
 from torch_semiparam.data.formula.factor import Factor
 from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, Part, Product
@@ -22,6 +22,7 @@ from torch_semiparam.estimands.bands import Linearised
 from torch_semiparam.estimands.goodness import looks_binary
 from torch_semiparam.estimands.ordered import Combination
 from torch_semiparam.formats.record import Record
+from torch_semiparam.inference.ordered import MOST_WITH_ERRORS
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES, natural_bounds
 from torch_semiparam.results.wald import critical_value
@@ -29,9 +30,9 @@ from torch_semiparam.variance.clusters import Degrees
 from torch_semiparam.variance.joint import JointCovariance
 from torch_semiparam.variance.sandwich import Sandwich
 
-# Rows for each fixed effect below which average effects, and then the link, are biased by more
-# than about 5%; see docs/panels.md. With fewer levels than the last, noise outweighs the bias.
-_ROWS_FOR_EFFECTS, _ROWS_FOR_LINK, _FEWEST_LEVELS = 7.5, 19.5, 30
+# With fewer rows for each fixed effect than these, the bias passes about 5%; see docs/panels.md.
+_ROWS_FOR_EFFECTS, _ROWS_FOR_LINK = 7.5, 19.5
+_FEWEST_LEVELS = 30  # with fewer fixed effects, noise outweighs that bias
 INTERCEPT = -1  # its place among the columns, where the coefficients are raw
 _FEW_COLUMNS = 200  # past which the whole covariance is cheaper than a solve for each
 NESTED = (
@@ -46,7 +47,11 @@ PARTIAL = "a saved model of over 8,000 columns keeps no errors for its fixed eff
 
 
 class Fitted:
-    """``trusted`` is False where the formula came from a file, and so may not run any code."""
+    """A fitted module and its record, with all that is derived from the two.
+
+    A *column* is a coefficient's position in the module, or `INTERCEPT`. ``trusted`` is False
+    where the formula came from a file, and so may not run any code.
+    """
 
     def __init__(
         self, module: MonotoneIndex, record: Record, context: Mapping[str, Any] | None
@@ -67,6 +72,12 @@ class Fitted:
             return Encoding.from_dict(self.record.encoding, self.trusted, self.context)
         factors = {name: Factor(name, True, [name], {}) for name in self.record.names}
         return Encoding(None, factors, self.layout, {})
+
+    @property
+    def formula_context(self) -> dict[str, Any]:
+        """The caller's variables, and those that the formula's factors stored in the fit."""
+        factors = self.encoding.factors.values()
+        return {**(self.context or {}), **{k: v for f in factors for k, v in f.context.items()}}
 
     @cached_property
     def layout(self) -> Layout:
@@ -102,7 +113,7 @@ class Fitted:
 
     @property
     def normalize(self) -> str | bool:
-        """The argument that gives another fit the same scale."""
+        """The value of ``normalize=`` that gives another fit the same scale."""
         return self.record.normalised and self.record.names[0]
 
     @property
@@ -118,7 +129,7 @@ class Fitted:
 
     @property
     def covariates(self) -> np.ndarray:
-        """Those of `listed` that are no fixed effects."""
+        """The columns of `listed` that are not fixed effects."""
         return self.listed[np.isin(self.listed, [INTERCEPT, *self.layout.covariates])]
 
     def names(self, columns: np.ndarray) -> list[str]:
@@ -133,7 +144,7 @@ class Fitted:
         return any(why.startswith("outcome ") for why in reasons)
 
     @cached_property
-    def rows_a_level(self) -> float:
+    def rows_per_level(self) -> float:
         """The rows for each fixed effect; infinite where their number causes no bias."""
         levels = sum(len(span) for product, span in self.layout.spans if not product.slope)
         unbiased = levels < _FEWEST_LEVELS or self.record.method in ("poisson", "ols")
@@ -141,21 +152,21 @@ class Fitted:
 
     @property
     def warnings(self) -> list[str]:
-        """Those of the record, and one for units too short for the effects."""
-        if self.rows_a_level >= _ROWS_FOR_EFFECTS:
+        """The record's warnings, and one more if units are too short for average effects."""
+        if self.rows_per_level >= _ROWS_FOR_EFFECTS:
             return self.record.warnings
         short = (
-            f"there are only {self.rows_a_level:.1f} rows for each fixed effect, so marginal "
+            f"there are only {self.rows_per_level:.1f} rows for each fixed effect, so marginal "
             "effects, predictions and the link are biased; compare with mundlak()"
         )
         return [*self.record.warnings, short]
 
     @property
     def notes(self) -> list[str]:
-        if not _ROWS_FOR_EFFECTS <= self.rows_a_level < _ROWS_FOR_LINK:
+        if not _ROWS_FOR_EFFECTS <= self.rows_per_level < _ROWS_FOR_LINK:
             return self.record.notes
         short = (
-            f"with {self.rows_a_level:.1f} rows for each fixed effect, the link is too steep and "
+            f"with {self.rows_per_level:.1f} rows for each fixed effect, the link is too steep and "
             "single predictions too extreme; ratios and average effects usually suffer less"
         )
         return [*self.record.notes, short]
@@ -166,19 +177,19 @@ class Fitted:
 
     @cached_property
     def categories(self) -> Categories | None:
-        """Those of an ordered outcome."""
+        """The categories of an ordered outcome, or None."""
         stored = self.report and self.report.categories
         return Categories(**stored) if stored else None
 
     @cached_property
     def outcomes(self) -> list[tuple[tuple[Any, ...], Linearised]]:
-        """What averages are taken of, each with its label: the mean, or each category's chance."""
+        """The label and model of each thing to average: the mean, or each category's chance."""
         if (categories := self.categories) is None:
             return [((), self.linearised)]
-        if self.head.link.thresholds is None or len(categories.labels) > MOST_CATEGORIES:
+        if self.head.link.thresholds is None or len(categories.labels) > MOST_WITH_ERRORS:
             raise DataError(
-                f"effects and averages are for up to {MOST_CATEGORIES} ordered categories; cut the "
-                "outcome into fewer, or leave out outcome='ordered' for effects on its mean"
+                f"effects and averages are for up to {MOST_WITH_ERRORS} ordered categories; cut "
+                "the outcome into fewer, or leave out outcome='ordered' for effects on its mean"
             )
         models = Combination.of_categories(self.head)
         return [((label,), own) for label, own in zip(categories.labels, models, strict=True)]
@@ -201,7 +212,7 @@ class Fitted:
 
     @cached_property
     def coefficients(self) -> np.ndarray:
-        """By column; where they are raw, the intercept comes last."""
+        """The coefficients by column; raw ones end with the intercept."""
         values, link = self.module.coefficients.detach().cpu().double().numpy(), self.module.link
         if self.record.normalised or (self.record.penalty and not self.has_intercept):
             return values
@@ -209,11 +220,11 @@ class Fitted:
 
     @cached_property
     def joint(self) -> JointCovariance | None:
-        """With absorbed levels, whatever involves them costs a pass over their sums."""
+        """The covariance of β and the link's γ; None if no errors were estimated."""
         return self.module.joint_covariance()
 
     def covariance(self, columns: np.ndarray) -> np.ndarray:
-        """Of these coefficients; NaN for the normalised one, and any that is not identified."""
+        """Return the covariance of ``columns``; NaN for a normalised or unidentified one."""
         if self.joint is None:
             return np.full((len(columns), len(columns)), np.nan)
         constant = columns == INTERCEPT
@@ -249,7 +260,7 @@ class Fitted:
         return (columns == 0) & self.record.normalised
 
     def std_errors(self, columns: np.ndarray) -> np.ndarray:
-        """Return those of these coefficients; NaN also for levels that lie within clusters."""
+        """Return the standard errors of ``columns``; NaN also for levels nested in clusters."""
         if self.joint is None:
             return np.full(len(columns), np.nan)
         constant = columns == INTERCEPT
@@ -274,7 +285,7 @@ class Fitted:
         return Degrees.from_dict(self.record.degrees)
 
     def covariance_with(self, gradient: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The covariances of ``gradient'β`` with some coefficients, and last with itself."""
+        """Return the covariances of ``gradient'β`` with ``columns``, and last its variance."""
         assert self.joint is not None
         if np.count_nonzero(gradient) == np.count_nonzero(gradient[columns]):
             known = np.nan_to_num(self.covariance(columns)) @ gradient[columns]
@@ -289,7 +300,7 @@ class Fitted:
 
     @property
     def index_covariance(self) -> np.ndarray | None:
-        """Of each column with the index, over the fit's rows; None in the first format."""
+        """Each column's covariance with the index over the fit's rows, if that was stored."""
         stored = self.module.index_covariance
         return stored.cpu().double().numpy() if stored.numel() else None
 

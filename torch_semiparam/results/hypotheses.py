@@ -16,10 +16,9 @@ from torch_semiparam.inference.diagnostics import has_short_levels
 from torch_semiparam.inference.ordered import proportional_odds
 from torch_semiparam.inference.specification import score_test
 from torch_semiparam.parametric.families import FAMILIES
-from torch_semiparam.results.bootstrap import as_fitted
 from torch_semiparam.results.constraints import parse_constraints
 from torch_semiparam.results.fitted import NESTED, Fitted
-from torch_semiparam.results.samples import training_table
+from torch_semiparam.results.samples import as_fitted, training_table
 from torch_semiparam.results.training_data import Snapshot
 from torch_semiparam.results.wald import SINGULAR, HypothesisTest, joint_test
 
@@ -27,6 +26,7 @@ from torch_semiparam.results.wald import SINGULAR, HypothesisTest, joint_test
 def specification_test(
     fit: Fitted, snapshot: Snapshot | None, family: str | None, data: Any
 ) -> HypothesisTest:
+    """Test the link of a parametric ``family``; for an ordered outcome, proportional odds."""
     if fit.categories:
         if family not in (None, "ologit"):
             raise DataError(f"an ordered outcome is tested against 'ologit', not {family!r}")
@@ -109,7 +109,7 @@ def _added_test(
 def wald_test(
     fit: Fitted, constraints: str | Sequence[str] | Mapping[str, float]
 ) -> HypothesisTest:
-    """``(Rβ − r)' (R V R')⁻¹ (Rβ − r)``, where a constraint that others imply counts once."""
+    """Test ``Rβ = r`` by ``(Rβ − r)' (R V R')⁻¹ (Rβ − r)``; redundant constraints count once."""
     fit.require_variance("test")
     texts = [constraints] if isinstance(constraints, str) else constraints
     if isinstance(texts, Mapping):

@@ -88,11 +88,13 @@ def tabular(
 
 
 def _cut(columns: list[int], count: int) -> list[list[int]]:
+    """Split the columns into ``count`` panels of about equal size."""
     size = math.ceil(len(columns) / count)
     return [columns[start : start + size] for start in range(0, len(columns), size)]
 
 
 def _across(text: str, panel: list[int], width: float) -> str:
+    """Write a line of text that spans the table."""
     # Of no width, or the last column would stretch to match.
     box = rf"\rlap{{\parbox[t]{{{width:.1f}em}}{{\raggedright {text}\strut}}}}"
     return rf"\multicolumn{{{len(panel) + 1}}}{{@{{}}l}}{{{box}}} \\"

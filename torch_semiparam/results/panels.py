@@ -29,13 +29,14 @@ from torch_semiparam.results.training_data import Snapshot, TrainingData, refitt
 _LONG_ENOUGH = 16  # rows a unit, from which each half has the 8 that average effects need
 _FEWEST_ROWS = 4  # a unit, since a half of one row says nothing
 _LONG = 100  # rows a unit, at which a lagged outcome's bias is down to about 5%
-# A lag is looked for in the units of so many rows, where the outcome must change so often, and be
-# matched so well, which leaves room for gaps in time.
-_LOOKED_AT, _FEWEST_TURNS, _AGREEING = 500, 30, 0.9
+_LOOKED_AT = 500  # leading rows, whose units are searched for a lagged outcome
+_FEWEST_TURNS = 30  # changes of the outcome in those units, without which nothing can be told
+_AGREEING = 0.9  # share of the changes that a lag must match, which leaves room for gaps in time
 _SAME = 1e-9  # of a column's spread: less variation than this is rounding
 
 
-def _panel(fit: Fitted, snapshot: Snapshot | None, method: str) -> TrainingData:
+def _panel_data(fit: Fitted, snapshot: Snapshot | None, method: str) -> TrainingData:
+    """Return the fit's arguments, or raise DataError if ``method`` cannot use them."""
     given = refittable(snapshot, method)
     if given.y is not None:
         raise DataError(f"{method} needs a result straight from fit(), not from fit_arrays")
@@ -89,7 +90,7 @@ def lagged_outcome(fit: Fitted, data: Any) -> list[str]:
     ]
 
 
-def _whole(sample: Sample) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+def _complete_rows(sample: Sample) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Return the complete rows, their positions in the table, and their weights."""
     parts = [(p.frame, p.positions.numpy(), p.rows.mass.numpy()) for p in sample.parts()]
     frames, positions, weights = zip(*parts, strict=True)
@@ -109,16 +110,16 @@ class Jackknife:
     def __init__(
         self, fit: Fitted, snapshot: Snapshot | None, unit: str | None, time: str | None
     ) -> None:
-        given, column = _panel(fit, snapshot, "jackknife"), unit_factor(fit, unit).columns[0]
+        given, column = _panel_data(fit, snapshot, "jackknife"), unit_factor(fit, unit).columns[0]
         sample = Sample(fit, snapshot, None, "jackknife", as_names(time, "time"))
-        frame, positions, weights = _whole(sample)
+        frame, positions, weights = _complete_rows(sample)
         first = _first_half(frame, column, time)
         self._fits, self._unit = [(fit, snapshot)], column
         for half in (first, ~first):
             # Weights of 0 leave rows out, yet splines and the like keep the whole table's basis.
             own = np.zeros(sample.length)
             own[positions[half]] = weights[half]
-            self._fits.append(_half(fit, replace(given, weights=own)))
+            self._fits.append(_fit_half(fit, replace(given, weights=own)))
         self._alerts = [
             f"NOT CONVERGED, {which}: {summary.failure(own)}"
             for which, (own, _) in zip(
@@ -204,15 +205,13 @@ class Jackknife:
             table["z"] = table[estimate] / table["std_error"]
         facts = [("Corrected by", f"a split-panel jackknife within {self._unit}")]
         whole = summary.caption(self._fits[0][0], title, alpha, facts, [])
-        caption, df = (
-            replace(whole, alerts=self._alerts, notes=()),
-            self._fits[0][0].degrees.of_clusters(),
-        )
+        caption = replace(whole, alerts=self._alerts, notes=())
+        df = self._fits[0][0].degrees.of_clusters()
         return Estimates.of(with_intervals(table, estimate, alpha, df), caption)
 
 
 def _first_half(frame: pd.DataFrame, unit: str, time: str | None) -> np.ndarray:
-    """Marks each unit's earlier rows. An odd row goes to the two halves in turn."""
+    """Flag each unit's earlier rows. An odd row goes to the two halves in turn."""
     if time is not None and frame[time].isna().any():
         raise DataError(f"{time!r} is missing in some rows, so they cannot be put in order")
     ordered = frame if time is None else frame.sort_values(time, kind="stable", key=in_time_order)
@@ -226,7 +225,7 @@ def _first_half(frame: pd.DataFrame, unit: str, time: str | None) -> np.ndarray:
     return (units.cumcount() < (sizes + units.ngroup() % 2) // 2).sort_index().to_numpy()
 
 
-def _half(whole: Fitted, given: TrainingData) -> tuple[Fitted, Snapshot]:
+def _fit_half(whole: Fitted, given: TrainingData) -> tuple[Fitted, Snapshot]:
     assert given.refit is not None and whole.encoding.formula is not None
     try:
         head, record = given.refit(whole.encoding.formula, given, whole.normalize)
@@ -242,18 +241,18 @@ def with_unit_means(
     fit: Fitted, snapshot: Snapshot | None, unit: str | None
 ) -> tuple[str, TrainingData]:
     """Return the formula and rows of Mundlak's (1978) model, with means for unit effects."""
-    given, own = _panel(fit, snapshot, "mundlak"), unit_factor(fit, unit)
+    given, own = _panel_data(fit, snapshot, "mundlak"), unit_factor(fit, unit)
     layout, factors, column = fit.layout, fit.encoding.factors, own.columns[0]
     if layout.residuals:
         raise DataError("mundlak does not rewrite instruments; add unit_mean(x, unit) by hand")
     products = [p for p in layout.dense + layout.coded if own.text not in p.categories]
-    frame = _whole(Sample(fit, snapshot, None, "mundlak"))[0]
+    frame = _complete_rows(Sample(fit, snapshot, None, "mundlak"))[0]
     covariates = (part for p in products if p.term not in layout.absorbed for part in p.parts)
     means = [
         f"unit_mean({text}, {_quoted(column)})"
         for part in dict.fromkeys(covariates)
         for text, values in _averaged(factors[part.factor], part, frame)
-        if _adds_to(values, frame[column])
+        if _means_are_informative(values, frame[column])
     ]
 
     def spelt(text: str) -> str:
@@ -288,7 +287,7 @@ def _averaged(factor: Factor, part: Part, frame: pd.DataFrame) -> list[tuple[str
     return columns
 
 
-def _adds_to(values: pd.Series, units: pd.Series) -> bool:
+def _means_are_informative(values: pd.Series, units: pd.Series) -> bool:
     """Return whether the units' means are neither all alike, nor the values themselves."""
     values = values.astype(float)
     means = values.groupby(units, observed=True).transform("mean")

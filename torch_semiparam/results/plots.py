@@ -53,13 +53,8 @@ def _plot_curves(
     named = np.unique(np.linspace(0, len(curves) - 1, _MOST_CURVES).round())
     for place, ((label, curve), colour) in enumerate(zip(curves.items(), colours, strict=True)):
         places = curve[along].map(level_text) if dots else curve[along]
-        axes.plot(
-            places,
-            curve["mean"],
-            "o" if dots else "-",
-            color=colour,
-            label=label if place in named else None,
-        )
+        shown = label if place in named else None
+        axes.plot(places, curve["mean"], "o" if dots else "-", color=colour, label=shown)
         if dots:
             axes.vlines(places, curve["lower"], curve["upper"], color=colour)
         else:
@@ -67,11 +62,7 @@ def _plot_curves(
     axes.set_xlabel(along, parse_math=False)
     axes.set(ylabel="probability", ylim=(0, None))
     axes.set_title(title, fontsize="medium")
-    legend = figure.legend(
-        loc="outside right center", frameon=False, title=fit.report and fit.report.outcome
-    )
-    for text in [*legend.get_texts(), legend.get_title()]:
-        text.set_parse_math(False)
+    _legend(figure, title=fit.report and fit.report.outcome)
     return figure
 
 
@@ -156,10 +147,8 @@ def plot_effect(sample: Sample, name: str, by: list[str], alpha: float) -> Figur
         axes = _tidy(figure.add_subplot(1, len(panels), place))
         curves = table.groupby(level=by, sort=False, observed=True) if by else [((), table)]
         for number, (key, curve) in enumerate(curves):
-            style: dict[str, Any] = {
-                "color": colours[number],
-                "label": ", ".join(map(level_text, np.ravel(key))),
-            }
+            group = ", ".join(map(level_text, np.ravel(key)))
+            style: dict[str, Any] = {"color": colours[number], "label": group}
             if continuous:
                 axes.plot(places, curve[column], **style)
                 ends = curve["lower"], curve["upper"]
@@ -184,16 +173,12 @@ def plot_effect(sample: Sample, name: str, by: list[str], alpha: float) -> Figur
     if by:
         handles = figure.axes[0].get_lines()
         names = [str(line.get_label()) for line in handles]
-        legend = figure.legend(
-            handles, names, loc="outside right center", frameon=False, title=", ".join(by)
-        )
-        for text in [*legend.get_texts(), legend.get_title()]:
-            text.set_parse_math(False)
+        _legend(figure, handles, names, title=", ".join(by))
     return figure
 
 
 def _central_values(sample: Sample, name: str) -> list[Any]:
-    """Evenly spaced over the bulk of a column; or its own values, if they are few."""
+    """Return values evenly spaced over the bulk of a column; or its own, if they are few."""
     column = typed(pd.concat([part.frame[name] for part in sample.parts()]).dropna())
     ordered = column.sort_values(ignore_index=True)
     tail = int(_TAIL * len(ordered))
@@ -201,9 +186,8 @@ def _central_values(sample: Sample, name: str) -> list[Any]:
     values = values if len(values) > 2 else ordered.drop_duplicates()
     if len(values) > _VALUES and values.dtype.kind == "f":
         return np.linspace(values.iloc[0], values.iloc[-1], _VALUES).tolist()
-    return values.iloc[
-        np.unique(np.linspace(0, len(values) - 1, _VALUES).round().astype(int))
-    ].tolist()
+    places = np.linspace(0, len(values) - 1, _VALUES).round().astype(int)
+    return values.iloc[np.unique(places)].tolist()
 
 
 def plot_calibration(fit: Fitted) -> Figure:
@@ -282,12 +266,20 @@ def _figure(fit: Fitted, width: float, height: float) -> Figure:
     return figure
 
 
+def _legend(figure: Figure, *entries: Any, title: Any) -> None:
+    """Put a legend to the right of the panels, in which dollar signs stay as they are."""
+    legend = figure.legend(*entries, loc="outside right center", frameon=False, title=title)
+    for text in [*legend.get_texts(), legend.get_title()]:
+        text.set_parse_math(False)
+
+
 def _tidy(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     return axes
 
 
 def _groups(fit: Fitted, most: int) -> int:
+    """Return how many groups of rows to draw as dots."""
     return max(4, min(most, round(math.sqrt(fit.record.nobs) / 3)))
 
 

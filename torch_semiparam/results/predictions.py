@@ -27,16 +27,15 @@ from torch_semiparam.data.formula.encoding import Encoded, settle_infinite
 from torch_semiparam.data.formula.unseen import Unseen
 from torch_semiparam.data.table import Table
 from torch_semiparam.errors import DataError, DataWarning, listing
-from torch_semiparam.estimands.bands import Bands, central_knots, link_points
+from torch_semiparam.estimands.bands import Bands, link_points, tabulated_knots
 from torch_semiparam.estimands.structural import structural_band, structural_mean
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.results.fitted import NESTED, PARTIAL, Fitted
 from torch_semiparam.results.ordered import distribution, link_tables
 
 _KINDS = ("mean", "index", "probabilities", "quantile", "cdf")
-_POINTS = 200
-_TAIL = 0.005  # of the rows at either end, whose far-flung indexes would take up the whole picture
-_CLUSTERS_A_COLUMN = 10
+_POINTS = 200  # in the table of a link
+_CLUSTERS_A_COLUMN = 10  # the fewest whose covariance is good enough to find the typical row from
 _SLOW = 10**9  # intervals times rows of the fit, which take about a minute
 
 
@@ -158,6 +157,7 @@ def _of_distribution(
     at: Any,
     unseen: Unseen,
 ) -> Any:
+    """Predict probabilities, quantiles or the cdf; or an ordered outcome's mean."""
     if alpha is not None:
         raise DataError(
             f"alpha= cannot be combined with this kind={kind!r}; see average_predictions"
@@ -252,12 +252,11 @@ def _exposure(
 
 @torch.no_grad()
 def link_table(fit: Fitted, alpha: float) -> pd.DataFrame:
+    """Tabulate the link and its pointwise band, for `Result.link`."""
     if fit.categories:
         return link_tables(fit, alpha)
     link, critical = fit.head.link, fit.critical_value(alpha)
-    points = link_points(link)[central_knots(link, _TAIL)]
-    # Evenly spaced in knots, which are densest where the rows are.
-    index = points[torch.linspace(0, len(points) - 1, _POINTS).round().long().unique()]
+    index = link_points(link)[tabulated_knots(link, _POINTS)]
     ends = (torch.full_like(index, torch.nan),) * 2
     if fit.has_bands:
         # Absorbed levels know their typical row; few clusters are too rough to search for one.

@@ -106,8 +106,8 @@ class Result(MakeTables):
             weights: as for `fit`, and so are ``exposure`` and ``cluster``. They are needed only
                 where the fit's were arrays; columns' names are remembered.
         """
-        if (update := getattr(self, "_update", None)) is not None:
-            return update(new, weights=weights, exposure=exposure, cluster=cluster)
+        if self._update is not None:
+            return self._update(new, weights=weights, exposure=exposure, cluster=cluster)
         if self._fit.record.method != "akmbgd":
             raise DataError("only one pass can take more rows; fit with method='akmbgd'")
         raise DataError(
@@ -144,12 +144,12 @@ class Result(MakeTables):
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        """Handed out only as copies, which the user may edit."""
+        """The table of coefficients at 95%, of which the user only ever gets copies."""
         return coefficient_table(self._fit, self._fit.listed, 0.05)
 
     @property
     def std_errors(self) -> pd.Series:
-        """NaN for the normalised coefficient, and for any that is not identified."""
+        """The standard errors; NaN for the normalised coefficient, and any not identified."""
         return self._table["std_error"].copy()
 
     @property
@@ -168,7 +168,7 @@ class Result(MakeTables):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, for each coefficient being 0."""
+        """The two-sided p-values for each coefficient being 0."""
         return self._table["pvalue"].copy()
 
     @property
@@ -178,7 +178,7 @@ class Result(MakeTables):
 
     @property
     def log_likelihood(self) -> float:
-        """That of a parametric fit with raw coefficients; NaN for any other fit."""
+        """The log-likelihood of a parametric fit with raw coefficients; otherwise NaN."""
         value = self._fit.record.log_likelihood
         return float("nan") if value is None else value
 
@@ -187,7 +187,7 @@ class Result(MakeTables):
         return exponentials(self._fit, "logit", "Odds ratios", alpha)
 
     def rate_ratios(self, alpha: float = 0.05) -> Estimates:
-        """The same for a Poisson fit."""
+        """The exponentials of a Poisson fit's raw coefficients, with their tests and intervals."""
         return exponentials(self._fit, "poisson", "Rate ratios", alpha)
 
     @property
@@ -201,7 +201,7 @@ class Result(MakeTables):
 
     @property
     def degrees_of_freedom(self) -> pd.Series:
-        """Those of each coefficient's t distribution; infinite where the normal is used."""
+        """The degrees of freedom of each coefficient's t; infinite where the normal is used."""
         degrees = self._fit.degrees.of_columns(self._fit.listed)
         return pd.Series(degrees, self._params.index, name="degrees_of_freedom")
 
@@ -389,6 +389,7 @@ class Result(MakeTables):
     def _cells(
         self, data: Any, by: Names, at: Mapping[str, Any] | None, method: str
     ) -> tuple[Sample, Cells]:
+        """Return the rows to average over, and their groups and values, for the named method."""
         self._fit.require_link()
         if isinstance(data, str | list) and all(
             isinstance(name, str) and name in self._fit.encoding.columns

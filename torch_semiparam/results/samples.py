@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.rows import Batch
+from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.data.arrays import prepare_arrays
 from torch_semiparam.data.columns.kinds import as_value_of
 from torch_semiparam.data.columns.roles import roles_of
@@ -41,7 +41,7 @@ class Part:
 
     Attributes:
         positions: in the whole table.
-        settled: marks the rows of groups that the fit dropped because their outcome never varies.
+        separated: marks the rows of groups that the fit dropped because their outcome never varies.
             Their index is infinite, so no covariate moves their mean. None if there are none.
         outcome: the mean outcome of those rows.
     """
@@ -51,43 +51,44 @@ class Part:
     rows: Block
     positions: Tensor
     exposure: Tensor | None = None
-    settled: Tensor | None = None
+    separated: Tensor | None = None
     outcome: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def __getitem__(self, rows: Tensor) -> Part:
-        sides = (v if v is None else v[rows] for v in (self.exposure, self.settled, self.outcome))
+        sides = (v if v is None else v[rows] for v in (self.exposure, self.separated, self.outcome))
         return Part(
             self.fit, self.frame.iloc[rows.numpy()], self.rows[rows], self.positions[rows], *sides
         )
 
     @property
     def block(self) -> Block:
+        """The rows with their multiplier: the exposure, or 0 where they are separated."""
         multiplier = self.exposure
-        if self.settled is not None:
-            multiplier = (~self.settled).double() * (1.0 if multiplier is None else multiplier)
+        if self.separated is not None:
+            multiplier = (~self.separated).double() * (1.0 if multiplier is None else multiplier)
         return replace(self.rows, multiplier=multiplier)
 
-    def unsettled(self) -> Part:
-        if self.settled is None:
+    def unseparated(self) -> Part:
+        if self.separated is None:
             return self
-        return replace(self[(~self.settled).nonzero()[:, 0]], settled=None, outcome=None)
+        return replace(self[(~self.separated).nonzero()[:, 0]], separated=None, outcome=None)
 
     def encode(self, changes: Mapping[str, Any]) -> tuple[pd.DataFrame, Encoded, np.ndarray]:
-        """The rows with some columns changed, and which of them lose their prediction by it."""
+        """Change some columns; return the frame, its design, and the rows with no prediction."""
         frame = self.frame.copy(deep=False)
         for name, value in changes.items():
             frame[name] = _like(frame[name], value)
         encoded = self.fit.encoding.encode(frame, quiet=True)
         encoded = replace(encoded, x=self.fit.encoding.holding_residuals(encoded.x, self.rows.x))
         known = encoded.valid & ~self.fit.encoding.not_estimable(self.frame, frame, changes.keys())
-        known = known if self.settled is None else known | self.settled
+        known = known if self.separated is None else known | self.separated
         return frame, encoded, ~known.numpy()
 
     def at(self, values: Mapping[str, Any]) -> Part | None:
-        """These rows with some columns set; None if the model has no mean for one of them."""
+        """Return these rows with some columns set; None if one of them then has no mean."""
         part, changes = self, dict(values)
         if (name := self.fit.exposure) in changes:
             part = replace(part, exposure=torch.full_like(self.rows.index, changes[name]))
@@ -100,12 +101,12 @@ class Part:
             return None
         x = encoded.x.to("cpu")
         rows = replace(self.rows, x=x, index=self.fit.head.index(x), observed=self.rows.x)
-        settled = None if self.settled is None else ~encoded.valid
-        return replace(part, frame=frame, rows=rows, settled=settled)
+        separated = None if self.separated is None else ~encoded.valid
+        return replace(part, frame=frame, rows=rows, separated=separated)
 
 
 def _like(column: pd.Series, value: Any) -> Any:
-    """One value for every row, in the column's own type if the formula may depend on that."""
+    """Return ``value`` for every row, in the column's type if the formula may depend on that."""
     if np.ndim(value):
         return value
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -127,7 +128,7 @@ class Sample:
 
     Attributes:
         length: after a pass, the table's rows.
-        count: the observations that were used, those that are ``settled`` included.
+        count: the observations that were used, the ``n_separated`` ones included.
     """
 
     def __init__(
@@ -139,35 +140,32 @@ class Sample:
         extra: Sequence[str] = (),
     ) -> None:
         self.fit, self._own = fit, data is None
-        self.length = self.count = self.settled = 0
+        self.length = self.count = self.n_separated = 0
         given = own_rows(snapshot, method) if data is None else _stand_in(fit, data, None)
-        self.given, self.visit = (
-            given,
-            Revisit(
-                fit.encoding, _spec(fit, given), given.data, given.y, own=self._own, extra=extra
-            ),
-        )
+        self.given, spec = given, _spec(fit, given)
+        self.visit = Revisit(fit.encoding, spec, given.data, given.y, own=self._own, extra=extra)
 
     def parts(self) -> Iterator[Part]:
+        """Yield the usable rows, a chunk at a time, and check that the fit's have not changed."""
         fit = self.fit
-        self.count = self.settled = 0
+        self.count = self.n_separated = 0
         for rows in self.visit.chunks(quiet=self._own or fit.separated):
             x, lost = rows.encoded.x.to("cpu"), rows.encoded.lost
             block = Block(x, fit.head.index(x), rows.weight)
             part = Part(fit, rows.frame, block, torch.from_numpy(rows.positions), rows.exposure)
             if lost.any():
-                part = replace(part, settled=lost)
+                part = replace(part, separated=lost)
                 if fit.separated:
                     part = replace(part, outcome=self._means(rows.positions, lost))
-                    self.settled += self._observations(part.positions[lost])
-                elif not len(part := part.unsettled()):
+                    self.n_separated += self._observations(part.positions[lost])
+                elif not len(part := part.unseparated()):
                     continue
             self.count += self._observations(part.positions)
             yield part
         self.length = self.visit.length
-        if self._own and self.count - self.settled != fit.record.nobs:
-            raise _changed(fit, self.count - self.settled)
-        if self.count == self.settled:
+        if self._own and self.count - self.n_separated != fit.record.nobs:
+            raise _changed(fit, self.count - self.n_separated)
+        if self.count == self.n_separated:
             raise DataError(
                 "the data has no row to average over: each has missing values, or is in a group "
                 "that the fit dropped"
@@ -177,11 +175,11 @@ class Sample:
         frequency = self.visit.frequency
         return len(positions) if frequency is None else round(frequency[positions.numpy()].sum())
 
-    def _means(self, rows: np.ndarray, settled: Tensor) -> Tensor:
-        """Return the outcome of the ``settled`` rows, and 0 for others; NaN if it is unknown."""
-        means = torch.zeros(len(settled), dtype=torch.float64)
+    def _means(self, rows: np.ndarray, separated: Tensor) -> Tensor:
+        """Return the outcome of the ``separated`` rows, and 0 for others; NaN if it is unknown."""
+        means = torch.zeros(len(separated), dtype=torch.float64)
         if self.fit.outcome_bounds[1] <= 1:  # Otherwise only a group of zeros is dropped.
-            means[settled] = self.visit.coded_outcome(rows[settled.numpy()], self.fit.report)
+            means[separated] = self.visit.coded_outcome(rows[separated.numpy()], self.fit.report)
         return means
 
     def batch(self, part: Part, with_outcome: bool) -> Batch:
@@ -195,13 +193,13 @@ class Sample:
         if with_outcome:
             y = visit.coded_outcome(rows, self.fit.report)
             exposure = 1.0 if part.exposure is None else part.exposure
-            fitted = y.isfinite() if part.settled is None else y.isfinite() & ~part.settled
+            fitted = y.isfinite() if part.separated is None else y.isfinite() & ~part.separated
             y, weight = (y / exposure).where(fitted, 0.0), part.rows.mass * exposure * fitted
         return Batch(part.rows.x, y, weight, cluster, None, frequency)
 
 
 def training_table(fit: Fitted, snapshot: Snapshot | None, data: Any, method: str) -> Dataset:
-    """The checked rows, outcome included, as a fit would see them."""
+    """Prepare the training rows again, outcome included, as the fit saw them."""
     arrays = fit.encoding.formula is None
     if data is None:
         given = own_rows(snapshot, method)
@@ -223,21 +221,33 @@ def training_table(fit: Fitted, snapshot: Snapshot | None, data: Any, method: st
     return table
 
 
+def as_fitted(fit: Fitted, table: Dataset) -> Rows:
+    """Return the table's rows, with the fit's normalised column first."""
+    # The layout numbers dense columns as the formula or the matrix has them.
+    order, wanted = table.encoding.layout.order, fit.layout.order
+    if wanted and wanted[0] in order:
+        table.put_first(order.index(wanted[0]))
+    if (
+        table.encoding.layout.order[:1] != wanted[:1]
+        or table.rows.probe.x.width != fit.module.n_features
+    ):
+        raise DataError("these rows give other columns than the fit's; pass the rows it was given")
+    return table.rows
+
+
 def _spec(fit: Fitted, given: TrainingData) -> Spec:
-    factors = fit.encoding.factors.values()
-    stored = {name: value for factor in factors for name, value in factor.context.items()}
     return Spec(
         fit.encoding.formula or "",
         positive=given.positive,
         read=given.read,
-        context={**(fit.context or {}), **stored},
+        context=fit.formula_context,
         trusted=fit.trusted,
         **roles_of(given),
     )
 
 
 def _stand_in(fit: Fitted, data: Any, y: Any) -> TrainingData:
-    """The user's rows, with the fit's weights, clusters and exposure from their columns."""
+    """Pair the user's rows with the fit's weights, clusters and exposure, by column name."""
     report = fit.report
     if report is None:
         return TrainingData(data, y)

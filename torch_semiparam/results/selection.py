@@ -204,10 +204,8 @@ def outcome_equation(
 ) -> tuple[MonotoneIndex, Record]:
     """Store the second step as a least-squares fit whose record describes the selection term."""
     layout, rows = table.encoding.layout, table.rows
-    head, wanted = (
-        MonotoneIndex(layout.width, dtype=torch.float64),
-        torch.from_numpy(layout.covariates).long(),
-    )
+    head = MonotoneIndex(layout.width, dtype=torch.float64)
+    wanted = torch.from_numpy(layout.covariates).long()
     store_parametric(head, rows, step.fit, step.centre, normalised=False)
     count, padded = len(wanted), pad(step.covariance, (0, 1, 0, 1))
     order = torch.tensor([*range(count), -1, -2, -1])  # See `PartialCovariance`; −1 holds zeros.
@@ -221,11 +219,8 @@ def outcome_equation(
     low, high = sample.quantile(sample.new_tensor([_TAIL, 1 - _TAIL])).tolist()
     index = torch.linspace(low, high, _POINTS, dtype=torch.float64)
     basis = step.term.columns(index)
-    band = (
-        index + first.intercept,
-        step.coefficients @ basis,
-        (of_term @ basis * basis).sum(0).clamp(min=0).sqrt(),
-    )
+    errors = (of_term @ basis * basis).sum(0).clamp(min=0).sqrt()
+    band = index + first.intercept, step.coefficients @ basis, errors
     try:
         test = joint_test("", step.coefficients.numpy(), step.under_null.numpy(), np.inf)
     except DataError:  # too few clusters for so many functions

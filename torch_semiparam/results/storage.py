@@ -148,12 +148,12 @@ def _rebuild(archive: zipfile.ZipFile, folder: str = "") -> Fitted:
 
 
 def _known(kind: Any, stored: dict[str, Any]) -> dict[str, Any]:
-    """Later versions may add fields without changing the format."""
+    """Return the stored fields that ``kind`` has; later versions may add some to a format."""
     return {field.name: stored[field.name] for field in fields(kind) if field.name in stored}
 
 
 def _matches(joint: JointCovariance, fit: Fitted, link_size: int) -> bool:
-    """Whether a stored covariance has the shapes that the model needs."""
+    """Return whether a stored covariance has the shapes that the model needs."""
     width = fit.module.n_features
     if isinstance(joint, FactoredCovariance):
         shapes = joint.factor.shape, joint.diagonal.shape
@@ -170,7 +170,7 @@ def _matches(joint: JointCovariance, fit: Fitted, link_size: int) -> bool:
 
 
 def _check_shapes(fit: Fitted) -> None:
-    """The module's buffers take any shape on loading, so a wrong one would only fail later."""
+    """Raise ValueError if a tensor has the wrong shape, which loading itself does not check."""
     module, link = fit.module, fit.module.link
     free = module.n_features - 1
     size = {"unfitted": 0, "spline": len(link.spline_knots) + 2 + bool(link.pilot)}.get(

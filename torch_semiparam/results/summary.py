@@ -21,15 +21,15 @@ from torch_semiparam.results.labels import for_print, level_text, tidy
 from torch_semiparam.results.ordered import cutpoints
 from torch_semiparam.results.table import Table, number
 
+_NAMED = ("logit", "probit", "poisson", "ologit")  # the methods that are words, not initials
 _INFORMATION = "from the information matrix"
-# Fieller's interval disagrees with the usual one if an end moves by this share of the width,
-_MOVED = 0.25
-# and a test does if its verdict changes and its z grows or shrinks by this factor.
-_CHANGED = 1.1
+_MOVED = 0.25  # share of an interval's width by which Fieller's must move an end, for a note
+_CHANGED = 1.1  # factor by which standardising must move a z whose verdict changes, for a note
 _MOST_PENALISED = 50  # coefficients that are shown of a penalised fit, which may have a million
 
 
 def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
+    """Build the table of `Result.summary`."""
     folded = folded_terms(fit, max_levels)
     columns = shown_columns(fit, folded)
     hidden = max(len(columns) - _MOST_PENALISED, 0) if fit.record.penalty and max_levels else 0
@@ -57,7 +57,7 @@ def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
         _alerts(fit),
         _facts(fit, folded),
         [(label, number(value)) for label, value in measures(fit).items()],
-        _sentences([*_notes(fit), *disagreement(fit, columns, alpha)]),
+        _sentences([*_notes(fit), *weak_normaliser_note(fit, columns, alpha)]),
     )
 
 
@@ -69,7 +69,7 @@ def _records(fit: Fitted, alpha: float) -> list[list[Any]]:
 def caption(
     fit: Fitted, title: str, alpha: float, facts: Sequence[tuple[str, str]], notes: Sequence[str]
 ) -> Caption:
-    """For a table that is derived from the fit."""
+    """Return the title, facts and notes for a table that is derived from the fit."""
     facts = [*_model(fit), *facts, ("Standard errors", errors_described(fit))]
     warned = fit.warnings[len(fit.record.data_warnings) :]
     notes = _sentences([*notes, *(f"Warning: {text}" for text in warned)])
@@ -79,7 +79,7 @@ def caption(
 
 
 def folded_terms(fit: Fitted, max_levels: int | None) -> list[str]:
-    """The categorical terms that have more dummies than ``max_levels``, or are not listed."""
+    """Return the categorical terms that take one line: with over ``max_levels``, or unlisted."""
     dense, unlisted = len(fit.layout.order), fit.layout.absorbed if fit.wide else ()
     most = np.inf if max_levels is None else max_levels
     return [
@@ -94,7 +94,7 @@ def shown_columns(fit: Fitted, folded: Sequence[str]) -> np.ndarray:
 
 
 def base_levels(fit: Fitted, folded: Sequence[str]) -> list[str]:
-    """As in ``"g = a"``, for each category whose other levels are shown."""
+    """Return a text like ``"g = a"`` for each category whose other levels are shown."""
     layout = fit.layout
     parts = (part for p, _ in layout.spans if p.term not in folded for part in p.parts)
     return [
@@ -112,11 +112,7 @@ def method_name(fit: Fitted) -> str:
     if term := fit.record.selection:
         return "Heckman" if term["heckman"] else f"two steps by {term['first_step']}"
     method = fit.record.method
-    name = (
-        method.capitalize()
-        if method in ("logit", "probit", "poisson", "ologit")
-        else method.upper()
-    )
+    name = method.capitalize() if method in _NAMED else method.upper()
     return f"efficient {name}" if fit.record.efficient else name
 
 
@@ -125,6 +121,7 @@ def failure(fit: Fitted) -> str:
 
 
 def measures(fit: Fitted) -> dict[str, float]:
+    """Return the in-sample measures of fit, by label."""
     if not fit.has_link or fit.record.selection:
         return {}
     if thresholds := fit.head.link.thresholds:
@@ -144,6 +141,7 @@ def measures(fit: Fitted) -> dict[str, float]:
 
 
 def errors_described(fit: Fitted) -> str:
+    """Say in words which standard errors the fit has."""
     if fit.record.penalty:
         return "none, since the penalty biases the coefficients"
     if fit.record.variance is None:
@@ -184,6 +182,7 @@ def _model(fit: Fitted) -> list[tuple[str, str]]:
 
 
 def roles(fit: Fitted) -> list[tuple[str, str]]:
+    """Return the facts that name the exposure, weights, frequencies and trials."""
     titles = {"exposure": "Exposure", "weights": "Weights"}
     titles |= {"freq_weights": "Frequencies", "trials": "Trials"}
     named = {title: getattr(fit.report, role, None) for role, title in titles.items()}
@@ -230,6 +229,7 @@ def _run(record: Record) -> str:
 
 
 def _few_clusters(fit: Fitted) -> list[str]:
+    """Return the notes on few effective clusters, and on levels nested in clusters."""
     nested = [f"predictions and some coefficients have no standard errors: {NESTED}"]
     if fit.degrees.kind != "CR3":
         return nested * bool(fit.degrees.nested)
@@ -266,8 +266,8 @@ def _sentences(notes: Sequence[str]) -> list[str]:
     return [tidy(note).removesuffix(".") + "." for note in notes]
 
 
-def disagreement(fit: Fitted, columns: np.ndarray, alpha: float) -> list[str]:
-    """A note if the normalised covariate's own error changes what the table seems to say."""
+def weak_normaliser_note(fit: Fitted, columns: np.ndarray, alpha: float) -> list[str]:
+    """Return a note if the normalised covariate's own error changes a test or an interval."""
     covariance = fit.index_covariance
     if covariance is None or not fit.has_bands or fit.record.failure or len(columns) < 2:
         return []

@@ -201,6 +201,7 @@ def _markdown(text: str) -> str:
 
 
 def _without_advice(note: str) -> str:
+    """Remove the clauses that name Python arguments, which a paper has no use for."""
     clauses = re.split(r"(?<=[;.]) (?=\S)", note)
     kept = [clause for clause in clauses if not _ADVICE.search(_CALL.sub("", clause))]
     if not kept and note.startswith(("Warning", "NOT CONVERGED")):  # too grave to leave out

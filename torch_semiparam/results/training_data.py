@@ -54,7 +54,7 @@ class TrainingData:
 
 
 class Snapshot:
-    """`TrainingData` as it is now. The ``record`` tells which columns of a large frame matter."""
+    """Keeps `TrainingData` as it is now. Of a large frame it checks the columns in ``record``."""
 
     def __init__(self, given: TrainingData, record: Record) -> None:
         stored = record.encoding or {"formula": None, "factors": []}
@@ -86,7 +86,7 @@ def refittable(snapshot: Snapshot | None, method: str) -> TrainingData:
 
 
 def frozen_context(context: Mapping[str, Any] | None) -> dict[str, Any] | None:
-    """The caller's variables, with copies of the lookup tables among them."""
+    """Return the caller's variables, with copies of the small lookup tables among them."""
     if context is None:
         return None
     containers = (dict, list, set, np.ndarray, pd.Series)
@@ -106,6 +106,7 @@ def changed(what: str) -> DataError:
 
 
 def _keep(value: Any, role: str, used: Callable[[Any], bool]) -> Kept:
+    """Return a function that gives ``value`` back as it is now."""
     if role == "data" and isinstance(value, str | os.PathLike):
         return _File(Path(os.fsdecode(value)).expanduser().absolute())
     if isinstance(value, Mapping):
@@ -131,6 +132,7 @@ def _constant(value: Any) -> Kept:
 
 
 def _keep_array(value: Any, used: Callable[[Any], bool]) -> Kept:
+    """Copy a small array or frame; share a large one, and check it whenever it is asked for."""
     small = 8 * np.prod(value.shape, dtype=float) <= _MOST_COPIED
     held: Any
     if isinstance(value, torch.Tensor):
@@ -152,7 +154,7 @@ def _keep_array(value: Any, used: Callable[[Any], bool]) -> Kept:
 
 
 def _checksum(value: Any, used: Callable[[Any], bool]) -> bytes:
-    """Sums of the values' bits in runs, at the speed of memory; of labels, a sample."""
+    """Return sums of the values' bits in runs, at the speed of memory; labels are only sampled."""
     if isinstance(value, pd.DataFrame):
         return b"".join(_checksum(part, used) for label, part in value.items() if used(label))
     if isinstance(value, torch.Tensor):

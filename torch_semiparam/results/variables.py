@@ -57,6 +57,8 @@ class Line:
 
 
 class Estimator(Protocol):
+    """Accumulates the effects of one or more variables, a part of the sample at a time."""
+
     lines: list[Line]
 
     def add(self, part: Part) -> None: ...
@@ -83,7 +85,7 @@ def estimators(
 
 
 class _Slopes:
-    """All continuous variables that enter only as themselves."""
+    """Estimates the derivatives of all continuous variables that enter only as themselves."""
 
     def __init__(self, curve: Curve, columns: Mapping[str, int], change: str) -> None:
         self.lines = [Line(name, name, change, [column]) for name, column in columns.items()]
@@ -97,7 +99,7 @@ class _Slopes:
 
 
 class _Levels:
-    """A dummy or a category: the change from its baseline to each other level."""
+    """Estimates a dummy's or a category's change from its base level to each other level."""
 
     def __init__(self, fit: Fitted, curve: Curve, name: str, variable: Variable) -> None:
         self.name, self.variable, self.added = name, variable, False
@@ -107,7 +109,9 @@ class _Levels:
         layout, factors = fit.layout, fit.encoding.factors
         dropped = [p for j, p in enumerate(layout.own_dense) if j not in layout.order]
         dropped += [layout.coded[position] for position in layout.omitted]
-        self.whole = not any(name in factors[p.factor].columns for d in dropped for p in d.parts)
+        self.none_dropped = not any(
+            name in factors[p.factor].columns for d in dropped for p in d.parts
+        )
         base, *levels = map(level_text, variable.levels)
         self.lines = [
             Line(name, name + f"[{level}]" * (variable.kind != "binary"), f"{base} to {level}", [])
@@ -118,6 +122,7 @@ class _Levels:
         self.rebuilt = {} if self.shifts else {j: RowWise(curve) for j in range(len(levels))}
 
     def _plain(self, fit: Fitted, curve: Curve) -> Shifts | RowShifts:
+        """Choose the accumulator for a variable that enters only as itself, and set its lines."""
         variable, term = self.variable, 0
         columns, values = variable.columns, None
         if variable.kind == "binary":
@@ -138,10 +143,9 @@ class _Levels:
     def add(self, part: Part) -> None:
         among = None
         if self.separates:
-            among = (
-                torch.ones(len(part), dtype=torch.bool) if part.settled is None else ~part.settled
-            )
-            part = part.unsettled()
+            everyone = torch.ones(len(part), dtype=torch.bool)
+            among = everyone if part.separated is None else ~part.separated
+            part = part.unseparated()
         if not len(part):
             return
         self.added, block = True, replace(part.block, among=among)
@@ -163,7 +167,7 @@ class _Levels:
         moved = {j: own.finish() for j, own in self.rebuilt.items() if self.added}
         lines, effects = [], []
         for place, line in enumerate(self.lines):
-            if place in moved and (self.whole or moved[place].in_beta.any()):
+            if place in moved and (self.none_dropped or moved[place].in_beta.any()):
                 lines.append(replace(line, columns=self.variable.columns))
                 effects.append(moved[place])
             else:
@@ -172,12 +176,14 @@ class _Levels:
 
 
 def _separating(fit: Fitted) -> set[str]:
+    """Return the variables that define the groups which were dropped as separated."""
     dropped = fit.report.dropped_levels if fit.report else {}
     factors = [f for effect in fit.layout.effects if ":".join(effect) in dropped for f in effect]
     return {column for factor in factors for column in fit.encoding.factors[factor].columns}
 
 
 def _design(part: Part, name: str, values: object) -> Design | None:
+    """Return the part's design with column ``name`` set; None if a row loses its prediction."""
     try:
         _, encoded, unknown = part.encode({name: values})
     except DataError:
@@ -186,7 +192,7 @@ def _design(part: Part, name: str, values: object) -> Design | None:
 
 
 class _Derivative:
-    """A continuous variable in transforms or interactions, by differences of the design.
+    """Estimates the derivative of a variable in transforms or interactions, by differences.
 
     With d₁ and d₂ the changes in the index over two steps h, the slope is ``(3 d₁ − d₂) / 2h``. A
     jump, as from I(x > 0), can spoil only one of them; it is no part of a derivative, so where
@@ -205,6 +211,7 @@ class _Derivative:
         self.reason = self.reason or self._add(part) or ""
 
     def _add(self, part: Part) -> str | None:
+        """Add a part's derivatives, or return the reason why there are none."""
         column = typed(part.frame[self.name])
         with suppress(TypeError, ValueError):
             column = column if column.dtype.kind in "mM" else pd.to_numeric(column)
