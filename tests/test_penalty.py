@@ -138,6 +138,14 @@ def test_a_formulas_units_change_nothing(firms):
     assert one.params.iloc[0] == -1
 
 
+def test_a_seed_is_any_integer():
+    x, y = wide(100, 20)
+    own, numpys = (tsp.fit_arrays(x, y, penalty="auto", seed=seed) for seed in (3, np.int64(3)))
+    assert own.penalty == numpys.penalty
+    with pytest.raises(ValueError, match="seed must be an integer"):
+        tsp.fit_arrays(x, y, penalty="auto", seed=None)
+
+
 def test_clusters_stay_whole_in_the_folds():
     x, y = wide(100, 200)
     x, y, cluster = x.repeat(5, 0), y.repeat(5), np.arange(100).repeat(5)

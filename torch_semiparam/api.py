@@ -13,25 +13,19 @@ import torch
 
 from torch_semiparam.assembly.penalised import (
     require_penalisable,
-    run_penalised,
     run_penalised_arrays,
+    run_penalised_formula,
 )
-from torch_semiparam.assembly.runs import refit_rows, run_fit
+from torch_semiparam.assembly.runs import finish, refit_rows, run_fit
 from torch_semiparam.assembly.selection import fit_two_steps
-from torch_semiparam.assembly.settings import (
-    Method,
-    outcome_for,
-    resolve_config,
-)
+from torch_semiparam.assembly.settings import Method, outcome_for, resolve_config
 from torch_semiparam.assembly.updates import updater
 from torch_semiparam.config import ConfigLike
 from torch_semiparam.data.arrays import is_wide
 from torch_semiparam.data.files import ReadOptions
-from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.errors import DataError, announce
 from torch_semiparam.inference.penalised import Penalty
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
-from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.results.result import Result
 from torch_semiparam.results.selection import SelectionResult
 from torch_semiparam.results.training_data import TrainingData
@@ -120,24 +114,16 @@ def fit(
             "for arrays use fit_arrays"
         )
     settings = resolve_config(config, method, efficient, vcov, trainer)
-    sides = {"weights": weights, "cluster": cluster, "positive": positive, "read": read}
-    sides |= {
-        "exposure": exposure,
-        "strata": strata,
-        "freq_weights": freq_weights,
-        "trials": trials,
-    }
+    sides = {"weights": weights, "cluster": cluster, "positive": positive, "exposure": exposure}
+    sides |= {"strata": strata, "freq_weights": freq_weights, "trials": trials, "read": read}
     sides["outcome"] = outcome_for(method, outcome)
     context = _callers_names(formula)
     if penalty is not None:
         unusable = {"log_dir": log_dir, "checkpoint_dir": checkpoint_dir, "smoother": smoother}
         require_penalisable(penalty, method, settings, sides | unusable)
-        options = {name: value for name, value in sides.items() if name != "outcome"}
-        spec = Spec(formula, normalize or None, context=context, penalised=True, **options)
-        rows = prepare(spec, data, outcome=None if method in FAMILIES else "auto")
-        head, record = run_penalised(rows, method, penalty, bool(normalize), seed)
-        announce(record.failure, record.warnings, stacklevel=3)
-        return Result(head, record, context, TrainingData(data, None, **sides))
+        options = sides | {"context": context, "normalize": normalize or None}
+        head, record = run_penalised_formula(formula, data, method, penalty, seed, options)
+        return finish(head, record, context, TrainingData(data, None, **sides))
     table = TabularDataModule(
         formula,
         data,
@@ -150,11 +136,10 @@ def fit(
     head, record, last = run_fit(
         table, method, settings, smoother, progress, log_dir, checkpoint_dir
     )
-    announce(record.failure, record.warnings, stacklevel=3)
     refit = partial(refit_rows, method, settings, smoother, seed, {"context": context})
     given = TrainingData(data, None, **sides, refit=refit)
     update = updater(last, settings, smoother, formula, sides | {"context": context})
-    return Result(head, record, context, given if table.succession.has_all_rows else None, update)
+    return finish(head, record, context, given if table.succession.has_all_rows else None, update)
 
 
 def fit_arrays(
@@ -204,22 +189,24 @@ def fit_arrays(
     if penalty is not None:
         unusable = {"log_dir": log_dir, "checkpoint_dir": checkpoint_dir, "smoother": smoother}
         require_penalisable(penalty, method, settings, sides | unusable)
-        return run_penalised_arrays(x, y, names, normalize, method, penalty, seed, sides)
+        options = sides | {"names": names, "normalize": None if normalize is False else normalize}
+        head, record = run_penalised_arrays(x, y, method, penalty, seed, options)
+        return finish(head, record, None, None if is_wide(x) else TrainingData(x, y, **sides))
     table = TabularDataModule.from_arrays(
         x, y, names=names, normalize=normalize, batch_size=settings.batch_size, seed=seed, **sides
     )
     head, record, last = run_fit(
         table, method, settings, smoother, progress, log_dir, checkpoint_dir
     )
-    announce(record.failure, record.warnings, stacklevel=3)
     if isinstance(x, torch.Tensor):
         head.to(x.device)
     refit = partial(refit_rows, method, settings, smoother, seed, {"names": names})
     given = TrainingData(x, y, **sides, refit=refit)
     options = sides | {"names": names, "normalize": record.names[0]}
     update = updater(last, settings, smoother, None, options)
+    # A one-pass checkpoint may have held earlier rows, which x lacks.
     whole = record.nobs <= table.record.nobs and not is_wide(x)
-    return Result(head, record, None, given if whole else None, update)
+    return finish(head, record, None, given if whole else None, update)
 
 
 def fit_selection(

@@ -59,6 +59,7 @@ def read_config(source: ConfigLike) -> Config:
     """Parse and check a dict, a file, or ``"paper"``; a mistyped key or wrong type is an error."""
     if source is None or isinstance(source, Config):
         return source or Config()
+    # Imported here, since a fit with no config needs neither.
     import jsonargparse
     import yaml
 

@@ -15,6 +15,7 @@ from scipy.special import logit
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import check_random_state
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
@@ -92,15 +93,18 @@ class _Estimator(BaseEstimator):
         """Fit to checked rows, whose outcome is 0 or 1 if it has only two values."""
         names = getattr(self, "feature_names_in_", None)
         seed = self.random_state or 0
-        seed = int(seed if isinstance(seed, Integral | int) else seed.randint(2**31))
+        if not isinstance(seed, Integral | int):
+            seed = check_random_state(seed).randint(2**31)
         fit = partial(fit_arrays, y=y, names=names, weights=weights, seed=seed, progress=False)
         settings = {name: getattr(self, name) for name in _SETTINGS}
         units: Any = 1.0
         self._link: Any
         try:
-            self.result_: Result | None = (result := fit(x, **settings))
+            result = fit(x, **settings)
+            self.result_: Result | None = result
         except DataError as error:
             asked = self.normalize is not None or self.penalty is not None or self._is_ordered
+            # Only a fault of the rows themselves is made good, and not one of the settings.
             if asked or str(error) != _fault_of_rows(x, y, weights, names):
                 raise
             # One small or separable fold should not end a whole grid search.
@@ -121,7 +125,7 @@ class _Estimator(BaseEstimator):
         self.coef_ /= units
 
     def _rows(self, X: Any, y: Any, weights: Any, numeric: bool) -> tuple[Any, Any, Any]:
-        """Checked rows, less those of weight zero."""
+        """Check the rows, and return those whose weight is not zero."""
         floats = [np.float64, np.float32]
         x, y = validate_data(
             self, X, y, accept_sparse="csr", dtype=floats, y_numeric=numeric, ensure_min_samples=2
@@ -155,7 +159,8 @@ class MonotoneIndexClassifier(ClassifierMixin, _Estimator):
     __doc__ = f"A classifier for two classes, or for ordered ones.\n\n    {_Estimator.__doc__}"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        declared = y.dtype.categories if getattr(getattr(y, "dtype", 0), "ordered", 0) else None
+        has_order = getattr(getattr(y, "dtype", None), "ordered", False)
+        declared = y.dtype.categories if has_order else None
         x, y, weights = self._rows(X, y, sample_weight, numeric=False)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
@@ -246,6 +251,7 @@ class Calibrator(MonotoneIndexClassifier):
 
 
 def _scores(X: Any) -> np.ndarray:
+    """Return one score for each row: of two columns of probabilities, the second."""
     x = check_array(X, ensure_2d=False, dtype=np.float64, input_name="X")
     if x.ndim == 2 and x.shape[1] > 1 and not (x.shape[1] == 2 and np.allclose(x.sum(1), 1)):
         raise DataError(

@@ -74,7 +74,11 @@ def test_the_last_checkpoint_holds_the_estimate_link_and_covariance(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "fault", ["truncated", "other rows", "other settings", "other clusters", "format 99"]
+    "fault",
+    [
+        *("truncated", "other rows", "other settings", "other clusters", "strata", "format 99"),
+        "another kind of model",
+    ],
 )
 def test_a_checkpoint_that_cannot_be_continued_is_refused(tmp_path, fault):
     x, y = small(1000)
@@ -89,7 +93,12 @@ def test_a_checkpoint_that_cannot_be_continued_is_refused(tmp_path, fault):
         state = stored["state_dict"]
         state["_extra_state"] = state["_extra_state"].replace('"format": 3', '"format": 99', 1)
         torch.save(stored, last)
+    if fault == "another kind of model":
+        stored = torch.load(last)
+        del stored["hyper_parameters"]
+        torch.save(stored | {"state_dict": torch.nn.Linear(1, 1).state_dict()}, last)
     changes = {
+        "strata": {"strata": torch.arange(1000) % 4},
         "other settings": {"efficient": True},
         "other clusters": {"cluster": x[:, 0].round(decimals=1)},
     }

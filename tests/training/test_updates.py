@@ -124,6 +124,14 @@ def test_what_one_pass_cannot_change_is_refused_by_name(tmp_path):
         default(FORMULA, TABLE[:500]).update(TABLE[500:])
 
 
+def test_a_finished_pass_gives_the_kind_of_errors_that_is_asked_for_now(tmp_path):
+    options = {"cluster": "day", **ONE_PASS}
+    usual = fit(FORMULA, TABLE, checkpoint_dir=tmp_path, vcov="CR1", **options)
+    again = fit(FORMULA, TABLE, checkpoint_dir=tmp_path, vcov="CR3", **options)
+    assert_same(again, fit(FORMULA, TABLE, vcov="CR3", **options), distance=1e-6, errors=1e-6)
+    assert not np.allclose(again.std_errors[1:], usual.std_errors[1:], rtol=1e-4)
+
+
 def test_a_grown_table_adds_only_its_new_rows(tmp_path):
     options = {"checkpoint_dir": tmp_path, **ONE_PASS}
     for data, rows in [(TABLE[:2000], 2000), (TABLE[:3000], 3000), (TABLE[3000:4000], 4000)]:

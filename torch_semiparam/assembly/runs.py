@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -10,18 +10,16 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback
 
-from torch_semiparam.assembly.settings import (
-    KNOWN_LINKS,
-    config_for_rows,
-)
+from torch_semiparam.assembly.settings import KNOWN_LINKS, config_for_rows
 from torch_semiparam.config import Config
 from torch_semiparam.data.columns.roles import roles_of
-from torch_semiparam.errors import DataError
+from torch_semiparam.errors import DataError, announce
 from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.baselines import fit_baseline
 from torch_semiparam.inference.ordered import fit_ologit
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
+from torch_semiparam.results.result import Result
 from torch_semiparam.results.training_data import TrainingData
 from torch_semiparam.training.callbacks.averaging import PolyakAveraging
 from torch_semiparam.training.callbacks.burn_in import BurnIn
@@ -29,10 +27,15 @@ from torch_semiparam.training.callbacks.covariance import SubsampleCovariance
 from torch_semiparam.training.callbacks.progress import Progress
 from torch_semiparam.training.callbacks.stopping import StableMeanStopping
 from torch_semiparam.training.callbacks.trace import CoefficientTrace
+from torch_semiparam.training.checkpoints import read_checkpoint
 from torch_semiparam.training.datamodule import TabularDataModule
 from torch_semiparam.training.launch import PathLike, launch
 from torch_semiparam.training.model import MonotoneIndexModel
-from torch_semiparam.training.storage import read_checkpoint
+
+# The most steps of a run, and the steps between two checkpoints, for each way of training.
+_PLAIN_STEPS, _PLAIN_EVERY = 100_000, 1000  # the paper's, which takes tens of thousands of steps
+_ANCHORED_STEPS = 1000  # a checkpoint is written at each anchor
+_ONE_PASS_EVERY = 16  # the stream's end is the only limit
 
 
 def run_fit(
@@ -61,9 +64,11 @@ def run_fit(
     ]
     if checkpoint_dir is not None and (path := Path(checkpoint_dir, "last.ckpt")).exists():
         resume = read_checkpoint(path)
-    steps, every = (1000, every) if (every := config.solver.anchor_every) else (100_000, 1000)
+    steps, every = _PLAIN_STEPS, _PLAIN_EVERY
+    if config.solver.anchor_every:
+        steps, every = _ANCHORED_STEPS, config.solver.anchor_every
     if config.solver.online:
-        steps, every = -1, 16
+        steps, every = -1, _ONE_PASS_EVERY
         if resume is not None and "positions" in resume:
             table.go_on_from(resume)
             # A later table goes in whole or not at all, so that bad rows leave no trace.
@@ -80,6 +85,20 @@ def run_fit(
         keep=config.solver.online,
     )
     return model.head, model.record, last
+
+
+def finish(
+    head: MonotoneIndex,
+    record: Record,
+    context: Mapping[str, Any] | None,
+    given: TrainingData | None,
+    update: Callable[..., Result] | None = None,
+    *,
+    stacklevel: int = 4,
+) -> Result:
+    """Issue the fit's warnings at the user's line, and return its result."""
+    announce(record.failure, record.warnings, stacklevel=stacklevel)
+    return Result(head, record, context, given, update)
 
 
 def refit_rows(

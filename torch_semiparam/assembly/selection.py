@@ -11,9 +11,7 @@ import numpy as np
 import torch
 
 from torch_semiparam.assembly.runs import refit_rows, run_fit
-from torch_semiparam.assembly.settings import (
-    config_for_rows,
-)
+from torch_semiparam.assembly.settings import config_for_rows
 from torch_semiparam.config import Config
 from torch_semiparam.data.columns.roles import roles_of
 from torch_semiparam.data.dataset import Dataset

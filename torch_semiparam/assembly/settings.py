@@ -54,6 +54,7 @@ def config_for_rows(config: Config, given: TrainingData) -> Config:
 
 
 def outcome_for(method: str, outcome: str | None) -> str | None:
+    """Return the kind of outcome that the arguments ``method`` and ``outcome`` ask for."""
     if outcome is not None and method in FAMILIES:
         raise DataError(f"method={method!r} takes no ordered outcome; use method='ologit'")
     return outcome or ("ordered" if method == "ologit" else None)

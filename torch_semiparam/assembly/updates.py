@@ -7,15 +7,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from torch_semiparam.assembly.runs import run_fit
+from torch_semiparam.assembly.runs import finish, run_fit
 from torch_semiparam.config import Config
 from torch_semiparam.data.columns.roles import ROLES
-from torch_semiparam.errors import DataError, announce
+from torch_semiparam.errors import DataError
 from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.results.result import Result
 from torch_semiparam.training.datamodule import TabularDataModule
 
-_OF_ONE_RUN = ("callbacks", "logger", "max_steps", "limit_train_batches")  # the Trainer's arguments
+# The Trainer's arguments that an update does not inherit.
+_OF_ONE_RUN = ("callbacks", "logger", "max_steps", "limit_train_batches")
 
 
 def updater(
@@ -25,7 +26,7 @@ def updater(
     formula: str | None,
     options: dict[str, Any],
 ) -> Callable[..., Result] | None:
-    """Return what `Result.update` calls. It holds no roles that were given as arrays."""
+    """Return what `Result.update` calls. Roles that were given as arrays are left out."""
     if checkpoint is None:
         return None
     named = {k: v for k, v in options.items() if k not in ROLES or _names_columns(v)}
@@ -55,6 +56,5 @@ def _update(
     else:
         raise DataError("the model was fitted to arrays, so the new rows must be the pair (x, y)")
     head, record, last = run_fit(table, "akmbgd", config, smoother, False, None, None, checkpoint)
-    announce(record.failure, record.warnings, stacklevel=4)
     update = updater(last, config, smoother, formula, options)
-    return Result(head, record, options.get("context"), None, update)
+    return finish(head, record, options.get("context"), None, update, stacklevel=5)

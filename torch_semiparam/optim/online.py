@@ -103,9 +103,10 @@ class OnlineUpdate(Update):
         return StepReport(
             distance=math.inf if errors is None else max(errors.tolist(), default=0.0),
             burnt_in=errors is not None and self.fitted_rows >= BURN_IN_ROWS,
-            mean=None if self.mean is None else self.mean[1:],
+            coefficients=self.mean,
             averaged=self.iterates,
             rows=self.reservoir.rows,
+            clusters=self.clusters.count,
             loss=self._loss,
         )
 

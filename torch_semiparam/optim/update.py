@@ -17,7 +17,7 @@ from torch_semiparam.optim.solver import Solver
 
 FEWEST_ROWS = 8  # a loader's last batch may be too short to say anything about the link
 FORGETTING = 0.05  # a minibatch's share in a running curvature: about twenty are remembered
-_MOST_ROWS = 0.8  # the share of rows whose move is judged, so that outliers do not set the step
+_JUDGED_SHARE = 0.8  # the quantile of the rows' moves that is judged, so outliers set no step
 _LONGEST = 0.5  # scales; about a bandwidth, beyond which Ĝ says nothing of where a row lands
 
 
@@ -29,18 +29,29 @@ class StepReport(NamedTuple):
             one pass the largest standard error. Infinite while unknown.
         burnt_in: whether the start has been forgotten; None if the update cannot tell.
         restart: earlier iterates are further from the root, so their mean should start anew.
-        mean: of the free coefficients' iterates, if the update keeps it; ``averaged`` counts them.
-        rows: in one pass, the rows so far, and ``loss`` the last minibatch's mean squared error
-            before the step.
+        coefficients: the mean of the iterates, if the update keeps it, with the normalised
+            coefficient first; ``averaged`` counts them.
+        rows: in one pass, the rows so far, and ``clusters`` their clusters; otherwise None and 0.
+        loss: in one pass, the last minibatch's mean squared error before the step.
     """
 
     distance: float = math.inf
     burnt_in: bool | None = None
     restart: bool = False
-    mean: Tensor | None = None
+    coefficients: Tensor | None = None
     averaged: int = 0
     rows: int | None = None
+    clusters: int = 0
     loss: float = math.nan
+
+    @property
+    def mean(self) -> Tensor | None:
+        """The free part of ``coefficients``."""
+        return None if self.coefficients is None else self.coefficients[1:]
+
+    @property
+    def one_pass(self) -> bool:
+        return self.rows is not None
 
 
 class Update(ABC):
@@ -105,7 +116,7 @@ def index_change(rows: Rows, equation: Equation, step: Tensor) -> float:
     """Return how far ``step``, in all coefficients or the free ones, moves most rows' index."""
     padded = torch.nn.functional.pad(step, (rows.probe.x.width - len(step), 0))
     moves = np.abs(host(rows.group.concatenate(equation.index(rows.probe.x, padded))))
-    place = math.ceil(_MOST_ROWS * len(moves)) - 1
+    place = math.ceil(_JUDGED_SHARE * len(moves)) - 1
     return float(np.partition(moves, place)[place])
 
 

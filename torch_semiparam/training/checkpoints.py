@@ -1,22 +1,107 @@
-"""When checkpoints are written: at the end of a run, and on a signal."""
+"""Checkpoint files: written whole, at the end of a run and on a signal, and read back."""
 
 from __future__ import annotations
 
+import os
+import pickle
 import signal
 import threading
+import zipfile
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.fabric.plugins.io import TorchCheckpointIO
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from torch_semiparam.training.parts import group_of
+from torch_semiparam.core.group import current_group
+from torch_semiparam.errors import DataError
+
+_IN_MEMORY = "checkpoint-in-memory"  # the path under which the Trainer asks for a held checkpoint
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Drafts a checkpoint beside its target and renames it, so that one is always whole.
+
+    Lightning's own drafts in the temporary folder, which may be on another disk, and says nothing
+    when it has no permission to write.
+    """
+
+    def __init__(self, held: dict[str, Any] | None = None) -> None:
+        self.held = held
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        if "://" in str(path) or storage_options is not None:
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
+        target = Path(os.path.realpath(path))
+        draft = target.with_name(f".{target.name}.{os.getpid()}.draft")
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            for other in target.parent.iterdir():  # left by a run that was killed
+                if other.name.startswith(f".{target.name}.") and other.suffix == ".draft":
+                    other.unlink()
+            with draft.open("wb") as file:
+                torch.save(checkpoint, file)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        except (OSError, RuntimeError) as error:  # torch reports a full disk as the second
+            raise DataError(
+                f"the checkpoint {path} cannot be written ({error}); any earlier one is unchanged"
+            ) from None
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        if self.held is None or str(path) != _IN_MEMORY:
+            return super().load_checkpoint(path, *args, **kwargs)
+        held, self.held = self.held, None
+        return _containers_copied(held)
+
+
+def write_safely(trainer: Trainer) -> None:
+    """Replace Lightning's stock writer of checkpoints, but not one that the user chose."""
+    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+        trainer.strategy.checkpoint_io = SafeCheckpointIO()
+
+
+def hand_over(trainer: Trainer, checkpoint: dict[str, Any]) -> str:
+    """Return the ``ckpt_path`` at which the Trainer will find a checkpoint that is in memory."""
+    trainer.strategy.checkpoint_io = SafeCheckpointIO(checkpoint)
+    return _IN_MEMORY
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Load a checkpoint without running any code in it, and raise DataError if it is damaged."""
+    with suppress(zipfile.BadZipFile, RuntimeError, pickle.UnpicklingError):
+        with zipfile.ZipFile(path) as archive:
+            whole = archive.testzip() is None
+        if whole:
+            return torch.load(path, map_location="cpu", weights_only=True)
+    raise DataError(
+        f"the checkpoint {path} is truncated or damaged; delete it to start again, or put an "
+        "earlier copy in its place"
+    )
+
+
+def _containers_copied(value: Any) -> Any:
+    """Copy the dicts and lists, which resuming edits in place, and share the tensors."""
+    if isinstance(value, dict):
+        return {key: _containers_copied(part) for key, part in value.items()}
+    return [_containers_copied(part) for part in value] if isinstance(value, list) else value
 
 
 def save_last(trainer: Trainer, ended: bool = False) -> None:
     """Bring up to date the checkpoints that are meant to hold the run's last state.
 
-    No file is written that a `ModelCheckpoint` was not asked for.
+    No file is written that a `ModelCheckpoint` was not asked for. ``ended`` is False for a run
+    that a signal has interrupted.
     """
     for callback in trainer.checkpoint_callbacks:
         if not isinstance(callback, ModelCheckpoint) or not callback.dirpath:
@@ -63,7 +148,7 @@ class Interrupts(Callback):
         terminated, pressed = trainer.received_sigterm, self.pressed
         if trainer.world_size > 1:
             signals = torch.tensor([terminated, pressed], dtype=torch.float64)
-            terminated, pressed = group_of(trainer).total(signals).tolist()
+            terminated, pressed = current_group().total(signals).tolist()
         if terminated or pressed:
             self._restore()
             save_last(trainer)

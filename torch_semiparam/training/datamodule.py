@@ -35,6 +35,13 @@ from torch_semiparam.training.validation import HeldOut
 BatchSize = int | Literal["auto", "paper", "all"]
 
 
+def checked_seed(seed: Any) -> int:
+    """Return the seed as a Python integer, or raise ValueError."""
+    if not isinstance(seed, SupportsIndex):
+        raise ValueError(f"seed must be an integer, not {seed!r}")
+    return int(seed)
+
+
 class TabularDataModule(LightningDataModule):
     """Reads and checks a table, and draws minibatches from all of it, with replacement.
 
@@ -83,8 +90,6 @@ class TabularDataModule(LightningDataModule):
             raise ValueError(
                 f"batch_size must be at least 2, 'auto', 'paper' or 'all'; not {batch_size!r}"
             )
-        if not isinstance(seed, SupportsIndex):
-            raise ValueError(f"seed must be an integer, not {seed!r}")
         roles = {"weights": weights, "exposure": exposure, "cluster": cluster, "strata": strata}
         roles |= {"freq_weights": freq_weights, "trials": trials}
         named = None if normalize is False else normalize
@@ -94,11 +99,11 @@ class TabularDataModule(LightningDataModule):
             raise DataError(f"outcome must be 'ordered' or None, not {outcome!r}")
         self._normalize: Any = normalize
         self._outcome = outcome
-        self._streams = self._owns = True
+        self._has_formula = self._closes_table = True
         self.known_link = False  # set by `fit` for the methods that need no normalised covariate
         self.succession = Succession(spec, data, sharded)
-        self.mixed = False
-        self.batch_size, self.seed, self.context = batch_size, int(seed), context
+        self.shuffled = False  # by one pass, since the table is sorted
+        self.batch_size, self.seed, self.context = batch_size, checked_seed(seed), context
         self.table: Dataset | None = None
         self.later: LaterTable | None = None
         self.rows: Rows
@@ -106,9 +111,10 @@ class TabularDataModule(LightningDataModule):
         self.record: Record
         self._spec, self._held_out = spec, {"validate": val, "test": test}
         # Lightning takes a loader's method to mean that there is one.
-        for stage, name in (("validate", "val"), ("test", "test")):
-            if self._held_out[stage] is not None:
-                setattr(self, f"{name}_dataloader", getattr(self, f"_{name}_loader"))
+        if val is not None:
+            self.val_dataloader = self._val_loader  # type: ignore[method-assign]
+        if test is not None:
+            self.test_dataloader = self._test_loader  # type: ignore[method-assign]
 
     @classmethod
     def from_arrays(
@@ -132,21 +138,17 @@ class TabularDataModule(LightningDataModule):
         seed: int = 0,
         sharded: bool = False,
     ) -> TabularDataModule:
-        """From arrays or tensors, which are not copied. The arguments are those of `fit_arrays`.
+        """Take arrays or tensors, without a copy. The arguments are those of `fit_arrays`.
 
         ``val`` and ``test`` are ``(x, y)`` or ``(x, y, weights)``.
         """
         module = cls(
             "", None, outcome=outcome, val=val, test=test, batch_size=batch_size, seed=seed
         )
-        module._normalize, module._streams = normalize, False
-        sides = {"weights": weights, "cluster": cluster, "positive": positive}
-        sides |= {
-            "normalize": None if normalize is False else normalize,
-            "exposure": exposure,
-            "strata": strata,
-        }
-        sides |= {"freq_weights": freq_weights, "trials": trials}
+        module._normalize, module._has_formula = normalize, False
+        sides = {"weights": weights, "cluster": cluster, "positive": positive, "exposure": exposure}
+        sides |= {"strata": strata, "freq_weights": freq_weights, "trials": trials}
+        sides["normalize"] = None if normalize is False else normalize
         module._prepare = partial(prepare_arrays, x, y, names=names, sharded=sharded, **sides)
         return module
 
@@ -156,7 +158,8 @@ class TabularDataModule(LightningDataModule):
     ) -> TabularDataModule:
         """Wrap a table that is already read, and that its owner will close."""
         module = cls("", None, batch_size=batch_size, seed=seed)
-        module._normalize, module._prepare, module._owns = normalize, lambda **_: table, False
+        module._normalize, module._prepare = normalize, lambda **_: table
+        module._closes_table = False
         return module
 
     def setup(self, stage: str) -> None:
@@ -167,7 +170,7 @@ class TabularDataModule(LightningDataModule):
         self._group = group_of(self.trainer) if self.trainer else current_group()
         if self._online and self._outcome:
             raise DataError("one pass (akmbgd) takes no ordered outcome; use the default method")
-        if not (self._streams and self._online):
+        if not (self._has_formula and self._online):
             outcome = self._outcome or (None if self._online or self.known_link else "auto")
             self._read(stage, self._prepare(group=self._group, outcome=outcome))
             return
@@ -175,8 +178,8 @@ class TabularDataModule(LightningDataModule):
         data = succession.unfinished_data()
         options: dict[str, Any] = {"group": self._group, "sharded": succession.sharded}
         if succession.may_be_first:
-            # Only reading it shows whether an earlier release's checkpoint came from this table.
-            with suppress(DataError) if succession.is_from_release else nullcontext():
+            # Only reading it shows whether a checkpoint of format 2 came from this table.
+            with suppress(DataError) if succession.lacks_history else nullcontext():
                 self._read(stage, prepare(succession.spec, data, **options, stream=True))
             if self.table is not None and succession.accepts_first(self.record):
                 self.record.data_warnings += succession.warnings
@@ -192,7 +195,7 @@ class TabularDataModule(LightningDataModule):
 
     def go_on_from(self, checkpoint: dict[str, Any]) -> None:
         """Read the table as one that follows the rows of a one-pass checkpoint."""
-        if self._streams and self.succession.checkpoint is None:
+        if self._has_formula and self.succession.checkpoint is None:
             was_read = self.table is not None
             self.teardown("fit")
             self.succession.follow(checkpoint)
@@ -200,17 +203,19 @@ class TabularDataModule(LightningDataModule):
                 self.setup("fit")
 
     def _read(self, stage: str, table: Dataset) -> None:
+        """Take the table as the run's own, or close it if it cannot be fitted."""
         self.table = table
         try:
-            self._examine(self.table)
+            self._examine(table)
         except BaseException as error:
-            warnings = self.table.report.warnings
+            warnings = table.report.warnings
             self.teardown(stage)
             if isinstance(error, DataError):  # a warning may hold the cause, such as a few 9s
                 raise DataError(". Also, ".join([str(error), *warnings])) from None
             raise
 
     def _examine(self, table: Dataset) -> None:
+        """Check the table against the way of training, and set the rows, start and record."""
         report = table.report
         if self._online and (report.strata or report.is_collapsed):
             raise DataError(
@@ -234,10 +239,13 @@ class TabularDataModule(LightningDataModule):
             data_warnings=report.warnings + doubts,
         )
         if self._online:
-            self.record.fingerprint = [self.record.nobs, *fingerprint(self.rows)[1:]]
+            self.record.fingerprint = self.fingerprint()
         if self.trainer is not None:
-            device = self.trainer.strategy.root_device
-            self.rows, self.start = on_device(self.rows, device), start.to(device)
+            self.rows, self.start = on_device(self.rows, self._device), start.to(self._device)
+
+    def fingerprint(self) -> list[float]:
+        """Return the rows' fingerprint, with the whole table's count where they are a sample."""
+        return [self.record.nobs, *fingerprint(self.rows)[1:]]
 
     @property
     def _online(self) -> bool:
@@ -278,8 +286,8 @@ class TabularDataModule(LightningDataModule):
         assert self.table is not None
         size = None if self.batch_size == "auto" else self._rows_a_step() or self.rows.count
         if self.table.stream is None:
-            self.mixed = is_sorted(self.rows, self.start.coefficients)
-            return TablePass(self.rows, size, self.seed if self.mixed else None)
+            self.shuffled = is_sorted(self.rows, self.start.coefficients)
+            return TablePass(self.rows, size, self.seed if self.shuffled else None)
         size = size and -(-size // self._group.size)
         return Streamed(self.table.stream, size, self.rows.probe.y.device)
 
@@ -309,6 +317,7 @@ class TabularDataModule(LightningDataModule):
         record.report = {**report.to_dict(), "nobs": report.nobs + unread}
 
     def _rows_a_step(self) -> int | None:
+        """Return the rows in a minibatch, or None for the whole table."""
         count, start = self.rows.count, self.start
         if self.batch_size == "auto":
             # On a smaller table, the minibatches between two passes cost more than they save.
@@ -320,7 +329,7 @@ class TabularDataModule(LightningDataModule):
         return None if self.batch_size == "all" else self.batch_size
 
     def teardown(self, stage: str) -> None:
-        if self.table is not None and self._owns:
+        if self.table is not None and self._closes_table:
             if self.table.history is not None:  # for a checkpoint that is saved after the run
                 self.succession.history = self.succession.history or self.table.history
             self.table.close()

@@ -50,9 +50,9 @@ def end_run(trainer: Trainer, module: LightningModule, variance: Variance | None
     names = _names(trainer, module)
     optimizer.head.recent.clear()  # or the running link would replace the final one
     optimizer.head.forget_inference()
-    if optimizer.online:
-        diagnosis = _end_of_stream(trainer, names, variance)
-        count, described = optimizer.online.reservoir.rows, _described(optimizer.online, variance)
+    if online := optimizer.online:
+        diagnosis = _end_of_stream(trainer, online, names, variance)
+        count, described = online.reservoir.rows, _described(online, variance)
     else:
         rows = training_rows(trainer, module, optimizer)
         variance = None if learns_features(trainer) and optimizer.equation else variance
@@ -77,7 +77,7 @@ def refresh(trainer: Trainer, module: LightningModule, variance: Variance | None
         averaging.put_in_head(trainer)
     with suppress(ArithmeticError, torch.linalg.LinAlgError):
         if online and online.reference:
-            diagnosis = _of_stream(trainer, _names(trainer, module), variance)
+            diagnosis = _stream_so_far(trainer, online, _names(trainer, module), variance)
             diagnosis = replace(diagnosis, failure=Record.failure)
             rows, described = online.reservoir.rows, _described(online, variance)
             _write_record(trainer, module, diagnosis, rows, described)
@@ -98,6 +98,7 @@ def _names(trainer: Trainer, module: LightningModule) -> list[str]:
 def _end_of_table(
     trainer: Trainer, rows: Rows, names: list[str], variance: Variance | None
 ) -> Diagnosis:
+    """Store the link and the errors of all rows in the head, and judge the coefficients."""
     optimizer = find_optimizer(trainer)
     if optimizer.equation is None:
         return Diagnosis(optimizer.failure or "took no step")
@@ -128,28 +129,31 @@ def _end_of_table(
 
 
 def _described(online: OnlineUpdate, variance: Variance | None) -> str | None:
+    """Return the kind of standard errors in words, as `Record.variance`."""
     return None if variance is None else "clustered" if online.clusters.count else "robust"
 
 
-def _of_stream(trainer: Trainer, names: list[str], variance: Variance | None) -> Diagnosis:
-    optimizer = find_optimizer(trainer)
-    assert optimizer.online is not None
+def _stream_so_far(
+    trainer: Trainer, online: OnlineUpdate, names: list[str], variance: Variance | None
+) -> Diagnosis:
+    """Store the link of one pass in the head, and its errors if the head holds the mean."""
+    head = find_optimizer(trainer).head
     if find_callback(trainer, PolyakAveraging):
-        return conclude_stream(optimizer.head, optimizer.online, variance, names)
-    diagnosis = conclude_stream(optimizer.head, optimizer.online, None, names)
-    return replace(diagnosis, failure=_NOT_AVERAGED)
+        return conclude_stream(head, online, variance, names)
+    return replace(conclude_stream(head, online, None, names), failure=_NOT_AVERAGED)
 
 
-def _end_of_stream(trainer: Trainer, names: list[str], variance: Variance | None) -> Diagnosis:
+def _end_of_stream(
+    trainer: Trainer, online: OnlineUpdate, names: list[str], variance: Variance | None
+) -> Diagnosis:
+    """Conclude one pass, with the warnings that only the whole stream can give."""
     optimizer = find_optimizer(trainer)
-    online = optimizer.online
-    assert online is not None
     if online.reference is None:
         return Diagnosis(optimizer.failure or online.trouble or "took no step")
-    diagnosis = _of_stream(trainer, names, variance)
+    diagnosis = _stream_so_far(trainer, online, names, variance)
     diagnosis = replace(diagnosis, failure=online.trouble or diagnosis.failure)
     if find_callback(trainer, PolyakAveraging):
-        own_order = not getattr(trainer.datamodule, "mixed", False)  # type: ignore[attr-defined]
+        own_order = not getattr(trainer.datamodule, "shuffled", False)  # type: ignore[attr-defined]
         diagnosis.warnings.extend(stream_warnings(optimizer.head, online, names, own_order))
     stopping = find_callback(trainer, StableMeanStopping)
     if stopping and stopping.tolerance and not stopping.satisfied:
@@ -161,8 +165,9 @@ def _end_of_stream(trainer: Trainer, names: list[str], variance: Variance | None
 
 
 def _failure(trainer: Trainer, optimizer: KMBGD, diagnosis: Diagnosis) -> str | None:
+    """Return why the head does not hold the estimate, or None if it does."""
     stopping = find_callback(trainer, StableMeanStopping)
-    if optimizer.online:  # it may stop anywhere: the estimate is that of the rows so far
+    if optimizer.report.one_pass:  # it may stop anywhere: the estimate is that of the rows so far
         return optimizer.failure or diagnosis.failure
     if optimizer.failure is not None:
         # A rough equation can stall the search at a point that the final check finds close enough.
@@ -179,6 +184,7 @@ def _failure(trainer: Trainer, optimizer: KMBGD, diagnosis: Diagnosis) -> str | 
 def _write_record(
     trainer: Trainer, module: LightningModule, diagnosis: Diagnosis, rows: int, variance: str | None
 ) -> None:
+    """Note the run's facts in the module's `Record`, if it keeps one."""
     record, optimizer = getattr(module, "record", None), find_optimizer(trainer)
     if not isinstance(record, Record):
         return
@@ -195,12 +201,13 @@ def _write_record(
     record.minibatches, read = optimizer.minibatches, optimizer.minibatch_rows
     record.batch_size = round(read / max(optimizer.minibatches, 1))
     record.averaged = averaging.count if averaging else 0
-    if optimizer.online:
+    step = optimizer.report
+    if step.one_pass:
         rows = max(read, record.report["nobs"] if record.report else 0)
     elif optimizer.rows is not None:
         rows = optimizer.rows.count
     record.passes = optimizer.table_steps + read / max(rows, 1)
-    if optimizer.online and record.report:  # a run may stop early, or go on with a second table
+    if step.one_pass and record.report:  # a run may stop early, or go on with a second table
         dropped = sum(record.report["dropped_rows"].values())
-        clusters = dict.fromkeys(record.report["clusters"], optimizer.online.clusters.count)
+        clusters = dict.fromkeys(record.report["clusters"], step.clusters)
         record.report = {**record.report, "rows_read": rows + dropped, "clusters": clusters}

@@ -23,8 +23,8 @@ from lightning.pytorch.trainer.connectors import callback_connector
 from torch.multiprocessing import ProcessRaisedException
 
 from torch_semiparam.errors import DataError
+from torch_semiparam.training.checkpoints import hand_over
 from torch_semiparam.training.quiet import quiet
-from torch_semiparam.training.storage import hand_over
 
 PathLike = str | os.PathLike[str]
 _LIMITS = {"max_steps", "max_epochs"}

@@ -20,10 +20,11 @@ from torch_semiparam.core.group import Group
 from torch_semiparam.core.rows import Batch, MemoryRows, Rows, positions
 from torch_semiparam.core.tensors import as_batch, joined
 from torch_semiparam.errors import DataError
+from torch_semiparam.formats.record import Record
 from torch_semiparam.optim.stream import Replays
 from torch_semiparam.training import samplers
 
-MINIBATCH_STREAM = 0
+MINIBATCH_STREAM = 0  # the part of a random key that sets minibatches apart from other draws
 READ_TWICE = "a stream that cannot be read twice needs Solver(online=True)"
 _SHORTEST_EPOCH = 100  # steps; an epoch's end costs about as much as a step
 
@@ -134,7 +135,7 @@ def rows_of_loader(
         first, *others = group.gather(fingerprint(MemoryRows(rows)))
         if all(same_rows(first, other) for other in others):  # the stream is not sharded
             # In an order that all processes agree on, even if each shuffled the stream.
-            order = _mixed(rows.to()).argsort(stable=True)
+            order = _row_digests(rows.to()).argsort(stable=True)
             rows = rows[order[group.rank :: group.size]]
     return MemoryRows(rows, group)
 
@@ -146,7 +147,8 @@ def changes_batches(trainer: Trainer) -> bool:
     return any(is_overridden(hook, owner) for hook in hooks for owner in owners)
 
 
-def _mixed(block: Batch) -> Tensor:
+def _row_digests(block: Batch) -> Tensor:
+    """Return a number for each row that changes with any of its covariates."""
     return block.x.matvec(torch.arange(1, block.x.width + 1).to(block.y).sqrt()).abs_()
 
 
@@ -154,10 +156,8 @@ def fingerprint(rows: Rows) -> list[float]:
     """Return sums that change with any row's content, but not with the rows' order or sharding."""
 
     def sums(block: Batch) -> Tensor:
-        mixed = _mixed(block)
-        return torch.stack(
-            [block.weighted(v).sum() for v in (mixed, block.y.abs(), mixed * block.y.abs())]
-        )
+        of_x, of_y = _row_digests(block), block.y.abs()
+        return torch.stack([block.weighted(v).sum() for v in (of_x, of_y, of_x * of_y)])
 
     return [rows.count, *rows.total(sums).tolist()]
 
@@ -165,6 +165,11 @@ def fingerprint(rows: Rows) -> list[float]:
 def same_rows(then: list[float], now: list[float]) -> bool:
     """Whether two fingerprints are of the same rows. One that was never taken agrees with any."""
     return all(math.isclose(a, b, rel_tol=1e-10) for a, b in zip(then, now, strict=False))
+
+
+def same_table(stored: Record, new: Record) -> bool:
+    """Whether ``stored`` has a fingerprint, and it is that of the rows of ``new``."""
+    return bool(stored.fingerprint) and same_rows(stored.fingerprint, new.fingerprint)
 
 
 def _most_bytes() -> float:

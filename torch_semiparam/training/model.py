@@ -180,7 +180,7 @@ class MonotoneIndexModel(LightningModule):
 
     @property
     def _predicts_shares(self) -> bool:
-        """Whether the outcome is in [0, 1], by what is the same for every batch and process."""
+        """Whether the outcome is in [0, 1]; judged from the model, so that all batches agree."""
         report = self.record.report or {}
         if report.get("exposure") or report.get("categories"):
             return False
@@ -195,10 +195,9 @@ class MonotoneIndexModel(LightningModule):
             if self.n_features not in (None, width):
                 raise DataError(f"the table has {width} columns, but n_features={self.n_features}")
             self.record = Record(**vars(table.record))
-            if not self.solver.online and (
-                self.trainer.checkpoint_callbacks or self.trainer.ckpt_path
-            ):
-                self.record.fingerprint = [table.record.nobs, *fingerprint(table.rows)[1:]]
+            checkpointed = self.trainer.checkpoint_callbacks or self.trainer.ckpt_path
+            if checkpointed and not self.solver.online:  # one pass always has a fingerprint
+                self.record.fingerprint = table.fingerprint()
             if self.head.n_features != width:
                 self.head = self._new_head(width, self.head.smoother)
             if self.trainer.is_global_zero:
@@ -231,6 +230,7 @@ class MonotoneIndexModel(LightningModule):
         return [self._interrupts, self._upkeep]
 
     def _begin_fit(self) -> None:
+        """Make the head ready to validate, and in one pass wrap the loader in `OnePass`."""
         self._running, self._logged = True, set()
         # Lightning validates once before any step.
         if self.head.link.family == "unfitted" and self.trainer.enable_validation:
@@ -251,6 +251,7 @@ class MonotoneIndexModel(LightningModule):
         )
 
     def _begin_training(self) -> None:
+        """Give the optimizer a later table's new columns, or else all of the loader's rows."""
         trainer, optimizer = self.trainer, find_optimizer(self.trainer)
         begin_run(trainer)
         if self._resumed and (widening := self._resumed.widening) and optimizer.online:
@@ -265,15 +266,15 @@ class MonotoneIndexModel(LightningModule):
                 now = fingerprint(rows)
                 resuming.require_same_rows(self.record.fingerprint, now)
                 self.record.fingerprint = now
-        self.record.failure = Record.failure
+        self.record.failure = Record.failure  # "has not finished"
         trainer.should_stop |= optimizer.failure is not None
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         trainer, optimizer = self.trainer, find_optimizer(self.trainer)
         batch = self._unpacked(batch)
         if isinstance(batch, Minibatch) and batch.size is None:
-            batch = None
-        elif self._pass is not None and not self._pass.is_real:
+            batch = None  # the optimizer steps on the whole table
+        elif self._pass is not None and not self._pass.is_real:  # padding, under DDP
             batch = (torch.empty(0),) * 2
         if getattr(trainer.precision_plugin, "scaler", None) is not None:
             self.manual_backward(0 * self.head.beta.sum())  # it skips a step that has no gradient
@@ -356,6 +357,8 @@ class MonotoneIndexModel(LightningModule):
 class _Upkeep(Callback):
     """Runs the model's own hooks, so that a subclass may override Lightning's freely."""
 
+    _epoch_began: int | None = None  # at this step; None for an epoch that was resumed
+
     def on_fit_start(self, trainer: Trainer, model: Any) -> None:
         model._begin_fit()
 
@@ -363,7 +366,7 @@ class _Upkeep(Callback):
         model._begin_training()
 
     def on_train_epoch_start(self, trainer: Trainer, model: Any) -> None:
-        self.began = trainer.global_step
+        self._epoch_began = trainer.global_step
 
     def on_train_batch_start(self, trainer: Trainer, model: Any, *_: Any) -> None:
         if model._pass is not None:
@@ -382,7 +385,7 @@ class _Upkeep(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, model: Any) -> None:
         end_pass(trainer)
-        began, self.began = getattr(self, "began", None), None  # type: ignore[assignment]
+        began, self._epoch_began = self._epoch_began, None
         if began == trainer.global_step and not trainer.should_stop and trainer.current_epoch:
             raise DataError(f"the training loader gave no rows in a second epoch; {READ_TWICE}")
 
@@ -390,9 +393,12 @@ class _Upkeep(Callback):
         model._end_training()
 
     def on_fit_end(self, trainer: Trainer, model: Any) -> None:
-        # Lightning skips a run that has no rows left, though its checkpoint may be unconcluded.
-        if model.solver.online and model.record.failure == Record.failure:
-            model._end_training()
+        # Lightning skips a run that has no rows left. Its checkpoint may be unconcluded, or hold
+        # another kind of clustered errors than this run asks for.
+        if model.solver.online and model._running:
+            unconcluded = model.record.failure == Record.failure
+            if unconcluded or find_optimizer(trainer).report.clusters:
+                model._end_training()
         model._running = False
 
     def on_exception(self, trainer: Trainer, model: Any, error: BaseException) -> None:

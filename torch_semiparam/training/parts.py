@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_semiparam.core.group import ALONE, Group, current_group
 from torch_semiparam.optim.kmbgd import KMBGD
-from torch_semiparam.training.storage import write_safely
+from torch_semiparam.training.checkpoints import write_safely
 
 C = TypeVar("C", bound=Callback)
 
@@ -56,7 +56,7 @@ def begin_run(trainer: Trainer) -> None:
 def end_pass(trainer: Trainer) -> None:
     """In one pass, end the run with its first epoch: a row counts once."""
     optimizer = find_optimizer(trainer)
-    if optimizer.online:
+    if optimizer.report.one_pass:
         optimizer.flush(warn=False)
         trainer.should_stop = True
         trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None

@@ -20,14 +20,22 @@ from torch_semiparam.nn.nadaraya_watson import NadarayaWatson
 from torch_semiparam.optim.solver import Solver
 from torch_semiparam.smoothing.settings import Smoothing
 from torch_semiparam.training.datamodule import TabularDataModule
-from torch_semiparam.training.loader import same_rows
+from torch_semiparam.training.loader import same_rows, same_table
 
 _REMEDY = "delete it, or use another folder"
-_OTHER_ROWS = f"the checkpoint comes from other rows, another formula or other clusters; {_REMEDY}"
+_OTHER_ROWS = (
+    f"the checkpoint comes from other rows, another formula or other clusters or strata; {_REMEDY}"
+)
 
 
 class Resumed(NamedTuple):
-    """Where each process was in its one pass, whether a table is the same, and its new columns."""
+    """How one pass goes on from a checkpoint.
+
+    Attributes:
+        positions: where each process was in its loader.
+        same_table: whether the table is the checkpoint's; None for a user's own loader.
+        widening: the columns that the table adds, if any.
+    """
 
     positions: list[dict[str, Any]] | None
     same_table: bool | None
@@ -48,7 +56,7 @@ def require_same_rows(then: list[float], now: list[float]) -> None:
 
 def require_same_table(checkpoint: dict[str, Any], table: Record | None) -> None:
     """Refuse a checkpoint of the default mode that comes from other rows or columns."""
-    stored = read_record(checkpoint["state_dict"]["_extra_state"])
+    stored = _stored_record(checkpoint)
     if table and _roles(stored) != _roles(table):
         raise DataError(_OTHER_ROWS)
     require_same_rows(stored.fingerprint, table.fingerprint if table else [])
@@ -56,7 +64,9 @@ def require_same_table(checkpoint: dict[str, Any], table: Record | None) -> None
 
 def require_same_settings(checkpoint: dict[str, Any], head: MonotoneIndex, solver: Solver) -> None:
     """Refuse a checkpoint of another equation, solver or kernel."""
-    settings = checkpoint[LightningModule.CHECKPOINT_HYPER_PARAMS_KEY]
+    settings = checkpoint.get(LightningModule.CHECKPOINT_HYPER_PARAMS_KEY, {})
+    if not {"smoothing", "solver"} <= settings.keys():
+        raise DataError("the checkpoint is another kind of model's; use another folder")
     smoothing = Smoothing(**settings["smoothing"])
     if (smoothing, Solver(**settings["solver"])) != (head.smoothing, solver):
         raise DataError(
@@ -75,19 +85,14 @@ def resume_pass(
 ) -> Resumed:
     """Edit a one-pass checkpoint so that the run goes on with its own rows or with new ones."""
     _begin_epoch_anew(trainer, checkpoint)
-    stored, positions = (
-        read_record(checkpoint["state_dict"]["_extra_state"]),
-        checkpoint.get("positions"),
-    )
+    stored, positions = _stored_record(checkpoint), checkpoint.get("positions")
     if table is None:
         return Resumed(positions, None, None)
     table.go_on_from(checkpoint)
     succession, record = table.succession, table.record
     if succession.checkpoint is not None:
         same, succession.checkpoint = succession.resumes, None  # a later fit may have none
-    elif not (
-        same := bool(stored.fingerprint) and same_rows(stored.fingerprint, record.fingerprint)
-    ):
+    elif not (same := same_table(stored, record)):
         record = _with_more_arrays(stored, record)
     if stored.report and record.report:
         require_same_roles(Report.from_dict(stored.report), Report.from_dict(record.report))
@@ -123,8 +128,14 @@ def _begin_epoch_anew(trainer: Trainer, checkpoint: dict[str, Any]) -> None:
         loop.on_load_checkpoint(stored["epoch_loop.state_dict"])
 
 
-def _roles(record: Record) -> tuple[list[str], Any]:
-    return record.names, (record.report or {}).get("clusters")
+def _stored_record(checkpoint: dict[str, Any]) -> Record:
+    return read_record(checkpoint["state_dict"]["_extra_state"])
+
+
+def _roles(record: Record) -> tuple[Any, ...]:
+    """Return what a fingerprint does not cover: the columns' names and the sampling design."""
+    report = record.report or {}
+    return record.names, report.get("clusters"), report.get("strata"), report.get("strata_count", 0)
 
 
 def _columns(record: Record) -> tuple[Any, ...]:

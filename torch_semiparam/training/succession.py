@@ -7,12 +7,7 @@ from typing import Any
 
 from torch_semiparam.core.group import Group
 from torch_semiparam.data.formula.encoding import Encoding
-from torch_semiparam.data.history import (
-    History,
-    file_digests,
-    new_files,
-    only_files,
-)
+from torch_semiparam.data.history import History, file_digests, new_files, only_files
 from torch_semiparam.data.later import START_AGAIN, LaterTable, read_later
 from torch_semiparam.data.reading import Spec
 from torch_semiparam.data.report import Report
@@ -20,7 +15,7 @@ from torch_semiparam.data.widening import widening
 from torch_semiparam.equation.widening import Widening
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.formats.record import Record, read_record
-from torch_semiparam.training.loader import same_rows
+from torch_semiparam.training.loader import same_table
 
 _WAITING = "an earlier run stopped in the middle of its files, so this one only finished those"
 _UNRECORDED = (
@@ -63,23 +58,21 @@ class Succession:
         }
 
     @property
-    def is_from_release(self) -> bool:
-        """Whether the checkpoint has no history, so that only a fingerprint knows its table."""
+    def lacks_history(self) -> bool:
+        """Whether the checkpoint lists no tables, as in format 2, and has only a fingerprint."""
         return self.checkpoint is not None and "after" not in self.checkpoint
 
     @property
     def may_be_first(self) -> bool:
         """Whether the table may be the one whose rows decide the encoding."""
         stored = self.checkpoint
-        return (
-            stored is None or self.is_from_release or not (stored["finished"] or stored["before"])
-        )
+        return stored is None or self.lacks_history or not (stored["finished"] or stored["before"])
 
     def unfinished_data(self) -> Any:
         """Return the data; or only the files that a run was reading when it stopped."""
         self._reset()
         stored, self._files = self.checkpoint, file_digests(self.data)
-        if stored is None or stored["finished"] or self.is_from_release:
+        if stored is None or stored["finished"] or self.lacks_history:
             return self.data
         known = set(stored["after"]["files"].values())
         wanted = {path: digest for path, digest in self._files.items() if digest in known}
@@ -94,8 +87,7 @@ class Succession:
         if self.checkpoint is None:
             return True
         stored = read_record(self.checkpoint["record"])
-        same = bool(stored.fingerprint) and same_rows(stored.fingerprint, record.fingerprint)
-        self.resumes = same and stored.names == record.names
+        self.resumes = same_table(stored, record) and stored.names == record.names
         return self.resumes
 
     def read_later(self, data: Any, group: Group) -> tuple[LaterTable, Record]:
@@ -122,11 +114,12 @@ class Succession:
         later, record = self._read(
             data, group, {"history": after.to_dict(), "record": stored["record"]}
         )
-        if self.is_from_release and later.report.nobs >= 2 * read_record(stored["record"]).nobs:
+        if self.lacks_history and later.report.nobs >= 2 * read_record(stored["record"]).nobs:
             record.data_warnings.append(_UNRECORDED)
         return later, record
 
     def _read(self, data: Any, group: Group, before: dict[str, Any]) -> tuple[LaterTable, Record]:
+        """Read the rows that are new after ``before``: a ``history`` and its ``record``."""
         record, history = read_record(before["record"]), History.from_dict(before["history"])
         assert record.encoding is not None and record.report is not None
         # Only its layout and what its transforms learnt are used; the caller's formula is run.

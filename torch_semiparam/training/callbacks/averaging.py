@@ -35,7 +35,7 @@ class PolyakAveraging(StepCallback):
     INITIAL: ClassVar[dict[str, Any]] = {"count": 0, "totals": None, "replaced": None}
     count: int
     totals: Tensor | None
-    replaced: Tensor | None
+    replaced: Tensor | None  # the last iterate, while the mean is in the head
 
     def __init__(self, window: int | None = None) -> None:
         super().__init__()
@@ -54,7 +54,7 @@ class PolyakAveraging(StepCallback):
 
     @torch.no_grad()
     def before_updates(self, trainer: Trainer, optimizer: KMBGD) -> None:
-        if optimizer.online and self.window is not None:
+        if optimizer.report.one_pass and self.window is not None:
             raise ValueError("in one pass every row is in the mean; leave out the averaging window")
         if self.replaced is not None:  # a run that ended is being continued
             optimizer.head.beta.copy_(self.replaced)
@@ -67,7 +67,7 @@ class PolyakAveraging(StepCallback):
         if not is_burnt_in(trainer, optimizer):
             return
         if report.mean is not None:
-            self._share(report.mean, report.averaged)
+            self._adopt(report.mean, report.averaged)
             return
         beta = iterate(optimizer)
         if self.window is not None:
@@ -76,7 +76,8 @@ class PolyakAveraging(StepCallback):
             self.totals = beta if self.totals is None else self.totals + beta
         self.count += 1
 
-    def _share(self, mean: Tensor, count: int) -> None:
+    def _adopt(self, mean: Tensor, count: int) -> None:
+        """Take over the mean that the update keeps."""
         self.count, self.totals = count, count * mean.cpu()
 
     @torch.no_grad()
@@ -84,10 +85,11 @@ class PolyakAveraging(StepCallback):
         """Replace the last iterate by the mean. It may be asked for more than once."""
         self.catch_up(trainer)
         optimizer = find_optimizer(trainer)
-        head, online, average = optimizer.head, optimizer.online, self.average
-        if online and online.mean is not None:  # its steps do not start from the head
-            head.sign.copy_(online.mean[:1])
-            self._share(average := online.mean[1:], online.iterates)
+        head, report, average = optimizer.head, optimizer.report, self.average
+        if report.coefficients is not None:  # no step starts from the head, so nothing is kept
+            head.sign.copy_(report.coefficients[:1])
+            average = report.coefficients[1:]
+            self._adopt(average, report.averaged)
         elif average is None or self.replaced is not None or learns_features(trainer):
             return
         else:
@@ -97,7 +99,7 @@ class PolyakAveraging(StepCallback):
             head.forget_inference()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn == "fit" and find_optimizer(trainer).online:
+        if trainer.state.fn == "fit" and find_optimizer(trainer).report.one_pass:
             self.put_in_head(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

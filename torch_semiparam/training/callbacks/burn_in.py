@@ -8,6 +8,8 @@ from torch_semiparam.optim.kmbgd import KMBGD
 from torch_semiparam.training.callbacks.base import StepCallback
 from torch_semiparam.training.parts import find_callback
 
+_PRECONDITIONED_STEPS, _PAPER_STEPS = 100, 2000  # where the update cannot tell when burn-in ends
+
 
 class BurnIn(StepCallback):
     """Holds off averaging and stopping while the start is still being forgotten.
@@ -37,7 +39,7 @@ class BurnIn(StepCallback):
         if self.steps is None and (burnt_in := optimizer.report.burnt_in) is not None:
             self.ended_at = optimizer.steps - 1 if burnt_in else None  # that step already counts
             return
-        usual = 100 if optimizer.solver.precondition else 2000
+        usual = _PRECONDITIONED_STEPS if optimizer.solver.precondition else _PAPER_STEPS
         length = usual if self.steps is None else self.steps
         self.ended_at = length if optimizer.steps >= length else None
 

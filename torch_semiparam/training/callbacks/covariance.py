@@ -1,4 +1,4 @@
-"""Standard errors."""
+"""The callback that ends a run with the link and the standard errors."""
 
 from typing import Any
 
@@ -54,8 +54,8 @@ class SubsampleCovariance(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         begin_run(trainer)
         optimizer = find_optimizer(trainer)
-        self._checked = optimizer.solver.online
-        if optimizer.online:
+        self._checked = optimizer.report.one_pass  # which reads no batch a second time
+        if optimizer.report.one_pass:
             if self.variance.subsamples is not None or not self.variance.robust:
                 raise DataError(
                     "in one pass the minibatches are the subsamples, and the errors are robust; "

@@ -13,6 +13,7 @@ from torch_semiparam.training.callbacks.base import StepCallback
 from torch_semiparam.training.callbacks.burn_in import is_burnt_in
 from torch_semiparam.training.parts import iterate
 
+_PAPER_WINDOW, _PAPER_TOLERANCE = 10_000, 0.001
 _MARGIN = 0.99  # of a wanted standard error, since the running ones are about 1% off
 
 
@@ -47,14 +48,13 @@ class StableMeanStopping(StepCallback):
         self, tolerance: float | None = None, *, window: int | None = None, gap: int = 1000
     ) -> None:
         super().__init__()
-        if (tolerance is not None and not tolerance > 0) or min(
-            gap, 1 if window is None else window
-        ) < 1:
+        too_short = gap < 1 or (window is not None and window < 1)
+        if too_short or (tolerance is not None and not tolerance > 0):
             raise ValueError("tolerance must be positive, and window and gap at least 1")
         self.tolerance, self.window, self.gap = tolerance, window, gap
 
     def before_updates(self, trainer: Trainer, optimizer: KMBGD) -> None:
-        if optimizer.online:
+        if optimizer.report.one_pass:
             if self.window is not None:
                 raise ValueError("in one pass, stop by a tolerance alone; leave out the window")
             self.satisfied &= self.distance < (self.tolerance or 0)  # it may now ask for more
@@ -65,14 +65,14 @@ class StableMeanStopping(StepCallback):
 
     def after_update(self, trainer: Trainer, optimizer: KMBGD) -> None:
         burnt_in = is_burnt_in(trainer, optimizer)
-        if optimizer.online:
+        if optimizer.report.one_pass:
             self.distance = optimizer.report.distance
             self.satisfied = burnt_in and self._is_precise(optimizer)
         elif optimizer.anchored and self.window is None:
             self.distance = optimizer.distance
             self.satisfied = burnt_in and optimizer.converged
         elif burnt_in:
-            length = self.window or 10_000
+            length = self.window or _PAPER_WINDOW
             self.totals = window.push(
                 self.totals, self.count, iterate(optimizer), length + self.gap
             )
@@ -81,15 +81,16 @@ class StableMeanStopping(StepCallback):
                 recent = window.mean(self.totals, self.count, length)
                 earlier = window.mean(self.totals, self.count - self.gap, length)
                 self.distance = max((recent - earlier).abs().tolist(), default=0.0)
-                self.satisfied = self.distance < (self.tolerance or 0.001)
+                self.satisfied = self.distance < (self.tolerance or _PAPER_TOLERANCE)
         trainer.should_stop |= self.satisfied or optimizer.failure is not None
 
     def _is_precise(self, optimizer: KMBGD) -> bool:
         """Whether one pass has reached the tolerance, by a fit to all of its rows so far."""
-        wanted, online = _MARGIN * (self.tolerance or 0), optimizer.online
-        if online is None or not self.distance < _MARGIN * wanted:
+        wanted = _MARGIN * (self.tolerance or 0)
+        # A fit is dear, so it waits for a second margin, within which it is likely to agree.
+        if not self.distance < _MARGIN * wanted:
             return False
-        if online.clusters.count:
+        if optimizer.report.clusters:
             raise DataError(
                 "one pass knows clustered errors only at its end, so it cannot stop at a "
                 "tolerance; leave that out"

@@ -22,7 +22,7 @@ from torch_semiparam.training.parts import find_callback, iterate, learns_featur
 
 _GROWTH = 1.03  # of the step number from one logged point to the next
 _MOST_KEPT = 512  # points of each path, evenly spaced
-_MOST_KEPT_PATHS = 32
+_MOST_KEPT_PATHS = 32  # they are stored with the model, so a wide one keeps only its first
 _PICTURES = 4  # growth of the step number from one picture of the link, at 50 ms, to the next
 
 
@@ -42,11 +42,11 @@ class CoefficientTrace(StepCallback):
     """
 
     INITIAL: ClassVar[dict[str, Any]] = {"due": 0, "taken": 0, "drawn": 0, "stride": 1, "kept": ()}
-    due: int
-    taken: int
-    drawn: int
-    stride: int
-    kept: tuple[tuple[int, Tensor, Tensor | None], ...]
+    due: int  # the next step to log
+    taken: int  # the last step that was logged
+    drawn: int  # the last step whose link was drawn
+    stride: int  # the steps between two points of ``kept``
+    kept: tuple[tuple[int, Tensor, Tensor | None], ...]  # each step, iterate and average
 
     def __init__(self, names: Sequence[str] | None = None, *, max_coefficients: int = 500) -> None:
         super().__init__()
@@ -54,6 +54,7 @@ class CoefficientTrace(StepCallback):
         self._charts: list[board.Charts] = []
 
     def column_names(self, module: LightningModule, width: int) -> list[str]:
+        """Return the names that were given, or else the module's, or else ``x0``, ``x1``, …."""
         record = getattr(module, "record", None)
         known = record.names if isinstance(record, Record) else None
         names = list(self.names or known or (f"x{j}" for j in range(width)))
@@ -89,14 +90,14 @@ class CoefficientTrace(StepCallback):
         for kind in (BurnIn, PolyakAveraging, StableMeanStopping):
             if sibling := find_callback(trainer, kind):
                 sibling.catch_up(trainer)
-        if report.rows is not None and report.mean is None:  # too few rows yet for any coefficients
+        if report.one_pass and report.mean is None:  # too few rows yet for any coefficients
             return
         averaging, burn_in = find_callback(trainer, PolyakAveraging), find_callback(trainer, BurnIn)
-        turning = burn_in is not None and burn_in.ended_at in (step, step - 1)
+        burn_in_ends = burn_in is not None and burn_in.ended_at in (step, step - 1)
         ending = trainer.should_stop or trainer.global_step == trainer.max_steps
         if report.rows and (ending or trainer.is_last_batch):
             return  # `log_end` takes this step, once the mean has been corrected
-        force = turning or ending
+        force = burn_in_ends or ending
         if force or step % self.stride == 0 or step >= self.due:
             average = averaging.average if averaging else None
             self._take(trainer, optimizer, step, iterate(optimizer), average, force)
@@ -112,6 +113,7 @@ class CoefficientTrace(StepCallback):
         average: Tensor | None,
         force: bool,
     ) -> None:
+        """Keep the point and log it, each if it is due or if ``force``."""
         if force or step % self.stride == 0:
             shown = None if average is None else average[:_MOST_KEPT_PATHS].clone()
             self.kept += ((step, beta[:_MOST_KEPT_PATHS].clone(), shown),)
@@ -134,14 +136,15 @@ class CoefficientTrace(StepCallback):
             for name, value in zip(names, values[: len(names)].tolist(), strict=True):
                 scalars[f"{group}/{name}"] = value
         for charts in self._charts:
-            burnt_in = optimizer.report.rows is None or is_burnt_in(trainer, optimizer) or force
+            burnt_in = not optimizer.report.one_pass or is_burnt_in(trainer, optimizer) or force
             charts.add(step, beta, average, optimizer.std_errors, burnt_in)
         board.log_scalars(trainer, {tag: v for tag, v in scalars.items() if math.isfinite(v)}, step)
 
     def _draw_link(self, trainer: Trainer, optimizer: KMBGD) -> None:
-        self.drawn, online = optimizer.steps, optimizer.online
-        coefficients = online.mean if online else optimizer.head.coefficients.detach().double()
-        if coefficients is not None and (link := running_link(optimizer, coefficients)):
+        self.drawn, coefficients = optimizer.steps, optimizer.report.coefficients
+        if coefficients is None:
+            coefficients = optimizer.head.coefficients.detach().double()
+        if link := running_link(optimizer, coefficients):
             for writer in board.boards(trainer):
                 board.draw_link(writer, link.buffers(), optimizer.steps)
 
@@ -158,6 +161,7 @@ class CoefficientTrace(StepCallback):
         )
 
     def paths(self) -> dict[str, list[Any]]:
+        """Return the kept points, as `Record.paths`."""
         return {
             "steps": [step for step, _, _ in self.kept],
             "coefficients": [beta.tolist() for _, beta, _ in self.kept],
