@@ -104,8 +104,9 @@ class CrossFit:
         mean = (self.weight @ batch.y / self.total)[None]
         self.constant = pad(family.latent(mean), (batch.x.width, 0))
         dense, share = batch.x.dense, self.weight / self.total
-        self._origin = batch.y.new_zeros(d := dense.shape[1])
-        self._spectrum = Spectrum.of(dense, share, units[:d]) if d else None
+        width = dense.shape[1]
+        self._origin = batch.y.new_zeros(width)
+        self._spectrum = Spectrum.of(dense, share, units[:width]) if width else None
 
     def solve(
         self, penalties: Sequence[float], link: Family, start: Tensor, without: int | None = None
@@ -132,7 +133,7 @@ class CrossFit:
         return FoldFits(found, index)
 
     def misfit(self, latent: Tensor) -> float:
-        """Return the log of the mean held-out deviance, in units of log-likelihood."""
+        """Return minus the log-likelihood of a held-out index, up to a constant; NaN is skipped."""
         held = ~latent.isnan()
         losses = self.family.derivatives(latent[held], self.batch.y[held])[0]
         loss = max(float(losses @ self.weight[held] / self.weight[held].sum()), 1e-300)
@@ -166,7 +167,7 @@ class CrossFit:
         first = math.log(curvature * float(typical.median())) if len(typical) else 0.0
         groups = int(self.groups.max()) + 1
         logs = np.full(groups, first)
-        for direction in [np.ones(groups), *np.eye(groups)[: groups * (groups > 1)]]:
+        for direction in [np.ones(groups), *(np.eye(groups) if groups > 1 else ())]:
             logs = _line_search(misfit, logs, direction * math.log(_FACTOR))
         return np.exp(logs).tolist(), nearest(tuple(logs))
 
@@ -296,7 +297,7 @@ def _line_search(
     def at(place: float) -> float:
         return loss(tuple(origin + place * step))
 
-    place, sense = 0, -1 if at(0) > at(-1) else 1
+    place, sense = 0, (-1 if at(0) > at(-1) else 1)
     while abs(place) < _MOST_TRIES and at(place + sense) < at(place) - _SMALL_GAIN / 10:
         place += sense
     below, middle, above = at(place - 1), at(place), at(place + 1)

@@ -10,9 +10,10 @@ from torch_semiparam.smoothing.scale import Collapsed
 
 
 def index_loss(index: Tensor, batch: Batch, equation: Equation, coefficients: Tensor) -> Tensor:
-    """``mean_i ∫ w (Ĝ − y_i)`` from the mean index to ``index[i] = batch.x[i] @ coefficients``.
+    """Return ``mean_i ∫ w (Ĝ − y_i)``, from the mean index to ``index[i]``.
 
-    Ĝ is held fixed in the gradient. ``batch`` and ``coefficients`` are float64.
+    ``index`` is ``batch.x @ coefficients`` with its autograd graph; those two are float64. Ĝ is
+    held fixed in the gradient.
     """
     with torch.no_grad():
         value, gradient = _evaluate(batch, equation, coefficients)
@@ -20,6 +21,7 @@ def index_loss(index: Tensor, batch: Batch, equation: Equation, coefficients: Te
 
 
 def _evaluate(batch: Batch, equation: Equation, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the loss, and its gradient in each row's index."""
     weight = batch.row_weights()
     share = weight / weight.sum().clamp(min=1e-300)
     if not share.any():

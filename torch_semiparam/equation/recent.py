@@ -18,8 +18,8 @@ from torch_semiparam.equation.score import Equation
 _ROWS = 8192  # enough for a link, and few enough to keep up with an encoder
 _EVENTS = 400  # of a rare outcome, which fix the link's level to within 5%
 _THINNING = 16  # of the older rows without an event, one in so many is kept, with that weight
-_MOST_OLDER = 1 << 16  # rows that are kept of those, which stand for about a million
-_MOST_CELLS = 1 << 27  # a gigabyte in float64: no minibatch, so step() has been forgotten
+_MOST_OLDER = 1 << 16  # older rows that are kept, which stand for about a million
+_MOST_CELLS = 1 << 27  # a gigabyte in float64; if so much awaits a step, step() was forgotten
 
 
 class Optimizer(Protocol):
@@ -96,14 +96,15 @@ class Recent:
         self._older.append((kept, events))
         self._older_rows += len(kept)
         self._older_events += events
-        while self._older_rows > _MOST_OLDER or self._older_events - self._older[0][1] >= _EVENTS:
+        while self._older and (
+            self._older_rows > _MOST_OLDER or self._older_events - self._older[0][1] >= _EVENTS
+        ):
             kept, events = self._older.popleft()
             self._older_rows -= len(kept)
             self._older_events -= events
-            if not self._older:
-                break
 
     def all(self) -> Batch:
+        """Return the rows for the running link: the last batches, and older events if needed."""
         last = joined(self.batches)
         batches, wanted = [last], _EVENTS - int(_rare_rows(last).sum())
         for batch, events in reversed(self._older):

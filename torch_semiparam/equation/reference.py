@@ -77,6 +77,7 @@ class Residuals:
 
     @cached_property
     def _leverage(self) -> Tensor:
+        """ℓ for each row; see `importance`."""
         fit, x = self.fit, self.rows.x
         dense, size = x.dense.shape[1], max(256, _BLOCK_CELLS // x.dense.shape[1])
         leverage = torch.cat(
@@ -90,12 +91,14 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Reference:
-    """A fit in tables, so that a row costs one product and a few lookups.
+    """A fit, tabulated on a grid of the index, so that a row costs one product and a few lookups.
 
     Attributes:
         grid: origin, step and size of the nodes, on the raw index ``x'β``.
-        link: G at the nodes, ``trust`` the score's weight w, and ``slope`` G' over
-            ``mean_slope``.
+        scale: the index's scale, which sets the bandwidth.
+        link: G at the nodes.
+        trust: the score's weight w at the nodes.
+        slope: G' at the nodes, divided by ``mean_slope``, which is the rows' mean of ``w G'``.
         sparsity: at the nodes, the reciprocal of the share of rows that lie near, with mean 1.
         mass: the rows' weight at every ``stride``-th node, and ``means`` is ``Ê[x | z]`` there.
         inverse: Λ⁻¹ for the free coefficients, with zeros for those that are not identified.
@@ -235,17 +238,19 @@ class Reference:
         )
         node, value, importance = map(torch.from_numpy, outputs)
         found = Residuals(self, batch, node, value)
+        # The loop has already found these cached properties.
         vars(found).update(importance=importance, by_node=by_node.T, by_column=by_column[:-1])
         return found
 
 
 def _nearest(grid: Grid, index: Tensor) -> Tensor:
+    """Return the node nearest to each index, or the end of the grid for one beyond it."""
     position = (index - (grid.origin - grid.step / 2)).mul_(1 / grid.step)
     return position.clamp_(0, grid.size - 1).long()
 
 
 def _units(dense: Tensor) -> Tensor:
-    """Return each column's usual departure from its median, which wild cells do not set."""
+    """Return each column's usual departure from its median, which outliers do not set."""
     some = dense[:: 1 + len(dense) // _PROBED]
     gaps = (some - some.median(0).values).abs()
     usual = gaps.masked_fill_(gaps == 0, torch.nan).nanmedian(0).values

@@ -28,10 +28,10 @@ from torch_semiparam.equation.reference import Reference, Residuals
 from torch_semiparam.equation.running import ClusterSums, ResidualSums
 
 MOST_ROWS = 1 << 18  # in the sample, whose own noise then adds a few percent to a variance
-_NARROW, _NARROW_ROWS = 16, 1 << 17  # so few columns share these rows as well, in half the time
+_NARROW, _NARROW_ROWS = 16, 1 << 17  # up to 16 columns, half the rows do as well in half the time
 _MOST_CELLS = 1 << 23  # 64 MB
 _ROWS_A_COLUMN = 24  # at least; with fewer, the sample's Λ⁻¹ makes standard errors 3% too large
-_NOVEL = 5.0  # rows of over twice the usual importance are of a new kind, such as a new level
+_NOVEL = 5.0  # a mean importance of twice the usual shows rows of a new kind, such as a new level
 _AFTER_THINNING = 2 / 3  # of the capacity, so that the stream grows by half before the next
 
 
@@ -56,6 +56,7 @@ def has_column_terms(x: Design) -> bool:
 
 
 def _with_column_terms(x: Design) -> Design:
+    """Return the same design with a term for each dummy; see `has_column_terms`."""
     values = x.dense.new_zeros(len(x), x.levels + 1)
     for codes, own in x.terms():
         values.scatter_add_(1, codes[:, None], x.dense[:, :1] ** 0 if own is None else own[:, None])
@@ -70,11 +71,12 @@ class Sample:
     Attributes:
         position: in the stream. ``cluster`` is the cluster's label, or 0.
         chance: π, the probability with which the row has been kept.
-        first: ŷ when the row's residual joined its cluster's sums; y itself until then.
-            ``first_trust`` is the score's weight w at that time.
-        fitted: ŷ when its residual joined the `ResidualSums`; NaN until then.
-        trust: w at that time, ``slope`` G' over its mean, and ``cell`` the
-            cell of the index.
+        first: the fitted value ŷ when the row's residual joined its cluster's sums; y itself
+            until then.
+        first_trust: the score's weight w at that time.
+        fitted: ŷ when the residual joined the `ResidualSums`; NaN until then.
+        trust: w at that time.
+        slope: G' over its mean at that time, and ``cell`` the cell of the row's index.
     """
 
     rows: Batch
@@ -92,9 +94,9 @@ class Sample:
     def whole(cls, batch: Batch, start: int) -> Sample:
         """Return all of a batch whose first row is at ``start``, with none of it summed."""
         position = torch.arange(start, start + len(batch), device=batch.y.device)
-        zeros, ones = position.new_zeros(()).expand(len(batch)), batch.y.new_ones(())
+        zeros = position.new_zeros(()).expand(len(batch))
+        ones, unknown = (batch.y.new_full((), value).expand(len(batch)) for value in (1, math.nan))
         cluster = zeros if batch.cluster is None else batch.cluster[:, 0]
-        ones, unknown = (each.expand(len(batch)) for each in (ones, ones * math.nan))
         rows = Batch(batch.x, batch.y, batch.weight)
         return cls(rows, position, cluster, ones, batch.y, ones, unknown, ones, ones, zeros)
 
@@ -116,10 +118,9 @@ class Sample:
         return replace(self.rows, weight=self.rows.weighted(1 / self.chance))
 
     def state_dict(self) -> dict[str, Any]:
-        x, rest = self.rows.x, {name: getattr(self, name) for name in _BY_ROW}
-        return {
-            "rows": [x.dense, x.codes, x.values, x.levels, self.rows.y, self.rows.weight]
-        } | rest
+        x = self.rows.x
+        rows = [x.dense, x.codes, x.values, x.levels, self.rows.y, self.rows.weight]
+        return {"rows": rows} | {name: getattr(self, name) for name in _BY_ROW}
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> Sample:
@@ -167,14 +168,13 @@ class Reservoir:
         return batch
 
     @property
-    def waiting_rows(self) -> int:
-        return self.rows - int(self.waiting[0].position[0]) if self.waiting else 0
-
-    @property
     def is_full(self) -> bool:
         """Whether enough rows are waiting for `sample_waiting` to be called."""
-        most = capacity(self.waiting[0].rows.x) if self.waiting else 0
-        return bool(self.waiting) and self.waiting_rows >= (most // 4 if self.kept else most)
+        if not self.waiting:
+            return False
+        most = capacity(self.waiting[0].rows.x)
+        waiting = self.rows - int(self.waiting[0].position[0])
+        return waiting >= (most // 4 if self.kept else most)
 
     def everything(self) -> Sample:
         """Return the kept and the waiting rows together."""
@@ -216,7 +216,7 @@ class Reservoir:
             self.rate = _rate_for(_AFTER_THINNING * most, importance)
         kept = self._drawn(pool, importance, 0)
         if residuals is not None and self.sums is not None:
-            # All of them, since their sums are at hand, less the few that keep their outcomes.
+            # Sum all residuals, which is quickest, and take out the few rows that keep their y.
             self.sums.add(residuals, pool.position)
             kept = self._summed(kept, residuals.fit.residuals(kept.rows), undo=True)
         self.kept, self.waiting = [*self.kept, kept], []
@@ -233,7 +233,10 @@ class Reservoir:
         self.kept = [self._drawn(sample, importance / sample.chance, 1)]
 
     def _drawn(self, sample: Sample, importance: Tensor, draw: int) -> Sample:
-        """Keep each row independently, with the chance ``rate · importance``."""
+        """Keep each row independently, with the chance ``rate · importance``: Poisson sampling.
+
+        ``draw`` tells apart the random numbers of two calls at one place in the stream.
+        """
         uniform = np.random.default_rng([self.rows, draw]).random(len(sample))
         uniform /= self.rate
         stay = torch.from_numpy(np.flatnonzero(uniform < host(importance))).to(importance.device)
@@ -241,7 +244,9 @@ class Reservoir:
         return replace(kept, chance=kept.chance * (importance[stay] * self.rate).clamp(max=1))
 
     def _summed(self, sample: Sample, residuals: Residuals, undo: bool) -> Sample:
-        """Give up the outcomes of the rows that are not sure to stay, and sum their residuals.
+        """Move into the exact sums the residuals of the rows that are not sure to stay.
+
+        Return the sample with those rows' ``fitted``, ``trust``, ``slope`` and ``cell`` filled in.
 
         Args:
             undo: all of the residuals have been summed, so take out those of the other rows.

@@ -1,4 +1,4 @@
-"""Exact sums of a stream's residuals: by stretch of the stream, by index cell and by cluster."""
+"""Exact sums of a stream's residuals: by period of the stream, by index cell and by cluster."""
 
 from __future__ import annotations
 
@@ -25,14 +25,15 @@ def period_length(rows: int) -> int:
 
 
 def band_of(cell: Tensor) -> Tensor:
+    """Return the band that holds each cell."""
     return (cell + _CELLS_A_BAND // 2) // _CELLS_A_BAND
 
 
 @dataclass
 class ResidualSums:
-    """Sums of residuals e over the rows whose outcomes the reservoir has given up.
+    """Exact sums of the residuals e of all rows but those that the reservoir is sure to keep.
 
-    With sampling weights s and the score's weights w, as they were when each row went by.
+    s is a row's sampling weight, and w the score's weight when the row went by.
 
     Attributes:
         origin: a typical row, from which dense columns and the index are measured.

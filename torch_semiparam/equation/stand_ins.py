@@ -19,7 +19,7 @@ from torch_semiparam.equation.running import CELLS, ResidualSums
 
 _LEAST_SLOPE = 0.05  # of the mean slope, so that a cell where the link is flat can take its sum
 _RIDGE = 1e-7  # the index is nearly constant in a cell, so one direction is nearly singular
-_PROBE = 4096
+_PROBE = 4096  # rows; see `Rows.probe`
 
 
 def calibrated_outcomes(sample: Sample, sums: ResidualSums | None) -> Tensor:
@@ -46,9 +46,8 @@ def calibrated_outcomes(sample: Sample, sums: ResidualSums | None) -> Tensor:
     wanted = sums.by_period.sum(0) - across @ (share * sums.by_cell)
     slopes = solver_of(within)(wanted * (gram.diagonal() > 0))
     levels = share * (sums.by_cell - slopes @ across)
-    return (sample.fitted + spread * (trust * x.matvec(slopes) + levels[cell])).where(
-        summed, sample.rows.y
-    )
+    calibrated = sample.fitted + spread * (trust * x.matvec(slopes) + levels[cell])
+    return calibrated.where(summed, sample.rows.y)
 
 
 class StandIns(Rows):
@@ -58,7 +57,11 @@ class StandIns(Rows):
     Linear sums see only y*. Sums of squared residuals gain ``(s/π)² δ² / 2``, which for
     ``δ² = 2π (y − y*)²`` is the ``s² (y − y*)² / π`` that estimates those of all rows.
 
+    Args:
+        squares: δ², in place of that.
+
     Attributes:
+        kept: the sample.
         outcomes: y*; see `calibrated_outcomes`.
         count: the rows of the stream, and ``extremes`` their least and greatest outcome.
     """

@@ -30,11 +30,14 @@ class Widening:
     width: int
 
     def spread(self, values: Tensor, before: int = 0) -> Tensor:
-        """Put zeros for the new columns in a last axis that has ``before`` other entries first."""
-        after, old = values.shape[-1] - before - len(self.columns), before + len(self.columns)
+        """Give the last axis zeros for the new columns.
+
+        The old columns begin at ``before``; the entries ahead of and behind them are kept.
+        """
+        end = before + len(self.columns)
         wider = values.new_zeros(*values.shape[:-1], self.width)
-        wider[..., self.columns] = values[..., before:old]
-        return torch.cat([values[..., :before], wider, values[..., old : old + after]], -1)
+        wider[..., self.columns] = values[..., before:end]
+        return torch.cat([values[..., :before], wider, values[..., end:]], -1)
 
     def dense(self, values: Tensor) -> Tensor:
         """Append the constants to a row or rows of the old dense columns."""
@@ -42,6 +45,7 @@ class Widening:
         return torch.cat([values, constants], -1)
 
     def design(self, x: Design) -> Design:
+        """Return the same rows in the wider design."""
         dense = self.dense(x.dense)
         levels, device = self.width - dense.shape[1], dense.device
         if not levels:
@@ -59,6 +63,8 @@ class Widening:
         return Design(dense, codes, values, levels)
 
     def reservoir(self, old: Reservoir) -> Reservoir:
+        """Return the reservoir with its rows and its sums in the wider design."""
+
         def widened(sample: Sample) -> Sample:
             return replace(sample, rows=replace(sample.rows, x=self.design(sample.rows.x)))
 

@@ -11,6 +11,7 @@ from torch_semiparam.errors import DataError
 
 
 def require_readable(version: int, newest: int, what: str) -> None:
+    """Raise DataError if ``what`` was stored by a later release."""
     if version > newest:
         raise DataError(
             f"{what} has format {version}, and this torch_semiparam reads up to {newest}; "
@@ -19,7 +20,7 @@ def require_readable(version: int, newest: int, what: str) -> None:
 
 
 def plain(value: Any) -> Any:
-    """``value`` with builtins in place of NumPy's numbers, which no stored file may hold."""
+    """Return ``value`` with builtins in place of NumPy's numbers, which no stored file may hold."""
     if isinstance(value, Mapping):
         return {key: plain(part) for key, part in value.items()}
     if type(value) in (list, tuple):

@@ -47,13 +47,14 @@ ANCHOR = (
 
 
 def upgrade_optimizer(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return an optimizer's stored state in today's format."""
     version = stored.get("format", 1)
     require_readable(version, FORMAT, "this optimizer's state")
     return dict.fromkeys(TALLIES, 0) | (_from_format_1(stored) if version == 1 else stored)
 
 
 def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 kept the fields of every kind of update side by side."""
+    """Migrate format 1, which kept the fields of every kind of update side by side."""
     new = {"format": FORMAT, "steps": old["steps"], "failure": old["failure"], "update": None}
     if not old["equation"]:
         return new

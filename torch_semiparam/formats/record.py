@@ -43,7 +43,7 @@ ADDED: dict[str, Any] = {
 
 
 def upgrade(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of today's `Record`, from a stored one of any format."""
+    """Return the fields of today's `Record`, from a stored one of any format."""
     added = {name: stored.get(name, deepcopy(older)) for name, older in ADDED.items()}
     return {name: stored[name] for name in REQUIRED} | added
 
@@ -64,7 +64,7 @@ class Record:
         normalised: False for the raw coefficients of a known link, none of which is fixed.
         selection: for the outcome equation of a selection model, the fields of a `SelectionTerm`.
         penalty: under a ridge, its size for the covariates and for each set of fixed effects.
-        degrees: with clusters, the fields of a `Degrees`.
+        degrees: with clusters, the fields of a `Degrees`: the tests' degrees of freedom.
         paths: ``steps``, and for each the free ``coefficients`` and their running ``averages``.
     """
 
@@ -105,7 +105,7 @@ class Record:
 
 
 def read_record(text: str) -> Record:
-    """From a checkpoint's JSON."""
+    """Return the `Record` in a checkpoint's JSON, of any format."""
     stored = json.loads(text)
     require_readable(stored["format"], checkpoint.FORMAT, "this checkpoint")
     return Record(**upgrade(stored))

@@ -10,7 +10,7 @@ FORMAT = 3
 
 
 class Entry(NamedTuple):
-    """``dtype`` is the saved model's. Older formats than ``since`` get zeros of shape ``blank``."""
+    """A saved tensor's ``dtype``. Formats before ``since`` get zeros of shape ``blank``."""
 
     dtype: str
     since: int = 1

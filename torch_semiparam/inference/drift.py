@@ -38,7 +38,7 @@ class Shift:
 
 
 def find_drift(reservoir: Reservoir, fit: Reference, inflation: Tensor) -> list[Shift]:
-    """Return each coefficient's plainest change, if it is significant, the plainest first.
+    """Return each coefficient's most significant change, if it has one, the largest first.
 
     The stream is split at up to 31 places. On each side one Newton step from the pooled fit,
     ``(Σ s w G' x x')⁻¹ Σ s w (y − G) x``, gives that side's coefficients, with a level and a scale
@@ -64,9 +64,8 @@ def find_drift(reservoir: Reservoir, fit: Reference, inflation: Tensor) -> list[
     slopes = rows.weighted(trust * fit.slope[node])
     weights = torch.stack([slopes, rows.weighted(rows.weighted(squares)), slopes * sample.chance])
 
-    stride = min(
-        PERIODS // 2, 1 << max(0, math.ceil(math.log2(PERIODS * len(beta) ** 3 / _MOST_WORK)))
-    )
+    excess = math.ceil(math.log2(PERIODS * len(beta) ** 3 / _MOST_WORK))
+    stride = min(PERIODS // 2, 1 << max(0, excess))  # periods between two splits
     starts = torch.arange(0, PERIODS + 1, stride).to(sample.position) * length
     edges = torch.searchsorted(sample.position, starts).tolist()
     grams = weights.new_zeros(len(edges) - 1, 2, len(beta) + 2, len(beta) + 2)
@@ -87,9 +86,8 @@ def find_drift(reservoir: Reservoir, fit: Reference, inflation: Tensor) -> list[
     for k in places:
         early = _side(beta, fit.mean_slope, *(each[k] for each in sums))
         late = _side(beta, fit.mean_slope, *(each[-1] - each[k] for each in sums))
-        sizes = (
-            (late[0] - early[0]).abs() / ((early[1] + late[1]) * inflation).sqrt()
-        ).nan_to_num()
+        errors = ((early[1] + late[1]) * inflation).sqrt()
+        sizes = ((late[0] - early[0]).abs() / errors).nan_to_num()
         for j in (sizes > limit).nonzero()[:, 0].tolist():
             if j not in found or sizes[j] > found[j].size:
                 values = (float(each) for each in (early[2][j], late[2][j], sizes[j]))
@@ -100,7 +98,8 @@ def find_drift(reservoir: Reservoir, fit: Reference, inflation: Tensor) -> list[
 def _side(beta: Tensor, mean_slope: float, score: Tensor, grams: Tensor, counts: Tensor) -> Tensor:
     """Return the free coefficients' moves on one side, their variances, and their values there.
 
-    All are NaN for a coefficient that the side does not identify.
+    All are NaN for a coefficient that the side does not identify. ``grams`` holds the side's
+    curvature and meat, and ``counts`` the two sums that give each column's effective rows.
     """
     curvature, meat = (finish_gram(gram) for gram in grams)
     factor = definite_factor(curvature, 1e-9)

@@ -1,4 +1,4 @@
-"""The end of one pass: the default fit's conclusion on the reservoir, and what the order says."""
+"""The end of one pass: the link and the errors from the reservoir, and the stream's warnings."""
 
 from __future__ import annotations
 
@@ -55,19 +55,25 @@ def conclude_stream(
     if sampled and isinstance(sandwich := head.link.influence, IndexSandwich):
         joint = head.joint_covariance()
         if clustered:
-            joint = sandwich.stored(partial(_clustered, update, sandwich))
+            joint = sandwich.stored(partial(_clustered_covariance, update, sandwich))
         # Unweighted rows have no use for the influence, which the stand-ins' weights asked for.
         weighted = clustered or update.reservoir.kept[0].rows.weight is not None
         if joint is not None and (clustered or not weighted):
             head.store_errors(joint, sandwich if weighted else None)
-    remedy = ("leave out vcov= for", "the default method gives") if clustered else ("", "")
+    if not clustered:
+        return diagnosis
+    # A warning of few clusters offers CR3, which one pass no longer has.
+    remedy = "leave out vcov= for", "the default method gives"
     return replace(diagnosis, warnings=[text.replace(*remedy) for text in diagnosis.warnings])
 
 
-def _clustered(update: OnlineUpdate, sandwich: IndexSandwich, directions: Tensor) -> Tensor:
+def _clustered_covariance(
+    update: OnlineUpdate, sandwich: IndexSandwich, directions: Tensor
+) -> Tensor:
     """Return the clustered covariance along ``directions``, from the clusters' exact sums.
 
-    The sample moves each listed cluster's sums from its residuals as they were to the final ones.
+    Those sums hold each residual as it was when its row went by. The sample estimates the change
+    to the final residuals, for every cluster that is still listed.
     """
     reservoir, fit, scores = update.reservoir, update.reference, sandwich.scores
     assert fit is not None and scores is not None

@@ -137,27 +137,27 @@ class MonotoneIndex(Resizing):
         return torch.cat([self.sign, self.beta])
 
     def index(self, x: Tensor | Design) -> Tensor:
-        """``±x0 + x'β`` for x of shape ``(..., n_features)``."""
+        """Return ``±x0 + x'β`` for x of shape ``(..., n_features)``."""
         width = x.width if isinstance(x, Design) else x.shape[-1]
         if width != self.n_features:
             raise ValueError(f"x has {width} columns, but the model has {self.n_features}")
         if isinstance(x, Design):
             return x.matvec(self.coefficients.to(x.dense.dtype))
-        x = self._widened(x)
+        x = self._at_least_float32(x)
         with _without_autocast(x):
             return (x if self.scaler is None else self.scaler(x)) @ self.coefficients.to(x.dtype)
 
-    def _widened(self, x: Tensor) -> Tensor:
+    def _at_least_float32(self, x: Tensor) -> Tensor:
         dtype = x.dtype if x.is_floating_point() else self.beta.dtype
         return x.to(torch.promote_types(dtype, torch.float32))
 
     def forward(self, x: Tensor | Design) -> Tensor:
-        """``E[y | x]`` from the stored link, row by row."""
+        """Return ``E[y | x]`` from the stored link, row by row."""
         self._update_link()
         return self.link(self.index(x))
 
     def loss(self, x: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
-        """The paper's loss, ``mean_i ∫ Ĝ(t) − y_i dt`` from the mean index to ``z_i``.
+        """Return the paper's loss, ``mean_i ∫ Ĝ(t) − y_i dt`` from the mean index to ``z_i``.
 
         Ĝ comes from this batch and is held fixed, so the gradient in ``z_i`` is the weighted
         residual ``(Ĝ(z_i) − y_i) / n``, less its own smooth if ``smoothing.orthogonal``, and the
@@ -183,7 +183,7 @@ class MonotoneIndex(Resizing):
                 "for an encoder's outputs use MonotoneIndex(k, learned_features=True)",
                 stacklevel=3,
             )
-        x = self._widened(x)
+        x = self._at_least_float32(x)
         with _without_autocast(x):
             if self.scaler is not None:
                 x = self.scaler.track(x) if self.training else self.scaler(x)
@@ -196,7 +196,7 @@ class MonotoneIndex(Resizing):
             return index_loss(index, batch, equation, coefficients.detach().double())
 
     def _equation(self, batch: Batch) -> Equation:
-        """The optimizer's, once it has stepped, so that the loss's gradient is its score."""
+        """Return the loss's equation: the optimizer's if it has one, so that their scores agree."""
         optimizer = self.recent.optimizer
         if optimizer is not None and optimizer.equation is not None:
             return replace(optimizer.equation, layer=self.smoother)
@@ -226,7 +226,7 @@ class MonotoneIndex(Resizing):
         return self.link.absorbed
 
     def store_covariances(self, beta: Tensor, cross: Tensor, link: Tensor) -> None:
-        """Of the free coefficients, of γ (rows) with them, and of γ."""
+        """Store Var(β), Cov(γ, β) and Var(γ), for the free β and the link's parameters γ."""
         self.link.absorb(None)
         self.covariance = beta.to(self.beta)
         self.link.cross_covariance, self.link.covariance = cross.to(self.beta), link.to(self.beta)
@@ -240,7 +240,7 @@ class MonotoneIndex(Resizing):
             self.link.absorb(joint, influence)
 
     def joint_covariance(self) -> JointCovariance | None:
-        """The covariance of all coefficients and the link's γ, if it has been estimated."""
+        """Return the covariance of the coefficients and the link's γ, if it has been estimated."""
         if self.absorbed is not None or not self.link.covariance.numel():
             return self.absorbed
         if self.covariance.shape != (self.n_features - 1,) * 2:
@@ -248,7 +248,7 @@ class MonotoneIndex(Resizing):
         return FullCovariance(self.covariance, self.link.cross_covariance, self.link.covariance)
 
     def forget_inference(self) -> None:
-        """Drop what was only true of the coefficients as they were."""
+        """Drop the covariance and the mark of convergence, since the coefficients have moved."""
         self.converged.fill_(False)
         self.recent.stale = bool(self.recent.batches)
         if self.absorbed is not None or self.link.influence is not None:
@@ -264,7 +264,7 @@ class MonotoneIndex(Resizing):
 
     @torch.no_grad()
     def _fit_link(self, rows: Rows) -> None:
-        """`fit_link` for rows that may be spread over processes."""
+        """Do `fit_link` for rows that may be spread over processes."""
         if self.scaler is not None:
             self.scaler.fit(rows)
             batch = rows.take_all()

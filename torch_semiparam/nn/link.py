@@ -32,7 +32,7 @@ class Resizing(nn.Module):
 
 
 class CovarianceBuffer:
-    """A buffer that, where levels are absorbed, is this ``part`` of `Link.in_full` instead."""
+    """Reads a covariance buffer, or with absorbed levels this ``part`` of `Link.in_full`."""
 
     def __init__(self, part: int) -> None:
         self.part = part
@@ -51,7 +51,7 @@ class CovarianceBuffer:
 class Link(Resizing):
     """G, as a function of the index: non-decreasing, and within [0, 1] for a binary outcome.
 
-    Past the training rows it follows its pilot. For inference it has parameters γ: a
+    Past the training rows it follows its ``pilot`` family. For inference it has parameters γ: a
     spline's coefficients, or a parametric link's intercept and slope in the standardised index.
 
     Attributes:
@@ -116,10 +116,11 @@ class Link(Resizing):
         destination[prefix + "thresholds"] = pack(self.thresholds, _KINDS)
 
     def absorb(self, covariance: JointCovariance | None, influence: Sandwich | None = None) -> None:
+        """Set ``absorbed`` and ``influence``; None clears them."""
         self.absorbed, self.influence, self._full = covariance, influence, None
 
     def in_full(self) -> tuple[Tensor, Tensor, Tensor] | None:
-        """The matrices that ``absorbed`` stands for, if there is one and they are not too large."""
+        """Return the matrices of ``absorbed``; None if there is none, or they are too large."""
         joint = self.absorbed
         if self._full is None and joint is not None and len(joint.unidentified) <= MOST_COLUMNS:
             self._full = joint.in_full()
@@ -165,9 +166,8 @@ class Link(Resizing):
         return (1 + torch.erf(latent / math.sqrt(2)).to(index.dtype)) / 2
 
     def _read_table(self, index: Tensor) -> Tensor:
-        table, location, scale = (
-            b.to(index.dtype) for b in (self.table, self.location, self.scale)
-        )
+        table = self.table.to(index.dtype)
+        location, scale = self.location.to(index.dtype), self.scale.to(index.dtype)
 
         def plain(index: Tensor) -> Tensor:
             return interpolate(table, (index - location) / scale)

@@ -13,7 +13,7 @@ BLOCK = 1 << 16  # rows whose temporaries stay in the cache
 
 
 def worth_blocking(index: Tensor) -> bool:
-    """False in a traced graph, which must not depend on the number of rows and fuses anyway."""
+    """Whether `BlockedLookup` is faster. A traced graph fuses anyway, and must not count rows."""
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
     return not traced and index.device.type == "cpu" and index.numel() > BLOCK
 

@@ -27,7 +27,7 @@ _LEAST_UNCANCELLED = 1 / 3
 # resolve K', and more make the band matrix dearer than binning.
 _LATTICE_CELLS = (2, 1024)
 
-Summer = Callable[[Array, Kernel, bool], Array]
+Summer = Callable[[Array, Kernel, bool], Array]  # (terms, kernel, derivative) to kernel sums
 
 
 class NadarayaWatson(nn.Module):
@@ -94,7 +94,7 @@ class NadarayaWatson(nn.Module):
         floor: float | None = None,
         order: int | None = None,
     ) -> Tensor:
-        """Smooth.
+        """Return the kernel regression of ``values`` on ``index``, at each query.
 
         Args:
             index: z, of shape ``(*batch, n)``.
@@ -136,14 +136,14 @@ class NadarayaWatson(nn.Module):
         derivative: bool = False,
         order: int | None = None,
     ) -> Tensor:
-        """``Σ_j K_h(z_i − z_j) terms_j`` at each z, or its derivative; terms are ``(m, n)``."""
+        """Return ``Σ_j K_h(z_i − z_j) terms_j`` at each z, or its slope; terms are ``(m, n)``."""
         lattice, kernel = self._lattice(index, bandwidth), self._kernel(order)
         if lattice and is_plain(terms) and terms.dtype == torch.float64:
             return aligned(lattice(terms.numpy(), kernel, derivative))
         return (lattice or self._summer(index, bandwidth, None))(terms, kernel, derivative)
 
     def _lattice(self, index: Tensor, bandwidth: float | Tensor) -> Summer | None:
-        """`kernel_sums` as one convolution, if the points are evenly spaced."""
+        """Return a function that sums by one convolution; None unless the points are even."""
         if isinstance(bandwidth, Tensor) or not (step := _spacing(index)):
             return None
         cells = bandwidth / step
@@ -152,7 +152,7 @@ class NadarayaWatson(nn.Module):
         return lambda t, k, slope: convolve(t, cells, k, slope) / bandwidth ** (1 + slope)
 
     def _summer(self, index: Tensor, bandwidth: float | Tensor, query: Tensor | None) -> Summer:
-        """`kernel_sums` at any points."""
+        """Return a function that takes the kernel sums at any points."""
         h = torch.as_tensor(bandwidth, dtype=torch.float64, device=index.device)
         h = h.expand(index.shape[:-1])[..., None]
         z = index.double() / h
@@ -164,7 +164,7 @@ class NadarayaWatson(nn.Module):
 def _fit(
     weights: Array, columns: Array, add: Summer, kernel: Kernel, floor: float | None, slope: bool
 ) -> Array:
-    """The fit or its slope, ``(*batch, m, q)``, from tensors or from NumPy's arrays."""
+    """Return the fit or its slope, ``(*batch, m, q)``, from tensors or from NumPy's arrays."""
     share = (weights / weights.sum(-1)[..., None])[..., None, :]
     terms = library(share).concatenate([share, share * columns.swapaxes(-1, -2)], -2)
     sums = [add(terms, kernel, own) for own in (False, True)[: 1 + slope]]
@@ -178,7 +178,7 @@ _quiet_fit = silent(_fit)
 
 
 def _ratio(sums: list[Array], floor: float) -> Array:
-    """The fit from sums whose first row is the density; from their slopes too, its slope."""
+    """Return the fit from sums whose first row is the density; given their slopes, its slope."""
     density, where = sums[0][..., :1, :], library(sums[0]).where
     # With no floor, an empty neighbourhood gives 0 in place of 0 / 0.
     denominator = density.clip(min=floor) if floor else where(density > 0, density, torch.inf)
@@ -190,7 +190,7 @@ def _ratio(sums: list[Array], floor: float) -> Array:
 
 
 def _topped_up(sums: list[Array], absolute: list[Array]) -> list[Array]:
-    """The sums under ``K + a |K|``, for the least ``a ≥ 0`` that leaves enough uncancelled."""
+    """Return the sums under ``K + a |K|``, for the least ``a ≥ 0`` that leaves enough density."""
     total = absolute[0][..., :1, :]
     total = library(total).where(total > 0, total, 1.0)
     uncancelled = sums[0][..., :1, :] / total
@@ -203,7 +203,7 @@ def _topped_up(sums: list[Array], absolute: list[Array]) -> list[Array]:
 
 
 def _spacing(index: Tensor) -> float | None:
-    """The step of evenly spaced points, as are the nodes that a table's rows are binned to."""
+    """Return the step between evenly spaced points, such as a grid's nodes; otherwise None."""
     traced = torch.compiler.is_compiling() or is_transformed() or index.requires_grad
     if traced or index.dim() != 1 or len(index) < 3 or index.dtype != torch.float64:
         return None

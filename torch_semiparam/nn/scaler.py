@@ -1,4 +1,4 @@
-"""Learned features on a fixed scale."""
+"""Standardising learned features."""
 
 from dataclasses import replace
 
@@ -47,7 +47,7 @@ class Scaler(nn.Module):
 
 
 def standardised_batch(batch: Batch) -> Batch:
-    """The rows as `Scaler.track` gives them."""
+    """Return the rows standardised by their own statistics, as by `Scaler.track`."""
     variance, mean = torch.var_mean(batch.x.dense, 0, correction=0)
     return replace(batch, x=Design(_standardised(batch.x.dense, mean, variance)))
 

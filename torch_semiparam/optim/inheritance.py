@@ -1,4 +1,4 @@
-"""One-pass checkpoints of format 2, which kept sums and no sample, as reservoirs.
+"""Migrating a one-pass checkpoint of format 2, which kept sums and no sample, to a reservoir.
 
 Rows are made up to match those sums: the index's distribution, the outcome's mean and variance
 along it, ``E[x | z]`` and Λ. They lie on the stored link, so their root is the stored estimate.
@@ -19,7 +19,7 @@ from torch_semiparam.equation.score import Equation, estimate_link
 from torch_semiparam.equation.spline import Binned, fit_spline
 from torch_semiparam.smoothing.table import knot_points
 
-_ROWS, _ROWS_A_COLUMN = 1 << 15, 16
+_ROWS, _ROWS_A_COLUMN = 1 << 15, 16  # are made up: whichever is more
 _KNOTS_A_CELL = 8  # of that format's sums of x
 
 
@@ -28,14 +28,17 @@ def inherited_reservoir(state: dict[str, Any], equation: Equation) -> Reservoir:
     reservoir, sums, held = Reservoir(), state["sums"], state["pool"]
     if sums is not None:
         extremes = tuple(sums["extremes"])
-        reservoir = Reservoir([_made_up(sums, state["settled"], equation)], [], sums["rows"])
+        reservoir = Reservoir(
+            [_synthetic_sample(sums, state["settled"], equation)], [], sums["rows"]
+        )
         reservoir.weight, reservoir.extremes = sums["weight"], extremes
     if held:
         reservoir.add(Batch(Design(*held[:4]), *held[4:]))
     return reservoir
 
 
-def _made_up(sums: dict[str, Any], coefficients: Tensor, equation: Equation) -> Sample:
+def _synthetic_sample(sums: dict[str, Any], coefficients: Tensor, equation: Equation) -> Sample:
+    """Return rows that match the sums, with outcomes at ± one standard deviation of the link."""
     by_knot, (of_x, mass) = sums["by_knot"], sums["by_cell"][0].split([len(coefficients) - 1, 1])
     rows, total, outcome = by_knot[:3]
     binned = Binned(
@@ -51,11 +54,11 @@ def _made_up(sums: dict[str, Any], coefficients: Tensor, equation: Equation) -> 
     fitted, weight = spline.fit[knot], torch.full_like(index, sums["weight"] / sums["rows"])
     spread = (binned.squared_residuals(spline.fit) / rows)[knot].sqrt() / weight
     noise = torch.randn(count, len(coefficients) - 1, generator=generator).to(centre)
-    target = _root(sums["curvature"] / sums["sampled_weight"])
+    target = _square_root(sums["curvature"] / sums["sampled_weight"])
 
     def design(curve: Tensor) -> Design:
         """Return rows whose ``mean curve · x̃ x̃'`` is Λ."""
-        white = torch.linalg.solve(_root((noise.T * curve) @ noise / count), noise.T).T
+        white = torch.linalg.solve(_square_root((noise.T * curve) @ noise / count), noise.T).T
         free = means + white @ target.T
         x = torch.cat([((index - free @ coefficients[1:]) / coefficients[0])[:, None], free], 1)
         dense, values = x[:, : len(centre)] + centre, x[:, len(centre) :]
@@ -71,7 +74,7 @@ def _made_up(sums: dict[str, Any], coefficients: Tensor, equation: Equation) -> 
     return replace(sample, position=position, chance=chance, fitted=fitted)
 
 
-def _root(matrix: Tensor) -> Tensor:
+def _square_root(matrix: Tensor) -> Tensor:
     """Return an R with ``R R' = matrix``, which may be singular and in any units."""
     scales = matrix.diagonal().clamp(min=1e-300).sqrt()
     values, vectors = torch.linalg.eigh(matrix / scales / scales[:, None])

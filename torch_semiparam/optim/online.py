@@ -36,13 +36,15 @@ from torch_semiparam.smoothing.smoother import KernelSmoother
 MOST_COLUMNS = 2000  # each fit of the reservoir inverts a matrix of this order
 BURN_IN_ROWS = 16_384  # from which single Newton steps, and their standard errors, can be trusted
 _FIRST_FIT, _ROWS_A_COLUMN = 256, 8  # rows at which the first fit is tried
-# The rows grow by a factor from one fit to the next. A stale fit adds about that factor times its
-# parameters over the sample's rows to a variance: this much, if a factor in the range allows.
-_STALENESS, _GROWTH, _LINK_PARAMETERS = 0.005, (2.0, 16.0), 30
+# The rows grow by a factor from one fit to the next. A stale fit inflates a variance by a share of
+# about factor · parameters / sampled rows, so the factor is set to make that share _STALENESS.
+_STALENESS = 0.005
+_GROWTH = (2.0, 16.0)  # the range of that factor
+_LINK_PARAMETERS = 30  # what the link counts for among the parameters
 _WIDE = 256  # columns, past which a fit costs so much that the first waits for more rows a column
 _PROBED = 512  # rows of a minibatch, by whose index a step's length is judged
 _FAR = 8.0  # standard errors from the last fit, at which the mean calls for a new one
-_DEPENDENT = 1e-9  # the share of a column's variance that the columns before it leave
+_DEPENDENT = 1e-9  # a column is collinear if the earlier ones leave under this share of its square
 
 
 class Root(NamedTuple):
@@ -94,6 +96,7 @@ class OnlineUpdate(Update):
 
     @property
     def std_errors(self) -> Tensor | None:
+        """The last fit's standard errors, shrunk for the rows that have come since."""
         if self.reference is None:
             return None
         return self.reference.errors * math.sqrt(self.reference.weight / self.reservoir.weight)
@@ -130,14 +133,16 @@ class OnlineUpdate(Update):
         if reservoir.is_full:
             if self._has_moved:
                 self._refit()
-            fresh = self.fitted_rows == reservoir.rows
+            fresh = self.fitted_rows == reservoir.rows  # so the residuals are an older fit's
             known, refit = (None, None) if fresh else (residuals, self._refit)
             reservoir.sample_waiting(self.reference, self.clusters.open, known, refit)
             self._rows = self.final = None
-        width = rows.x.width
-        if reservoir.rows >= max(self.due, _ROWS_A_COLUMN * width * max(1, width / _WIDE)):
+        fewest = _ROWS_A_COLUMN * rows.x.width * max(1, rows.x.width / _WIDE)
+        if reservoir.rows >= max(self.due, fewest):
             self._refit()
-        return next(each for each in (iterate, self.mean, coefficients) if each is not None)
+        if iterate is not None:
+            return iterate
+        return coefficients if self.mean is None else self.mean
 
     def flush(self) -> None:
         """Bring the mean to the root of all rows so far, unless it is there."""
@@ -158,22 +163,25 @@ class OnlineUpdate(Update):
         return self._rows
 
     def _identified(self, sample: Sample) -> Sample:
+        """Return the sample with its collinear columns set to zero."""
         if self.reference is not None and self.reference.errors.all():
             return sample  # more rows cannot lower the rank
-        return replace(sample, rows=replace(sample.rows, x=_independent(sample.rows)))
+        return replace(sample, rows=replace(sample.rows, x=_without_collinear(sample.rows)))
 
     def _unseen(self, batch: Rows) -> Batch | None:
+        """Return the rows of all processes, less those that have come before; None if all have."""
         parts = [own := batch.take_all()]
         if batch.group.size > 1:
-            parts = [
-                p.to(own.y.device)
-                for p in batch.group.gather(joined_with_clusters([own]).to("cpu"))
-            ]
+            gathered = batch.group.gather(joined_with_clusters([own]).to("cpu"))
+            parts = [part.to(own.y.device) for part in gathered]
         parts = [new for part in parts if len(part) and len(new := self.replays.unseen(part))]
         return None if not parts else parts[0] if len(parts) == 1 else joined_with_clusters(parts)
 
     def _newton(self, residuals: Residuals, weight: float, lr: float) -> Tensor:
-        """Return the minibatch's own estimate, held back where it would move the mean too far."""
+        """Return the minibatch's Newton estimate, ``β̃ + δ Λ⁻¹ mean w e (x − Ê[x | z])``.
+
+        It is held back where it would move the mean too far. ``weight`` is the minibatch's.
+        """
         fit, total = residuals.fit, self.reservoir.weight
         of_nodes = fit.coarse(fit.trust * residuals.by_node[1])
         of_x = residuals.by_column[1:] - fit.means @ of_nodes
@@ -202,6 +210,7 @@ class OnlineUpdate(Update):
 
     @property
     def _has_moved(self) -> bool:
+        """Whether the last fit is too far from the mean to measure residuals from."""
         if self.reference is None or self.mean is None:
             return True
         fit, dense = self.reference, len(self.reference.centre)
@@ -237,12 +246,13 @@ class OnlineUpdate(Update):
         return self.reference
 
     def _root(self, rows: Rows) -> Root:
-        """Go on from the mean; or start afresh, if that fails or the rows have doubled.
+        """Solve the equation on ``rows``, beginning at the mean.
 
-        So a wrong sign or family in the first rows does not last.
+        If that fails, or the rows have doubled, it begins at a new parametric start, so that a
+        wrong sign or family in the first rows does not last.
         """
         real = MemoryRows(rows.kept.weighted) if isinstance(rows, StandIns) else rows
-        # The stand-ins' squared residuals are not those of single rows, which such weights need.
+        # Efficient weights need single rows' squared residuals, so stand-ins keep the old ones.
         weighted = self.equation if real is not rows and self.solver.efficient else None
         family, (least, most) = self.equation.family, self.reservoir.extremes
         low, high = FAMILIES[family].bounds if family else (least, most)
@@ -284,7 +294,7 @@ _PARTS = {"reference": Reference, "replays": Replays, "repeats": Repeats, "clust
 _PLAIN_FIELDS = ("mean", "fitted_rows", "started_rows", "due", "iterates", "trouble")
 
 
-def _independent(rows: Batch) -> Design:
+def _without_collinear(rows: Batch) -> Design:
     """Return the design with zeros in each column that a constant and earlier columns span.
 
     So the dummies of a variable whose baseline has yet to come can be fitted. The solver leaves

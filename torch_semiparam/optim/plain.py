@@ -41,6 +41,7 @@ class PlainUpdate(Update):
         return with_free(coefficients, coefficients[1:] + step)
 
     def _preconditioned(self, step: Tensor, estimate: LinkEstimate) -> Tensor:
+        """Add the minibatch's Λ to the running one, and return ``Λ⁻¹ step``, `limited`."""
         latest = Moments.of(estimate, rising_slope(estimate)).curvature()[1:, 1:]
         share = max(FORGETTING, 1 / self.steps)
         self.curvature = latest if self.curvature is None else self.curvature.lerp(latest, share)

@@ -8,8 +8,8 @@ class Solver:
     """How `KMBGD` moves. The defaults need no tuning.
 
     Attributes:
-        start: begin at the logit (binary outcome) or least-squares estimate, rather than at the
-            head's present coefficients.
+        start: begin at the logit, Poisson or least-squares estimate, rather than at the head's
+            present coefficients.
         precondition: multiply the score by Λ⁻¹, which makes the columns' units irrelevant.
         anchor_every: the steps from one pass over all rows to the next. The passes give the control
             variate and measure the distance to go. None leaves them out, as the paper does.

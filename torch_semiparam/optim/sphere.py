@@ -1,4 +1,4 @@
-"""KMBGD's update for learned features, of which none can be trusted to fix the scale."""
+"""KMBGD's update for learned features: unit length fixes the scale, as no one feature can."""
 
 from __future__ import annotations
 
@@ -45,8 +45,8 @@ class SphereUpdate(Update):
         try:
             estimate = self.estimate(batch, coefficients)
         except Collapsed:  # the features in use are dead for now; any other will do
-            return _spread_out(batch, coefficients)
-        return self._turned(estimate, lr)
+            return _most_varied_feature(batch, coefficients)
+        return self._rotated(estimate, lr)
 
     def state_dict(self) -> dict[str, Any]:
         return {"curvature": self.curvature, "agreement": self.agreement, "steps": self.steps}
@@ -55,7 +55,8 @@ class SphereUpdate(Update):
         self.curvature, self.agreement = state["curvature"], state["agreement"]
         self.steps = state["steps"]
 
-    def _turned(self, estimate: LinkEstimate, lr: float) -> Tensor:
+    def _rotated(self, estimate: LinkEstimate, lr: float) -> Tensor:
+        """Return the coefficients after a damped step, at unit length."""
         rows, coefficients = estimate.rows, estimate.coefficients
         spread_of_y, correlation = _outcome_moments(estimate)
         if not spread_of_y > 0:
@@ -85,8 +86,8 @@ class SphereUpdate(Update):
         return torch.nn.functional.normalize(coefficients + step, dim=0)
 
 
-def _spread_out(rows: Rows, coefficients: Tensor) -> Tensor:
-    """In place of coefficients that give a constant index: all on the feature that varies most."""
+def _most_varied_feature(rows: Rows, coefficients: Tensor) -> Tensor:
+    """Return a unit vector on the feature that varies most; ``coefficients`` if none varies."""
     squares = rows.total(lambda block: block.x.dense.square().sum(0))
     if not squares.any():
         return coefficients
@@ -94,7 +95,7 @@ def _spread_out(rows: Rows, coefficients: Tensor) -> Tensor:
 
 
 def _outcome_moments(estimate: LinkEstimate) -> tuple[float, float]:
-    """The outcome's standard deviation, and its correlation with the index."""
+    """Return the outcome's standard deviation, and its correlation with the index."""
 
     def products(block: Batch) -> Tensor:
         index = block.x.matvec(estimate.coefficients)

@@ -88,9 +88,11 @@ class Repeats:
 
     @property
     def _largest(self) -> int:
+        """The greatest hash, as an int64, that the sample keeps."""
         return int(self.share_kept * 2**64) - 2**63 - 1
 
     def add(self, batch: Batch) -> None:
+        """Count those rows of a minibatch that fall in the sample."""
         # Adding 0 turns −0 into 0, and the 1 keeps 0 from being a key that every sample holds.
         keys = (batch.x.dense[:, 0].cpu().numpy() + 0.0).view(np.int64)
         keys += 1
@@ -133,7 +135,7 @@ class ClusterReturned(DataError):
         self.label, self.row = label, row
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return DataError, self.args
+        return DataError, self.args  # its own arguments are not those of its message
 
 
 @dataclass
@@ -160,10 +162,8 @@ class Clusters:
         labels = batch.cluster[:, 0].unique_consecutive().unique()
         new = (labels if self.open is None else labels[~torch.isin(labels, self.open)]).cpu()
         seen, hashes = self.seen.cpu().numpy(), new.numpy() * _GOLDEN
-        if (
-            len(seen)
-            and (again := seen.take(seen.searchsorted(hashes), mode="clip") == hashes).any()
-        ):
+        again = seen.take(seen.searchsorted(hashes), mode="clip") == hashes if len(seen) else None
+        if again is not None and again.any():
             row = int(torch.isin(batch.cluster[:, 0].cpu(), new[again]).nonzero()[0])
             raise ClusterReturned(int(batch.cluster[row, 0]), start + row)
         hashes = np.sort(hashes[hashes <= self.largest])

@@ -46,6 +46,7 @@ def launch(
 ) -> dict[str, Any] | None:
     """Call ``Trainer.fit``, going on from the checkpoint ``resume`` if there is one.
 
+    ``arguments`` are the Trainer's, and override the defaults here.
     With ``keep``, return the last checkpoint, unless the run took place in other processes.
     """
     for key in arguments.keys() - set(_TRAINER_KEYS):

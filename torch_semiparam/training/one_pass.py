@@ -72,6 +72,7 @@ class OnePass:
         self._length = None if None in lengths else max(lengths)  # type: ignore[type-var]
 
     def _choose_rows(self, shared: bool, own: dict[str, Any] | None, state: list[Any]) -> None:
+        """Replace the loader by one of the dataset's rows that no earlier run has given."""
         self._seen = np.zeros(len(self.source.dataset), bool)
         length = own["length"] if own and own["seen"] is not None else math.inf
         same = own and length <= len(self._seen)
@@ -84,7 +85,7 @@ class OnePass:
         self.loader = samplers.reloaded(self.source, self._keys)
 
     def __bool__(self) -> bool:
-        return True
+        return True  # or `__len__` would decide, which may raise
 
     def __len__(self) -> int:
         if self._length is None:
@@ -123,10 +124,8 @@ class OnePass:
         state: dict[str, Any] = {"taken": self.taken, "loader": self._loader_state, "seen": None}
         state["finished"] = self.finished or self._length == 0
         if self._keys is not None:
-            state["seen"], state["length"] = (
-                torch.from_numpy(np.packbits(self._seen)),
-                len(self._seen),
-            )
+            state["seen"] = torch.from_numpy(np.packbits(self._seen))
+            state["length"] = len(self._seen)
             state["identity"] = samplers.identity(self.source, len(self._seen))
         return state
 

@@ -13,6 +13,7 @@ C = TypeVar("C", bound=Callback)
 
 
 def find_optimizer(trainer: Trainer) -> KMBGD:
+    """Return the Trainer's one `KMBGD`, or raise ValueError."""
     found = [optimizer for optimizer in trainer.optimizers if isinstance(optimizer, KMBGD)]
     if len(found) != 1:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Silence in one thread. Warning filters and loggers' levels belong to the whole process."""
+"""Silencing warnings and logs in one thread, though their filters belong to the whole process."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ class _WhileQuiet(type):
 
 
 def _ignoring(covers: tuple[type, ...], module: str | None) -> Any:
+    """Return an entry of ``warnings.filters`` that ignores these categories while quiet."""
     category = _WhileQuiet("WhileQuiet", (Warning,), {"covers": covers})
     return "ignore", None, category, module and re.compile(module), 0
 

@@ -17,6 +17,7 @@ from torch_semiparam.core.group import Group
 
 
 def _keys(loader: DataLoader) -> Any:
+    """Return the sampler that the loader iterates over."""
     return loader.sampler if loader.batch_sampler is None else loader.batch_sampler
 
 
@@ -29,17 +30,17 @@ def is_indexed(loader: Any) -> bool:
 
 
 def picks_rows(loader: DataLoader) -> bool:
-    """False where an item of the dataset is a whole minibatch."""
+    """Whether an item of the dataset is one row, and not a whole minibatch."""
     return loader.batch_sampler is not None or isinstance(loader.sampler, data.BatchSampler)
 
 
 def one_epoch(loader: DataLoader, limit: int | None = None) -> list[np.ndarray]:
-    """The positions in each minibatch."""
+    """Return the positions in each minibatch."""
     return [np.asarray(keys, np.int64).reshape(-1) for keys in islice(_keys(loader), limit)]
 
 
 def support(loader: DataLoader) -> np.ndarray | None:
-    """Every position that some epoch may give, if the sampler is of a known kind."""
+    """Return every position that some epoch may give, if the sampler is of a known kind."""
     sampler = _keys(loader)
     if type(sampler) is data.BatchSampler:
         sampler = sampler.sampler
@@ -59,14 +60,14 @@ def support(loader: DataLoader) -> np.ndarray | None:
 
 
 def _listed(loader: DataLoader, sampler: Any) -> np.ndarray | None:
-    """The positions of a user's own sampler of rows, those that ``drop_last`` leaves included."""
+    """Return all positions of a user's own sampler of rows, even those that are dropped last."""
     if sampler is _keys(loader):
         return None
     return np.unique(np.hstack([np.asarray(key, np.int64) for key in sampler]))
 
 
 def identity(loader: DataLoader, length: int) -> str:
-    """A digest of the first and last of ``length`` items, by which a dataset is known again."""
+    """Return a digest of the first and last of ``length`` items, to know a dataset again."""
     digest = hashlib.blake2b(digest_size=8)
 
     def add(part: Any) -> None:
@@ -99,7 +100,7 @@ class _Keys:
 
 
 def reloaded(loader: DataLoader, batches: list[np.ndarray]) -> DataLoader:
-    """A loader like this one, which gives these minibatches."""
+    """Return a loader like this one, which gives these minibatches."""
     keys = _Keys(batches, picks_rows(loader))
     picking: dict[str, Any] = {"batch_sampler": keys}
     if loader.batch_sampler is None:
@@ -117,7 +118,7 @@ def in_batches(positions: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def each_once(loader: DataLoader, group: Group, limit: int | None, least: int) -> DataLoader:
-    """This process's share of the loader's rows, none repeated, padded or dropped.
+    """Return a loader of this process's share of the rows, none repeated, padded or dropped.
 
     Args:
         limit: only the rows of an epoch's first so many minibatches.
@@ -136,7 +137,7 @@ def each_once(loader: DataLoader, group: Group, limit: int | None, least: int) -
 
 
 def one_pass(loader: DataLoader, group: Group, shared: bool, seen: np.ndarray) -> list[np.ndarray]:
-    """An epoch's minibatches for this process, without the rows that repeat or were ``seen``."""
+    """Return this process's minibatches of an epoch, less rows that repeat or were ``seen``."""
     epoch = one_epoch(loader)
     if not epoch:
         return []

@@ -67,6 +67,7 @@ def normalise(table: Dataset, wanted: Any, known_link: bool) -> Scale:
 
 
 def _raw(table: Dataset, start: Start, wanted: Any, why: str) -> Scale:
+    """Return the scale of raw coefficients, with a note of ``why`` unless they were asked for."""
     notes = [f"{why}, so none is normalised, and these are the raw coefficients"] * (wanted is None)
     return Scale(start, notes, separation(start, table.encoding.names), False)
 
@@ -74,15 +75,14 @@ def _raw(table: Dataset, start: Start, wanted: Any, why: str) -> Scale:
 def _call_that_works(table: Dataset) -> str:
     """Return advice with the call of the parametric fit that suits the outcome."""
     report, formula, family = table.report, table.encoding.formula, family_of(table.rows)
-    family = (
-        "ols" if family == "poisson" and report.kind != "count" and not report.exposure else family
-    )
-    family = "ologit" if report.kind == "ordered" else family
+    if report.kind == "ordered":
+        family = "ologit"
+    elif family == "poisson" and report.kind != "count" and not report.exposure:
+        family = "ols"
     roles = ("weights", "exposure", "strata", "freq_weights", "trials")
     options = {role: getattr(report, role) for role in roles}
-    options["cluster"] = (
-        [*report.clusters] if len(report.clusters) > 1 else next(iter(report.clusters), None)
-    )
+    clusters = list(report.clusters)
+    options["cluster"] = clusters[0] if len(clusters) == 1 else clusters
     options["positive"] = None if report.event in ("1", "True") else report.event
     named = "".join(
         f", {role}={name!r}" if formula or role == "positive" else f", {role}={role}"

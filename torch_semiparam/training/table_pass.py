@@ -66,7 +66,7 @@ class TablePass:
         self, rows: Rows | None, size: int | None, seed: int | None, first: Batch | None = None
     ) -> None:
         self.rows, self.seed, self.first, self.drawn, self.steps = rows, seed, first, 0, 0
-        self._released: dict[str, int] | None = None
+        self._format_2: dict[str, int] | None = None  # the state of a pass that such a file began
         if rows is None or not (rows.count or first):
             return
         if size is None and rows.count:
@@ -81,8 +81,8 @@ class TablePass:
         if (rows := self.rows) is None:
             return
         order, done = pass_order(rows, self.seed) if len(rows) else None, 0
-        if self._released is not None:
-            order, done = _left_by_release(rows, **self._released), self._released["drawn"]
+        if self._format_2 is not None:
+            order, done = _left_by_format_2(rows, **self._format_2), self._format_2["drawn"]
         count = len(rows if order is None else order)
         while self.drawn < self.steps:
             start, stop = (count * (self.drawn + k - done) // (self.steps - done) for k in (0, 1))
@@ -97,14 +97,14 @@ class TablePass:
 
     def state_dict(self) -> dict[str, Any]:
         counts = {"drawn": self.drawn, "steps": self.steps}
-        return {"shuffle": self.seed, "released": self._released, **counts}
+        return {"shuffle": self.seed, "released": self._format_2, **counts}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.drawn, self.steps = state["drawn"], state["steps"]
-        self.seed, self._released = state.get("shuffle"), state.get("released", state)
+        self.seed, self._format_2 = state.get("shuffle"), state.get("released", state)
 
 
-def _left_by_release(rows: Rows, seed: int, drawn: int, steps: int) -> Tensor:
+def _left_by_format_2(rows: Rows, seed: int, drawn: int, steps: int) -> Tensor:
     """Return the rows that a pass of format 2 had yet to give after ``drawn`` of its ``steps``.
 
     It took one run of rows from each stretch of the table in turn, and all rare levels first.
@@ -119,9 +119,8 @@ def _left_by_release(rows: Rows, seed: int, drawn: int, steps: int) -> Tensor:
         counts = rows.group.total(torch.stack([c.bincount(minlength=x.levels + 1) for c in codes]))
         cells = 1 + sum(part.shape[1] for part in (x.dense, x.codes, x.values) if part is not None)
         first = min(max(4096, (1 << 23) // cells), max(16_384, 2048 * x.width))
-        left &= ~(counts * (max(first, rows.count / steps) / rows.count) < 200).gather(
-            1, codes
-        ).any(0)
+        rare = counts * (max(first, rows.count / steps) / rows.count) < 200
+        left &= ~rare.gather(1, codes).any(0)
     return left.nonzero()[:, 0]
 
 
