@@ -95,7 +95,7 @@ class _Estimator(BaseEstimator):
         seed = self.random_state or 0
         if not isinstance(seed, Integral | int):
             seed = check_random_state(seed).randint(2**31)
-        fit = partial(fit_arrays, y=y, names=names, weights=weights, seed=seed, progress=False)
+        fit = partial(fit_arrays, y=y, names=names, weights=weights, seed=int(seed), progress=False)
         settings = {name: getattr(self, name) for name in _SETTINGS}
         units: Any = 1.0
         self._link: Any

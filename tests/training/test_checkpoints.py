@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import torch_semiparam as tsp
-from tests.samples import callbacks, gap, small, trainer
+from tests.samples import callbacks, fit, gap, grouped, small, trainer
 from tests.training import signalled_run
 from tests.training.signalled_run import Signal, run
 from torch_semiparam.config import read_config
@@ -104,6 +104,23 @@ def test_a_checkpoint_that_cannot_be_continued_is_refused(tmp_path, fault):
     }
     with pytest.raises(tsp.DataError, match=fault):
         tsp.fit_arrays(x, y, checkpoint_dir=tmp_path, **changes.get(fault, {}))
+
+
+@pytest.mark.parametrize("signs", [(1, -1), (-1, 1), (-1, -1)])
+def test_rows_that_differ_only_in_sign_are_other_rows(tmp_path, signs):
+    x, y = small(1000)
+    y = y + x[:, 0].tanh()
+    tsp.fit_arrays(x, y, progress=False, checkpoint_dir=tmp_path)
+    with pytest.raises(tsp.DataError, match="other rows"):
+        tsp.fit_arrays(signs[0] * x, signs[1] * y, progress=False, checkpoint_dir=tmp_path)
+
+
+def test_a_resumed_fit_encodes_new_rows_as_its_own_table(tmp_path):
+    data = grouped(1000, levels=2)
+    moved, formula = data.assign(b=data.b + 3), "y ~ a + center(b) + c"
+    fit(formula, data, checkpoint_dir=tmp_path)
+    resumed, fresh = fit(formula, moved, checkpoint_dir=tmp_path), fit(formula, moved)
+    assert abs(resumed.predict(moved) - fresh.predict(moved)).max() < 1e-6
 
 
 def stored_run(folder, **options):

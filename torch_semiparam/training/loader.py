@@ -135,7 +135,7 @@ def rows_of_loader(
         first, *others = group.gather(fingerprint(MemoryRows(rows)))
         if all(same_rows(first, other) for other in others):  # the stream is not sharded
             # In an order that all processes agree on, even if each shuffled the stream.
-            order = _row_digests(rows.to()).argsort(stable=True)
+            order = _row_digests(rows.to()).abs_().argsort(stable=True)
             rows = rows[order[group.rank :: group.size]]
     return MemoryRows(rows, group)
 
@@ -149,21 +149,27 @@ def changes_batches(trainer: Trainer) -> bool:
 
 def _row_digests(block: Batch) -> Tensor:
     """Return a number for each row that changes with any of its covariates."""
-    return block.x.matvec(torch.arange(1, block.x.width + 1).to(block.y).sqrt()).abs_()
+    return block.x.matvec(torch.arange(1, block.x.width + 1).to(block.y).sqrt())
 
 
 def fingerprint(rows: Rows) -> list[float]:
-    """Return sums that change with any row's content, but not with the rows' order or sharding."""
+    """Return sums that change with any row's content, but not with the rows' order or sharding.
+
+    No term is negative, so that rounding is small beside each sum. The last two sums see the signs
+    of x and y; an older checkpoint lacks them.
+    """
 
     def sums(block: Batch) -> Tensor:
-        of_x, of_y = _row_digests(block), block.y.abs()
-        return torch.stack([block.weighted(v).sum() for v in (of_x, of_y, of_x * of_y)])
+        digests = _row_digests(block)
+        of_x, of_y = digests.abs(), block.y.abs()
+        signed = digests.clamp(min=0) * of_y, of_x * block.y.clamp(min=0)
+        return torch.stack([block.weighted(v).sum() for v in (of_x, of_y, of_x * of_y, *signed)])
 
     return [rows.count, *rows.total(sums).tolist()]
 
 
 def same_rows(then: list[float], now: list[float]) -> bool:
-    """Whether two fingerprints are of the same rows. One that was never taken agrees with any."""
+    """Whether two fingerprints agree, as far as the shorter goes. An empty one agrees with any."""
     return all(math.isclose(a, b, rel_tol=1e-10) for a, b in zip(then, now, strict=False))
 
 

@@ -332,7 +332,7 @@ class MonotoneIndexModel(LightningModule):
         if self._trainer is not None and self.trainer.state.fn == "fit":
             resuming.require_same_settings(checkpoint, self.head, self.solver)
             if not self.solver.online:
-                resuming.require_same_table(checkpoint, self.record if self._table else None)
+                resuming.resume_table(checkpoint, self.record if self._table else None)
                 return
             self._resumed = resuming.resume_pass(self.trainer, checkpoint, self._table)
             if self._table and self._resumed.widening:

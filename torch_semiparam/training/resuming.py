@@ -54,12 +54,20 @@ def require_same_rows(then: list[float], now: list[float]) -> None:
         raise DataError(_OTHER_ROWS)
 
 
-def require_same_table(checkpoint: dict[str, Any], table: Record | None) -> None:
-    """Refuse a checkpoint of the default mode that comes from other rows or columns."""
+def resume_table(checkpoint: dict[str, Any], table: Record | None) -> None:
+    """Refuse a checkpoint of the default mode that comes from other rows or columns.
+
+    Another table can give the same rows, as a shifted column does under ``center()``. So the
+    checkpoint is edited to describe and encode the present one.
+    """
     stored = _stored_record(checkpoint)
-    if table and _roles(stored) != _roles(table):
+    if table is None:  # a user's own loader is compared once it has been read
+        return
+    if _roles(stored) != _roles(table):
         raise DataError(_OTHER_ROWS)
-    require_same_rows(stored.fingerprint, table.fingerprint if table else [])
+    require_same_rows(stored.fingerprint, table.fingerprint)
+    own = {name: getattr(table, name) for name in ("encoding", "report", "notes", "data_warnings")}
+    checkpoint["state_dict"]["_extra_state"] = replace(stored, **own).to_json()
 
 
 def require_same_settings(checkpoint: dict[str, Any], head: MonotoneIndex, solver: Solver) -> None:
