@@ -281,6 +281,8 @@ def test_the_folder_resumes_repeats_and_predicts(run, table):
     np.testing.assert_allclose(found["mean"], tsp.load("run/model.tsp").predict(new))
 
     assert_refused(run("predict run new.csv --out new.csv"), "overwrite the data")
+    two_steps = "selection new.csv --selection y~x --outcome z~x"
+    assert_refused(run(f"{two_steps} --out new.csv"), "overwrite the data")
     assert_refused(run("predict run new.csv --alpha 95"), "between 0 and 1")
     assert_refused(run("predict t.csv new.csv"), "not a model")
     new.assign(g="zebra").to_csv("new.csv", index=False)

@@ -19,7 +19,7 @@ def run(arguments: list[str]) -> Status:
     examples = {"--variables": "age income", "--by": "sex region", "--at": "age=30,60 sex=F"}
     refuse_repeats(arguments, examples)
     given = saved.parse("effects", arguments)
-    check_target(given.out, tuple(FORMATS))
+    check_target(given.out, tuple(FORMATS), data=given.FILE)
     if given.predictions and (given.variables or given.method):
         raise tsp.DataError("--variables and --method are for effects; leave out --predictions")
 

@@ -11,7 +11,7 @@ from torch_semiparam.cli.tables import check_target, write_table
 
 def run(arguments: list[str]) -> Status:
     given = saved.parse("predict", arguments)
-    check_target(given.out)
+    check_target(given.out, data=given.FILE)
     exposure = given.exposure
     with suppress(TypeError, ValueError):
         exposure = float(exposure)

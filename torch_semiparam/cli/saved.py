@@ -15,8 +15,6 @@ def parse(command: str, arguments: list[str]) -> Any:
     given = parser.parse_args(arguments)
     if given.alpha is not None and not 0 < given.alpha < 1:
         parser.error(f"--alpha must be between 0 and 1, not {given.alpha}")
-    if given.out is not None and Path(given.out).resolve() == Path(given.FILE).resolve():
-        parser.error(f"--out would overwrite the data in {given.FILE}; choose another name")
     return given
 
 

@@ -16,7 +16,7 @@ _OPTIONS = ("normalize", "method", "efficient", "weights", "cluster", "strata", 
 def run(arguments: list[str]) -> Status:
     refuse_repeats(arguments, {"--cluster": "firm year"})
     given = parser_of("selection").parse_args(arguments)
-    check_target(given.out, tuple(FORMATS))
+    check_target(given.out, tuple(FORMATS), data=given.FILE)
     check_target(given.save, (".tsp",), "--save")
     options = {name: given[name] for name in (*_OPTIONS, "vcov", "positive", "seed")}
     options |= {"read": tsp.ReadOptions(**given.read.as_dict()), "progress": sys.stderr.isatty()}

@@ -22,10 +22,17 @@ FORMATS = {
 
 
 def check_target(
-    out: str | None, endings: tuple[str, ...] = (".csv", ".csv.gz", ".parquet"), flag: str = "--out"
+    out: str | None,
+    endings: tuple[str, ...] = (".csv", ".csv.gz", ".parquet"),
+    flag: str = "--out",
+    *,
+    data: str | None = None,
 ) -> None:
+    """Raise `DataError`, before any work, if ``out`` cannot be written or is the ``data``."""
     if out is None:
         return
+    if data is not None and Path(out).resolve() == Path(data).expanduser().resolve():
+        raise DataError(f"{flag} would overwrite the data in {data}; choose another name")
     if not Path(out).name.lower().lstrip(".").endswith(endings):
         choices = " or ".join(filter(None, [", ".join(endings[:-1]), endings[-1]]))
         raise DataError(f"{flag} must end in {choices}, but is {out!r}")
