@@ -3,6 +3,7 @@
 import errno
 import io
 import tempfile
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import torch
 
 from tests.data.tables import Streamed, everything, expanded, make, matrix, on_ranks, people
 from torch_semiparam.data.arrays import prepare_arrays
+from torch_semiparam.data.files import delimited
 from torch_semiparam.data.formula import rowwise
 from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.data.rows.disk import DiskRows
@@ -118,3 +120,15 @@ def test_a_full_disk(monkeypatch):
     with pytest.raises(DataError, match=r"No space left.*TMPDIR") as error:
         make("y ~ x", Streamed(people()))
     assert file.closed, error
+
+
+def test_one_pass_samples_all_of_a_text_file_without_reading_it_again_and_again(
+    tmp_path, monkeypatch
+):
+    people(8000).assign(row=np.arange(8000)).to_csv(tmp_path / "t.csv", index=False)
+    monkeypatch.setattr(delimited, "LARGE_BYTES", 1000)
+    monkeypatch.setattr("torch_semiparam.data.stream.SAMPLE_ROWS", 1600)
+    with mock.patch.object(delimited, "split_cells", wraps=delimited.split_cells) as passes:
+        sample = matrix(prepare(Spec("y ~ x + row"), tmp_path / "t.csv", stream=True))
+    assert sample["row"].tolist() == [row for row in range(8000) if row % 500 < 100]
+    assert passes.call_count == 2  # one for the columns' types

@@ -16,11 +16,12 @@ import torch
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.files.arrow import ArrowSource
+from torch_semiparam.data.files.parquet import ParquetSource
 from torch_semiparam.data.history import ClusterLabels, pooled_entry, row_hashes, table_entry
 from torch_semiparam.data.reading import Reading
 from torch_semiparam.data.report import Report
 from torch_semiparam.data.rows.editable import HeldRows
-from torch_semiparam.data.table import Frame, length
+from torch_semiparam.data.table import Frame, Table, length
 from torch_semiparam.equation.reservoir import joined_with_clusters
 from torch_semiparam.errors import DataError
 
@@ -115,16 +116,31 @@ class Stream:
         return [batch for frame in frames if (batch := self._reading.read(frame)) is not None]
 
     def _spread(self, rows: int) -> Iterator[Frame]:
-        """Yield about so many rows: from several places if the format can seek, else the first."""
-        reading = self._reading
-        places = _PLACES if isinstance(self._source, ArrowSource) else 1
-        for place in range(places):
-            table = reading.table if places == 1 else reading.table.part(place, places)
-            wanted = reading.roles.rows_kept + max(1, rows // places)
-            for frame in table.chunks(reading.columns, max(1, rows // places)):
+        """Yield about so many usable rows: from several places in a file, or a list's first."""
+        reading, source = self._reading, self._source
+        places = _PLACES if isinstance(source, ArrowSource) else 1
+        size = max(1, rows // places)
+        if isinstance(source, ParquetSource):
+            for place in range(places):
+                yield from self._runs(reading.table.part(place, places), 1, size)
+        else:  # Text cannot seek, so each part would be read from the file's start.
+            yield from self._runs(reading.table, places, size)
+
+    def _runs(self, table: Table, runs: int, size: int) -> Iterator[Frame]:
+        """Yield evenly spaced runs of ``size`` usable rows, in one pass over ``table``.
+
+        The caller reads each frame before it asks for the next, which counts the usable rows.
+        """
+        reading, roles = self._reading, self._reading.roles
+        start, begun, wanted = 0, 1, roles.rows_kept + size
+        for frame in table.chunks(reading.columns, size):
+            if roles.rows_kept >= wanted and start * runs >= begun * table.source._length():
+                begun, wanted = begun + 1, roles.rows_kept + size
+            start += length(frame)
+            if roles.rows_kept < wanted:
                 yield reading.uses.view(table, frame)
-                if reading.roles.rows_kept >= wanted:
-                    break
+            if roles.rows_kept >= wanted and begun == runs:
+                return
 
     def _rare(self, sample: Batch) -> Iterator[Frame]:
         """Yield rows of the levels that ``sample`` lacks, found from the categorical columns."""
