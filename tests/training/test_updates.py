@@ -237,3 +237,28 @@ def test_a_stored_one_pass_checkpoint_resumes_and_takes_new_levels(name, tmp_pat
     more = released.table(40_000, 50_000).replace({"g": {"g1": "g7"}})
     expected = default(released.FORMULA, pd.concat([table, more]))
     assert_same(tsp.fit(released.FORMULA, more, **options), expected, 0.5, 0.1)
+
+
+@pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
+@pytest.mark.parametrize(
+    ("earlier", "later", "change"),
+    [
+        ([0, 1], [0, 1, 2, 3], "derivative"),
+        ([0, 1], [2], "derivative"),
+        ([0, 1, 2], [0, 1], "derivative"),
+        ([0, 1], [1], "0 to 1"),
+        ([0], [0, 1], "0 to 1"),
+    ],
+)
+def test_a_covariate_is_binary_if_it_has_two_values_in_all_tables(earlier, later, change):
+    table = TABLE.assign(k=np.append(np.resize(earlier, 3000), np.resize(later, 3000)))
+    result = fit("y ~ a + b + k", table[:3000], **ONE_PASS).update(table[3000:])
+    assert result.marginal_effects(table, "k")["change"].tolist() == [change]
+
+
+def test_plain_text_in_a_later_table_has_the_order_of_the_earlier_categories():
+    risk = pd.cut(TABLE.c, [-np.inf, -0.5, 0.5, np.inf], labels=["low", "medium", "high"])
+    table = TABLE.assign(risk=risk)
+    first = fit("y ~ a + b + I(risk >= 'medium')", table[:3000], **ONE_PASS)
+    as_text = first.update(table[3000:].astype({"risk": str}))
+    pd.testing.assert_series_equal(as_text.params, first.update(table[3000:]).params)

@@ -135,12 +135,11 @@ def read_later(
         terms = [product.term for product, _ in layout.spans]
         rows.fixed_effects = tuple(j for j, term in enumerate(terms) if term in layout.absorbed)
         returned = tables[1].take_all() if len(tables) > 1 and len(tables[1]) else None
-        values = _pooled_values(encoding.values, fresh.values)
         report = _added(report, found, entry[0], history.aside, len(left), layout)
         history = replace(history, tables=[*history.tables, entry], outcomes=outcomes)
         history = replace(history, aside=left if len(left) else None)
         on_failure.pop_all()
-    encoding = replace(encoding, layout=layout, values=values)
+    encoding = replace(encoding, layout=layout, values=fresh.values)
     return LaterTable(rows, returned, encoding, report, history, labels, seen)
 
 
@@ -156,7 +155,7 @@ def _open(
     """Open ``data`` so that its columns are read, and transformed, as the earlier ones were."""
     if (table := encoding.table(data, spec.read)).index is None:
         data = table.source
-    reading = Reading(spec, data, group, sharded)
+    reading = Reading(spec, data, group, sharded, encoding.kinds)
     reader, layout = reading.reader, encoding.layout
     require_one_pass(reading, group)
     require_same_roles(report, reading.roles)
@@ -179,6 +178,7 @@ def _open(
         if not factor.rowwise or factor.units:
             raise not_rowwise(factor, "on rows that come later")
         reader.factors[text].state.update(factor.state)
+    reader.resume(_earlier_values(encoding, history.constants))
     return reading
 
 
@@ -318,10 +318,14 @@ def _set_aside(rows: EditableRows, layout: Layout) -> Batch:
     )
 
 
-def _pooled_values(old: dict[str, list[Any]], new: dict[str, list[Any]]) -> dict[str, list[Any]]:
-    """Return the values of the discrete columns; one of numbers is so only while it has two."""
-    pooled = {name: list(dict.fromkeys([*own, *new.get(name, ())])) for name, own in old.items()}
-    return {name: own for name, own in pooled.items() if len(own) == 2 or isinstance(own[0], str)}
+def _earlier_values(encoding: Encoding, constants: dict[int, float]) -> dict[str, list[Any]]:
+    """Return the values so far of the data columns that are discrete, or have been constant."""
+    layout, values = encoding.layout, dict(encoding.values)
+    for column, value in constants.items():
+        factor = encoding.factors.get(layout.dense[column].name)
+        if column not in layout.order and factor is not None and factor.lookup:
+            values.setdefault(factor.text, [int(value) if value.is_integer() else value])
+    return values
 
 
 def _added(

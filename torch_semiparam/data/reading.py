@@ -12,6 +12,7 @@ import pandas as pd
 
 from torch_semiparam.core.group import ALONE, Group
 from torch_semiparam.core.rows import Batch
+from torch_semiparam.data.columns.kinds import ColumnKind
 from torch_semiparam.data.columns.roles import Roles, Side, declare, require_length, roles_of
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.data.formula.parsing import Parsed, parse
@@ -63,9 +64,21 @@ class Spec:
 
 
 class Reading:
-    """The ``table`` that is this rank's share, and the ``reader`` that makes rows of its chunks."""
+    """The ``table`` that is this rank's share, and the ``reader`` that makes rows of its chunks.
 
-    def __init__(self, spec: Spec, data: Any, group: Group, sharded: bool) -> None:
+    Args:
+        sharded: ``data`` is this rank's share already.
+        earlier: the kinds that columns had in the earlier tables of a one-pass run.
+    """
+
+    def __init__(
+        self,
+        spec: Spec,
+        data: Any,
+        group: Group,
+        sharded: bool,
+        earlier: Mapping[str, ColumnKind] | None = None,
+    ) -> None:
         self.table = table = Table(data, spec.read)
         self._spec, self._notes = spec, list[str]()
         self.warnings = list(table.source.warnings)
@@ -83,7 +96,7 @@ class Reading:
         used = list(dict.fromkeys(name for factor in factors for name in factor.columns))
         table.headers.require_one_spelling(used)
         self.columns = list(dict.fromkeys([*used, *named]))
-        self.uses = Uses(factors, self.sides, spec.normalize)
+        self.uses = Uses(factors, self.sides, spec.normalize, earlier)
         self.uses.declare_types(table)
         self._open(ALONE if sharded else group)
 

@@ -83,6 +83,11 @@ class Reader:
         """The factors whose level numbers are the columns of a chunk's ``codes``."""
         return [text for text in self.factors if text in self._books]
 
+    def resume(self, values: Mapping[str, list[Any]]) -> None:
+        """Start from the ``values`` that earlier tables had; a column not there had too many."""
+        for name in (name for factor in self.factors.values() for name in factor.variables):
+            self._values[name] = dict.fromkeys(values[name]) if name in values else None
+
     def read(
         self, frame: Columns, sides: Sequence[pd.Series], positions: np.ndarray | None = None
     ) -> Batch | None:
@@ -173,9 +178,8 @@ class Reader:
                 most = MAX_COLUMNS
                 labels = (column if kept is None else column.iloc[kept]).dropna().unique()
                 found = set(map(scalar, labels[: most + 1]))
-            seen.update(dict.fromkeys(found))
-            if len(seen) > most:
-                self._values[name] = None
+            seen = dict.fromkeys(found) | seen
+            self._values[name] = seen if len(seen) <= most else None
 
     def finish(
         self, formula: str, rows: EditableRows, kinds: dict[str, ColumnKind], found: Findings

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import pandas as pd
@@ -33,11 +33,19 @@ def expect_text(table: Table, factors: Iterable[Factor]) -> None:
 
 
 class Uses:
-    """Learns the `ColumnKind` of each column as it is first read, and gives chunks in that form."""
+    """Learns the `ColumnKind` of each column as it is first read, and gives chunks in that form.
+
+    A column with no order or value labels of its own gets those of an ``earlier`` table.
+    """
 
     def __init__(
-        self, factors: Sequence[Factor], sides: Sequence[Side], normalize: str | None
+        self,
+        factors: Sequence[Factor],
+        sides: Sequence[Side],
+        normalize: str | None,
+        earlier: Mapping[str, ColumnKind] | None = None,
     ) -> None:
+        self._earlier = {name: kind for name, kind in (earlier or {}).items() if kind.ordered}
         self.kinds: dict[str, ColumnKind] = {}
         self.notes: list[str] = []
         self._factors, self._sides = factors, [side for side in sides if side.values is None]
@@ -70,14 +78,18 @@ class Uses:
                 frame |= self.kinds[name].views(name, column, codes)
             elif codes and name in self._amounts:
                 frame[name] = as_codes(name, column, codes)
-            elif name not in self.kinds and self._remembers(name, column):
+            elif name in self._earlier and not getattr(column.dtype, "ordered", False):
+                self.kinds[name] = self._earlier[name]
+                frame |= self.kinds[name].views(name, column, {})
+            elif name not in self.kinds and self._needs_kind(name, column):
                 self.kinds[name] = ColumnKind.of(column)
         return frame
 
     def pooled(self, group: Group) -> dict[str, ColumnKind]:
         return {k: v for kinds in reversed(group.gather(self.kinds)) for k, v in kinds.items()}
 
-    def _remembers(self, name: str, column: pd.Series) -> bool:
+    def _needs_kind(self, name: str, column: pd.Series) -> bool:
+        """Return whether a column holds dates, or categories that an expression computes with."""
         return column.dtype.kind == "M" or (column.dtype == "category" and name in self._computed)
 
     def _labelled(self, name: str, codes: dict[str, float]) -> ColumnKind:
