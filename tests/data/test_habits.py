@@ -313,3 +313,46 @@ def test_plain_columns_are_told_from_powers():
     table = make("y ~ x + I(x**2) + np.log(inc) + poly(z, 2) + w + sq + h + h:firm + d", data)
     names = np.array(table.encoding.names)
     assert set(names[sorted(table.plain)]) == {"x", "np.log(inc)", "w", "h"}
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("(1 + a):b", "b + a:b"),
+        ("b:(a + 1)", "b + b:a"),
+        ("((1 + a):(1 + b)):c", "c + a:c + b:c + a:b:c"),
+        ("(1 + a - 1):b + (0 + a):c", "a:b + a:c"),
+    ],
+)
+def test_a_constant_in_a_product_leaves_the_other_side_on_its_own(written, meant):
+    assert parse(f"y ~ {written}", "abc").terms == parse(f"y ~ {meant}", "abc").terms
+
+
+@pytest.mark.parametrize(
+    ("term", "lost"),
+    [
+        ("I(np.nan_to_num(z) * (w > 1.5))", 50),
+        ("I(z.isna() | (w > 1.5))", 50),
+        ("I(z.fillna(w) > 0.5)", 0),
+        ("I(np.where(np.isnan(z), w, z) > 0.5)", 0),
+    ],
+)
+def test_filling_the_gaps_of_one_column_does_not_hide_those_of_another(term, lost):
+    data = people()
+    data.loc[:99, "z"] = data.loc[200:249, "w"] = np.nan
+    assert make(f"y ~ x + {term}", data).report.nobs == len(data) - lost
+
+
+@pytest.mark.parametrize("term", ["np.log1p(a)", "exp(a)", "np.sin(z > 0)"])
+def test_a_function_of_booleans_has_full_precision(term):
+    data = flagged()
+    as_numbers = term.replace("(a)", "(1.0 * a)").replace("(z > 0)", "(1.0 * a)")
+    found = matrix(make(f"y ~ x + {term}", data))[term]
+    np.testing.assert_array_equal(found, matrix(make(f"y ~ x + {as_numbers}", data))[as_numbers])
+
+
+@pytest.mark.parametrize("first", [2**63, 10**20])
+def test_whole_numbers_beyond_64_bits_are_refused_by_name(first):
+    data = people().assign(firm=lambda t: t.firm.astype(object) + first)
+    with pytest.raises(DataError, match="'firm' holds whole numbers beyond 64 bits"):
+        make("y ~ x", data, cluster="firm")

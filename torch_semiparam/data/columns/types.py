@@ -27,7 +27,13 @@ def typed(column: pd.Series) -> pd.Series:
         if inferred == "boolean":
             return column.astype("boolean")
         if inferred in _NUMBERS or column.isna().all():
-            return column.astype("Int64" if inferred == "integer" else "Float64")
+            try:
+                return column.astype("Int64" if inferred == "integer" else "Float64")
+            except OverflowError:
+                raise DataError(
+                    f"{column.name!r} holds whole numbers beyond 64 bits; convert it with "
+                    ".astype(float) if they are amounts, or .astype(str) if they are labels"
+                ) from None
     return column
 
 

@@ -158,12 +158,14 @@ class Algebra:
             self._note_ratio(node, parents, second)
             return first | self._product(by_factors([parents]), second, node)
         self._note_square(node, first, second)
-        product = self._product(first, second, node)
-        return (
-            product
-            if symbol == ":"
-            else by_factors([*first.values(), *second.values(), *product.values()])
-        )
+        # a * b is (1 + a):(1 + b): each side stands alone too if the other has the constant.
+        alone = [
+            term
+            for own, other in ((first, right), (second, left))
+            if symbol == "*" or _has_constant(other)
+            for term in own.values()
+        ]
+        return by_factors([*alone, *self._product(first, second, node).values()])
 
     def _leaf(self, token: Token) -> Terms:
         if token.kind is Token.Kind.VALUE:
@@ -295,6 +297,17 @@ def _is_value(node: Any) -> bool:
     if isinstance(node, Token):
         return node.kind is Token.Kind.VALUE
     return bool(node.args) and _is_value(node.args[-1]) and _is_value(node.args[0])
+
+
+def _has_constant(node: Any) -> bool:
+    """Return whether a node has the term 1, as ``1 + a`` does."""
+    while _symbol(node) in ("+", "-") and len(node.args) == 2:
+        if _has_constant(node.args[1]):
+            return _symbol(node) == "+"
+        node = node.args[0]
+    if isinstance(node, Token):
+        return _is_value(node) and node.token == "1"
+    return _symbol(node) in (":", "*") and all(map(_has_constant, node.args))
 
 
 def _show(node: Any, outer: float = 0, depth: int = 12) -> str:

@@ -68,8 +68,8 @@ def evaluate(factor: Factor, frame: Columns) -> Labels | Fields:
 
 def mark_inputs(factors: Iterable[Factor], frame: Columns, gaps: Gaps) -> None:
     """Drop rows where an expression's input is missing: ``x > 0`` would hide it as False."""
-    strict = (f for f in factors if f.source is None and not f.fills_gaps)
-    for name in dict.fromkeys(name for factor in strict for name in factor.columns):
+    computed = (factor for factor in factors if factor.source is None)
+    for name in dict.fromkeys(n for f in computed for n in f.columns if n not in f.filled):
         column = frame[name]
         if not is_number(column):
             gaps.add(name, column.isna().to_numpy())

@@ -30,7 +30,8 @@ from torch_semiparam.errors import DataError
 
 Columns = Mapping[str, pd.Series]
 _FILLS_GAPS = {"isnan", "isna", "isnull", "notna", "notnull", "fillna", "nan_to_num", "isfinite"}
-
+# Calls that may choose among their arguments by one of those, as in np.where(np.isnan(x), z, x).
+_CHOOSES = {"where", "mask", "select", "map", "apply"}
 
 # A numeric factor's columns, by what follows its name: "" for a single one, else "[1]", "[2]".
 Fields = dict[str, np.ndarray]
@@ -62,7 +63,9 @@ class Factor:
         self.state: dict[int, dict[str, Any]] = {}
         self.context: dict[str, Any] = {}
         self.columns = [text]
-        self.stateful = self.fills_gaps = self.expects_text = self.is_power = False
+        # Those whose missing values it deals with itself, so that their rows are kept.
+        self.filled: set[str] = set()
+        self.stateful = self.expects_text = self.is_power = False
         # The first part of the expression that is not on the list for stored formulas.
         self.unstorable: str | None = None
         self.rowwise = True
@@ -91,7 +94,8 @@ class Factor:
             n: n.func.id for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)
         }
         self.words |= set(called.values())
-        self.fills_gaps = bool(self.words & _FILLS_GAPS)
+        guarded = _filled_names(nodes) if self.words & _FILLS_GAPS else set()
+        self.filled = {name for name, alias in self._aliases.items() if alias in guarded}
         declared = isinstance(body, ast.Call) and called.get(body) == "C"
         inner = body.args[0] if declared and isinstance(body, ast.Call) and body.args else body
         self.source = self.columns[0] if isinstance(inner, ast.Name) else None
@@ -164,10 +168,10 @@ class Factor:
                 values = frame.get(labels_of(column), frame[column])
                 if column in self.as_text and values.hasnans and values.isna().all():
                     values = pd.Series(None, values.index, object)  # Gaps alone show no type.
-                names[alias] = values if self.source else self._operand(values, index)
+                names[alias] = values if self.source else self._operand(column, values, index)
             if column in self.as_numbers:
                 values = frame.get(codes_of(column), frame[column])
-                names[numeric_alias(alias)] = self._operand(values, index)
+                names[numeric_alias(alias)] = self._operand(column, values, index)
         try:
             with np.errstate(all="ignore"):
                 result = eval(self._code, names)
@@ -191,15 +195,16 @@ class Factor:
         keys = (key for name in self.columns for key in (name, codes_of(name), labels_of(name)))
         return {key: frame[key] for key in keys if key in frame}
 
-    def _operand(self, column: pd.Series, index: pd.Index) -> pd.Series:
+    def _operand(self, name: str, column: pd.Series, index: pd.Index) -> pd.Series:
+        """Convert a column to the type in which the expression computes with it."""
         if not is_number(column):
             if self._on_dates and is_text(column) and (dates := as_dates(column)) is not None:
                 column = dates
-            if getattr(column.dtype, "na_value", None) is pd.NA and not self.fills_gaps:
+            if getattr(column.dtype, "na_value", None) is pd.NA and name not in self.filled:
                 # Those rows are dropped, and a comparison with NA is neither true nor false.
                 column = column.ffill().bfill() if column.hasnans else column
             return column.set_axis(index)
-        if column.dtype.kind == "b" and not self.fills_gaps:
+        if column.dtype.kind == "b" and name not in self.filled:
             column = column.fillna(False)  # Those rows are dropped, and `~` needs booleans.
         values = numbers(column)
         if values.dtype != bool:
@@ -273,6 +278,20 @@ def _split(result: Any) -> dict[Any, Any]:
     if isinstance(result, np.ndarray) and result.ndim == 2:
         return dict(zip(names or range(result.shape[1]), result.T, strict=True))
     return {None: result}
+
+
+def _filled_names(nodes: list[ast.AST]) -> set[str]:
+    """Return the names inside the calls that test for missing values or replace them."""
+
+    def word(node: ast.AST) -> str:
+        return getattr(node, "attr", None) or getattr(node, "id", "")
+
+    names: set[str] = set()
+    for call in (node for node in nodes if isinstance(node, ast.Call)):
+        inside, called = set(map(word, ast.walk(call))), word(call.func)
+        if called in _FILLS_GAPS or (called in _CHOOSES and inside & _FILLS_GAPS):
+            names |= inside
+    return names
 
 
 def _is_power(node: ast.AST) -> bool:

@@ -29,7 +29,7 @@ _CALLS = {
     "offset": "for offset(log(t)), take it out of the formula and pass exposure='t'",
     "exposure": "take it out of the formula and pass exposure='t'",
     "cluster": "take it out of the formula and pass cluster='g'",
-    "cbind": "write the outcome as I(successes / trials), and pass weights='trials'",
+    "cbind": "write the successes as the outcome, and pass the number of trials as trials='n'",
     "weights": "take it out of the formula and pass weights='w'",
     "strata": "write fixed effects after a bar, as in y ~ x | g",
     "c": "write a category as C(g), and a list as [1, 2]",

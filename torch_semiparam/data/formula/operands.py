@@ -84,9 +84,13 @@ class Operands(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         """Give a call's arguments as numbers where it computes, and note those used as text."""
         name, method = ast.unparse(node.func), node.func
-        arity = getattr(getattr(np, name[3:], None), "nin", 1) if name.startswith("np.") else 1
-        if name == "np.where" or arity > 1:
-            node.args = self._operands(node.args, "_count" if name in _SUMS else "_operand")
+        function = None if name in self._context else TRANSFORMS.get(name)
+        function = getattr(np, name[3:], None) if name.startswith("np.") else function
+        # NumPy would compute np.log1p of booleans, and the like, in half precision.
+        loops = getattr(function, "types", ())
+        counts = name in _SUMS or ("e->e" in loops and "?->?" not in loops)
+        if counts or name == "np.where" or getattr(function, "nin", 1) > 1:
+            node.args = self._operands(node.args, "_count" if counts else "_operand")
             return node
         if isinstance(method, ast.Attribute) and method.attr in _SUM_METHODS:
             method.value, *node.args = self._operands([method.value, *node.args], "_count")
