@@ -367,7 +367,7 @@ def test_help_does_not_import_torch(command):
 
 
 def test_help_names_the_librarys_choices(run):
-    assert set(parsing.FAMILIES) == set(FAMILIES)
+    assert set(parsing.PARAMETRIC) == {*FAMILIES, "ologit"}
     for command, choices in (("fit", Method), ("simulate", Errors)):
         assert set(get_args(choices)) <= set(re.findall(r"\w+", run(f"{command} -h").out))
 

@@ -32,7 +32,7 @@ def run(arguments: list[str]) -> Status:
     data, folder = Path(request.file).expanduser(), None
     if request.out is not None:
         if not data.exists():
-            open_source(data)  # For its message; the folder would only say that the data differs.
+            open_source(data)  # Raises a clearer error than the folder's check would.
         folder = Folder(
             Path(request.out).expanduser(), request.resolved(), data, added_tables(request)
         )
@@ -69,7 +69,7 @@ def _fit(request: Request) -> tsp.Result:
                 checkpoint_dir=out and out / CHECKPOINTS,
             )
     except (ValueError, MisconfigurationException) as error:
-        # How the parts and the Trainer refuse a setting.
+        # The parts and the Trainer raise these for a bad setting.
         raise tsp.DataError(str(error)) from error
 
 

@@ -1,4 +1,4 @@
-"""The folder of ``fit --out``, which belongs to one model; except in one pass, on one table."""
+"""The folder of ``fit --out``. It belongs to one model and, except in one pass, one table."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torch_semiparam.results.result import Result
 
 MODEL, CONFIG, LOGS, CHECKPOINTS = "model.tsp", "config.yaml", "logs", "checkpoints"
-# Apart from the config, which users edit and pass back, so that it could not tell two runs apart.
+# Identifies the run. The config cannot, since users edit it and pass it back.
 _CLAIM = "run.json"
 _TABLES = [f"summary{ending}" for ending in FORMATS]
 _PLOTS = {"link.png": "plot_link", "paths.png": "plot_paths", "calibration.png": "plot_calibration"}

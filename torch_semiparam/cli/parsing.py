@@ -14,7 +14,7 @@ COMMANDS = {
     "predict": "apply a saved model to the rows of a file",
     "simulate": "write a table drawn from the paper's Monte Carlo design",
 }
-FAMILIES = ("logit", "probit", "poisson", "ols")
+PARAMETRIC = ("logit", "probit", "poisson", "ols", "ologit")
 HELP, FULL_HELP = ("-h", "--help"), "--help-all"
 
 _MODEL = "a saved model, or the folder that fit --out wrote"
@@ -44,7 +44,7 @@ def _fit(add: Add) -> None:
         "--method",
         default="kmbgd",
         help="kmbgd (the default), akmbgd (one pass), kbgd or sbgd; or, with a known link, "
-        + ", ".join([*FAMILIES, "ologit"]),
+        + ", ".join(PARAMETRIC),
     )
     add("--outcome", metavar="ordered", help="give each threshold of the outcome its own link")
     add("--penalty", help="a ridge, for prediction: its size, or auto")
@@ -128,7 +128,7 @@ def _simulate(add: Add) -> None:
     add("--out", metavar="FILE", help=_ROWS_OUT)
 
 
-# For each command: its usage, its own flags, and what is said of its other ones.
+# For each command: its usage, what adds its own flags, and the help on those of library classes.
 _FLAGS = {
     "fit": ("FILE --formula FORMULA", _fit, _READ + _SETTINGS),
     "selection": ("FILE --selection FORMULA --outcome FORMULA", _selection, _READ),

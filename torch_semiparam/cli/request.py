@@ -11,43 +11,31 @@ from typing import Any
 from jsonargparse import ArgumentParser
 from lightning.pytorch import Trainer
 
-from torch_semiparam.cli.parsing import FAMILIES, parser_of, refuse_repeats
+from torch_semiparam.cli.parsing import PARAMETRIC, parser_of, refuse_repeats
 from torch_semiparam.config import Config, read_config
+from torch_semiparam.data.columns.roles import ROLES
 from torch_semiparam.data.files import ReadOptions
 from torch_semiparam.errors import DataError, listing
 
 # What a config file may hold for the options that the parser leaves as they were typed. Read as
 # YAML, a label such as "no" or "01" on the command line would lose its spelling.
 _TEXT = (str, "text (put it in quotes)")
-_SWITCH = (bool, "true or false")
 _KINDS: dict[str, tuple[Any, str]] = {
-    "formula": _TEXT,
+    **dict.fromkeys(["formula", "method", *ROLES, "vcov", "outcome", "out"], _TEXT),
+    **dict.fromkeys(["efficient", "json"], (bool, "true or false")),
     "normalize": (str | bool, "a name, or false"),
-    "weights": _TEXT,
-    "exposure": _TEXT,
-    "cluster": _TEXT,
-    "strata": _TEXT,
-    "freq_weights": _TEXT,
-    "trials": _TEXT,
-    "vcov": _TEXT,
-    "outcome": _TEXT,
-    "method": _TEXT,
     "effects": (str | bool, "true, or a list of names"),
     "compare": (str | bool, "true, or the name of a family"),
-    "out": _TEXT,
     "positive": (str | int | float, "one label or number"),
     "penalty": (str | int | float, "a number, or auto"),
-    "efficient": _SWITCH,
-    "json": _SWITCH,
 }
-_OPTIONS: tuple[str, ...] = ("formula", "normalize", "method", "efficient", "weights", "exposure")
-_OPTIONS += ("cluster", "strata", "freq_weights", "trials", "vcov", "outcome", "positive", "seed")
-_OPTIONS += ("penalty",)
+_OPTIONS = ["formula", "normalize", "method", "efficient", *ROLES, "vcov", "outcome", "positive"]
+_OPTIONS += ["seed", "penalty"]
 
 
 @dataclass(frozen=True)
 class Request:
-    """One run.
+    """The settings of one ``fit`` command.
 
     Attributes:
         options: the arguments of `fit` that have a flag of the same name.
@@ -65,12 +53,12 @@ class Request:
     compare: str | bool
 
     def resolved(self) -> dict[str, Any]:
-        """Every setting, as a config file holds them."""
+        """Return every setting, as a config file holds them."""
         config = asdict(self.config)
         return {"format": config["format"], **self.options, "read": asdict(self.read), **config}
 
     def trainer(self) -> dict[str, Any]:
-        """The ``trainer`` section, checked, with the objects that ``class_path`` names built."""
+        """Check the ``trainer`` section, and build the objects that ``class_path`` names."""
         if not self.config.trainer:
             return {}
         parser = ArgumentParser(exit_on_error=False)
@@ -94,7 +82,7 @@ def parse_request(arguments: list[str]) -> Request:
         options["penalty"] = float(options["penalty"])
     config = read_config({field.name: given[field.name] for field in fields(Config)})
     read = ReadOptions(**given["read"])
-    added = _effects(given["effects"]), _rival(given["compare"], given["method"])
+    added = _effects(given["effects"]), _family_to_compare(given["compare"], given["method"])
     return Request(given["FILE"], options, read, config, given["out"], bool(given["json"]), *added)
 
 
@@ -104,16 +92,16 @@ def _effects(given: list[str] | str | bool | None) -> list[str] | None:
     return [given] if isinstance(given, str) else given
 
 
-def _rival(given: str | bool | None, method: str) -> str | bool:
-    if isinstance(given, str) and given not in (*FAMILIES, "ologit"):
-        raise DataError(f"--compare takes one of {listing(FAMILIES)}, or nothing; not {given!r}")
-    if given and method in (*FAMILIES, "ologit"):
+def _family_to_compare(given: str | bool | None, method: str) -> str | bool:
+    if isinstance(given, str) and given not in PARAMETRIC:
+        raise DataError(f"--compare takes one of {listing(PARAMETRIC)}, or nothing; not {given!r}")
+    if given and method in PARAMETRIC:
         raise DataError(f"--compare adds a parametric fit to another; leave out --method {method}")
     return given or False
 
 
 def _configs_first(arguments: list[str]) -> list[str]:
-    """The parser lets the later of two settings win, but a flag should beat a file anywhere."""
+    """Move ``--config`` to the front: the later setting wins, and a flag should beat a file."""
     configs, others = [], []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
         flag, equals, value = argument.partition("=")
@@ -127,7 +115,7 @@ def _configs_first(arguments: list[str]) -> list[str]:
 
 
 def _packaged(name: str) -> str:
-    """The path of the config that ships under this name, unless the user has such a file."""
+    """Return the path of the config that ships under this name, unless the user has one."""
     shipped = files("torch_semiparam") / "configs" / f"{name}.yaml"
     return (
         str(shipped) if name.isalnum() and shipped.is_file() and not Path(name).is_file() else name

@@ -19,10 +19,15 @@ from torch_semiparam.results.table import Table
 
 @dataclass
 class Study:
-    """``effects`` are the result's, and then its rival's; ``test`` is that of the rival's link."""
+    """A fit and the additions that were asked for.
+
+    Attributes:
+        baseline: the parametric fit of ``--compare``, and ``test`` the test of its link.
+        effects: those of the result, then those of the baseline.
+    """
 
     result: tsp.Result
-    rival: tsp.Result | None = None
+    baseline: tsp.Result | None = None
     test: HypothesisTest | None = None
     effects: tuple[Estimates, ...] = ()
 
@@ -32,19 +37,19 @@ class Study:
         if not result._fit.has_link:  # The summary says why.
             return study
         if request.compare:
-            study._add_rival(request)
+            study._add_baseline(request)
         if request.effects is not None:
-            fits = [result, study.rival] if study.rival else [result]
+            fits = [result, study.baseline] if study.baseline else [result]
             study.effects = tuple(f.marginal_effects(None, request.effects or None) for f in fits)
         return study
 
-    def _add_rival(self, request: Request) -> None:
+    def _add_baseline(self, request: Request) -> None:
         family: Any = self.result._fit.rivals[0] if request.compare is True else request.compare
         changed = {"method": family, "efficient": False, "normalize": self.result._fit.normalize}
         options = {**request.options, **changed}
-        self.rival = tsp.fit(data=request.file, **options, read=request.read, progress=False)
+        self.baseline = tsp.fit(data=request.file, **options, read=request.read, progress=False)
         try:
-            self.test = self.rival.specification_test(family)
+            self.test = self.baseline.specification_test(family)
         except tsp.DataError as error:
             warnings.warn(f"the link was not tested: {error}", tsp.DataWarning, stacklevel=2)
 
@@ -53,12 +58,12 @@ class Study:
         tables: dict[str, Table | Estimates] = {}
         if stage := self.result.first_stage:
             tables["first_stage"] = stage.summary()
-        if self.rival:
-            table = tsp.compare([self.result, self.rival])
+        if self.baseline:
+            table = tsp.compare([self.result, self.baseline])
             tested = [repr(self.test)] if self.test else []
             tables["comparison"] = replace(table, _notes=[*table._notes, *tested])
         if self.effects:
-            tables["effects"] = tsp.compare(self.effects) if self.rival else self.effects[0]
+            tables["effects"] = tsp.compare(self.effects) if self.baseline else self.effects[0]
         return tables
 
     def as_text(self) -> str:
@@ -67,10 +72,10 @@ class Study:
 
     def as_json(self) -> str:
         fields = _fields(self.result, self.effects[:1])
-        if self.rival:
+        if self.baseline:
             fields["comparison"] = {
-                "method": self.rival._fit.record.method,
-                **_fields(self.rival, self.effects[1:]),
+                "method": self.baseline._fit.record.method,
+                **_fields(self.baseline, self.effects[1:]),
                 "specification_test": self.test and _test(self.test),
             }
         return json.dumps(fields, indent=2, allow_nan=False)

@@ -38,9 +38,7 @@ class Dataset:
         self.distinct = checked.distinct
         self._profile = checked.profile
         self._mark_first_stage()
-        layout = encoding.layout
-        terms = [product.term for product, _ in layout.spans]
-        rows.fixed_effects = tuple(j for j, term in enumerate(terms) if term in layout.absorbed)
+        rows.fixed_effects = encoding.layout.absorbed_codes
 
     @property
     def rows(self) -> Rows:
@@ -48,7 +46,7 @@ class Dataset:
 
     @property
     def plain(self) -> set[int]:
-        """Those of ``distinct`` that are no power, spline term or product, whatever their name."""
+        """The columns of ``distinct`` that are no power, spline term or product."""
         layout, factors = self.encoding.layout, self.encoding.factors
         parts = {j: layout.dense[layout.order[j]].parts for j in self.distinct}
         squares = {layout.order.index(j) for j in self._profile.squares if j in layout.order}
@@ -84,6 +82,7 @@ class Dataset:
         self._mark_first_stage()
 
     def _mark_first_stage(self) -> None:
+        """Tell the rows which columns are exogenous, endogenous and residuals."""
         if pairs := self.encoding.layout.residual_columns:
             columns = self.encoding.exogenous, list(pairs), list(pairs.values())
             weak = any(least_f(facts) < WEAK_F for facts in self.report.first_stage or ())

@@ -71,20 +71,20 @@ def add_residuals(
 
     partial = _Partialled.of(rows, encoding)
     gram = rows.total(lambda block: (left := partial(block)).T * block.row_weights() @ left)
-    kept = _usable(gram, partial.squares, names, instruments, report)
+    kept = _usable_instruments(gram, partial.squares, names, instruments, report)
     k, chosen = len(names), [len(names) + j for j in kept]
     slopes = torch.linalg.solve(gram[chosen][:, chosen], gram[chosen][:, :k])
     # What turns [ẽ, q̃] into the residuals.
     mix = gram.new_zeros(len(gram), k)
     mix[:k], mix[chosen] = torch.eye(k).to(gram), -slopes
-    spare = rows.nobs - (layout.width - len(layout.order)) - len(encoding.exogenous) - len(kept) - 1
-    if spare < 1:
+    dof = rows.nobs - (layout.width - len(layout.order)) - len(encoding.exogenous) - len(kept) - 1
+    if dof < 1:
         raise DataError(
             f"{counted(len(kept), 'instrument')} leave the first stage no rows to spare"
         )
-    stage = _Stage(rows, partial, gram, mix, chosen, spare)
+    stage = _Stage(rows, partial, gram, mix, chosen, dof)
     facts = [stage.facts(e, name, [instruments[j] for j in kept]) for e, name in enumerate(names)]
-    report.warnings.extend(warning for own in facts for warning in _weak(own))
+    report.warnings.extend(warning for own in facts for warning in _weak_warnings(own))
     report.warnings.extend(w for e, name in enumerate(names) for w in stage.curvature(e, name))
 
     encoding = replace(encoding, first_stage=partial.coefficients(mix, encoding))
@@ -123,7 +123,7 @@ class _Partialled:
         centre = rows.total(lambda b: b.row_weights() @ self.regressors(b).dense) / weight
         self.squares = rows.total(lambda b: b.row_weights() @ (self.targets(b) - means).square())
 
-        # The targets ride as instruments, so that one cross-product of w serves them all.
+        # The targets are passed as instruments, so that one cross-product of w serves them all.
         def view(block: Batch) -> Batch:
             targets = self.targets(block) - means
             return Batch(self.regressors(block), block.y, block.weight, instruments=targets)
@@ -149,7 +149,7 @@ class _Partialled:
         return self.targets(block) - fitted.T
 
     def coefficients(self, mix: Tensor, encoding: Encoding) -> list[list[float]]:
-        """The residuals ``[ẽ, q̃] @ mix`` in the form of `Encoding.first_stage`."""
+        """Return the residuals ``[ẽ, q̃] @ mix`` in the form of `Encoding.first_stage`."""
         layout, k = encoding.layout, len(self.endogenous)
         on_w = -mix.T @ self.fits
         dense = mix.new_zeros(k, len(layout.dense))
@@ -159,10 +159,10 @@ class _Partialled:
         return torch.cat([dense, *rest], dim=1).tolist()
 
 
-def _usable(
+def _usable_instruments(
     gram: Tensor, squares: Tensor, names: list[str], instruments: list[str], report: Report
 ) -> list[int]:
-    """The instruments that add to the regressors and to those before them."""
+    """Return the instruments that are not collinear with the regressors or earlier ones."""
     k, left, kept = len(names), gram.clone(), []
     for j in range(k, len(gram)):
         if left[j, j] > _OWN_SHARE * squares[j] > 0:
@@ -193,16 +193,24 @@ def _usable(
 
 @dataclass(frozen=True)
 class _Stage:
-    """The fitted first stage. ``gram`` is that of ``[ẽ, q̃]``, where ``chosen`` are in use."""
+    """The fitted first stage.
+
+    Attributes:
+        gram: the weighted cross-products of ``[ẽ, q̃]``.
+        mix: ``[ẽ, q̃] @ mix`` are the residuals.
+        chosen: the columns of ``[ẽ, q̃]`` that are instruments in use.
+        dof: the residual degrees of freedom.
+    """
 
     rows: Rows
     partial: _Partialled
     gram: Tensor
     mix: Tensor
     chosen: list[int]
-    spare: int
+    dof: int
 
     def facts(self, e: int, name: str, instruments: list[str]) -> dict[str, Any]:
+        """Return endogenous column ``e``'s entry of `Report.first_stage`."""
         slopes, m = -self.mix[self.chosen, e], len(self.chosen)
         inner = self.gram[self.chosen][:, self.chosen]
         bread = torch.linalg.inv(inner)
@@ -221,7 +229,7 @@ class _Stage:
             "f": self._f(pad(slopes.new_ones(1), (e, self.mix.shape[1] - e - 1))) / m,
             "robust_f": robust,
             "conditional_f": self._conditional(e),
-            "degrees_of_freedom": [m, self.spare],
+            "degrees_of_freedom": [m, self.dof],
         }
 
     def curvature(self, e: int, name: str) -> list[str]:
@@ -250,18 +258,18 @@ class _Stage:
 
         gram = rows.total(lambda block: (own := columns(block)).T * block.row_weights() @ own)
         lines = 2 + len(centre)
-        # The combinations of the powers that the lines, and each other, do not span.
+        # An orthonormal basis of what the powers add to the constant and the linear fits.
         on_lines = torch.linalg.pinv(gram[1:lines, 1:lines], 1e-10, True) @ gram[1:lines, lines:]
-        novel = torch.cat([-on_lines, torch.eye(len(gram) - lines).to(gram)])
-        sizes, axes = torch.linalg.eigh(novel.T @ gram[1:, 1:] @ novel)
-        novel = novel @ (axes * sizes.rsqrt())[:, sizes > 1e-6 * gram[1, 1]]
-        score = gram[0, 1:] @ novel
+        basis = torch.cat([-on_lines, torch.eye(len(gram) - lines).to(gram)])
+        sizes, axes = torch.linalg.eigh(basis.T @ gram[1:, 1:] @ basis)
+        basis = basis @ (axes * sizes.rsqrt())[:, sizes > 1e-6 * gram[1, 1]]
+        score = gram[0, 1:] @ basis
         if not (share := float(score @ score / gram[0, 0])) > _CURVED_SHARE:
             return []
 
         def scores(block: Batch) -> Tensor:
             own = columns(block)
-            return own[:, 1:] @ novel * block.weighted(own[:, 0])[:, None]
+            return own[:, 1:] @ basis * block.weighted(own[:, 0])[:, None]
 
         statistic = score @ torch.linalg.pinv(variance_of_sum(rows, scores), hermitian=True) @ score
         if not special.chdtrc(len(score), float(statistic)) < _CURVED_LEVEL:
@@ -273,13 +281,13 @@ class _Stage:
         ]
 
     def _f(self, combination: Tensor) -> float:
-        """What the instruments explain of a combination of the ẽ, over the variance left."""
+        """Return m times the classical F for a combination of the ẽ, with m instruments."""
         k, residual = len(combination), self.mix @ combination
         left = residual @ self.gram @ residual
-        return float((combination @ self.gram[:k, :k] @ combination - left) / left * self.spare)
+        return float((combination @ self.gram[:k, :k] @ combination - left) / left * self.dof)
 
     def _conditional(self, e: int) -> float:
-        """The F of Sanderson and Windmeijer (2016): of ẽ less its 2SLS fit on the other ẽ."""
+        """Return the F of Sanderson and Windmeijer (2016): of ẽ less its 2SLS fit on the others."""
         k = self.mix.shape[1]
         explained = self.gram[:k, :k] - self.mix.T @ self.gram @ self.mix
         others, combination = [j for j in range(k) if j != e], self.gram.new_ones(k)
@@ -288,7 +296,7 @@ class _Stage:
         return self._f(combination) / (len(self.chosen) - k + 1)
 
     def _meat(self, e: int) -> Tensor:
-        """``Σ s s'`` of ``s = weight · q̃ v`` by row (HC1) or by cluster, in one way or two."""
+        """Return ``Σ s s'`` of ``s = weight · q̃ v``, by row (HC1) or by cluster."""
 
         def scores(block: Batch) -> Tensor:
             left = self.partial(block)
@@ -297,17 +305,17 @@ class _Stage:
         rows, m = self.rows, len(self.chosen)
         meat = variance_of_sum(rows, scores)
         if rows.probe.cluster is None:
-            return meat * rows.nobs / self.spare
+            return meat * rows.nobs / self.dof
         # Fixed effects are not counted, as they are mostly nested in the clusters.
         return meat * (rows.nobs - 1) / (rows.nobs - len(self.partial.exogenous) - m - 1)
 
 
 def least_f(facts: dict[str, Any]) -> float:
-    """The first-stage F by which one endogenous column's instruments are judged."""
+    """Return the smaller of the robust and the conditional F, which judges the instruments."""
     return min(facts[key] for key in ("robust_f", "conditional_f") if facts[key] is not None)
 
 
-def _weak(facts: dict[str, Any]) -> list[str]:
+def _weak_warnings(facts: dict[str, Any]) -> list[str]:
     if (least := least_f(facts)) >= WEAK_F:
         return []
     return [

@@ -23,7 +23,7 @@ from torch_semiparam.core.rows import Batch
 from torch_semiparam.data.columns.levels import Codebook, Levels
 from torch_semiparam.data.columns.roles import Roles
 from torch_semiparam.data.columns.types import scalar
-from torch_semiparam.data.files import parquet
+from torch_semiparam.data.files.parquet import ParquetSource, files_below
 from torch_semiparam.errors import DataError, listing
 
 _GOLDEN = -0x61C8864680B583EB  # 2⁶⁴ over the golden ratio, as int64: Knuth's multiplicative hash
@@ -34,11 +34,11 @@ _PIECE, _PIECES = 1 << 16, 16  # bytes that are hashed at each of so many places
 
 @dataclass(frozen=True)
 class History:
-    """Tensors and builtins, for a checkpoint.
+    """The record of a run's tables. `to_dict` gives tensors and builtins, for a checkpoint.
 
     Attributes:
         files: the digest of each file that has been read, by its path.
-        tables: for each table, its usable rows and the sums of their `row_hashes`.
+        tables: an *entry* for each table: its usable rows and the two sums of their `row_hashes`.
         aside: rows that were dropped because a level or a dummy predicted their outcome
             perfectly. They have level numbers and every dense column, and count once it varies.
         constants: the value of each dense column that has not varied, by its position.
@@ -115,12 +115,12 @@ def row_hashes(batch: Batch, roles: Roles) -> np.ndarray:
     """Return ``(2, n)``: a hash of each row as it was read, and one that has its weight too."""
     hashes = np.zeros(len(batch), np.int64)
     for column in [outcome_keys(batch.y, roles), *batch.x.dense.T[:_HASHED_COLUMNS]]:
-        _mix(hashes, column)
-    weighted = hashes if batch.weight is None else _mix(hashes.copy(), batch.weight)
+        _hash_in(hashes, column)
+    weighted = hashes if batch.weight is None else _hash_in(hashes.copy(), batch.weight)
     return np.stack([hashes, weighted])
 
 
-def _mix(hashes: np.ndarray, column: Tensor) -> np.ndarray:
+def _hash_in(hashes: np.ndarray, column: Tensor) -> np.ndarray:
     # As float32, so that a transform's last bits do not matter; adding 0 turns −0 into 0.
     hashes += (column.float().numpy() + np.float32(0)).view(np.int32)
     hashes *= _GOLDEN
@@ -129,13 +129,16 @@ def _mix(hashes: np.ndarray, column: Tensor) -> np.ndarray:
 
 
 class ClusterLabels:
-    """Gives clusters numbers that are the same in every table, and can name the latest ones."""
+    """Gives clusters numbers that are the same in every table; names those of recent chunks."""
 
     def __init__(self) -> None:
         self._recent: deque[tuple[Tensor, pd.Index]] = deque(maxlen=3)
 
     def relabelling(self, roles: Roles) -> Callable[[Batch], Batch]:
-        """Return the change for rows whose clusters ``roles`` has numbered, and empty its book."""
+        """Return a function that swaps a chunk's cluster numbers for lasting ones.
+
+        The codebook in ``roles`` is emptied, so that it does not grow with the stream.
+        """
         if not roles.clusters:
             return lambda batch: batch
         ((name, book),) = roles.clusters.items()
@@ -149,6 +152,7 @@ class ClusterLabels:
         return lambda batch: replace(batch, cluster=lookup[batch.cluster])
 
     def name(self, number: int) -> str:
+        """Return a cluster's label for a message, or its number if it is no longer recent."""
         for numbers, labels in self._recent:
             if len(found := (numbers == number).nonzero()):
                 return listing([scalar(labels[int(found[0])])])
@@ -161,7 +165,7 @@ def file_digests(data: Any) -> dict[str, str]:
         return {path: digest for item in data for path, digest in file_digests(item).items()}
     if (path := _path_of(data)) is None or not path.exists():
         return {}
-    files = parquet._files_below(path) if path.is_dir() else [path] * path.is_file()
+    files = files_below(path) if path.is_dir() else [path] * path.is_file()
     return {str(file): _digest(file) for file in files}
 
 
@@ -189,7 +193,7 @@ def only_files(data: Any, wanted: set[str]) -> Any:
     if files <= wanted:
         return data
     path = _path_of(data)
-    return _SomeFiles(path, wanted) if path and files & wanted else None
+    return ParquetSource(path, only=wanted) if path and files & wanted else None
 
 
 def new_files(data: Any, found: dict[str, str], seen: dict[str, str]) -> dict[str, str]:
@@ -205,13 +209,3 @@ def new_files(data: Any, found: dict[str, str], seen: dict[str, str]) -> dict[st
             "back; restore it and put new rows in a new file, or start again in another folder"
         )
     return new
-
-
-class _SomeFiles(parquet.ParquetSource):
-    """Some of a folder's files, with the columns that their subfolders' names hold."""
-
-    def __init__(self, folder: Path, wanted: set[str]) -> None:
-        super().__init__(folder)
-        self._files = [file for file in self._files if str(file.path) in wanted]
-        self.bulk = self._count() / parquet.LARGE_ROWS
-        self.large = self.bulk > 1

@@ -120,22 +120,22 @@ def read_later(
         rows.map_design(partial(_renumbered, fresh.layout, layout))
         tables = [rows]
         if history.aside is not None:
-            tables.append(HeldRows(_anew(history.aside, entry[1]), Group(), owned=False))
-        layout = with_observed(layout, [*tables])
+            tables.append(HeldRows(_in_new_clusters(history.aside, entry[1]), Group(), owned=False))
+        layout = with_observed(layout, tables)
         for own in tables:
             own.map_design(layout.with_cells)
         layout = _with_varying(layout, tables, history.constants, report)
         layout = with_aliases_moved(encoding.layout, layout)
 
+        # Rows without columns wait for a later table; earlier ones that now have them return.
         aside = [_set_aside(own, layout) for own in tables]
         left = joined_with_clusters([*group.gather(aside[0]), *aside[1:]])
         for own in tables:
             own.arrange(layout.order)
             own.map_design(layout.dummies)
-        terms = [product.term for product, _ in layout.spans]
-        rows.fixed_effects = tuple(j for j, term in enumerate(terms) if term in layout.absorbed)
+        rows.fixed_effects = layout.absorbed_codes
         returned = tables[1].take_all() if len(tables) > 1 and len(tables[1]) else None
-        report = _added(report, found, entry[0], history.aside, len(left), layout)
+        report = _pooled_report(report, found, entry[0], history.aside, len(left), layout)
         history = replace(history, tables=[*history.tables, entry], outcomes=outcomes)
         history = replace(history, aside=left if len(left) else None)
         on_failure.pop_all()
@@ -166,10 +166,13 @@ def _open(
     asked = spec.normalize and find_normalized(spec.normalize, layout, reader.factors)
     if spec.normalize and asked != layout.order[0]:
         raise DataError(f"the checkpoint normalises {encoding.names[0]!r}; {START_AGAIN}")
-    if spec.positive is not None and _keys(spec.positive) & {*history.outcomes} - _keys(
-        report.event
-    ):
-        raise _other_event(report, spec.positive)
+    other_value = set(history.outcomes) - _possible_keys(report.event)
+    if spec.positive is not None and _possible_keys(spec.positive) & other_value:
+        raise DataError(
+            f"in the earlier rows the outcome's event is {report.event!r}, not "
+            f"positive={spec.positive!r}; pass the same, or start again in another checkpoint "
+            "folder"
+        )
     if reader.outcome.stateful:
         raise DataError(f"{report.outcome!r} would be scaled anew in each table; compute a column")
     if list(reader.factors) != list(encoding.factors):
@@ -205,6 +208,8 @@ def _rows_seen(rows: Rows, roles: Roles, history: History) -> tuple[int, list[in
 
 
 def _skip(rows: EditableRows, count: int) -> None:
+    """Remove the first ``count`` rows."""
+
     def is_later(block: Batch) -> Tensor:
         nonlocal count
         count -= len(block)
@@ -222,7 +227,7 @@ def _code_outcome(
             raise roles.mixed_outcome()
         return known
     label = label_key(report.event)
-    event = label if roles.labelled else min(_keys(report.event) - {label}, default=label)
+    event = label if roles.labelled else min(_possible_keys(report.event) - {label}, default=label)
     keys = torch.cat([outcome_keys(block.y, roles).unique() for block in rows.blocks()])
     values = sorted({event, *known, *rows.group.concatenate(keys).tolist()})
     if len(values) > 2:
@@ -234,21 +239,15 @@ def _code_outcome(
     return values
 
 
-def _keys(value: Any) -> set[float]:
+def _possible_keys(value: Any) -> set[float]:
     """Return the `outcome_keys` that a value of the outcome may have: as a label, as a number."""
     with suppress(ValueError, TypeError):
         return {label_key(value), float({"true": 1, "false": 0}.get(str(value).casefold(), value))}
     return {label_key(value)}
 
 
-def _other_event(report: Report, positive: Any) -> DataError:
-    return DataError(
-        f"in the earlier rows the outcome's event is {report.event!r}, not positive={positive!r}; "
-        "pass the same, or start again in another checkpoint folder"
-    )
-
-
 def _renumbered(fresh: Layout, layout: Layout, x: Design) -> Design:
+    """Turn level numbers of the ``fresh`` layout into those of the pooled one."""
     if x.codes is None:
         return x
     lookups = (own.positions(fresh.levels[text].labels) for text, own in layout.levels.items())
@@ -256,8 +255,8 @@ def _renumbered(fresh: Layout, layout: Layout, x: Design) -> Design:
     return replace(x, codes=torch.stack(codes).T)
 
 
-def _anew(aside: Batch, salt: int) -> Batch:
-    """Return the rows in clusters of their own, since the sums of theirs are closed."""
+def _in_new_clusters(aside: Batch, salt: int) -> Batch:
+    """Move set-aside rows to clusters of their own, since their old ones' sums are final."""
     return aside if aside.cluster is None else replace(aside, cluster=aside.cluster ^ salt >> 1)
 
 
@@ -310,12 +309,9 @@ def _set_aside(rows: EditableRows, layout: Layout) -> Batch:
 
     aside = joined_with_clusters([block[~fits(block)] for block in rows.blocks()])
     rows.keep(fits)
-    codes = aside.x.codes
-    return (
-        aside
-        if codes is None
-        else replace(aside, x=replace(aside.x, codes=codes[:, : len(layout.levels)]))
-    )
+    if aside.x.codes is None:
+        return aside
+    return replace(aside, x=replace(aside.x, codes=aside.x.codes[:, : len(layout.levels)]))
 
 
 def _earlier_values(encoding: Encoding, constants: dict[int, float]) -> dict[str, list[Any]]:
@@ -328,7 +324,7 @@ def _earlier_values(encoding: Encoding, constants: dict[int, float]) -> dict[str
     return values
 
 
-def _added(
+def _pooled_report(
     report: Report, found: Findings, rows: int, earlier: Batch | None, aside: int, layout: Layout
 ) -> Report:
     """Return the report on the earlier tables and one more, which has so many usable ``rows``."""

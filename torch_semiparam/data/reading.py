@@ -23,7 +23,7 @@ from torch_semiparam.data.rows.ranks import share
 from torch_semiparam.data.table import Frame, Table, length
 from torch_semiparam.errors import DataError, listing
 
-CHUNK_CELLS = 3_000_000
+CHUNK_CELLS = 3_000_000  # of a large table that are read at once: 24 MB as float64
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Spec:
         strata: as ``weights``, and so are ``freq_weights`` and ``trials``; see `fit`.
         trusted: whether the formula may run any code; not if it came from a file.
         numbered: give each row its `Batch.position`.
-        subset: marks the rows to read, for least squares: no group is dropped for its outcome.
+        subset: marks the rows to read. No level is then dropped for predicting the outcome.
         penalised: the rows are for a fit under a ridge, which needs no full rank.
     """
 
@@ -114,6 +114,7 @@ class Reading:
             yield self.uses.view(table, frame)
 
     def batches(self) -> Iterator[Batch]:
+        """Yield the usable rows of each chunk, and check that arrays are as long as the table."""
         frames, stop = self.frames(self.columns), 0
         for frame in frames:
             start, stop = stop, stop + length(frame)

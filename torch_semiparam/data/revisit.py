@@ -29,12 +29,12 @@ from torch_semiparam.data.table import Frame, Table, length
 from torch_semiparam.errors import DataError
 from torch_semiparam.variance.sampling import Sampling
 
-_CHUNK = 1 << 17
+_CHUNK = 1 << 17  # rows
 
 
 @dataclass(frozen=True)
 class Visited:
-    """The rows of a chunk that are complete: ``encoded.valid``, or else ``encoded.lost``.
+    """A chunk's rows without missing values; each is ``encoded.valid`` or ``encoded.lost``.
 
     Attributes:
         positions: in the whole table.
@@ -50,7 +50,7 @@ class Visited:
 
 
 class Revisit:
-    """The rows of ``data`` as a fit with ``spec`` uses them. Residuals are the first stage's.
+    """Reads ``data`` as a fit with ``spec`` uses it, first-stage residuals included.
 
     Args:
         y: the outcome of a fit to arrays, for which ``spec.formula`` is not read.
@@ -104,15 +104,13 @@ class Revisit:
             self.outcome = self.outcome if absent.mask is None else self.outcome.mask(absent.mask)
         if own and self.outcome is not None:
             gaps.drop(self.outcome.isna().to_numpy())
-        self._beside = Roles("", sides).mark(gaps, columns)
+        self._side_values = Roles("", sides).mark(gaps, columns)
         self._usable = None if gaps.mask is None else ~gaps.mask
-        self.cluster = _cluster_numbers(self._beside, [side.role for side in sides])
+        self.cluster = _cluster_numbers(self._side_values, [side.role for side in sides])
         # For each row of the table: its frequency, and that times its sampling weight.
-        self.frequency = _product(self._beside.frequency, self._beside.trials)
-        self.weight, self.trials = (
-            _product(self._beside.weight, self.frequency),
-            self._beside.trials,
-        )
+        self.frequency = _product(self._side_values.frequency, self._side_values.trials)
+        self.weight = _product(self._side_values.weight, self.frequency)
+        self.trials = self._side_values.trials
 
     @property
     def sampling(self) -> Sampling:
@@ -142,7 +140,9 @@ class Revisit:
             values = pd.to_numeric(written, errors="coerce").to_numpy(np.float64, na_value=np.nan)
             return torch.tensor(values if trials is None else values / trials[rows])
         coded = Coded.of(written)
-        events = np.array([*(_same(label, report.event) for label in coded.labels), np.nan], float)
+        events = np.array(
+            [*(_is_event(label, report.event) for label in coded.labels), np.nan], float
+        )
         return torch.from_numpy(events[coded.codes])
 
     def chunks(self, *, quiet: bool = True, unseen: Unseen = "error") -> Iterator[Visited]:
@@ -174,7 +174,7 @@ class Revisit:
             if len(frame):
                 weight, exposure = (
                     None if side is None else torch.from_numpy(side[positions].astype(np.float64))
-                    for side in (self.weight, self._beside.exposure)
+                    for side in (self.weight, self._side_values.exposure)
                 )
                 yield Visited(positions, frame, encoded, weight, exposure)
 
@@ -186,7 +186,7 @@ class Revisit:
             yield {name: self._loaded[name].iloc[start : start + _CHUNK] for name in self._columns}
 
 
-def _same(label: Any, event: str) -> bool:
+def _is_event(label: Any, event: str) -> bool:
     try:
         return float(label) == float({"True": 1, "False": 0}.get(event, event))
     except (TypeError, ValueError):
@@ -199,9 +199,9 @@ def _product(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | N
     return one.astype(np.float64) * other
 
 
-def _cluster_numbers(beside: SideValues, roles: list[str]) -> Tensor | None:
+def _cluster_numbers(values: SideValues, roles: list[str]) -> Tensor | None:
     """Return the columns of `Batch.cluster` for every row of the table."""
-    codes = [way.codes.astype(np.int64) for way in beside.clusters]
+    codes = [way.codes.astype(np.int64) for way in values.clusters]
     if "strata" in roles and "cluster" not in roles:
         codes.insert(0, np.arange(len(codes[0])))
     if len(codes) == 2:

@@ -26,7 +26,7 @@ from torch_semiparam.equation.reservoir import joined_with_clusters
 from torch_semiparam.errors import DataError
 
 SAMPLE_ROWS = 131_072
-_PLACES = 16
+_PLACES = 16  # that the sample comes from, so that a sorted file shows its range
 # Enough rows of a rare level to tell its dummy and its slopes from the other columns.
 _ROWS_A_LEVEL = 32
 _SINGULAR = 1e-10  # an eigenvalue of the columns' scaled cross-products that stands for 0
@@ -34,6 +34,8 @@ _MIX = 6_364_136_223_846_793_005  # a large odd number, to fold level numbers in
 
 
 class _Recorded(HeldRows):
+    """Rows that keep a list of the recodings applied to them, to repeat on other chunks."""
+
     def __init__(self, batch: Batch, group: Group) -> None:
         super().__init__(batch, group, owned=False)
         self.changes: list[Callable[[Batch], Batch]] = []
@@ -64,14 +66,14 @@ class Stream:
         self._factors = reading.reader.categorical
         terms = (tuple(f for f in term if f in self._factors) for term in reading.parsed.terms)
         self._terms = [term for term in dict.fromkeys(terms) if term]
-        batches += self._read(self._rare(joined_with_clusters(batches)))
-        batches += self._departing(joined_with_clusters(batches))
+        batches += self._read(self._rows_of_rare_levels(joined_with_clusters(batches)))
+        batches += self._rows_that_add_rank(joined_with_clusters(batches))
         self._raw = joined_with_clusters(batches)
         self.sample = _Recorded(self._raw, group)
 
     def begin(self, report: Report) -> None:
-        """Called on all ranks, once the sample has been checked."""
-        self._report, self._known = report, self._keys(self._raw)
+        """Record what the checked sample holds, and reset the counts. All ranks must call this."""
+        self._report, self._known = report, self._cells_in(self._raw)
         self._outcomes = self._raw.y.unique() if report.kind == "binary" else None
         if self._outcomes is not None and not self._reading.roles.labelled:
             self._outcomes = self._group.concatenate(self._outcomes).unique()
@@ -142,16 +144,16 @@ class Stream:
             if roles.rows_kept >= wanted and begun == runs:
                 return
 
-    def _rare(self, sample: Batch) -> Iterator[Frame]:
+    def _rows_of_rare_levels(self, sample: Batch) -> Iterator[Frame]:
         """Yield rows of the levels that ``sample`` lacks, found from the categorical columns."""
-        reader, known = self._reading.reader, self._keys(sample)
+        reader, known = self._reading.reader, self._cells_in(sample)
         columns = [name for text in self._factors for name in reader.factors[text].columns]
         found, start = [np.empty(0, dtype=np.int64)], 0
         counts = [pd.Series(dtype=np.int64) for _ in known]
         for frame in self._reading.frames(columns) if columns else ():
             codes = reader.level_numbers(frame)
             complete = np.logical_and.reduce([own >= 0 for own in codes])
-            for term, (keys, index) in enumerate(zip(self._fold(codes), known, strict=True)):
+            for term, (keys, index) in enumerate(zip(self._cell_keys(codes), known, strict=True)):
                 new = np.flatnonzero((index.get_indexer(keys) < 0) & complete)
                 own = pd.Series(keys[new])
                 before = own.groupby(own).cumcount() + own.map(counts[term]).fillna(0)
@@ -165,7 +167,7 @@ class Stream:
             if (start := start + length(frame)) > wanted[-1]:
                 return
 
-    def _departing(self, sample: Batch) -> list[Batch]:
+    def _rows_that_add_rank(self, sample: Batch) -> list[Batch]:
         """Return rows that vary where ``sample``'s dense columns are constant or collinear.
 
         So a rare dummy is not taken for a constant. The search ends once each has some.
@@ -174,18 +176,21 @@ class Stream:
         gram = (shifted := sample.x.dense - first).T @ shifted
         scales = gram.diagonal().sqrt().where(gram.diagonal() > 0, 1.0)
         sizes, axes = torch.linalg.eigh(gram / scales / scales[:, None])
-        flat = axes[:, sizes < _SINGULAR] / scales[:, None]
-        slack = 1e3 * (shifted @ flat).abs().amax(0) + 1e-9 * (first.abs() @ flat.abs())
-        found, wanted = [], torch.full_like(slack, _ROWS_A_LEVEL)
-        for batch in self._reading.batches() if len(slack) else ():
-            departs = ((batch.x.dense - first) @ flat).abs() > slack
+        null_space = axes[:, sizes < _SINGULAR] / scales[:, None]
+        # Far above what the sample leaves in those directions, and above rounding.
+        tolerance = 1e3 * (shifted @ null_space).abs().amax(0) + 1e-9 * (
+            first.abs() @ null_space.abs()
+        )
+        found, wanted = [], torch.full_like(tolerance, _ROWS_A_LEVEL)
+        for batch in self._reading.batches() if len(tolerance) else ():
+            departs = ((batch.x.dense - first) @ null_space).abs() > tolerance
             departs &= departs.cumsum(0) <= wanted
             found.append(batch[departs.any(1)])
             if not (wanted := wanted - departs.sum(0)).any():
                 break
         return found
 
-    def _fold(self, codes: Any) -> Iterator[np.ndarray]:
+    def _cell_keys(self, codes: Any) -> Iterator[np.ndarray]:
         """Yield, for each term, a key of each row's levels."""
         for term in self._terms:
             keys = codes[self._factors.index(term[0])]
@@ -193,13 +198,14 @@ class Stream:
                 keys = keys * _MIX + codes[self._factors.index(factor)]
             yield keys
 
-    def _keys(self, batch: Batch) -> list[pd.Index]:
-        codes = batch.x.codes
-        return (
-            [] if codes is None else [pd.Index(pd.unique(k)) for k in self._fold(codes.numpy().T)]
-        )
+    def _cells_in(self, batch: Batch) -> list[pd.Index]:
+        """Return, for each term, the distinct `_cell_keys` of a batch."""
+        if batch.x.codes is None:
+            return []
+        return [pd.Index(pd.unique(keys)) for keys in self._cell_keys(batch.x.codes.numpy().T)]
 
     def _require_known(self, batch: Batch) -> None:
+        """Raise `DataError` for an outcome or a level that the sample did not have."""
         if self._outcomes is not None and not (known := torch.isin(batch.y, self._outcomes)).all():
             roles, value = self._reading.roles, float(batch.y[~known][0])
             label = roles.labels.labels[int(value)] if roles.labelled else f"{value:g}"
@@ -207,7 +213,7 @@ class Stream:
                 f"the outcome {roles.outcome!r} was binary in a sample of the rows, but is "
                 f"{label!r} in a later one; correct it, or use a method that reads all rows first"
             )
-        folded = () if batch.x.codes is None else self._fold(batch.x.codes.numpy().T)
+        folded = () if batch.x.codes is None else self._cell_keys(batch.x.codes.numpy().T)
         for term, keys, index in zip(self._terms, folded, self._known, strict=True):
             if (new := index.get_indexer(keys) < 0).any():
                 assert batch.x.codes is not None

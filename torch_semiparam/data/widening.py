@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -56,7 +56,7 @@ def cell_sets(layout: Layout) -> list[Term]:
     return list(dict.fromkeys([*((factor,) for factor in layout.levels), *layout.effects]))
 
 
-def with_observed(layout: Layout, tables: list[Rows]) -> Layout:
+def with_observed(layout: Layout, tables: Sequence[Rows]) -> Layout:
     """Return the layout with the tables' new cells of the interactions that it codes by cell."""
     observed, empty = {}, dict(layout.empty)
     for factors, known in layout.observed.items():

@@ -1,4 +1,4 @@
-"""The one mask of rows that cannot be used, by position."""
+"""Marking the rows of a chunk that cannot be used, and copying out the others."""
 
 from __future__ import annotations
 
@@ -31,17 +31,30 @@ class Gaps:
 
     def add(self, name: str, mask: np.ndarray, *, derived: bool = False) -> None:
         """Drop the rows of ``mask``; a ``derived`` column is blamed only for new ones."""
-        if derived and self.mask is not None:
-            mask = mask & ~self.mask
+        mask = self.among_kept(mask) if derived else mask
         if count := int(np.count_nonzero(mask)):
             counts = self.undefined if derived else self.counts
             counts[name] = counts[name] + count if derived else count
             self.drop(mask)
 
+    def among_kept(self, marks: np.ndarray) -> np.ndarray:
+        """Clear the marks of rows that have been dropped."""
+        return marks if self.mask is None else marks & ~self.mask
+
+    def refuse(self, wrong: np.ndarray, what: str, rule: str) -> None:
+        """Raise `DataError` if any row that is kept is ``wrong``."""
+        if len(rows := np.flatnonzero(self.among_kept(wrong))):
+            raise DataError(f"{what} in {counted(len(rows), 'row')} {self.first(rows)}; {rule}")
+
+    def first(self, rows: np.ndarray) -> str:
+        """Say, for a message, where the first of ``rows`` is in the table."""
+        return f"(first at row {self.offset + rows[0]}, counting from 0)"
+
     def drop(self, mask: np.ndarray) -> None:
         self.mask = mask if self.mask is None else self.mask | mask
 
     def scan(self, name: str, values: np.ndarray | Coded, *, derived: bool = False) -> None:
+        """Drop the rows where a column is missing, and note its infinite and huge cells."""
         if isinstance(values, Coded):
             self.add(name, values.codes < 0, derived=derived)
             return
@@ -57,18 +70,17 @@ class Gaps:
     def refuse_huge(self) -> None:
         """Raise `DataError` if a row that is left has a cell whose square would overflow."""
         for name, huge in self._huge.items():
-            if len(rows := np.flatnonzero(huge if self.mask is None else huge & ~self.mask)):
+            if len(rows := np.flatnonzero(self.among_kept(huge))):
                 raise DataError(
-                    f"{name!r} has values above {LARGEST:.0e} (first at row {self.offset + rows[0]}"
-                    ", counting from 0), too large for their variance to be computed; rescale it, "
-                    "or set such cells to missing"
+                    f"{name!r} has values above {LARGEST:.0e} {self.first(rows)}, too large for "
+                    "their variance to be computed; rescale it, or set such cells to missing"
                 )
 
     def drop_infinite(self) -> dict[str, int]:
         """Drop the complete rows that have an infinite value, and count them by column."""
         counts = {}
         for name, infinite in self._infinite.items():
-            if count := int((infinite if self.mask is None else infinite & ~self.mask).sum()):
+            if count := int(self.among_kept(infinite).sum()):
                 counts[name] = count
                 self.drop(infinite)
         return counts
@@ -76,12 +88,11 @@ class Gaps:
     def kept(self) -> np.ndarray | None:
         """Return the positions of the rows left, or None for all; refuse infinite values."""
         for name, infinite in self._infinite.items():
-            rows = np.flatnonzero(infinite if self.mask is None else infinite & ~self.mask)
-            if len(rows):
+            if len(rows := np.flatnonzero(self.among_kept(infinite))):
                 remedy = "use np.log1p" if "log(" in name else "set them to missing"
                 raise DataError(
-                    f"{name!r} has {counted(len(rows), 'infinite value')} (first at row "
-                    f"{self.offset + rows[0]}, counting from 0); drop those rows or {remedy}"
+                    f"{name!r} has {counted(len(rows), 'infinite value')} {self.first(rows)}; "
+                    f"drop those rows or {remedy}"
                 )
         return None if self.mask is None else np.flatnonzero(~self.mask)
 

@@ -77,6 +77,7 @@ class Codebook:
             self.order = self.order.append(order[self.order.get_indexer(order) < 0])
 
     def _add(self, labels: pd.Index) -> np.ndarray:
+        """Append the labels that are new, and return the number of each of ``labels``."""
         known = self.labels.get_indexer(labels)
         new = known < 0
         known[new] = np.arange(new.sum()) + len(self.labels)
@@ -100,7 +101,7 @@ class Codebook:
     def sorted(self) -> Levels:
         """Sort the labels as formulaic does: in their dtype's order, or else ascending."""
         labels = self.labels.dropna() if self.labels.hasnans else self.labels
-        if len(labels) <= _FEW and not len(self.order) and _kind(labels):
+        if len(labels) <= _FEW and not len(self.order) and _json_type(labels):
             return Levels(sorted(labels.tolist()))
         if len(self.order):
             place = self.order.get_indexer(labels)
@@ -111,7 +112,7 @@ class Codebook:
             except TypeError:
                 mixed = sorted(labels, key=lambda label: (isinstance(label, str), str(label)))
                 labels = pd.Index(mixed, dtype=object, tupleize_cols=False)
-        return Levels.of(labels) if _kind(labels) else Levels(dict.fromkeys(Levels.of(labels)))
+        return Levels.of(labels) if _json_type(labels) else Levels(dict.fromkeys(Levels.of(labels)))
 
 
 class Levels(list[Any]):
@@ -119,7 +120,7 @@ class Levels(list[Any]):
 
     @classmethod
     def of(cls, labels: pd.Index) -> Levels:
-        return cls(labels.tolist() if _kind(labels) else map(scalar, labels))
+        return cls(labels.tolist() if _json_type(labels) else map(scalar, labels))
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -127,7 +128,11 @@ class Levels(list[Any]):
 
     def positions(self, labels: pd.Index) -> np.ndarray:
         """Return the place of each of ``labels``, or -1."""
-        if len(self) + len(labels) > _FEW and _kind(labels) and _kind(labels) == _kind(self.labels):
+        if (
+            len(self) + len(labels) > _FEW
+            and _json_type(labels)
+            and _json_type(labels) == _json_type(self.labels)
+        ):
             places = self.labels.get_indexer(labels).astype(np.int64)
         else:
             places = np.array([self._places.get(scalar(x), -1) for x in labels.tolist()], np.int64)
@@ -152,7 +157,7 @@ def is_date(level: Any) -> bool:
     return isinstance(level, str) and bool(re.match(r"\d{4}-\d\d-\d\d($|[ T]\d)", level))
 
 
-def _kind(labels: pd.Index) -> str | None:
+def _json_type(labels: pd.Index) -> str | None:
     """Return the labels' type, if JSON holds it and pandas matches it as Python does."""
     kind = labels.inferred_type
     return kind if kind in ("integer", "floating", "string") and labels.dtype != "float32" else None

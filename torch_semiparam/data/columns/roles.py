@@ -35,6 +35,7 @@ from torch_semiparam.errors import DataError, listing
 # The options of `fit` that give a column a role. Those of LABELS hold labels, the others numbers.
 ROLES = ("weights", "exposure", "freq_weights", "trials", "cluster", "strata")
 LABELS = ("cluster", "strata")
+_MOST_NAMES = 5  # in a list or a tuple; a longer one holds a value for each row
 _CONFLICTS = [
     ("trials", "exposure", "a count of successes has its trials in place of an exposure"),
     ("strata", "freq_weights", "a survey's rows are single observations, with weights="),
@@ -94,7 +95,7 @@ class SideValues:
 
 
 class Roles:
-    """Takes in chunks. Labels of the outcome and of clusters are numbered as they come.
+    """Checks each chunk's outcome and sides, numbers their labels, and counts the rows lost.
 
     ``E[y | x] = exposure · G(z)`` is fitted as ``E[y / exposure | x] = G(z)``, with each row's
     weight multiplied by its exposure, which gives the same score. A row of y successes in n trials
@@ -139,14 +140,14 @@ class Roles:
         for role, values in amounts.items():
             if role != "weights":
                 rule = "it counts observations; for sampling weights use weights="
-                _refuse(values % 1 > 0, gaps, f"{role} is no whole number", rule)
+                gaps.refuse(values % 1 > 0, f"{role} is no whole number", rule)
             if not values.all():
                 gaps.drop(values == 0)
                 self._dropped["zero weight"] += gaps.count - missing
                 missing = gaps.count
         if exposure is not None:
             rule = "an exposure must be above 0, so drop those rows"
-            _refuse(exposure <= 0, gaps, f"the exposure {self.exposure!r} is 0 or less", rule)
+            gaps.refuse(exposure <= 0, f"the exposure {self.exposure!r} is 0 or less", rule)
         weight, frequency, trials = map(amounts.get, ("weights", "freq_weights", "trials"))
         return SideValues(weight, exposure, frequency, trials, clusters)
 
@@ -197,7 +198,7 @@ class Roles:
             raise DataError(f"the outcome {self.outcome!r} holds labels, but {rule}")
         y = y.astype(np.float64)
         wrong = (y < 0) | (y > beside.trials) | (y % 1 > 0)
-        _refuse(wrong, gaps, f"the outcome {self.outcome!r} is no such count", rule)
+        gaps.refuse(wrong, f"the outcome {self.outcome!r} is no such count", rule)
         kept = np.arange(len(y)) if kept is None else kept
         counts = np.stack([beside.trials - y, y], 1)[kept]
         counts *= 1 if beside.frequency is None else beside.frequency[kept, None]
@@ -223,6 +224,7 @@ class Roles:
             )
 
     def findings(self, group: Group) -> Findings:
+        """Report the rows that were lost on all ranks, by reason and by column."""
         found = Findings()
         missing: Counter[str] = Counter()
         undefined: Counter[str] = Counter()
@@ -241,6 +243,7 @@ class Roles:
         return found
 
     def _outcome(self, column: pd.Series) -> np.ndarray | Coded:
+        """Return the outcome as numbers, or as labels unless all of them spell numbers."""
         if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
             self.order = column.cat.categories
         if is_number(column):
@@ -257,13 +260,14 @@ class Roles:
     def _rate(
         self, y: np.ndarray | Coded, exposure: np.ndarray, gaps: Gaps, kept: np.ndarray | None
     ) -> np.ndarray:
+        """Check the outcome of a fit with an exposure, and divide it by that."""
         rule = "with an exposure it must be a count or an amount, 0 or more"
         if isinstance(y, Coded):
             raise DataError(
                 f"the outcome {self.outcome!r} holds labels, but {rule}; to count one of them, "
                 f"write I({self.outcome} == {listing(y.labels[:1])})"
             )
-        _refuse(y < 0, gaps, f"the outcome {self.outcome!r} is negative", rule)
+        gaps.refuse(y < 0, f"the outcome {self.outcome!r} is negative", rule)
         self.whole = self.whole and (y.dtype.kind != "f" or not (pick(y, kept) % 1).any())
         with np.errstate(all="ignore"):
             return y / exposure
@@ -331,11 +335,12 @@ def wrong_length(name: str, values: int, rows: int) -> DataError:
 
 def _is_label(option: Any, headers: Headers | None) -> bool:
     """Return whether an option names a column, whose label may be a number or a tuple too."""
-    other = np.isscalar(option) or (isinstance(option, tuple) and len(option) <= 5)
+    other = np.isscalar(option) or (isinstance(option, tuple) and len(option) <= _MOST_NAMES)
     return isinstance(option, str) or (other and headers is not None and str(option) in headers)
 
 
 def _column_name(role: str, name: str, headers: Headers | None) -> str:
+    """Return ``name`` if it is a column; if it looks like a formula, say what to write."""
     if headers is None or name in headers:
         return name
     parts = re.split(r"\s*[+,&^:]\s*|\s+", name.strip("~ "))
@@ -348,14 +353,14 @@ def _column_name(role: str, name: str, headers: Headers | None) -> str:
 
 
 def _ways(cluster: Any) -> list[Any]:
+    """Split the option ``cluster`` into one item for each way of clustering."""
     if isinstance(cluster, pd.MultiIndex):
         ways: list[Any] = [cluster.get_level_values(level) for level in range(cluster.nlevels)]
     elif isinstance(cluster, pd.DataFrame):
         ways = [column for _, column in cluster.items()]
     elif getattr(cluster, "ndim", 1) == 2:
         ways = list(cluster.T)
-    elif isinstance(cluster, list | tuple) and (len(cluster) <= 5 or np.ndim(cluster[0])):
-        # A longer list of scalars is the labels themselves.
+    elif isinstance(cluster, list | tuple) and (len(cluster) <= _MOST_NAMES or np.ndim(cluster[0])):
         ways = list(cluster)
     else:
         ways = [] if cluster is None else [cluster]
@@ -374,18 +379,9 @@ def _amounts(side: Side, column: pd.Series, gaps: Gaps) -> np.ndarray:
     if side.role != "exposure" and len(negative := np.flatnonzero(values < 0)):
         raise DataError(
             f"the {side.role} {side.name!r} have {counted(len(negative), 'negative value')} "
-            f"(first at row {gaps.offset + negative[0]}, counting from 0); "
-            f"{side.role} must be 0 or more"
+            f"{gaps.first(negative)}; {side.role} must be 0 or more"
         )
     return values
-
-
-def _refuse(wrong: np.ndarray, gaps: Gaps, what: str, rule: str) -> None:
-    if len(rows := np.flatnonzero(wrong if gaps.mask is None else wrong & ~gaps.mask)):
-        raise DataError(
-            f"{what} in {counted(len(rows), 'row')} (first at row {gaps.offset + rows[0]}, "
-            f"counting from 0); {rule}"
-        )
 
 
 def _optional(values: np.ndarray | None, kept: np.ndarray | None) -> Tensor | None:

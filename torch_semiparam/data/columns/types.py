@@ -145,7 +145,7 @@ def align(values: pd.Series, index: pd.Index | None, name: str, warnings: list[s
                     "label; to match them by position, pass its .to_numpy()"
                 )
             return values.iloc[place]
-    if same_length and not (_counts(values.index) or _counts(index)):
+    if same_length and not (_is_positional(values.index) or _is_positional(index)):
         warnings.append(
             f"the index of {name!r} cannot be matched with the data's, so its rows were matched by "
             "position; if that is right, pass its .to_numpy()"
@@ -158,5 +158,5 @@ def pandas_index(*values: Any) -> pd.Index | None:
     return next((v.index for v in values if isinstance(v, pd.Series | pd.DataFrame)), None)
 
 
-def _counts(index: pd.Index) -> bool:
+def _is_positional(index: pd.Index) -> bool:
     return index.equals(pd.RangeIndex(len(index)))

@@ -120,6 +120,7 @@ def _to_series(column: pa.ChunkedArray, gaps: bool) -> pd.Series:
 
 
 def _regroup(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
+    """Cut and join consecutive tables into ones of so many ``rows``."""
     held: list[pa.Table] = []
     count = 0
     for table in tables:

@@ -97,6 +97,7 @@ class Concatenation(Source):
 def _check_kind(
     name: str, values: pd.Series, where: str, first: dict[str, tuple[str, str]]
 ) -> None:
+    """Raise `DataError` if a column is numbers in one table and labels in another."""
     kind = "numbers" if types.is_numeric_dtype(values) else "labels"
     if first.get(name, ("",))[0] == kind or values.isna().all():
         return

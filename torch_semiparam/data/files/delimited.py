@@ -76,6 +76,7 @@ class DelimitedSource(ArrowSource):
         return self._rows
 
     def _with_gaps(self, columns: list[str]) -> set[str]:
+        """Settle the columns' types, in a pass if need be; return those with missing cells."""
         if detectors := self._detectors([name for name in columns if name not in self._types]):
             for block in self._cells(list(detectors)):
                 for detector, cells in zip(detectors.values(), block, strict=True):

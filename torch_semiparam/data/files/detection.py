@@ -108,6 +108,7 @@ class TypeDetector:
         return numbers
 
     def _add_words(self, cells: pa.Array) -> None:
+        """Take in trimmed cells that Arrow could not read as plain numbers."""
         absent = pc.is_in(pc.ascii_lower(cells), _MAYBE_MISSING)
         self._missing.update(cells.filter(absent).unique().to_pylist())
         cells = cells.filter(pc.invert(absent))
@@ -210,6 +211,7 @@ class TypeDetector:
             )
 
     def _missing_labels(self) -> set[str]:
+        """Return the words that mean a missing value in this column of labels."""
         if self._filled and ("answer" in self._shapes or self._numbers.possible):
             return self._missing - self._use.known
         missing = self._missing & spellings.MISSING
@@ -229,9 +231,9 @@ class _Numbers:
         self.marks = {stated} if stated else {".", ","}
         self._integer = set(self.marks)
         self.units: set[str] = set()
-        self._marked: str | None = None
-        self._digits = True
-        self._unitless = False
+        self._with_mark: str | None = None  # a cell with a point or a comma
+        self._digits = True  # whether all cells are bare digits
+        self._unitless = False  # whether a cell other than 0 has no unit
 
     @property
     def possible(self) -> bool:
@@ -264,21 +266,22 @@ class _Numbers:
         self._narrow(pa.concat_arrays([bare, strip_units(amounts)]), set(self.marks))
 
     def _narrow(self, cells: pa.Array, marks: set[str]) -> None:
+        """Rule out those of ``marks`` under which some cell is no number, or no integer."""
         self._digits = self._digits and _all(cells, r"^[-+]?\d+$")
         for mark in marks:
             if not _all(cells, spellings.NUMBER[mark]):
                 self.marks.discard(mark)
             elif mark in self._integer and try_cast(standardise(cells, mark), pa.int64()) is None:
                 self._integer.discard(mark)
-        if len(self.marks) == 2 and self._marked is None:
-            self._marked = _first(cells, "[.,]")
+        if len(self.marks) == 2 and self._with_mark is None:
+            self._with_mark = _first(cells, "[.,]")
 
     def settle(self, name: str, file: FileContext, plain: bool) -> ColumnType:
         unit = next(iter(self.units), "")
         decimal, notes = self._decimal(name, file, unit), []
-        if self._marked and len(self.marks) == 2 and decimal not in self._marked:
+        if self._with_mark and len(self.marks) == 2 and decimal not in self._with_mark:
             notes.append(
-                f"{excerpt(self._marked)} in {name!r} was read as thousands, since the file "
+                f"{excerpt(self._with_mark)} in {name!r} was read as thousands, since the file "
                 f"seems to use the decimal mark {decimal!r}"
             )
         if unit == "%":
@@ -290,16 +293,17 @@ class _Numbers:
         return ColumnType(kind, decimal=decimal, unit=unit, plain=plain, notes=tuple(notes))
 
     def _decimal(self, name: str, file: FileContext, unit: str) -> str:
-        if len(self.marks) == 1 or self._marked is None:
+        """Choose the decimal mark; if the column fits both, the rest of the file decides."""
+        if len(self.marks) == 1 or self._with_mark is None:
             return "." if "." in self.marks else ","
         marks = set(file.decimal_marks)
-        if (file.point_by_default and "." in self._marked) or unit in _POINT_UNITS:
+        if (file.point_by_default and "." in self._with_mark) or unit in _POINT_UNITS:
             marks.add(".")
         if len(marks) == 1:
             return marks.pop()
-        mark = "." if "." in self._marked else ","
+        mark = "." if "." in self._with_mark else ","
         raise DataError(
-            f"{name!r} in {file.where} holds {excerpt(self._marked)}, where {mark!r} may mark "
+            f"{name!r} in {file.where} holds {excerpt(self._with_mark)}, where {mark!r} may mark "
             f"decimals or thousands; set {how_to_set('decimal', mark)} for decimals, or "
             f"{how_to_set('thousands', mark)} for thousands"
         )
@@ -314,13 +318,14 @@ class _Dates:
         self._monthly = set(self.orders)
         # A cell that is no date, among dates.
         self.stray: str | None = None
-        self._open: str | None = None
+        # A cell that is a different date under each order.
+        self._either_order: str | None = None
         self._seen = self._zoned = self._short_year = False
         self._months: set[int] = set()
 
     @property
     def ambiguous(self) -> bool:
-        return len(self.orders) == 2 and self._open is not None and not self._is_monthly
+        return len(self.orders) == 2 and self._either_order is not None and not self._is_monthly
 
     @property
     def _is_monthly(self) -> bool:
@@ -352,8 +357,8 @@ class _Dates:
         self._monthly &= {o for o in self.orders if pc.max(pc.day(parsed[o])).as_py() == 1}
         for order in self._monthly:
             self._months.update(pc.month(parsed[order]).unique().to_pylist())
-        if len(self.orders) == 2 and self._open is None:
-            self._open = _first(cells.filter(pc.not_equal(parsed[True], parsed[False])), "")
+        if len(self.orders) == 2 and self._either_order is None:
+            self._either_order = _first(cells.filter(pc.not_equal(parsed[True], parsed[False])), "")
         self._zoned = self._zoned or _first(cells, dates.ZONED) is not None
         self._short_year = self._short_year or _first(cells, dates.SHORT_YEAR) is not None
 
@@ -361,16 +366,16 @@ class _Dates:
         """Return the column's type, or raise `DataError` if both orders still fit."""
         if self.ambiguous:
             raise DataError(
-                f"{name!r} in {where} holds dates such as {excerpt(self._open)}, where the day or "
-                f"the month may come first; set {how_to_set('day_first', True)} for the day, or "
-                f"{how_to_set('day_first', False)} for the month"
+                f"{name!r} in {where} holds dates such as {excerpt(self._either_order)}, where "
+                f"the day or the month may come first; set {how_to_set('day_first', True)} for the "
+                f"day, or {how_to_set('day_first', False)} for the month"
             )
         orders, notes = self.orders, []
-        if len(orders) == 2 and self._open is not None:
+        if len(orders) == 2 and self._either_order is not None:
             orders = self._monthly
             notes.append(
-                f"dates such as {excerpt(self._open)} in {name!r} were read as the first of a "
-                "month; set day_first if they are not"
+                f"dates such as {excerpt(self._either_order)} in {name!r} were read as the first "
+                "of a month; set day_first if they are not"
             )
         if self._short_year:
             first = dates.FIRST_SHORT_YEAR

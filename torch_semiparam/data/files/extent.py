@@ -163,6 +163,7 @@ def _numbers(row: Row, numeric: Sequence[int]) -> int:
 
 
 def _is_note(row: Row, numeric: Sequence[int], width: int) -> bool:
+    """Return whether a row is a rule, a caption, or text that does not fit the columns."""
     if width > 1 and _filled(row) == 1 and _RULE.fullmatch(row[0]):
         return True
     if all(map(is_missing, row)) or width == 1:

@@ -1,6 +1,6 @@
 """Parquet files and folders of them, streamed a few pages at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
@@ -25,6 +25,8 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 @dataclass(frozen=True)
 class _File:
+    """One file's metadata. ``partition`` has the ``key=value`` pairs of its folders."""
+
     path: Path
     types: dict[str, pa.DataType]
     group_rows: list[int]
@@ -35,14 +37,16 @@ class _File:
 class ParquetSource(ArrowSource):
     """One file, or every Parquet file below a folder; `key=value` folders become columns.
 
-    Files are read one by one, since pyarrow's dataset scanner reads whole row groups ahead.
+    ``only`` narrows a folder to the files with these paths. Files are read one by one, since
+    pyarrow's dataset scanner reads whole row groups ahead.
     """
 
-    def __init__(self, path: Path) -> None:
-        paths = _files_below(path) if path.is_dir() else [path]
+    def __init__(self, path: Path, only: Container[str] | None = None) -> None:
+        paths = files_below(path) if path.is_dir() else [path]
         self._files = [_describe(file, path) for file in paths]
         self._files = [file for file in self._files if sum(file.group_rows)] or self._files
         names = dict.fromkeys(n for file in self._files for n in (*file.types, *file.partition))
+        self._files = [file for file in self._files if only is None or str(file.path) in only]
         super().__init__(str(path), list(names), bulk=self._count() / LARGE_ROWS)
 
     def _count(self) -> int:
@@ -102,7 +106,7 @@ def is_parquet(path: Path) -> bool:
         return file.read(5) == b"PAR1\x15"
 
 
-def _files_below(folder: Path) -> list[Path]:
+def files_below(folder: Path) -> list[Path]:
     with reading(folder, "a folder of Parquet files"):
         found = [
             path

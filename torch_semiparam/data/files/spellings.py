@@ -24,7 +24,7 @@ def _number(decimal: str, group: str) -> str:
     return rf"^(?:{signed}|(?:{digits})-|\((?:{digits})\))$"
 
 
-# Both by decimal mark.
+# By decimal mark: the pattern of a number, and that of the marks between its groups of digits.
 NUMBER = {".": _number(r"\.", ","), ",": _number(",", r"\.")}
 GROUPING = {".": f",|{_GAP}", ",": rf"\.|{_GAP}"}
 

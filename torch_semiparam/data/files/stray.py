@@ -9,7 +9,7 @@ from torch_semiparam.data.files.source import DATA_ROW
 from torch_semiparam.data.files.spellings import excerpt, is_missing, is_number
 from torch_semiparam.errors import DataError
 
-_MANY_NUMBERS = 20
+_MANY_NUMBERS = 20  # distinct ones, which are a measurement rather than codes
 
 
 def check_text_column(

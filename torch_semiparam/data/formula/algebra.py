@@ -30,24 +30,13 @@ _RESOLVER = DefaultOperatorResolver()
 _NUMBER = r"(?:-?\s*[\d.]+|\([-+*/\d.\s]+\))"
 # A caret beside a number, but for `d ^ 1`, which may be meant to flip a dummy.
 _POWER = re.compile(rf"\^(?=\s*{_NUMBER})(?!\s*1(?![\d.]))|(?<=[(*/+-]\d)\s*\^|(?<=\(10)\s*\^")
+# fixest's g[t] and g[[t]]: the group, the second bracket if any, and the slopes.
 _SLOPES = re.compile(r"([\w.]+|[\w.]+\([^\[\]]*\))\[(\[)?(.+)(?(2)\])\]")
 _WORD = re.compile(r"`_*`|(?<![\w.])\w+(?![\w.])")
-_KEYWORD = "_keyword_"
+_KEYWORD = "_keyword_"  # put before a column named like a keyword, so that Python parses it
 # The keywords that an expression can have a use for.
-_OPERATORS = {
-    "True",
-    "False",
-    "None",
-    "and",
-    "or",
-    "not",
-    "in",
-    "is",
-    "if",
-    "else",
-    "for",
-    "lambda",
-}
+_OPERATORS = {"True", "False", "None", "and", "or", "not", "in", "is", "if", "else", "for"}
+_OPERATORS |= {"lambda"}
 
 
 class Algebra:
@@ -118,6 +107,7 @@ class Algebra:
         return re.sub(rf"{_KEYWORD}(\w+)", r"`\1`", sanitize_python_code(code))
 
     def _terms(self, node: Any) -> Terms:
+        """Expand a node, adding and removing the terms of a sum from left to right."""
         # A long sum is a deep tree, so it is walked down its left side without recursion.
         steps = []
         while _symbol(node) in ("+", "-") and len(node.args) == 2:
@@ -194,6 +184,7 @@ class Algebra:
         return text if is_call else f"I({text})"
 
     def _factor(self, text: str, lookup: bool) -> str:
+        """Return a factor's text. After the bar it is wrapped in ``C(...)``."""
         if self._after_bar and (lookup or not text.startswith("C(")):
             quoted = lookup and (iskeyword(text) or not text.isidentifier())
             return f"C(`{text}`)" if quoted else f"C({text})"
@@ -282,6 +273,7 @@ class Algebra:
 
 
 def by_factors(terms: Iterable[Term]) -> Terms:
+    """Key terms by their sets of factors, keeping the first of ``a:b`` and ``b:a``."""
     found: Terms = {}
     for term in terms:
         found.setdefault(frozenset(term), term)

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.data.columns.gaps import Gaps, stack, write
-from torch_semiparam.data.columns.levels import Coded
 from torch_semiparam.data.columns.types import all_finite, is_number, is_text, numbers
 from torch_semiparam.data.files import check_text_column
 from torch_semiparam.data.formula.factor import Columns, Factor, Fields
@@ -42,7 +41,8 @@ def evaluate_all(
             result = result if isinstance(result, Labels) else Labels(pd.Series(result[""]))
         elif categorical is not None and isinstance(result, Labels):
             result = {"": _parse_numbers(factor.text, result.values)}
-        mark_result(factor, result.coded if isinstance(result, Labels) else result, gaps)
+        for values in [result.coded] if isinstance(result, Labels) else result.values():
+            gaps.scan(factor.source or factor.text, values, derived=factor.source is None)
         results[factor.text] = result
     return results
 
@@ -75,11 +75,6 @@ def mark_inputs(factors: Iterable[Factor], frame: Columns, gaps: Gaps) -> None:
             gaps.add(name, column.isna().to_numpy())
         elif not all_finite(values := numbers(column)):
             gaps.add(name, np.isnan(values))
-
-
-def mark_result(factor: Factor, result: Coded | Fields, gaps: Gaps) -> None:
-    for values in [result] if isinstance(result, Coded) else result.values():
-        gaps.scan(factor.source or factor.text, values, derived=factor.source is None)
 
 
 def as_columns(x: Design) -> Tensor:

@@ -40,8 +40,8 @@ from torch_semiparam.errors import DataError, DataWarning, listing
 class Encoded:
     """One row for each row given; those that are not ``valid`` hold zeros and no dummies.
 
-    ``lost`` marks the complete rows among them: those like the rows that the fit had to drop.
-    ``means`` stand in for the dummies of levels that the fit has no effect for.
+    ``lost`` marks the invalid rows that have no missing value, but are like rows that the fit had
+    to drop. ``means`` stand in for the dummies of levels that the fit has no effect for.
     """
 
     x: Design
@@ -229,6 +229,7 @@ class Encoding:
         return dense
 
     def _declare_types(self, table: Table) -> None:
+        """Tell a file, before it is read, which columns the fit read as labels or as text."""
         factors, levels = self.factors.values(), self.layout.levels
         known = {self.factors[text].source: labels for text, labels in levels.items()}
         known |= {n: known_units(f.state[call]) for f in factors for call, n in f.units.items()}
@@ -237,6 +238,7 @@ class Encoding:
         expect_text(table, factors)
 
     def _views(self, table: Table, frame: Frame) -> Frame:
+        """Add to ``frame`` each column in the forms, labels or codes, that the fit used."""
         frame = dict(frame)
         for name in self.columns:
             codes = table.codes(name)
@@ -276,6 +278,7 @@ class Encoding:
         return assemble(layout.dense, layout.coded, fields, codes, rows, None)
 
     def _fill_residuals(self, encoded: Encoded, instruments: Tensor) -> None:
+        """Compute the first-stage residuals, and write them into ``encoded``."""
         layout, x = self.layout, encoded.x
         sizes = [len(layout.dense), x.levels, instruments.shape[1], 1]
         for column, own in zip(layout.residual_columns.values(), self._first_stage, strict=True):
@@ -288,11 +291,12 @@ class Encoding:
         return torch.tensor(self.first_stage, dtype=torch.float64)
 
     def _level_numbers(self, text: str, coded: Coded, gaps: Gaps, unseen: Unseen) -> np.ndarray:
+        """Number each row's level as in the fit, and treat new levels as ``unseen`` says."""
         levels = self.layout.levels[text]
         numbers = np.append(levels.positions(coded.labels), 0)[coded.codes]
         if unseen == "mean":
             return numbers
-        new = numbers < 0 if gaps.mask is None else (numbers < 0) & ~gaps.mask
+        new = gaps.among_kept(numbers < 0)
         if new.any():
             labels = [scalar(label) for label in coded.labels[np.unique(coded.codes[new])]]
             found = (

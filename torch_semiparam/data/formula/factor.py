@@ -71,6 +71,7 @@ class Factor:
         self.rowwise = True
         # Whether it has taken a value for each row from a Series of the caller's.
         self.paired = False
+        # The names of the functions that it calls and the attributes that it reads.
         self.words: set[str] = set()
         # The column whose values are the factor's own, as in `x` and `C(x)`.
         self.source: str | None = text
@@ -133,6 +134,7 @@ class Factor:
         self._code = compile(ast.fix_missing_locations(syntax.tree), "<formula>", "eval")
 
     def _find_unstorable(self, syntax: Syntax) -> str | None:
+        """Return the first variable or part of the expression that a stored model cannot hold."""
         found = next((k for k, value in self.context.items() if not is_constant(value)), None)
         found = found or unstorable_part(syntax.tree, {*self._aliases.values(), *self.context})
         for column, alias in reversed(self._aliases.items()):
@@ -249,7 +251,7 @@ class Factor:
             column = part if self.lookup else typed(pd.Series(part, copy=False))
             if is_number(column):
                 fields["" if name is None else f"[{name}]"] = numbers(column)
-            elif name is None and (is_text(column) or _names_groups(column)):
+            elif name is None and (is_text(column) or _holds_labels(column)):
                 return Labels(column)
             else:
                 raise DataError(
@@ -303,7 +305,7 @@ def _is_power(node: ast.AST) -> bool:
     )
 
 
-def _names_groups(column: pd.Series) -> bool:
+def _holds_labels(column: pd.Series) -> bool:
     groups = pd.CategoricalDtype | pd.PeriodDtype
     return isinstance(column.dtype, groups) or column.dtype.kind == "M"
 

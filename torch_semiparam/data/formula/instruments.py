@@ -58,6 +58,7 @@ class Instruments:
         rows: int,
         kept: np.ndarray | None,
     ) -> Tensor:
+        """Return a chunk's instruments, with level numbers in place of dummies."""
         own = [codes[text] for text in self._categorical]
         x = assemble(self._dense, self._coded, fields, own, rows, kept)
         return torch.cat([p.double() for p in (x.dense, x.codes, x.values) if p is not None], 1)
@@ -90,6 +91,7 @@ class Instruments:
 def _require_covered(
     parsed: Parsed, factors: Mapping[str, Factor], suffixes: Mapping[str, Sequence[str]]
 ) -> None:
+    """Raise `DataError` for a categorical endogenous term, or an instrument in the model."""
     endogenous = [[factors[text] for text in term] for term in parsed.endogenous]
     for term in parsed.terms:
         derived = is_derived([factors[text] for text in term], endogenous)

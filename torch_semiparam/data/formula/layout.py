@@ -32,9 +32,9 @@ _CANCELLED = 1e-4
 
 @dataclass(frozen=True)
 class Alias:
-    """A combination of columns, dropped ones among them, that no row of the fit could move alone.
+    """A linear dependence among columns, which held in all rows of the fit and cost it a column.
 
-    Setting one of its ``variables`` to another value may move it. What the model then predicts
+    Setting one of its ``variables`` to another value may break it. What the model then predicts
     depends on which column was dropped, so it is not estimable.
 
     Attributes:
@@ -60,9 +60,8 @@ class Alias:
                 weights[x.codes] * (1.0 if x.values is None else x.values) for x in (before, after)
             )
             changes = torch.cat([changes, high - low], 1)
-            floor = (
-                (before.codes != after.codes).any(1).double()
-            )  # Equal weights differ by rounding.
+            # Equal weights of two dummies differ by rounding, which is no change.
+            floor = (before.codes != after.codes).any(1).double()
         return changes.sum(1).abs() > _CANCELLED * (changes.abs().sum(1) + floor)
 
 
@@ -70,8 +69,8 @@ class Alias:
 class Layout:
     """The columns of a design.
 
-    Before `dummies`, ``codes`` holds each factor's level number, then a cell number for each of
-    ``observed``; and ``values`` has a column for each coded product with a numeric part.
+    Before `dummies`, a design's ``codes`` holds each factor's level number, then a cell number for
+    each of ``observed``; and ``values`` has a column for each coded product with a numeric part.
 
     Attributes:
         dense: every dense column of the formula; ``order`` lists those in use.
@@ -90,7 +89,7 @@ class Layout:
             their `cells`. The fit says nothing of a row whose two cells are in different groups.
         centring: for a column of ``values``, what is subtracted from it: an origin, then a multiple
             of each column before it.
-        aliases: one for each term that lost columns as collinear.
+        aliases: an `Alias` for each term that lost columns as collinear.
         inputs: the data columns that each factor reads. It serves the checks, and is not stored.
     """
 
@@ -148,6 +147,11 @@ class Layout:
         return np.concatenate([np.arange(len(self.order)), *spans])
 
     @property
+    def absorbed_codes(self) -> tuple[int, ...]:
+        """The columns of ``codes`` that are fixed effects."""
+        return tuple(j for j, (own, _) in enumerate(self.spans) if own.term in self.absorbed)
+
+    @property
     def names(self) -> list[str]:
         return self.names_at(np.arange(self.width))
 
@@ -189,7 +193,7 @@ class Layout:
         widths = Counter(self.numeric_widths())
         for product in self.coded:
             if not product.slope:
-                widths[product.term] += len(self._own(product))
+                widths[product.term] += len(self._dummy_cells(product))
         return widths
 
     def present(self, *factors: str) -> np.ndarray:
@@ -205,6 +209,7 @@ class Layout:
         return self._has_rows[factors]
 
     def baseline(self, factor: str) -> int:
+        """Return the number of the level that the formula asks for, or of the first with rows."""
         present = self.present(factor)
         if factor in self.bases:
             (asked,) = self.levels[factor].positions(pd.Index([self.bases[factor]]))
@@ -323,6 +328,7 @@ class Layout:
         return replace(self, omitted=omitted), Narrowing(torch.from_numpy(lookup), live, slopes)
 
     def _centred(self, values: Tensor) -> list[Tensor]:
+        """Return the slopes' columns with their `centring` subtracted."""
         columns = list(values.T)
         for place, (origin, *multiples) in sorted(self.centring.items()):
             columns[place] = columns[place] - origin
@@ -331,7 +337,7 @@ class Layout:
                     columns[place].sub_(earlier, alpha=multiple)
         return columns
 
-    def _own(self, product: Product) -> np.ndarray:
+    def _dummy_cells(self, product: Product) -> np.ndarray:
         """Return the ascending cells to which a product gives a dummy."""
         factors = product.categories
         if factors in self.observed and all(p == Part(p.factor, None) for p in product.parts):
@@ -370,13 +376,14 @@ class Layout:
         """For each coded product that has dummies, their cells."""
         found = []
         for position, product in enumerate(self.coded):
-            cells = self._own(product)
+            cells = self._dummy_cells(product)
             if len(cells := cells[~np.isin(cells, self.omitted.get(position, []))]):
                 found.append((position, cells))
         return found
 
     @cached_property
     def _lookups(self) -> list[Tensor]:
+        """For each of `spans`, the dummy code of each cell; cells without one share the last."""
         lookups, dense = [], len(self.order)
         for (product, span), (_, cells) in zip(self.spans, self._dummies, strict=True):
             lookup = np.full(self.size(product.categories), self.width - dense)

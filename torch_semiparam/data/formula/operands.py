@@ -27,6 +27,7 @@ def numeric_alias(alias: str) -> str:
 
 
 def _is_huge(exponent: ast.expr) -> bool:
+    """Return whether an exponent holds a power or a whole number above 99."""
     return any(
         isinstance(part, ast.Pow)
         or (type(value := getattr(part, "value", 0)) is int and value > 99)
@@ -134,6 +135,7 @@ class Operands(ast.NodeTransformer):
         self.texts |= {node.id for node in nodes if isinstance(node, ast.Name)} & self._aliases
 
     def _operands(self, nodes: list[ast.expr], helper: str) -> list[ast.expr]:
+        """Wrap operands in a `Runtime` helper; columns count as numbers unless beside text."""
         if not any(map(self._has_column, nodes)):
             return [self.visit(node) for node in nodes]
         if not any(map(self._is_text, nodes)):
@@ -210,6 +212,7 @@ class Runtime:
         return value * 1
 
     def negated(self, value: Any) -> Any:
+        """Pass on the operand of ``~``, with a warning if it is whole numbers."""
         if getattr(getattr(value, "dtype", None), "kind", "") in ("i", "u"):
             self._warnings.append(
                 f"in {self._text}, ~ turns the whole numbers 0 and 1 into -1 and -2; for 'not', "

@@ -34,8 +34,9 @@ from torch_semiparam.data.formula.terms import (
     MAX_COLUMNS,
     MAX_LEVELS,
     Term,
+    expand,
     expand_effects,
-    expand_numeric,
+    require_expandable,
     too_many_levels,
 )
 from torch_semiparam.data.formula.transforms import Labels
@@ -143,12 +144,15 @@ class Reader:
         return codes
 
     def _fix_structure(self, suffixes: dict[str, list[str]]) -> None:
+        """Expand the numeric terms on the first chunk; later ones must give the same columns."""
         if self._suffixes is None:
             self._suffixes = suffixes
             sizes = {text: len(book.labels) for text, book in self._books.items()}
             if self._parsed.instruments:
                 self._instruments = Instruments(self._parsed, self._right, suffixes, sizes)
-            self._dense, self._coded = expand_numeric(self._parsed.terms, suffixes, sizes)
+            numeric = [term for term in self._parsed.terms if any(f in suffixes for f in term)]
+            require_expandable(numeric, suffixes, sizes)
+            self._dense, self._coded = expand(numeric, suffixes)
         for text in self._right:
             if suffixes.get(text) != self._suffixes.get(text):
                 raise DataError(
@@ -184,7 +188,7 @@ class Reader:
     def finish(
         self, formula: str, rows: EditableRows, kinds: dict[str, ColumnKind], found: Findings
     ) -> Encoding:
-        """Number levels alike on all ranks. The layout is that of the rows before any check."""
+        """Number the levels alike on all ranks, and return the unchecked rows' encoding."""
         for suffixes in rows.group.gather(self._suffixes):
             self._fix_structure(suffixes or {})
         levels, bases, lookups = {}, {}, {}
@@ -212,11 +216,12 @@ class Reader:
             rows.map_design(partial(_renumber, [lookups[text] for text in self.categorical]))
         inputs = {text: factor.columns for text, factor in self.factors.items()}
         layout = replace(layout, levels={t: levels[t] for t in self.categorical}, inputs=inputs)
-        layout = add_effects(rows, layout, self._parsed)
+        layout = _add_effects(rows, layout, self._parsed)
         values = _pool_values(rows.group.gather(self._values), kinds)
         return replace(encoding(list(self.factors), layout, values), instruments=instruments)
 
     def _note(self, layout: Layout, rows: EditableRows, found: Findings) -> None:
+        """Add the formula's notes and warnings to ``found``."""
         found.notes += [
             f"{factor.text} depends on other rows, so the model cannot predict or be saved."
             for factor in self.factors.values()
@@ -234,6 +239,7 @@ class Reader:
 
 
 def outcome_of(factor: Factor, frame: Columns, result: Labels | Fields) -> pd.Series:
+    """Turn the outcome factor's ``result`` into one Series; ``levels=`` makes it ordered."""
     if isinstance(result, Labels):
         if result.levels is None:
             return result.values
@@ -276,6 +282,7 @@ def _few_values(values: np.ndarray) -> set[Any]:
 def _pool_values(
     parts: list[dict[str, dict[Any, None] | None]], kinds: dict[str, ColumnKind]
 ) -> dict[str, list[Any]]:
+    """Pool the ranks' values; keep the columns that hold text or exactly two numbers."""
     pooled = {}
     for name in parts[0]:
         if all(part[name] for part in parts):
@@ -290,6 +297,7 @@ def _pool_values(
 
 
 def _levels(text: str, seen: Levels, options: Labels) -> Levels:
+    """Return a factor's levels, after checking those that ``C(...)`` names against them."""
     levels = seen if options.levels is None else Levels(options.levels)
     if levels is not seen and (extra := seen.labels[levels.positions(seen.labels) < 0].tolist()):
         raise DataError(
@@ -304,7 +312,7 @@ def _levels(text: str, seen: Levels, options: Labels) -> Levels:
     return levels
 
 
-def add_effects(rows: EditableRows, layout: Layout, parsed: Parsed) -> Layout:
+def _add_effects(rows: EditableRows, layout: Layout, parsed: Parsed) -> Layout:
     """Add the purely categorical terms to ``layout``, and their cells' numbers to ``rows``."""
     sizes = {factor: len(levels) for factor, levels in layout.levels.items()}
     pure = [term for term in parsed.terms if all(factor in sizes for factor in term)]

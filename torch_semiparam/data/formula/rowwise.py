@@ -14,7 +14,7 @@ from torch_semiparam.data.formula.transforms import Labels, Tally, pool, settle_
 from torch_semiparam.data.rows.ranks import together
 from torch_semiparam.errors import DataError
 
-LEARNING_ROWS = 5_000_000
+LEARNING_ROWS = 5_000_000  # the most that are held in memory for transforms to learn from
 _ACROSS_ROWS = frozenset(
     {"mean", "median", "std", "var", "quantile", "percentile", "rank", "qcut", "shift", "lag"}
     | {"nanmean", "nanmedian", "nanstd", "nanquantile", "nanpercentile", "diff", "cumsum"}
@@ -111,7 +111,10 @@ def _arrays(result: Labels | Fields, rows: slice | list[int]) -> list[np.ndarray
 
 
 def _thin(part: pd.DataFrame, stride: int) -> pd.DataFrame:
-    # One row from each run of `stride`, at a varying place, so that no period is picked out.
+    """Keep one row from each run of ``stride``, a power of 2, by the positions in the index.
+
+    Its place in the run varies with the golden ratio, so that no period of the data is picked out.
+    """
     position = part.index.to_numpy()
     keep = np.ones(len(part), dtype=bool)
     for bit in range(stride.bit_length() - 1):
@@ -125,6 +128,7 @@ def _frame(chunk: pd.DataFrame) -> Columns:
 
 
 def _extremes(frame: Columns) -> list[int]:
+    """Return the rows that hold each numeric column's smallest and largest value."""
     rows: set[int] = set()
     for column in frame.values():
         if is_number(column) and column.notna().any():

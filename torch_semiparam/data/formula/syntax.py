@@ -8,7 +8,7 @@ import re
 import sys
 import sysconfig
 from collections.abc import Container, Mapping
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 
@@ -161,6 +161,7 @@ class Syntax(ast.NodeTransformer):
         return name in TRANSFORMS or name in self._bound or hasattr(builtins, name)
 
     def _borrow(self, name: str) -> None:
+        """Put a caller's object in ``context``; a library's function yields to our transform."""
         value = self._offered[name]
         documented = name in TRANSFORMS or name == "abs"
         if documented and callable(value) and _is_imported(value):
@@ -199,7 +200,8 @@ class Syntax(ast.NodeTransformer):
                         f"whole model is {MAX_COLUMNS:,}"
                     )
         if name == "unit_mean":
-            inner = {ast.unparse(n.func) for n in ast.walk(node) if _is_call(n) and n is not node}
+            calls = (n for n in ast.walk(node) if isinstance(n, ast.Call) and n is not node)
+            inner = {ast.unparse(call.func) for call in calls}
             units = [n.id for n in node.args[1:] if isinstance(n, ast.Name)]
             if len(node.args) != 2 or not units or units[0] not in self.aliases.values():
                 raise DataError(f"write {self._text!r} as unit_mean(x, id), with id a column")
@@ -211,10 +213,6 @@ def _is_literal(node: ast.expr) -> bool:
     """Return whether a node is a column's label: a constant, or a tuple of them."""
     parts = node.elts if isinstance(node, ast.Tuple) else [node]
     return all(isinstance(part, ast.Constant) for part in parts)
-
-
-def _is_call(node: ast.AST) -> TypeGuard[ast.Call]:
-    return isinstance(node, ast.Call)
 
 
 def _is_imported(value: Any) -> bool:

@@ -62,7 +62,7 @@ class Product:
 
 
 @lru_cache(maxsize=32)
-def scopes(terms: tuple[Term, ...], categorical: frozenset[str]) -> list[tuple[Term, Scope]]:
+def _scopes(terms: tuple[Term, ...], categorical: frozenset[str]) -> list[tuple[Term, Scope]]:
     """Return the products that formulaic builds for ``terms``, each with its term."""
     if not any(len(term) > 1 and categorical.intersection(term) for term in terms):
         return [(term, tuple((f, f in categorical) for f in term)) for term in terms]
@@ -91,7 +91,7 @@ def expand(
     categorical = frozenset(f for term in terms for f in term if f not in suffixes)
     dense: list[Product] = []
     coded: list[Product] = []
-    for term, scope in scopes(terms, categorical):
+    for term, scope in _scopes(terms, categorical):
         choices = [
             [Part(f, None, reduced)] if f in categorical else [Part(f, s) for s in suffixes[f]]
             for f, reduced in scope
@@ -102,21 +102,13 @@ def expand(
     return dense, coded
 
 
-def expand_numeric(
-    terms: Sequence[Term], suffixes: Mapping[str, Sequence[str]], sizes: Mapping[str, int]
-) -> tuple[list[Product], list[Product]]:
-    """Expand the terms with a numeric factor, unless they must make too many columns.
-
-    ``sizes`` has the number of levels seen so far of each categorical factor.
-    """
-    numeric = [term for term in terms if any(f in suffixes for f in term)]
-    require_expandable(numeric, suffixes, sizes)
-    return expand(numeric, suffixes)
-
-
 def require_expandable(
     terms: Sequence[Term], suffixes: Mapping[str, Sequence[str]], sizes: Mapping[str, int]
 ) -> None:
+    """Raise `DataError` if terms must make too many columns, or cross too many categories.
+
+    ``sizes`` has the number of levels seen so far of each categorical factor.
+    """
     least = {
         ":".join(term): math.prod(len(suffixes[f]) if f in suffixes else sizes[f] - 1 for f in term)
         for term in terms
@@ -135,8 +127,8 @@ def expand_effects(
 ) -> tuple[list[Product], list[Term]]:
     """Expand purely categorical terms; return their products, and those coded by cell.
 
-    A model that can list its columns (``others`` come from its other terms) has formulaic's
-    coding. In a wider one, each ``absorbed`` interaction has a dummy for each cell with rows.
+    While these and the model's ``others`` columns fit in `MAX_COLUMNS`, they have formulaic's
+    coding. Beyond that, each ``absorbed`` interaction has a dummy for each cell with rows.
     """
     require_expandable([term for term in terms if term not in absorbed], {}, sizes)
     by_cell = [term for term in terms if len(term) > MAX_CATEGORIES]
@@ -157,6 +149,7 @@ def expand_effects(
 
 
 def _most_columns(terms: Sequence[Term], sizes: Mapping[str, int]) -> int:
+    """Count the dummies that formulaic's coding of categorical ``terms`` can take."""
     subsets = {
         frozenset(subset)
         for term in terms

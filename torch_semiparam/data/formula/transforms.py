@@ -122,6 +122,7 @@ basis_spline.__is_stateful_transform__ = True  # type: ignore[attr-defined]
 
 
 def pool(tallies: Sequence[Tally]) -> Tally:
+    """Add up tallies, unit by unit."""
     book = Codebook()
     places = [book.number(Coded(np.arange(len(labels)), labels)) for labels, _ in tallies]
     sums = np.zeros((2, len(book.labels)))
@@ -131,6 +132,7 @@ def pool(tallies: Sequence[Tally]) -> Tally:
 
 
 def settle_means(state: dict[str, Any], tallies: Sequence[Tally]) -> None:
+    """Replace the ``state`` of a `unit_mean` by the means of these tallies."""
     labels, sums = pool(tallies)
     used = sums[1] > 0
     state.clear()

@@ -1,4 +1,4 @@
-"""Rows with a level that a fit has no effect for, which can be given the mean of those it has."""
+"""Giving a row with a new level the mean effect of the levels that the fit has."""
 
 from __future__ import annotations
 
@@ -55,11 +55,8 @@ def average_out(
             own = numbers.numpy()[rows][:, [places.index(factor) for factor in factors]]
             keys = np.concatenate([levels, own]) * ~pattern
             groups = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-            of_cells, of_rows, count = (
-                groups[: len(levels)],
-                groups[len(levels) :],
-                groups.max() + 1,
-            )
+            of_cells, of_rows = np.split(groups, [len(levels)])
+            count = groups.max() + 1
             values = np.ones(len(rows)) if x.values is None else x.values.numpy()[rows, term]
             share = 1 / np.bincount(of_cells)[of_cells]
             # The last column is the baseline's, which has no dummy.

@@ -86,6 +86,7 @@ class Uses:
         return frame
 
     def pooled(self, group: Group) -> dict[str, ColumnKind]:
+        """Merge the ranks' kinds; where they differ, the lowest rank's wins."""
         return {k: v for kinds in reversed(group.gather(self.kinds)) for k, v in kinds.items()}
 
     def _needs_kind(self, name: str, column: pd.Series) -> bool:
@@ -93,6 +94,7 @@ class Uses:
         return column.dtype.kind == "M" or (column.dtype == "category" and name in self._computed)
 
     def _labelled(self, name: str, codes: dict[str, float]) -> ColumnKind:
+        """Decide whether a column with value labels enters as labels, as codes or as both."""
         number = name not in self._labels
         if name in self._bare:
             number = name.casefold() == self._normalize or labels_are_numbers(codes)
