@@ -345,7 +345,7 @@ def test_long_tails_where_the_link_is_flat_are_no_cause_for_a_warning(errors):
 def test_a_large_file_is_read_with_no_copy_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr("torch_semiparam.data.files.parquet.LARGE_ROWS", 1000)
     monkeypatch.setattr("torch_semiparam.data.stream.SAMPLE_ROWS", 8000)
-    monkeypatch.setattr("tempfile.TemporaryFile", None)
+    monkeypatch.setattr("torch_semiparam.data.rows.disk.tempfile", None)
     table = grouped(50_000, levels=3)
     table.loc[::100, "b"] = np.nan
     table.to_parquet(path := tmp_path / "rows.parquet")
