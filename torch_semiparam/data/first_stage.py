@@ -11,13 +11,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import project
+from torch_semiparam.core.gram_sums import project
 from torch_semiparam.core.rows import Batch, Rows, mapped
 from torch_semiparam.data.checks.normalize import FEW_VALUES
 from torch_semiparam.data.checks.pipeline import Checked
@@ -272,7 +272,7 @@ class _Stage:
             return own[:, 1:] @ basis * block.weighted(own[:, 0])[:, None]
 
         statistic = score @ torch.linalg.pinv(variance_of_sum(rows, scores), hermitian=True) @ score
-        if not special.chdtrc(len(score), float(statistic)) < _CURVED_LEVEL:
+        if not scipy.special.chdtrc(len(score), float(statistic)) < _CURVED_LEVEL:
             return []
         return [
             f"the first stage of {name!r} is curved: powers of its fitted values explain "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
+import scipy
 
 from torch_semiparam.core.host import silent, weighted_products
 from torch_semiparam.parametric.families import Canonical
@@ -20,7 +20,7 @@ def solve_ridged(hessian: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return ``hessian⁻¹ right``, after adding a trace of ridge to ``hessian`` in place."""
     diagonal = hessian.reshape(-1)[:: len(hessian) + 1]
     diagonal += _RIDGE * diagonal + 1e-300
-    _, _, solution, singular = dgesv(hessian, right)
+    _, _, solution, singular = scipy.linalg.lapack.dgesv(hessian, right)
     if singular:
         raise ArithmeticError("the curvature along the index is singular")
     return solution

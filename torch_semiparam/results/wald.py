@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from torch_semiparam.errors import DataError
 
@@ -30,8 +30,10 @@ class HypothesisTest:
     @property
     def pvalue(self) -> float:
         if math.isfinite(self.denominator_df):
-            return float(special.fdtrc(self.df, self.denominator_df, self.statistic / self.df))
-        return float(special.chdtrc(self.df, self.statistic))
+            return float(
+                scipy.special.fdtrc(self.df, self.denominator_df, self.statistic / self.df)
+            )
+        return float(scipy.special.chdtrc(self.df, self.statistic))
 
     def _figures(self) -> str:
         pvalue = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
@@ -52,15 +54,15 @@ def critical_value(alpha: float, df: Any = math.inf) -> Any:
     if not 0 < alpha < 1:
         raise DataError(f"alpha must lie between 0 and 1, as 0.05 for 95%; not {alpha!r}")
     if np.isinf(df).all():
-        return float(-special.ndtri(alpha / 2))
-    values = -special.stdtrit(df, alpha / 2)
+        return float(-scipy.special.ndtri(alpha / 2))
+    values = -scipy.special.stdtrit(df, alpha / 2)
     return values if np.ndim(values) else float(values)
 
 
 def tested(value: Any, error: Any, alpha: float, df: Any = math.inf) -> dict[str, Any]:
     """Return the two-sided ``pvalue`` for 0, and the ``lower`` and ``upper`` ends."""
     z, half = -abs(value / error), critical_value(alpha, df) * error
-    pvalue = 2 * (special.ndtr(z) if np.isinf(df).all() else special.stdtr(df, z))
+    pvalue = 2 * (scipy.special.ndtr(z) if np.isinf(df).all() else scipy.special.stdtr(df, z))
     return {"pvalue": pvalue, "lower": value - half, "upper": value + half}
 
 

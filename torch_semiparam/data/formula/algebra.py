@@ -7,7 +7,7 @@ refused before it is made, and a term that vanishes can be seen.
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from keyword import iskeyword
 from typing import Any
 
@@ -21,11 +21,9 @@ from formulaic.parser.types import ASTNode, Token
 from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.formula import hints
 from torch_semiparam.data.formula.syntax import masked, split
-from torch_semiparam.data.formula.terms import MAX_COLUMNS, Term
+from torch_semiparam.data.formula.terms import MAX_COLUMNS, Term, Terms, by_factors
 from torch_semiparam.errors import DataError
 
-# Terms in order, by their factors in any order.
-Terms = dict[frozenset[str], Term]
 _RESOLVER = DefaultOperatorResolver()
 _NUMBER = r"(?:-?\s*[\d.]+|\([-+*/\d.\s]+\))"
 # A caret beside a number, but for `d ^ 1`, which may be meant to flip a dummy.
@@ -270,14 +268,6 @@ class Algebra:
                 f"{what} makes at least {count:,} terms, and the limit for the whole model is "
                 f"{MAX_COLUMNS:,} columns; name fewer columns, or interactions of a lower order"
             )
-
-
-def by_factors(terms: Iterable[Term]) -> Terms:
-    """Key terms by their sets of factors, keeping the first of ``a:b`` and ``b:a``."""
-    found: Terms = {}
-    for term in terms:
-        found.setdefault(frozenset(term), term)
-    return found
 
 
 def _symbol(node: Any) -> str | None:

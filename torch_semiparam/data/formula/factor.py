@@ -21,9 +21,9 @@ from torch_semiparam.data.formula import hints
 from torch_semiparam.data.formula.operands import Operands, Runtime, numeric_alias
 from torch_semiparam.data.formula.syntax import Syntax, masked, unstorable_part
 from torch_semiparam.data.formula.transforms import (
-    TRANSFORMS,
     Labels,
     categories,
+    transforms,
     unit_mean,
 )
 from torch_semiparam.errors import DataError
@@ -124,7 +124,7 @@ class Factor:
         self.as_numbers = {column[alias] for alias in column if numeric_alias(alias) in used}
         self._transforms: dict[str, Any] = {}
         for position, (call, name) in enumerate(called.items()):
-            function: Any = self.context.get(name, TRANSFORMS.get(name))
+            function: Any = self.context.get(name, transforms().get(name))
             if getattr(function, "__is_stateful_transform__", False):
                 self._transforms[f"_call{position}"] = partial(self._apply, position, function)
                 call.func = ast.Name(f"_call{position}", ast.Load())
@@ -162,7 +162,7 @@ class Factor:
         index = frame[self.columns[0]].index
         if not self._labelled or index.name == DATA_ROW:
             index = pd.RangeIndex(rows)
-        names = {**TRANSFORMS, **self.context, **self._transforms}
+        names = {**transforms(), **self.context, **self._transforms}
         runtime = Runtime(self.text, index, self.warnings)
         names |= runtime.names
         for column, alias in self._aliases.items():

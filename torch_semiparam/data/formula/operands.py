@@ -11,7 +11,7 @@ import pandas as pd
 
 from torch_semiparam.data.columns.levels import is_date
 from torch_semiparam.data.columns.types import align
-from torch_semiparam.data.formula.transforms import TRANSFORMS
+from torch_semiparam.data.formula.transforms import transforms
 from torch_semiparam.errors import DataError
 
 _LOGICAL = (ast.BitAnd, ast.BitOr)
@@ -85,7 +85,7 @@ class Operands(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         """Give a call's arguments as numbers where it computes, and note those used as text."""
         name, method = ast.unparse(node.func), node.func
-        function = None if name in self._context else TRANSFORMS.get(name)
+        function = None if name in self._context else transforms().get(name)
         function = getattr(np, name[3:], None) if name.startswith("np.") else function
         # NumPy would compute np.log1p of booleans, and the like, in half precision.
         loops = getattr(function, "types", ())
@@ -109,11 +109,15 @@ class Operands(ast.NodeTransformer):
         if name == "unit_mean" and name not in self._context:
             node.args[0] = self._wrapped(self._number(node.args[0]), "_operand")
             return node
-        if name.startswith("np.") or (name in {*TRANSFORMS, "abs"} - {*self._context}):
+        if name.startswith("np.") or (name in {*transforms(), "abs"} - {*self._context}):
             if on_numbers and name not in ("C", "hashed", "days", "lag"):
                 node.args = [self._number(argument) for argument in node.args]
             # Most transforms forget a Series' labels. A bare column needs no pairing.
-            if name in TRANSFORMS and node.args and ast.unparse(node.args[0]) not in self._aliases:
+            if (
+                name in transforms()
+                and node.args
+                and ast.unparse(node.args[0]) not in self._aliases
+            ):
                 first = self._wrapped(node.args[0], "_operand")
                 node.args = [first, *map(self.visit, node.args[1:])]
                 return node

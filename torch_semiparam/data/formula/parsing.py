@@ -5,14 +5,16 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.formula import hints
-from torch_semiparam.data.formula.algebra import Algebra, by_factors
 from torch_semiparam.data.formula.syntax import Syntax, masked, split
-from torch_semiparam.data.formula.terms import Term
+from torch_semiparam.data.formula.terms import Term, by_factors
 from torch_semiparam.errors import DataError
+
+if TYPE_CHECKING:
+    from torch_semiparam.data.formula.algebra import Algebra
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def parse(
         taken.update(spare(set(spelt)))
         return [spelt.get(header, header) for header in headers.columns if header not in taken]
 
-    algebra = Algebra(formula, headers, dot)
+    algebra = _algebra(formula, headers, dot)
     left, right, effects, stages = _sections(formula)
     effects = re.sub(r"(`[^`]+`)(?=\[)", r"C(\1)", effects)  # so that `a b`[t] is one token
     trees = [algebra.parse(text) for text in (left, right, effects)]
@@ -109,9 +111,16 @@ def parse(
 
 def parse_outcome(formula: str) -> tuple[str, bool]:
     """Parse the outcome alone; return its text, and whether it is a bare name."""
-    algebra = Algebra(formula, Headers(()), lambda _: [])
+    algebra = _algebra(formula, Headers(()), lambda _: [])
     outcome = _outcome(formula, algebra.expand(algebra.parse(_sections(formula)[0])))
     return outcome, outcome in algebra.lookups
+
+
+def _algebra(formula: str, headers: Headers, dot: Callable[[Algebra], list[str]]) -> Algebra:
+    # Imported late, since a loaded model predicts without formulaic's parser.
+    from torch_semiparam.data.formula.algebra import Algebra
+
+    return Algebra(formula, headers, dot)
 
 
 def _outcome(formula: str, terms: list[Term]) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 from torch_semiparam.data.columns.headers import Headers
 from torch_semiparam.data.formula import hints
 from torch_semiparam.data.formula.terms import MAX_COLUMNS
-from torch_semiparam.data.formula.transforms import TRANSFORMS
+from torch_semiparam.data.formula.transforms import transforms
 from torch_semiparam.errors import DataError
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
@@ -158,15 +158,15 @@ class Syntax(ast.NodeTransformer):
         return name in self._headers.exact or (name in self._headers and not other)
 
     def _is_provided(self, name: str) -> bool:
-        return name in TRANSFORMS or name in self._bound or hasattr(builtins, name)
+        return name in transforms() or name in self._bound or hasattr(builtins, name)
 
     def _borrow(self, name: str) -> None:
         """Put a caller's object in ``context``; a library's function yields to our transform."""
         value = self._offered[name]
-        documented = name in TRANSFORMS or name == "abs"
+        documented = name in transforms() or name == "abs"
         if documented and callable(value) and _is_imported(value):
             return
-        if value is not TRANSFORMS.get(name, self):
+        if value is not transforms().get(name, self):
             masked_array = isinstance(value, np.ma.MaskedArray)
             self.context[name] = value.astype(float).filled(np.nan) if masked_array else value
 
@@ -184,7 +184,7 @@ class Syntax(ast.NodeTransformer):
 
     def _check_arguments(self, name: str, node: ast.Call) -> None:
         """Refuse arguments that NumPy would overwrite, or that make too many columns."""
-        function = getattr(np, name[3:], None) if name.startswith("np.") else TRANSFORMS.get(name)
+        function = getattr(np, name[3:], None) if name.startswith("np.") else transforms().get(name)
         # NumPy would write the result into a further argument.
         if isinstance(function, np.ufunc) and len(node.args) > function.nin:
             raise DataError(

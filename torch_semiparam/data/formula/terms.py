@@ -10,11 +10,12 @@ from functools import lru_cache
 from typing import Any
 
 import pandas as pd
-from formulaic import model_matrix
 
 from torch_semiparam.errors import DataError
 
 Term = tuple[str, ...]
+# Terms in order, by their factors in any order.
+Terms = dict[frozenset[str], Term]
 # The factors of one product, each with whether its baseline is left out.
 Scope = tuple[tuple[str, bool], ...]
 
@@ -61,11 +62,21 @@ class Product:
         return any(part.suffix is not None for part in self.parts)
 
 
+def by_factors(terms: Iterable[Term]) -> Terms:
+    """Key terms by their sets of factors, keeping the first of ``a:b`` and ``b:a``."""
+    found: Terms = {}
+    for term in terms:
+        found.setdefault(frozenset(term), term)
+    return found
+
+
 @lru_cache(maxsize=32)
 def _scopes(terms: tuple[Term, ...], categorical: frozenset[str]) -> list[tuple[Term, Scope]]:
     """Return the products that formulaic builds for ``terms``, each with its term."""
     if not any(len(term) > 1 and categorical.intersection(term) for term in terms):
         return [(term, tuple((f, f in categorical) for f in term)) for term in terms]
+    from formulaic import model_matrix
+
     # Rank reduction depends only on which factors are categorical, so two made-up rows show it.
     alias = {f: f"f{i}" for i, f in enumerate(dict.fromkeys(f for term in terms for f in term))}
     factor = {name: f for f, name in alias.items()}

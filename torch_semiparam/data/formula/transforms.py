@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from operator import add, neg, xor
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS as _FORMULAIC
-from formulaic.transforms.contrasts import TreatmentContrasts
-from formulaic.utils.sentinels import UNSET
 
 from torch_semiparam.data.columns.kinds import as_dates
 from torch_semiparam.data.columns.levels import Codebook, Coded, Levels
@@ -43,6 +40,9 @@ class Labels:
 
 def categories(data: Any, contrasts: Any = None, *, levels: Any = None, **other: Any) -> Labels:
     """Implement ``C(g)``: declare a column categorical, with an optional baseline and order."""
+    from formulaic.transforms.contrasts import TreatmentContrasts
+    from formulaic.utils.sentinels import UNSET
+
     if contrasts is None or contrasts is TreatmentContrasts:
         contrasts = TreatmentContrasts()
     if other or np.isscalar(contrasts):
@@ -103,7 +103,9 @@ def basis_spline(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> 
 
     A cubic that is extended soon runs wild. An ``extrapolation=`` of the user's own is obeyed.
     """
-    evaluate = partial(_FORMULAIC["bs"], _state=_state)
+    from formulaic.transforms import TRANSFORMS
+
+    evaluate = partial(TRANSFORMS["bs"], _state=_state)
     if "extrapolation" in options or len(args) > _BEFORE_EXTRAPOLATION:
         return evaluate(x, *args, **options)
     options["extrapolation"] = "clip"
@@ -145,9 +147,18 @@ def known_units(state: dict[str, Any]) -> Levels:
     return state["units"]
 
 
-TRANSFORMS = {**_FORMULAIC, "C": categories, "days": days, "unit_mean": unit_mean}
-TRANSFORMS["bs"] = basis_spline
-TRANSFORMS["exp10"] = lambda x: 10.0**x  # formulaic's gives x**10.
-# What `legacy` translates to.
-TRANSFORMS["_python"] = SimpleNamespace(plus=add, xor=xor, negative=neg, str=str)
-TRANSFORMS["_tenth_power"] = _FORMULAIC["exp10"]
+@cache
+def transforms() -> dict[str, Any]:
+    """Return the functions by name. formulaic is slow to import, and plain columns need none."""
+    from formulaic.transforms import TRANSFORMS
+
+    own: dict[str, Any] = {
+        "C": categories,
+        "days": days,
+        "unit_mean": unit_mean,
+        "bs": basis_spline,
+    }
+    own["exp10"] = lambda x: 10.0**x  # formulaic's gives x**10.
+    # What `legacy` translates to.
+    python = SimpleNamespace(plus=add, xor=xor, negative=neg, str=str)
+    return {**TRANSFORMS, **own, "_python": python, "_tenth_power": TRANSFORMS["exp10"]}
