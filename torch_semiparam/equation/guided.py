@@ -146,7 +146,9 @@ class GuidedSmoother:
     def _projection(self) -> tuple[np.ndarray, np.ndarray]:
         """A and c, with which ``A basis (c · sums)`` are the coefficients of v's spline in u."""
         weight = host(self.weight) * self._pilot[1]
-        curvature = weighted_products(self._basis, weight * host(self.kernel.mass))
+        shares = weight * host(self.kernel.mass)
+        held = shares.nonzero()[0]
+        curvature = weighted_products(self._basis.take(held, 1), shares[held])
         return solve_ridged(curvature + self.pilot.penalty, np.eye(len(curvature))), weight
 
     def _tensor(self, array: np.ndarray) -> Tensor:

@@ -14,9 +14,10 @@ from torch_semiparam.core.threads import product
 from torch_semiparam.equation.chart import spread_weights
 from torch_semiparam.equation.guided import GuidedSmoother
 from torch_semiparam.equation.score import LinkEstimate, Smoother
-from torch_semiparam.smoothing.nodes import Grid, Nodes
+from torch_semiparam.smoothing.nodes import Grid, Nodes, coarsened, refined
 from torch_semiparam.smoothing.smoother import KernelSmoother
 
+_COARSEST = 4  # nodes to one of a thinned grid, which then has 16 to a bandwidth
 _MOST_SUMS = 1 << 19  # columns × nodes, past which every fourth node serves
 
 
@@ -53,7 +54,7 @@ class Moments:
             rough: let every fourth node serve, which can move a variance by a tenth.
         """
         wide = len(estimate.coefficients) * estimate.nodes.size > _MOST_SUMS
-        stride = 4 if isinstance(estimate.nodes, Grid) and (wide or rough) else 1
+        stride = _COARSEST if isinstance(estimate.nodes, Grid) and (wide or rough) else 1
         nodes = estimate.nodes.thinned(stride)
         curves = (estimate.weight * slope)[::stride]
         variance = None
@@ -67,9 +68,19 @@ class Moments:
             estimate, stride, nodes, mass, curves, squares, grams, by_node[:, :-1].contiguous()
         )
 
+    @property
+    def _thinning(self) -> int:
+        """Of ``nodes``, to those at which ``Ê[x | z]`` is smoothed. In between it is straight."""
+        return _COARSEST // self.stride if isinstance(self.nodes, Grid) else 1
+
     @cached_property
     def smoother(self) -> Smoother:
-        return self.estimate.smoother.on(self.nodes, self.mass)
+        """The estimate's, at those nodes."""
+        mass = coarsened(self.mass, self._thinning)
+        return self.estimate.smoother.on(self.nodes.thinned(self._thinning), mass)
+
+    def _fit(self, smoother: Smoother, sums: Tensor) -> Tensor:
+        return refined(smoother.fit(coarsened(sums, self._thinning)), self._thinning)
 
     @property
     def sums(self) -> Tensor:
@@ -79,7 +90,7 @@ class Moments:
     @cached_property
     def _smoothed(self) -> Tensor:
         """``(width, nodes)``: ``Ê[x | z]``."""
-        return self.smoother.fit(self.sums)
+        return self._fit(self.smoother, self.sums)
 
     @cached_property
     def means(self) -> Tensor:
@@ -91,13 +102,15 @@ class Moments:
         if not isinstance(self.smoother, GuidedSmoother):
             return self._smoothed
         left = torch.addcmul(self.sums, self.mass, self._smoothed, value=-1)
-        return self.smoother.fit(left).add_(self._smoothed)
+        return self._fit(self.smoother, left).add_(self._smoothed)
 
     @cached_property
     def kernel_means(self) -> Tensor | None:
         """``Ê[x | z]`` as it would be without the pilot, if there is one."""
         smoother = self.smoother
-        return smoother.kernel.fit(self.sums) if isinstance(smoother, GuidedSmoother) else None
+        return (
+            self._fit(smoother.kernel, self.sums) if isinstance(smoother, GuidedSmoother) else None
+        )
 
     def _centred(self, gram: Tensor, sums: Tensor, totals: Tensor, means: Tensor) -> Tensor:
         """``Σ v x̃ x̃'`` from ``Σ v x x'`` and the sums of ``v x`` and of v by node."""
@@ -119,7 +132,7 @@ class Moments:
         """The `Chart`'s normal, from the sums by node."""
         assert isinstance(self.smoother, GuidedSmoother)
         u = (self.nodes.points(self.mass) - self.smoother.middle) / self.smoother.scale
-        counted = self.smoother.weight > 0
+        counted = self.estimate.smoother.weight[:: self.stride] > 0
         normal = self.sums @ (spread_weights(u, self.mass * counted) * counted)
         return normal / (normal @ self.estimate.coefficients)
 
@@ -159,7 +172,8 @@ class Moments:
 
     def total_derivative(self) -> Tensor:
         """The paper's ``Λ = mean w x ∂Ĝ/∂β'``, through a row's own index and every other's."""
-        smoother, estimate = self.smoother, self.estimate
+        estimate = self.estimate
+        smoother = estimate.smoother.on(self.nodes, self.mass)
         if not isinstance(smoother, KernelSmoother):
             raise ValueError("the paper's variance estimator is for kernels, not for a sieve")
         unfloored = estimate.link[:: self.stride] * (smoother.density == smoother.denominator)

@@ -141,8 +141,8 @@ class Spline:
 def response_to(inverse: Tensor, moved: Tensor, motions: Tensor) -> Tensor:
     """Return the `Spline.response` of any parameters whose bread is ``inverse``."""
     solved = inverse @ motions
-    shares = solver_of(motions.T @ solved)(solved.T @ moved)
-    return torch.cat([(solved @ shares - inverse @ moved)[:-MOTIONS], shares])
+    shares = solver_of(motions.T @ solved)(solved.T)
+    return torch.cat([(solved @ shares - inverse)[:-MOTIONS], shares]) @ moved
 
 
 def bin_rows(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> Binned:

@@ -92,3 +92,24 @@ class ExactNodes:
 
 
 Nodes = Grid | ExactNodes
+
+
+def coarsened(sums: Tensor, stride: int) -> Tensor:
+    """Share sums at a grid's nodes between every ``stride``-th of them, by linear binning."""
+    if stride == 1:
+        return sums
+    lower, upper = (sums[..., :-1].unflatten(-1, (-1, stride)) @ _hats(stride, sums).T).unbind(-1)
+    return torch.cat([lower, sums[..., -1:]], -1).add_(pad(upper, (1, 0)))
+
+
+def refined(values: Tensor, stride: int) -> Tensor:
+    """Interpolate values at every ``stride``-th node to all nodes: the transpose of `coarsened`."""
+    if stride == 1:
+        return values
+    between = values.unfold(-1, 2, 1) @ _hats(stride, values)
+    return torch.cat([between.flatten(-2), values[..., -1:]], -1)
+
+
+def _hats(stride: int, like: Tensor) -> Tensor:
+    rise = np.arange(stride) / stride
+    return beside(np.stack([1 - rise, rise]), like)
