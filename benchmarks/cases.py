@@ -93,7 +93,10 @@ def flows() -> Table:
 
 # Each side returns its coefficients, the normalised column's first, having computed their errors.
 def ours(table: Table) -> Any:
-    return _fit(table).params.to_numpy()
+    result = _fit(table)
+    if table.absorbed:  # errors are then solved for on demand; no peer gives the levels' own
+        result.hypothesis(table.numeric[-1])
+    return result.params.to_numpy()
 
 
 def akmbgd(table: Table) -> Any:

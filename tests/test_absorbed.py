@@ -17,7 +17,7 @@ import torch_semiparam as tsp
 from tests.data.tables import Streamed, everything, expanded, make, on_ranks
 from tests.samples import fit, gap
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import AbsorbedSum, project
+from torch_semiparam.core.gram_sums import AbsorbedSum, project
 from torch_semiparam.core.sparse import times
 from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.inference.conclusion import conclude
@@ -25,7 +25,7 @@ from torch_semiparam.variance.subsamples import Variance
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
 # The link's knots follow the coefficients, so errors compare to 1% only at the same root.
-TO_THE_ROOT = {"config": {"stopping": {"tolerance": 1e-3}}}
+TO_THE_ROOT = {"config": {"stopping": {"tolerance": 2e-4}}}
 
 
 def panel(units, periods, firms=20, moves=0.3, seed=0):
@@ -48,8 +48,9 @@ def panel(units, periods, firms=20, moves=0.3, seed=0):
 
 @contextmanager
 def levels_absorbed(over, border=600):
-    with mock.patch.multiple(
-        "torch_semiparam.core.gram", MOST_DENSE_LEVELS=over, _MOST_BORDER=border
+    with (
+        mock.patch("torch_semiparam.core.gram.MOST_DENSE_LEVELS", over),
+        mock.patch("torch_semiparam.core.gram_sums._MOST_BORDER", border),
     ):
         yield
 
@@ -173,32 +174,68 @@ def test_a_long_chain_of_firms_is_solved_exactly(patience):
     assert batch.x.rmatvec(residual).abs().max() < 1e-4 and residual.abs().mean() > 0.1
 
 
-def test_blocks_save_iterations_with_pairs_beside_two_sets_by_year():
-    data = panel(600, 8).eval("i = g // 24 \n j = g % 24").sample(frac=0.8, random_state=0)
+def three_way(sides=24, years=8):
+    data = panel(sides * sides, years).eval(f"i = g // {sides} \n j = g % {sides}")
+    return data[data.i != data.j].sample(frac=0.9, random_state=0)
 
-    def products(largest):
-        limits = {"_MOST_FILL": 0, "_LARGEST_GROUP": largest, "times": mock.Mock(wraps=times)}
-        with levels_absorbed(10, 0), mock.patch.multiple("torch_semiparam.core.schur", **limits):
-            rows = make("level ~ a | g + i^t + j^t", data).rows
+
+def test_groups_save_iterations_with_pairs_beside_two_sets_by_year():
+    def products(**changes):
+        limits = {"_MOST_FILL": 0, "_SMALL": 0, "times": mock.Mock(wraps=times)}
+        with levels_absorbed(10, 10), mock.patch.multiple("torch_semiparam.core.schur", **limits):
+            rows = make("level ~ a | g + i^t + j^t", three_way()).rows
             limits["times"].reset_mock()
-            found = project(rows, torch.zeros(1).double(), lambda b: b.y**0, lambda b: b.y[None])
+            with mock.patch.multiple("torch_semiparam.core.two_level", **changes):
+                found = project(
+                    rows, torch.zeros(1).double(), lambda b: b.y**0, lambda b: b.y[None]
+                )
         batch = rows.take_all()
         residual = batch.y - batch.x.matvec(found[0, :-1]) - found[0, -1]
         assert batch.x.rmatvec(residual).abs().max() < 1e-4 and residual.abs().mean() > 0.1
         return limits["times"].call_count
 
-    assert products(64) < 0.9 * products(0)
+    together, apart = products(_MOST_GROUPS=600), products(_MOST_GROUPS=0)
+    assert together < apart < products(_linked_groups=lambda *_: None)
 
 
-def test_the_compiled_loop_gives_the_sums_of_torch():
-    rows = make("level ~ a + b + C(t) + c:C(f) + c:C(k) | g + k", panel(150, 8)).rows
+@pytest.mark.parametrize("border", [0, 10])
+@pytest.mark.parametrize("terms", ["i^t + j^t + g", "i + j + sum", "g + i^t + j^t + sum^t"])
+@pytest.mark.parametrize("share", [1.0, 0.4])
+def test_levels_that_three_sets_span_together_are_found(terms, border, share):
+    data = three_way().eval("sum = i + j").sample(frac=share, random_state=0)
+    with levels_absorbed(10, border):
+        found = make(f"level ~ a | {terms}", data)
+    x = np.c_[expanded(everything(found).x), np.ones(len(data))]
+    sets = [data.groupby(term.split("^")).ngroup() for term in terms.split(" + ")]
+    dummies = np.c_[data.a, *(pd.get_dummies(own) for own in sets)].astype(float)
+    assert np.linalg.matrix_rank(x) == x.shape[1] == np.linalg.matrix_rank(dummies)
+
+
+def test_a_rare_level_that_large_sets_span_is_found_among_many_rows():
+    # Its sum of squares is so small a share of the table's that any ridge on the latter hides it.
+    random, n = np.random.default_rng(0), 200_000
+    g, f = random.integers(1, 700, size=(2, n))
+    g[:4], f[:2], f[2:4] = 0, 0, 700  # a unit that alone has two firms, one of them the baseline
+    f[4], g[4] = 700, 0
+    data = pd.DataFrame({"g": g, "f": f, "a": random.normal(size=n), "rare": 1.0 * (f == 0)})
+    found = make("level ~ a + rare | g + f", data.assign(level=random.normal(size=n)))
+    assert "rare" in found.report.dropped_columns
+
+
+@pytest.mark.parametrize("border", [0, 25])
+@pytest.mark.parametrize("dense", ["a", "a + b", "a + b + w"])
+def test_the_compiled_loop_gives_the_sums_of_torch(dense, border):
+    rows = make(f"level ~ {dense} + C(t) + c:C(f) + c:C(k) | g + k", panel(150, 8)).rows
     batch, random = rows.take_all(), torch.Generator().manual_seed(0)
     weight, rise = torch.rand(2, len(batch), generator=random, dtype=torch.float64)
     lower = torch.randint(3, rise.shape, generator=random)
     hats = Design.of_terms(batch.x.dense[:, :0], [(lower, 1 - rise), (lower + 1, rise)], 4)
     columns = np.c_[expanded(batch.x), expanded(hats)]
     for fewest in (0, 10**9):
-        with levels_absorbed(10, 25), mock.patch("torch_semiparam.core.fused.FEWEST_ROWS", fewest):
+        with (
+            levels_absorbed(10, border),
+            mock.patch("torch_semiparam.core.fused.FEWEST_ROWS", fewest),
+        ):
             sums = AbsorbedSum(rows, extra=4)
             sums.add(batch.x, weight, hats)
         expected = columns.T * weight.numpy() @ columns
@@ -228,6 +265,16 @@ def test_short_panels_with_heavy_tails_converge():
     data["y"] = 1 * (data.a + data.b > np.random.default_rng(1).standard_cauchy(len(data)))
     result = fit("y ~ a + b | g", data, normalize="a")
     assert result.converged and abs(result.params["b"] - 1) < 4 * result.std_errors["b"]
+
+
+@pytest.mark.parametrize("method", ["kmbgd", "poisson"])
+def test_every_levels_error_is_the_root_of_the_covariances_diagonal(method):
+    data = panel(1100, 10, firms=650, moves=0.8)
+    result = fit("count ~ a + b | g + f", data, normalize="a", method=method)
+    errors, few = result.std_errors, result.params.index[[1, 500, -1]]
+    solved = [result.hypothesis(f"`{name}`")["std_error"].item() for name in few]
+    np.testing.assert_allclose(errors[few], solved, rtol=1e-3)
+    np.testing.assert_allclose(errors[1:] ** 2, np.diag(result.cov)[1:], rtol=1e-6)
 
 
 def test_a_saved_model_keeps_every_level_while_they_can_be_listed(tmp_path):
@@ -314,7 +361,7 @@ def test_the_link_is_tested_alike(outcome, family):
 
 
 def test_too_many_covariates_for_the_levels_are_refused():
-    limit = mock.patch("torch_semiparam.data.checks.collinear._MOST_CROSSED", 1000)
+    limit = mock.patch("torch_semiparam.data.checks.collinear_absorbed._MOST_CROSSED", 1000)
     with (
         limit,
         pytest.raises(tsp.DataError, match=r"3 other columns beside 519 levels of 'C\(g\)'"),

@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import torch_semiparam as tsp
+from tests.test_absorbed import panel
 from torch_semiparam.core import fused, loops, threads
 from torch_semiparam.core.design import Design, finish_gram
 from torch_semiparam.core.rows import Batch, MemoryRows
@@ -126,6 +127,30 @@ def test_a_shared_product(two_threads):
     left, right = torch.rand(301, 300, dtype=torch.float64), torch.rand(300, 299).double()
     with threads.torch_on_one_thread():
         torch.testing.assert_close(threads.product(left, right), left @ right)
+
+
+def test_work_ahead_comes_in_order_and_its_error_reaches_the_caller(two_threads):
+    with threads.torch_on_one_thread():
+        assert list(threads.ahead(lambda item: item * item, range(9))) == [k * k for k in range(9)]
+        with pytest.raises(ZeroDivisionError):
+            list(threads.ahead(lambda item: 1 / (item - 5), range(9)))
+
+
+@pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
+def test_an_absorbed_fit_of_several_blocks_depends_on_no_thread(two_threads, monkeypatch):
+    monkeypatch.setattr("torch_semiparam.core.rows.block_rows", lambda columns: 9000)
+    data = panel(N // 10, 12, firms=700)
+
+    def fitted():
+        result = tsp.fit("count ~ a + b | g + f", data, normalize="a", progress=False)
+        return [result.params["b"], result.hypothesis("b")["std_error"].item()]
+
+    shared = fitted()
+    assert fitted() == shared
+    torch.set_num_threads(1)
+    np.testing.assert_allclose(fitted(), shared, rtol=1e-9)
+    monkeypatch.setattr(fused, "FEWEST_ROWS", 100 * N)
+    np.testing.assert_allclose(fitted(), shared, rtol=1e-6)
 
 
 def test_an_error_in_any_part_reaches_the_caller(two_threads):

@@ -196,6 +196,16 @@ def test_serving_needs_neither_lightning_nor_matplotlib(data, logit, tmp_path):
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
+def test_a_saved_model_of_plain_columns_predicts_without_the_slow_imports(tmp_path):
+    tsp.fit("y ~ x0 + x1", tsp.simulate(2000), progress=False).save(tmp_path / "model.tsp")
+    script = (
+        "import sys, pandas, torch_semiparam as tsp;"
+        "tsp.load('model.tsp').predict(pandas.DataFrame({'x0': [0.0], 'x1': [1.0]}));"
+        "assert not {'formulaic', 'scipy.linalg', 'scipy.special', 'numba'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
 @pytest.mark.parametrize("origin", [50, 2000])
 @pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
 def test_errors_of_effects_are_those_of_dense_columns_beside_slopes_far_from_zero(origin):

@@ -127,7 +127,7 @@ def _run_baseline(
     table: TabularDataModule, family: str, config: Config
 ) -> tuple[MonotoneIndex, Record]:
     """Fit a parametric family, by running the start's Newton solver to the end."""
-    table.known_link = True
+    table.known_link = family
     table.setup("fit")
     try:
         centre, record = table.start.centre, replace(table.record, method=family)

@@ -17,7 +17,7 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-_MODULES = "core.loops", "equation.reference_loop"
+_MODULES = "core.loops", "core.sparse_loops", "equation.reference_loop"
 _PACKAGE = Path(__file__).parents[1]
 _IN_BACKGROUND = "--background"
 _is_ready = False

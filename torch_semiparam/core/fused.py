@@ -38,9 +38,9 @@ class Columns(Protocol):
     def width(self) -> int: ...
 
 
-def loops_for(count: int, like: Tensor) -> Any:
-    """Return the module `loops` if it suits ``count`` rows held ``like`` this, or else None."""
-    return _loops() if count >= FEWEST_ROWS and is_plain(like) else None
+def loops_for(count: int, like: Tensor, module: str = "core.loops") -> Any:
+    """Return a module of loops if they suit ``count`` rows held ``like`` this, or else None."""
+    return _loops(module) if count >= FEWEST_ROWS and is_plain(like) else None
 
 
 def loops_over(x: Columns, *others: Tensor, count: int | None = None) -> Any:
@@ -62,11 +62,13 @@ def needs_no_torch_threads(x: Columns, count: int) -> bool:
     """Return whether ``count`` such rows give torch no product worth several threads."""
     if not x.dense.is_cpu:
         return False
-    return x.width <= 2 * NARROW or (x.width <= MOST_DENSE and bool(loops_over(x, count=count)))
+    # Past `MOST_DENSE` columns, the levels among them are absorbed and the products stay narrow.
+    narrow = x.width <= MOST_DENSE or x.dense.shape[1] <= 2 * NARROW
+    return x.width <= 2 * NARROW or (narrow and bool(loops_over(x, count=count)))
 
 
-def _loops() -> Any:
-    return import_module("torch_semiparam.core.loops") if compiler.is_ready() else None
+def _loops(module: str = "core.loops") -> Any:
+    return import_module(f"torch_semiparam.{module}") if compiler.is_ready() else None
 
 
 def over_rows(

@@ -7,36 +7,21 @@ set's block is diagonal and is eliminated exactly, and the others' blocks stay s
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property, partial
-from itertools import accumulate, combinations
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_semiparam.core import fused
-from torch_semiparam.core.design import Design, finish_gram
-from torch_semiparam.core.group import Group
 from torch_semiparam.core.linalg import inverse_of, solver_of
-from torch_semiparam.core.rows import Batch, LevelSet, Rows
+from torch_semiparam.core.rows import Rows
 from torch_semiparam.core.schur import RIDGE, Blocks, Schur
-from torch_semiparam.core.sparse import SparseSum, entries, indicators
-from torch_semiparam.core.threads import share
 
 MOST_DENSE_LEVELS = 500  # from here on, absorbing them is faster than a matrix of levels × levels
 # Clustered two ways, some of many levels always have a negative variance. Mending that in a full
 # matrix would inflate the covariates' variances too, by as much as a third.
 _MOST_TWO_WAY_LEVELS = 100
-MOST_COLUMNS = 8_000  # of any full matrix; it then takes 0.5 GB
-# A baseline's right-hand side is the total less the other levels', so it carries their rounding.
-# This share of their curvature keeps that harmless where the baseline has none of its own.
-_BASELINE_RIDGE = 1e-14
-_MOST_BORDER = 600  # levels of small sets that are solved for directly, with the dense columns
 
 
 def absorbs(rows: Rows) -> bool:
@@ -187,168 +172,3 @@ class AbsorbedGram(Uncached, Gram):
 
 
 GRAM_KINDS: dict[str, type] = {"blocks": Blocks, "gram": AbsorbedGram}  # for `pack`
-
-
-class GramSum(ABC):
-    """Adds up a `Gram`, a block of rows at a time."""
-
-    @abstractmethod
-    def add(self, x: Design, weight: Tensor) -> None: ...
-
-    @abstractmethod
-    def total(self, group: Group, divisor: float = 1.0) -> Gram:
-        """Add up all processes' sums, and divide by ``divisor``."""
-
-
-def gram_sum(rows: Rows) -> GramSum:
-    """Return an empty sum for ``[X, 1]``, of the kind that suits these rows."""
-    return AbsorbedSum(rows) if absorbs(rows) else DenseSum(rows)
-
-
-class DenseSum(GramSum):
-    def __init__(self, rows: Rows) -> None:
-        size = rows.probe.x.width + 1
-        self._gram, self._last = rows.probe.y.new_zeros(size, size), rows.probe.y.new_zeros(size)
-
-    def add(self, x: Design, weight: Tensor) -> None:
-        x.add_gram(self._gram, weight)
-        self._last[:-1] += x.rmatvec(weight)
-        self._last[-1] += weight.sum()
-
-    def total(self, group: Group, divisor: float = 1.0) -> DenseGram:
-        matrix = pad(finish_gram(group.total(self._gram)), (0, 1, 0, 1))
-        matrix[-1] = matrix[:, -1] = group.total(self._last)
-        return DenseGram(matrix.div_(divisor))
-
-
-def sets_to_absorb(sets: Sequence[LevelSet], count: int) -> list[LevelSet]:
-    """Choose the largest set of levels, and those too large to cross with it in full."""
-    largest, *others = sorted(sets, key=lambda own: (-own.size, not own.effect))
-    room = min(_MOST_BORDER, max(2 * count, 1 << 20) // largest.size)
-    sizes = accumulate(own.size for own in reversed(others))
-    return [largest, *others[: sum(size > room for size in sizes)]]
-
-
-class AbsorbedSum(GramSum):
-    """Adds up an `AbsorbedGram` of ``[X, E]``; E is ``extra`` coded columns, or the constant."""
-
-    def __init__(self, rows: Rows, extra: int = 1, sets: Sequence[LevelSet] = ()) -> None:
-        x, self._extra = rows.probe.x, extra
-        self._sets = list(sets) or sets_to_absorb(rows.level_sets, rows.count)
-        self._small = [own for own in rows.level_sets if own not in self._sets]
-        self._dense = dense = x.dense.shape[1]
-        spans = [torch.arange(own.start, own.stop) + dense for own in self._small]
-        self._border = torch.cat([torch.arange(dense), *spans, torch.arange(extra) + x.width])
-        size, zeros = len(self._border) + 1, x.dense.new_zeros
-        self._sizes = [own.size + 1 for own in self._sets]
-        self._loops = fused.loops_for(rows.count, x.dense)
-        self._gram = zeros(size, size)
-        self._diagonals = [zeros(count) for count in self._sizes]
-        self._crossed = [zeros(count, size) for count in self._sizes]
-        self._pairs = {pair: SparseSum() for pair in combinations(range(len(self._sets)), 2)}
-
-    def add(self, x: Design, weight: Tensor, extra: Design | None = None) -> None:
-        if extra is None:
-            extra = indicators(weight.new_zeros(1, dtype=torch.int64).expand(len(weight)), 1)
-        border, terms = self._border_of(x, extra), list(x.terms())
-        codes = [own.local(terms[own.term][0]) for own in self._sets]
-        values = [
-            None if own.effect else terms[own.term][1] * (code < own.size)  # type: ignore[operator]
-            for own, code in zip(self._sets, codes, strict=True)
-        ]
-        weights = [_scaled(weight, value) for value in values]
-
-        def add_set(j: int) -> None:
-            self._diagonals[j].scatter_add_(0, codes[j], _scaled(weights[j], values[j]))
-            if self._loops:
-                by_row = *fused.arrays(border), codes[j].numpy(), fused.vector(weights[j])
-                self._loops.sum_by_level(*by_row, self._crossed[j].numpy())
-            else:
-                border.add_grouped(self._crossed[j].T, codes[j], weights[j])
-
-        def add_pair(j: int, k: int) -> None:
-            shape = self._sizes[j], self._sizes[k]
-            products = _scaled(weights[j], values[k])
-            self._pairs[j, k].add(entries(codes[j], codes[k], products, shape))
-
-        border.add_gram(self._gram, weight)
-        tasks = [partial(add_pair, *pair) for pair in self._pairs]
-        tasks += [partial(add_set, j) for j in range(len(self._sets))]
-        share(lambda task: tasks[task](), len(tasks))
-
-    def _border_of(self, x: Design, extra: Design) -> Design:
-        levels, terms, own_terms, start = len(self._border) - self._dense, list(x.terms()), [], 0
-        for own in self._small:
-            codes, values = terms[own.term]
-            codes = torch.where(codes < x.levels, codes + (start - own.start), levels)
-            own_terms.append((codes, None if own.effect else values))
-            start += own.size
-        own_terms += [(codes + start, values) for codes, values in extra.terms()]
-        return Design.of_terms(x.dense, own_terms, levels)
-
-    def total(self, group: Group, divisor: float = 1.0) -> AbsorbedGram:
-        def pooled(sums: Tensor) -> Tensor:
-            return group.total(sums).cpu().div_(divisor)
-
-        diagonals = [pooled(sums) for sums in self._diagonals]
-        for own, diagonal in zip(self._sets, diagonals, strict=True):
-            diagonal[-1] += _BASELINE_RIDGE * diagonal.sum() * own.effect
-        crossed = [pooled(sums[:, :-1].contiguous()) for sums in self._crossed]
-        border = finish_gram(pooled(self._gram))
-        pairs = {pair: sums.total(group) / divisor for pair, sums in self._pairs.items()}
-        pairs |= {(k, j): matrix.T for (j, k), matrix in pairs.items()}
-        rest = range(1, len(self._sets))
-        pairs |= {(j, j): sparse.diags_array(diagonals[j].numpy()) for j in rest}
-        blocks = Blocks(
-            diagonals[0],
-            _joined([[pairs[0, k] for k in rest]], (len(diagonals[0]), 0)),
-            crossed[0],
-            _joined([[pairs[j, k] for k in rest] for j in rest], (0, 0)),
-            torch.cat([border[:0], *crossed[1:]]),
-            border,
-            self._sizes[1:],
-        )
-        dense = self._dense
-        sets = [[own.start + dense, own.stop + dense, int(own.effect)] for own in self._sets]
-        return AbsorbedGram(blocks, sets, self._border, dense, self._extra)
-
-
-def _scaled(weight: Tensor, values: Tensor | None) -> Tensor:
-    return weight if values is None else weight * values
-
-
-def _joined(blocks: list[list[Any]], empty: tuple[int, int]) -> Any:
-    if not blocks or not blocks[0]:
-        return sparse.csr_array(empty, dtype=np.float64)
-    return blocks[0][0].tocsr() if len(blocks[0]) == 1 else sparse.block_array(blocks, format="csr")
-
-
-def bordered_sums(x: Design, values: Tensor) -> Tensor:
-    """Compute ``values @ [X, 1]``, for ``values`` of shape ``(q, n)``."""
-    return torch.stack([torch.cat([x.rmatvec(row), row.sum()[None]]) for row in values])
-
-
-def project(
-    rows: Rows,
-    centre: Tensor,
-    weight: Callable[[Batch], Tensor],
-    values: Callable[[Batch], Tensor],
-) -> Tensor:
-    """Regress several columns on ``[X − centre, 1]`` by weighted least squares, in one pass.
-
-    Args:
-        weight: of a block's rows, ``(n,)``.
-        values: what is projected, ``(q, n)``.
-
-    Returns:
-        ``(q, width + 1)``: the coefficients, the intercept last.
-    """
-    gram = gram_sum(rows)
-
-    def products(block: Batch) -> Tensor:
-        x, own = block.x.shifted(centre), weight(block)
-        gram.add(x, own)
-        return bordered_sums(x, values(block) * own)
-
-    right = rows.total(products)
-    return gram.total(rows.group).solve(right.T).T

@@ -5,6 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+MOST_COLUMNS = 8_000  # of any full matrix; it then takes 0.5 GB
+MANY_VECTORS = 256  # from which a matrix is worth forming in full, to solve or multiply them all
+
+
+def symmetric_of(upper_left: Tensor, upper_right: Tensor, lower_right: Tensor) -> Tensor:
+    """Assemble a symmetric matrix from its upper blocks."""
+    halves = [upper_left, upper_right], [upper_right.T, lower_right]
+    return torch.cat([torch.cat(half, 1) for half in halves])
+
 
 def definite_factor(matrix: Tensor, ridge: float = 0.0) -> tuple[Tensor, Tensor] | None:
     """Scale to a unit diagonal; return the Cholesky factor and the scales, or None."""
@@ -38,6 +47,16 @@ def solver_of(matrix: Tensor) -> Callable[[Tensor], Tensor]:
 def inverse_of(matrix: Tensor) -> Tensor:
     """Invert a positive semi-definite matrix, with the least ridge that works."""
     return invert(*_ridged_factor(matrix))
+
+
+def inverse_of_complement(matrix: Tensor, scales: Tensor, ridge: float) -> Tensor:
+    """Invert a Schur complement whose diagonal was ``scales`` before columns were eliminated.
+
+    Rounding can take more than the ``ridge`` from a column that those span, so it is put back. A
+    column whose scale is 0 gets zeros.
+    """
+    floor = (ridge * scales - matrix.diagonal()).clamp(min=0)
+    return inverse_of(matrix + (floor + (scales <= 0)).diag()).masked_fill_(scales <= 0, 0)
 
 
 def invert(factor: Tensor, scales: Tensor) -> Tensor:

@@ -14,10 +14,13 @@ from functools import cache, wraps
 from typing import Any
 
 import numpy as np
-from numba import njit
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
 from numpy import uint64
 
 _TILE = 256  # rows, whose copies stay in the second-level cache
+_RUN = 2048  # rows of a tile that is not copied; each tile costs about 600 ns to begin
 _SPARE = 8  # after a tile's column, or all columns would compete for the same lines of the cache
 _VECTOR, _MATRIX, _STACK = "f8[::1]", "f8[:, ::1]", "f8[:, :, ::1]"
 _DESIGN = "f8[:, :], i8[:, :], f8[:, :]"  # what `fused.arrays` gives, in numba's notation
@@ -52,6 +55,41 @@ def compiled(arguments: str) -> Callable[[Any], Any]:
         return run
 
     return decorate
+
+
+@intrinsic
+def _add_four(_, target, at, source, start, scale):
+    """Do ``target.flat[at : at + 4] += scale * source.flat[start : start + 4]`` in one instruction.
+
+    The compiler would not: it keeps vectors for loops much longer than a row.
+    """
+
+    def generate(context, builder, signature, given):
+        four = ir.VectorType(ir.DoubleType(), 4)
+
+        def pointer(which):
+            array = context.make_array(signature.args[which])(context, builder, given[which])
+            return builder.bitcast(builder.gep(array.data, [given[which + 1]]), four.as_pointer())
+
+        to, factor = pointer(0), ir.Constant(four, None)
+        for lane in range(4):
+            factor = builder.insert_element(factor, given[4], ir.IntType(32)(lane))
+        term = builder.fmul(factor, builder.load(pointer(2), align=8), flags=["contract"])
+        total = builder.fadd(builder.load(to, align=8), term, flags=["contract"])
+        builder.store(total, to, align=8)
+
+    return types.void(target, types.int64, source, types.int64, types.float64), generate
+
+
+@njit(inline="always")
+def add_row(target, i, source, j, scale):
+    """Add ``scale`` times row j of ``source`` to the start of row i of ``target``.
+
+    Both are contiguous. The source's width is a multiple of 4, and at most the target's.
+    """
+    at, start = np.int64(i) * target.shape[1], np.int64(j) * source.shape[1]
+    for k in range(0, source.shape[1], 4):
+        _add_four(target, at + k, source, start + k, scale)
 
 
 @_part
@@ -115,9 +153,9 @@ def _add_sums(dense, codes, values, factor, sums):
 
 
 @_part
-def _new_tile(d):
-    """Allocate a tile twice: by row, and by column with five spare ones for `_add_gram`."""
-    return np.empty((_TILE, d)), np.zeros((d + 5, _TILE + _SPARE))
+def _new_tile(d, width):
+    """Allocate a tile twice: by row, ``width`` wide, and by column with five spare ones."""
+    return np.zeros((_TILE, width)), np.zeros((d + 5, _TILE + _SPARE))
 
 
 @_part
@@ -144,7 +182,7 @@ def _plus(sums, factor, terms):
 def _add_gram(tile, codes, values, weight, gram):
     """Add the upper triangle of ``Xᵀ diag(weight) X``, and some cells beside it, to ``gram``."""
     rows, columns = tile
-    n, d = len(codes), rows.shape[1]
+    n, d = len(codes), len(columns) - 5
     j0, j1 = uint64(d + 3), uint64(d + 4)  # two weighted columns, after the three that pad a four
     for j in range(0, d, 2):  # two columns against four: any more sums would not fit the registers
         for i in range(n):
@@ -174,24 +212,21 @@ def _add_gram(tile, codes, values, weight, gram):
 
 
 @_part
-def _add_grouped(tile, codes, values, group, weight, sums):
-    """Add ``weight · [x, spare, 1]`` to each row's group in ``sums``."""
-    rows = tile[0]
-    d, last = rows.shape[1], uint64(sums.shape[1] - 1)
+def _add_grouped(rows, codes, values, group, weight, sums):
+    """Add ``weight`` times a tile's ``rows``, and after them its dummies, to each row's group."""
     for i in range(len(codes)):
-        own, scale = group[i], weight[i]
-        for j in range(d):
-            sums[own, j] += scale * rows[i, j]
-        for t in range(codes.shape[1]):
-            sums[own, uint64(d + codes[i, t])] += scale * values[i, t] if values.shape[1] else scale
-        sums[own, last] += scale
+        add_row(sums, group[i], rows, i, weight[i])
+    for t in range(codes.shape[1]):
+        for i in range(len(codes)):
+            term = weight[i] * values[i, t] if values.shape[1] else weight[i]
+            sums[group[i], uint64(rows.shape[1] + codes[i, t])] += term
 
 
 @_part
 def _add_centred_sums(tile, codes, values, weight, sums):
     """Add ``weight · [x, spare, 1]`` to ``sums``."""
-    (rows, columns), n = tile, len(codes)
-    d = rows.shape[1]
+    columns, n = tile[1], len(codes)
+    d = len(columns) - 5
     for j in range(d):
         total = 0.0
         for i in range(n):
@@ -228,15 +263,15 @@ def _residuals(index, y, weight, origin, density, tables, out):
 
 @compiled(f"{_DESIGN}, {_VECTOR}, {_VECTOR}")
 def matvec(dense, codes, values, out, coefficients):
-    for start in range(0, len(out), _TILE):
-        part = slice(start, start + _TILE)
+    for start in range(0, len(out), _RUN):
+        part = slice(start, start + _RUN)
         _index(dense[part], codes[part], values[part], coefficients, out[part])
 
 
 @compiled(f"{_DESIGN}, {_VECTOR}, {_VECTOR}")
 def rmatvec(dense, codes, values, factor, sums):
-    for start in range(0, len(factor), _TILE):
-        part = slice(start, start + _TILE)
+    for start in range(0, len(factor), _RUN):
+        part = slice(start, start + _RUN)
         _add_sums(dense[part], codes[part], values[part], factor[part], sums)
 
 
@@ -259,7 +294,7 @@ def powers(dense, centre, reach, sums):
 
 @compiled(f"{_DESIGN}, {_VECTOR}, {_VECTOR}, {_MATRIX}")
 def gram(dense, codes, values, weight, centre, sums):
-    tile = _new_tile(len(centre))
+    tile = _new_tile(len(centre), len(centre))
     for start in range(0, len(weight), _TILE):
         part = slice(start, start + _TILE)
         _centre(dense[part], centre, tile)
@@ -269,8 +304,8 @@ def gram(dense, codes, values, weight, centre, sums):
 @compiled(f"{_DESIGN}, {_VECTOR}, {_VECTOR}, {_VECTOR}, {_VECTOR}, {_GRID}, {_MATRIX}")
 def bin_index(dense, codes, values, y, weight, out, coefficients, origin, density, sums):
     """Compute the index, and bin 1 and y linearly on it. ``sums`` is ``(nodes + 1, 2)``."""
-    for start in range(0, len(y), _TILE):
-        part = slice(start, start + _TILE)
+    for start in range(0, len(y), _RUN):
+        part = slice(start, start + _RUN)
         index, outcome, own = out[part], y[part], weight[part]
         _index(dense[part], codes[part], values[part], coefficients, index)
         for i in range(len(index)):
@@ -286,9 +321,9 @@ def bin_index(dense, codes, values, y, weight, out, coefficients, origin, densit
 @compiled(f"{_DESIGN}, {_VECTOR}, {_VECTOR}, {_VECTOR}, {_GRID}, {_MATRIX}, {_VECTOR}")
 def score(dense, codes, values, y, weight, index, origin, density, tables, sums):
     """Add ``Xᵀ r`` to ``sums``, for the `_residuals` r."""
-    residual = np.empty(_TILE)
-    for start in range(0, len(y), _TILE):
-        part = slice(start, start + _TILE)
+    residual = np.empty(_RUN)
+    for start in range(0, len(y), _RUN):
+        part = slice(start, start + _RUN)
         _residuals(index[part], y[part], weight[part], origin, density, tables, residual)
         _add_sums(dense[part], codes[part], values[part], residual, sums)
 
@@ -301,8 +336,12 @@ def moments(
     dense, codes, values, y, weight, index, origin, density, tables, curve, stride, centre, grams,
     by_node,
 ):  # fmt: skip
-    """Add the cross-products weighted by ``curve`` and by r², and x and r² x by node."""
-    tile = _new_tile(len(centre))
+    """Add the cross-products weighted by ``curve`` and by r², and x and r² x by node.
+
+    A row of ``by_node`` holds the dense columns, then 1, zeros up to a multiple of 4, and dummies.
+    """
+    tile = _new_tile(len(centre), len(centre) // 4 * 4 + 4)
+    tile[0][:, len(centre)] = 1.0
     plain, curved, square = np.ones(_TILE), np.empty(_TILE), np.empty(_TILE)
     node, thinning = np.empty(_TILE, np.uint64), 1 / stride
     for start in range(0, len(y), _TILE):
@@ -318,17 +357,17 @@ def moments(
         _centre(dense[part], centre, tile)
         _add_gram(tile, own_codes, own_values, curved, grams[0])
         _add_gram(tile, own_codes, own_values, square, grams[1])
-        _add_grouped(tile, own_codes, own_values, node, plain, by_node[0])
-        _add_grouped(tile, own_codes, own_values, node, square, by_node[1])
+        _add_grouped(tile[0], own_codes, own_values, node, plain, by_node[0])
+        _add_grouped(tile[0], own_codes, own_values, node, square, by_node[1])
 
 
 @compiled(f"{_VECTOR}, {_VECTOR}, {_VECTOR}, f8, f8, f8, {_MATRIX}")
 def bin_knots(index, y, weight, location, scale, bend, sums):
     """Sum 1, s y and s² y² at each `nearest_knot`; with weights s, also s, s² and s² y."""
     half, last, reach = (len(sums) - 1) / 2, len(sums) - 1.0, bend * scale
-    knots = np.empty(_TILE, np.int32)
-    for start in range(0, len(y), _TILE):
-        at, outcome = index[start : start + _TILE], y[start : start + _TILE]
+    knots = np.empty(_RUN, np.int32)
+    for start in range(0, len(y), _RUN):
+        at, outcome = index[start : start + _RUN], y[start : start + _RUN]
         for i in range(len(at)):
             away = at[i] - location
             position = (away / (abs(away) + reach) + 1) * half + 0.5
@@ -403,7 +442,7 @@ def newton(
     ``gram`` gets the curvature, ``sums`` x times the loss's two derivatives, and ``totals`` the
     loss, its squared derivative and the weights.
     """
-    tile, ones = _new_tile(len(centre)), np.ones(_TILE)
+    tile, ones = _new_tile(len(centre), len(centre)), np.ones(_TILE)
     latent, loss, first, second = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
     for start in range(0, len(y), _TILE):
         part = slice(start, start + _TILE)
@@ -421,13 +460,30 @@ def newton(
         _add_centred_sums(tile, own_codes, own_values, second, sums[1])
 
 
-@compiled(f"{_DESIGN}, i8[:], f8[::1], f8[:, ::1]")
-def sum_by_level(dense, codes, values, level, weight, sums):
-    """Do `Design.add_grouped`, with a row of ``sums`` for each level."""
-    d = dense.shape[1]
-    for i in range(len(weight)):
-        own, scale = uint64(level[i]), weight[i]
-        for j in range(d):
-            sums[own, j] += scale * dense[i, j]
+@compiled(f"{_DESIGN}, {_VECTOR}, i8[:, ::1], {_MATRIX}, {_MATRIX}, {_MATRIX}")
+def border_sums(dense, codes, values, weight, levels, scales, gram, by_level):
+    """Add a narrow design's cross-products to ``gram``, and its sums to the rows of ``by_level``.
+
+    Each set has a row of ``levels``, and one of ``scales`` unless that is empty. The sums' width is
+    a multiple of 4. ``gram`` gets the dense columns' upper triangle, and the dummies' whole rows.
+    """
+    d, sets = dense.shape[1], len(levels)
+    tile, centre = _new_tile(d, gram.shape[1]), np.zeros(d)
+    rows = tile[0]
+    for start in range(0, len(weight), _TILE):
+        part = slice(start, start + _TILE)
+        own, own_codes, own_values = weight[part], codes[part], values[part]
+        rows.fill(0.0)
+        _centre(dense[part], centre, tile)
+        _add_gram(tile, own_codes[:, :0], own_values, own, gram)
         for t in range(codes.shape[1]):
-            sums[own, uint64(d + codes[i, t])] += scale * values[i, t] if values.shape[1] else scale
+            for i in range(len(own)):
+                rows[i, uint64(d + own_codes[i, t])] = own_values[i, t] if values.shape[1] else 1.0
+        for i in range(len(own)):  # all sums in one loop, since each waits for its last term
+            for t in range(codes.shape[1]):
+                column = uint64(d + own_codes[i, t])
+                add_row(gram, column, rows, i, own[i] * rows[i, column])
+            row = uint64(start + i)
+            for s in range(sets):
+                scale = own[i] * scales[s, row] if len(scales) else own[i]
+                add_row(by_level, levels[s, row], rows, i, scale)

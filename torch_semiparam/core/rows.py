@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +15,10 @@ from torch import Tensor
 from torch_semiparam.core import fused
 from torch_semiparam.core.design import Design, select_rows
 from torch_semiparam.core.group import ALONE, Group
+from torch_semiparam.core.threads import ahead
+
+T = TypeVar("T")
+U = TypeVar("U")
 
 _PROBE = 4096
 # The score of a small table is rough enough to show which rows were probed, so it probes them all.
@@ -104,6 +109,14 @@ class LevelSet:
         """Count the term's codes from its own first dummy, with `size` for the baseline."""
         return codes.clamp(max=self.stop).sub_(self.start)
 
+    def columns(self, x: Design) -> tuple[Tensor, Tensor | None]:
+        """Return the rows' `local` codes, and for slopes their values, 0 at the baseline."""
+        assert x.codes is not None
+        codes = self.local(x.codes[:, self.term].long())
+        if self.effect or x.values is None:
+            return codes, None
+        return codes, x.values[:, self.term] * (codes < self.size)
+
 
 @dataclass(frozen=True)
 class FirstStageColumns:
@@ -145,6 +158,13 @@ class Rows(ABC):
     def spans(self) -> Iterator[Batch]:
         """Yield `blocks`, or all rows at once if a compiled loop can read them in place."""
         return self.blocks()
+
+    def each(self, work: Callable[[T], U], blocks: Iterable[T]) -> Iterator[U]:
+        """Yield ``work`` of each of this table's ``blocks``, several at a time if they allow it.
+
+        So ``work`` must change nothing, and call on no other process.
+        """
+        return map(work, blocks)
 
     @abstractmethod
     def take(self, positions: Tensor) -> Batch:
@@ -205,11 +225,11 @@ class Rows(ABC):
 
     def total(self, of: Callable[[Batch], Tensor]) -> Tensor:
         """Sum ``of(block)`` over all blocks of all shards."""
-        blocks = self.blocks()
-        sums = of(next(blocks))
-        for block in blocks:
-            sums = sums + of(block)
-        return self.group.total(sums)
+        return self.group.total(reduce(torch.add, map(of, self.blocks())))
+
+    def total_of_each(self, of: Callable[[Batch], Tensor]) -> Tensor:
+        """Do `total` by `each`, which pays where ``of`` takes milliseconds."""
+        return self.group.total(reduce(torch.add, self.each(of, self.blocks())))
 
 
 class MemoryRows(Rows):
@@ -237,6 +257,9 @@ class MemoryRows(Rows):
         sides = [batch.y] if batch.weight is None else [batch.y, batch.weight]
         whole = batch.frequency is None and fused.loops_over(batch.x, *sides)
         return iter([batch]) if whole else self.blocks()
+
+    def each(self, work: Callable[[T], U], blocks: Iterable[T]) -> Iterator[U]:
+        return ahead(work, blocks) if self.batch.y.is_cpu else map(work, blocks)
 
     def take(self, positions: Tensor) -> Batch:
         return self.batch[positions].to()
@@ -279,6 +302,20 @@ def mapped(rows: Rows, change: Callable[[Batch], Batch]) -> Rows:
     in_memory = isinstance(rows, MemoryRows)
     changed = MemoryRows(change(rows.take_all())) if in_memory else _MappedRows(rows, change)
     return changed.like(rows)
+
+
+def without_dummies(rows: Rows, dummies: Tensor) -> Rows:
+    """Move the rows of some ``dummies`` to the baseline. Every column keeps its place."""
+    levels = rows.probe.x.levels
+    lookup = torch.arange(levels + 1).index_fill_(0, dummies, levels)
+
+    def recode(block: Batch) -> Batch:
+        codes = torch.stack([lookup.index_select(0, codes) for codes, _ in block.x.terms()]).T
+        return replace(block, x=replace(block.x, codes=codes))
+
+    recoded = mapped(rows, recode)
+    recoded._level_sets = recoded.probe, rows.level_sets
+    return recoded
 
 
 def on_device(rows: Rows, device: torch.device) -> Rows:

@@ -8,30 +8,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from torch_semiparam.core.linalg import inverse_of
-from torch_semiparam.core.sparse import (
-    Operator,
-    Sparse,
-    components,
-    conjugate_gradients,
-    squared,
-    times,
+from torch_semiparam.core.iterative import Operator, conjugate_gradients
+from torch_semiparam.core.linalg import (
+    MANY_VECTORS,
+    MOST_COLUMNS,
+    inverse_of_complement,
+    symmetric_of,
 )
+from torch_semiparam.core.sparse import Sparse, diagonal_matrix, symmetric_times, times
+from torch_semiparam.core.two_level import TwoLevel
 
 # Added to the diagonal, as a share of it, so that redundant levels need not be known.
 RIDGE = 1e-11
-_COARSE_RIDGE = 1e-8  # the levels' means of different columns are often the same
 _MOST_FILL = 6  # products for each entry, up to which forming the complement beats applying it
 _CHEAP_FACTOR = 3e7  # operations: about as long as a hundred iterations take
-_LARGEST_GROUP = 64  # levels in a block of the preconditioner; enough for the years of a panel
-_WIDE = 256  # columns of the border, from which looking for its zeros pays
 _QUICK = 15  # iterations, in which a well-mixed graph is solved before its complement is formed
 _SMALL = 1e5  # products, up to which forming the complement costs next to nothing
 _PATIENCE = 300  # iterations; a graph that needs more has narrow cuts, and so a sparse factor
@@ -44,6 +40,7 @@ class Blocks:
 
     ``first`` is the diagonal of its block; ``first_rest`` and ``rest`` are sparse. The rest is
     made of sets with ``rest_sizes`` levels. The last level of any set is its baseline.
+    ``first_rest`` is best kept by column: products are three times as fast along long runs.
     """
 
     first: Tensor
@@ -88,13 +85,14 @@ class Schur:
 
     Attributes:
         border: the complement's block of the border; ``rest_border`` likewise.
+        first_inverse: ``(levels, 1)``: the reciprocals of the first block's diagonal.
     """
 
     def __init__(self, blocks: Blocks, ridge: float = RIDGE) -> None:
         self.blocks, self.ridge = blocks, ridge
-        self._inverse = _reciprocal(blocks.first * (1 + ridge))[:, None]
-        scaled = blocks.first_border * self._inverse
-        self.border = blocks.border - _crossed(blocks.first_border, scaled)
+        self.first_inverse = _reciprocal(blocks.first * (1 + ridge))[:, None]
+        scaled = blocks.first_border * self.first_inverse
+        self.border = blocks.border - blocks.first_border.T @ scaled
         self.border.diagonal().add_(blocks.border.diagonal(), alpha=ridge)
         self.rest_border = blocks.rest_border
         if len(self.rest_border):
@@ -106,25 +104,20 @@ class Schur:
         """Solve the whole system, for ``right`` of shape ``(size, q)``."""
         blocks = self.blocks
         first, rest, border = blocks.split(right)
-        first = first * self._inverse
+        first = first * self.first_inverse
         border = border - blocks.first_border.T @ first
         if len(rest):
             rest = rest - times(blocks.first_rest.T, first)
             rest, border = self._solve_complement(rest, border, tolerance)
-            first.addcmul_(times(blocks.first_rest, rest), self._inverse, value=-1)
+            first.addcmul_(times(blocks.first_rest, rest), self.first_inverse, value=-1)
         else:
             border = self.border_inverse @ border
-        first.addcmul_(blocks.first_border @ border, self._inverse, value=-1)
+        first.addcmul_(blocks.first_border @ border, self.first_inverse, value=-1)
         return torch.cat([first, rest, border])
 
     def solve_rest(self, right: Tensor, tolerance: float) -> Tensor:
         """Solve against the complement's block of the rest alone."""
-
-        def precondition(vectors: Tensor) -> Tensor:
-            means, inverse = self._level_means, self._means_inverse
-            return self._solve_locally(vectors).addmm_(means, inverse @ (means.T @ vectors))
-
-        solved = self._iterate(self.apply_rest, precondition, right, tolerance)
+        solved = self._iterate(self.apply_rest, right, tolerance)
         return self._factor(right) if solved is None else solved
 
     def _solve_complement(
@@ -132,39 +125,34 @@ class Schur:
     ) -> tuple[Tensor, ...]:
         """Solve for the rest and the border together, once the first set is eliminated."""
         sizes = [len(rest), len(border)]
+        if sum(sizes) <= MOST_COLUMNS and rest.shape[1] > max(MANY_VECTORS, len(rest) // 8):
+            return symmetric_times(self._complement_inverse, torch.cat([rest, border])).split(sizes)
 
         def apply(vectors: Tensor) -> Tensor:
             rest, border = vectors.split(sizes)
             on_rest = self.apply_rest(rest).addmm_(self.rest_border, border)
             return torch.cat([on_rest, (self.border @ border).addmm_(self.rest_border.T, rest)])
 
-        def precondition(vectors: Tensor) -> Tensor:
-            rest, border = vectors.split(sizes)
-            coarse = self._coarse_inverse @ torch.cat([self._level_means.T @ rest, border])
-            on_means, on_border = coarse.chunk(2)
-            on_rest = self._solve_locally(rest).addmm_(self._level_means, on_means)
-            return torch.cat([on_rest, on_border])
-
-        solved = self._iterate(apply, precondition, torch.cat([rest, border]), tolerance)
+        solved = self._iterate(apply, torch.cat([rest, border]), tolerance)
         if solved is not None:
             return solved.split(sizes)
         projection, inverse = self._eliminated
         border = inverse @ (border - projection.T @ rest)
         return self._factor(rest) - projection @ border, border
 
-    def _iterate(
-        self, apply: Operator, precondition: Operator, right: Tensor, tolerance: float
-    ) -> Tensor | None:
+    def _iterate(self, apply: Operator, right: Tensor, tolerance: float) -> Tensor | None:
         """Solve by conjugate gradients; return None if a factorisation is the better way."""
         if self._is_quick:
-            solved, converged = conjugate_gradients(apply, precondition, right, tolerance, _QUICK)
+            solved, converged = conjugate_gradients(
+                apply, self._preconditioner, right, tolerance, _QUICK
+            )
             if converged.all():
                 return solved
             self._is_quick = False
         if self._factorise or self._is_cheap_to_factorise:
             return None
         most = _MOST_ITERATIONS if self._rest is None else _PATIENCE
-        solved, converged = conjugate_gradients(apply, precondition, right, tolerance, most)
+        solved, converged = conjugate_gradients(apply, self._preconditioner, right, tolerance, most)
         if converged.all():
             return solved
         if self._rest is None or not bool(right.isfinite().all()):
@@ -174,51 +162,32 @@ class Schur:
 
     @cached_property
     def border_inverse(self) -> Tensor:
-        return self._inverted(self.border)
+        return inverse_of_complement(self.border, self.blocks.border.diagonal(), self.ridge)
 
     @cached_property
-    def _level_means(self) -> Tensor:
-        """The border columns' means by level; with those columns they span the slowest directions.
-
-        Years, for one, split exporter-years and importer-years into nearly separate systems. These
-        directions are solved for exactly, as the coarse space of a two-level preconditioner.
-        """
-        return self.blocks.rest_border / torch.from_numpy(self._own_rest.diagonal())[:, None]
+    def _complement_inverse(self) -> Tensor:
+        rest = (self.own_rest - self.through_first(self.blocks.first_rest)).toarray()
+        matrix = symmetric_of(torch.from_numpy(rest), self.rest_border, self.border)
+        own = torch.from_numpy(self.own_rest.diagonal()), self.blocks.border.diagonal()
+        return inverse_of_complement(matrix, torch.cat(own), self.ridge)
 
     @cached_property
-    def _between_means(self) -> Tensor:
-        products = self._level_means.T @ self.apply_rest(self._level_means)
-        products.diagonal().add_(self.blocks.border.diagonal(), alpha=_COARSE_RIDGE)
-        return products
-
-    @cached_property
-    def _means_inverse(self) -> Tensor:
-        return self._inverted(self._between_means)
-
-    @cached_property
-    def _coarse_inverse(self) -> Tensor:
-        crossed = self._level_means.T @ self.rest_border
-        halves = [self._between_means, crossed], [crossed.T, self.border]
-        return self._inverted(torch.cat([torch.cat(half, 1) for half in halves]), copies=2)
-
-    def _inverted(self, border: Tensor, copies: int = 1) -> Tensor:
-        diagonal = self.blocks.border.diagonal().repeat(copies)
-        # Rounding can take more than the ridge from a column that the levels span.
-        floor = (self.ridge * diagonal - border.diagonal()).clamp(min=0)
-        inverse = inverse_of(border + (floor + (diagonal <= 0)).diag())
-        return inverse.masked_fill_(diagonal <= 0, 0)
+    def _preconditioner(self) -> TwoLevel:
+        return TwoLevel.of(self)
 
     def apply_rest(self, vectors: Tensor) -> Tensor:
+        """Multiply the complement's block of the rest by ``vectors``."""
         if not self._is_quick and self._rest is not None:
             return times(self._rest, vectors)
         crossed = self.blocks.first_rest
-        through = times(crossed.T, times(crossed, vectors).mul_(self._inverse))
-        return times(self._own_rest, vectors).sub_(through)
+        through = times(crossed.T, times(crossed, vectors).mul_(self.first_inverse))
+        return times(self.own_rest, vectors).sub_(through)
 
     @cached_property
-    def _own_rest(self) -> Sparse:
+    def own_rest(self) -> Sparse:
+        """The rest's own block with its ridge, and 1 for a level that has no rows."""
         diagonal = self.blocks.rest.diagonal()
-        return self.blocks.rest + sparse.diags_array(self.ridge * diagonal + (diagonal <= 0))
+        return self.blocks.rest + diagonal_matrix(self.ridge * diagonal + (diagonal <= 0))
 
     @cached_property
     def _rest(self) -> Sparse | None:
@@ -226,33 +195,13 @@ class Schur:
         crossed = self.blocks.first_rest
         if _products(crossed) > max(_MOST_FILL * crossed.nnz, _SMALL):
             return None
-        return (self._own_rest - self._through_first(crossed)).tocsr()
+        return (self.own_rest - self.through_first(crossed)).tocsr()
 
-    def _through_first(self, crossed: Sparse) -> Sparse:
-        """Compute ``Cᵀ D⁻¹ C``, where C has rows for the first levels of the first set."""
-        inverse = sparse.diags_array(self._inverse[: crossed.shape[0], 0].numpy())
-        return crossed.T.tocsr() @ (inverse @ crossed)
-
-    @cached_property
-    def _solve_locally(self) -> Operator:
-        """The fine level of the preconditioner: block Jacobi, or plain Jacobi with no small blocks.
-
-        Once pairs are eliminated, for one, an exporter's years are tied to one another, but to no
-        other exporter's. Baselines are left out of the blocks, since they tie many together.
-        """
-        own, crossed = self._own_rest.diagonal(), self.blocks.first_rest
-        through = squared(crossed).T @ self._inverse[:, 0].numpy()
-        diagonal = np.maximum(own - through, self.ridge * own)
-        sizes, blocks = self.blocks.rest_sizes, []
-        for stop, size in zip(accumulate(sizes), sizes, strict=True) if len(sizes) > 1 else ():
-            part = crossed[:-1, stop - size : stop - 1]
-            block = self._through_first(part) if _in_small_groups(part) else (size - 1, size - 1)
-            blocks += [sparse.csr_array(block), sparse.csr_array((1, 1))]
-        if not any(block.nnz for block in blocks):
-            inverse = torch.from_numpy(1 / diagonal)[:, None]
-            return lambda vectors: vectors * inverse
-        ties = sparse.block_diag(blocks)
-        return _solver_of(sparse.diags_array(diagonal + ties.diagonal()) - ties)
+    def through_first(self, crossed: Sparse) -> Sparse:
+        """Compute ``Cᵀ D⁻¹ C``, where D is the first set's block."""
+        scaled = crossed.T.tocsr(copy=True)
+        scaled.data *= self.first_inverse[:, 0].numpy()[scaled.indices]
+        return scaled @ crossed.tocsr()
 
     @cached_property
     def _is_cheap_to_factorise(self) -> bool:
@@ -273,14 +222,8 @@ class Schur:
     def _eliminated(self) -> tuple[Tensor, Tensor]:
         """The border's projection on the rest, and the inverse of what that leaves of it."""
         projection = self._factor(self.rest_border)
-        return projection, self._inverted(self.border - self.rest_border.T @ projection)
-
-
-def _crossed(left: Tensor, right: Tensor) -> Tensor:
-    """Compute ``leftᵀ right``, sparsely where a wide border is made of levels."""
-    if left.shape[1] < _WIDE or left.count_nonzero() > left.numel() // 32:
-        return left.T @ right
-    return times(sparse.csr_array(left.numpy()).T, right)
+        left = self.border - self.rest_border.T @ projection
+        return projection, inverse_of_complement(left, self.blocks.border.diagonal(), self.ridge)
 
 
 def _solver_of(matrix: Sparse) -> Operator:
@@ -294,14 +237,8 @@ def _solver_of(matrix: Sparse) -> Operator:
 
 def _products(matrix: Sparse) -> float:
     """Count the multiplications that forming ``matrixᵀ matrix`` takes."""
-    return float(np.square(np.diff(matrix.indptr), dtype=float).sum())
-
-
-def _in_small_groups(links: Sparse) -> bool:
-    """Return whether the columns that share rows form groups that are cheap to factorise."""
-    if _products(links) > _LARGEST_GROUP * links.nnz:
-        return False
-    return bool(np.bincount(components(links)[1]).max(initial=0) <= _LARGEST_GROUP)
+    by_row = np.diff(matrix.indptr) if matrix.format == "csr" else np.bincount(matrix.indices)
+    return float(np.square(by_row, dtype=float).sum())
 
 
 def _reciprocal(values: Tensor) -> Tensor:

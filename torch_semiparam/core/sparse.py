@@ -1,28 +1,52 @@
-"""Sparse sums over rows, and conjugate gradients: what a model with many levels is solved with.
+"""Sparse sums over rows, and their products: what a model with many levels is held in.
 
 The matrices are SciPy's and the vectors torch's, on the CPU. A set of vectors is ``(size, q)``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_semiparam.core import fused
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.group import Group
+from torch_semiparam.core.host import host
 
 Sparse = Any  # a SciPy sparse array; its classes have no common type with operators
-Operator = Callable[[Tensor], Tensor]
+
+_MOST_WAITING = 1 << 21  # entries, which take 32 MB; each sort also sweeps over all levels
 
 
 def times(matrix: Sparse, vectors: Tensor) -> Tensor:
     """Compute ``matrix @ vectors``."""
-    return torch.from_numpy(matrix @ vectors.contiguous().numpy())
+    loops = None
+    if vectors.dim() == 2 and vectors.shape[1] > 1 and _is_compressed(matrix, vectors):
+        loops = fused.loops_for(matrix.nnz // 4, vectors, "core.sparse_loops")
+    if not loops:
+        return torch.from_numpy(matrix @ vectors.contiguous().numpy())
+    count = vectors.shape[1]
+    padded = (pad(vectors, (0, -count % 4)) if count % 4 else vectors).contiguous().numpy()
+    out = np.zeros((matrix.shape[0], padded.shape[1]))
+    arrays = matrix.data, matrix.indices, matrix.indptr
+    loops.add_product(*arrays, matrix.format == "csr", padded, out)
+    return torch.from_numpy(out)[:, :count]
+
+
+def _is_compressed(matrix: Sparse, vectors: Tensor) -> bool:
+    """Return whether the compiled product can read these as they are. It checks no bounds."""
+    if getattr(matrix, "format", None) not in ("csr", "csc") or matrix.shape[1] != len(vectors):
+        return False
+    arrays = matrix.data, matrix.indices, matrix.indptr
+    kinds = [own.dtype for own in (*arrays, host(vectors))]
+    return kinds == ["f8", "i4", "i4", "f8"] and all(own.flags.carray for own in arrays)
 
 
 def symmetric_times(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -51,18 +75,70 @@ def sparse_rows(parts: Sequence[tuple[Design, Tensor]]) -> Sparse:
             columns.append(codes.clamp(max=x.levels - 1).add_(start + x.dense.shape[1]))
         start += x.width
     count, each = len(parts[0][0]), len(values)
-    indices = torch.empty(count, each, dtype=torch.int32)
-    for place, column in enumerate(columns):
-        indices[:, place] = column
-    data = torch.stack(values, 1).cpu().numpy().ravel()
+    # NumPy asks for huge pages, which halves the time to fill them.
+    data, indices = np.empty((count, each)), np.empty((count, each), np.int32)
+    for place, (value, column) in enumerate(zip(values, columns, strict=True)):
+        data[:, place], indices[:, place] = host(value), host(column)
     pointers = np.arange(0, count * each + 1, each, dtype=np.int32)
-    return sparse.csr_array((data, indices.numpy().ravel(), pointers), shape=(count, start))
+    return sparse.csr_array((data.ravel(), indices.ravel(), pointers), shape=(count, start))
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where the entries at some rows and columns lie in a compressed sparse row matrix.
+
+    Attributes:
+        places: for each entry, its position in the matrix's data. Entries may share one.
+    """
+
+    places: Tensor
+    indices: np.ndarray
+    pointers: np.ndarray
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, row: Tensor, column: Tensor, shape: tuple[int, int]) -> Pattern:
+        """Find the pattern of a matrix of this ``shape``."""
+        row, column = (side.to("cpu", torch.int32).contiguous() for side in (row, column))
+        for side, size in zip((row, column), shape, strict=True):
+            if len(side) and not 0 <= side.min() <= side.max() < size:
+                raise IndexError("an entry lies outside its matrix")
+        pointers = np.zeros(shape[0] + 1, np.int32)
+        if loops := fused.loops_for(len(row), row, "core.sparse_loops"):
+            places: np.ndarray = np.empty(len(row), np.int32)
+            indices: np.ndarray = np.empty(len(row), np.int32)
+            loops.place_entries(row.numpy(), column.numpy(), shape[1], places, indices, pointers)
+        else:
+            keys = torch.add(column, row.long(), alpha=shape[1]).numpy()
+            keys, places = np.unique(keys, return_inverse=True)
+            pointers[1:] = np.bincount(keys // shape[1], minlength=shape[0]).cumsum()
+            indices = (keys % shape[1]).astype(np.int32)
+        return cls(torch.from_numpy(places).int(), indices[: pointers[-1]].copy(), pointers, shape)
+
+    @property
+    def size(self) -> int:
+        """The length of the matrix's data."""
+        return len(self.indices)
+
+    def matrix(self, data: Tensor) -> Sparse:
+        """Return the matrix with this data. It gets its own indices, which SciPy may edit."""
+        matrix = sparse.csr_array(
+            (data.numpy(), self.indices.copy(), self.pointers.copy()), self.shape
+        )
+        matrix.has_canonical_format = True
+        return matrix
 
 
 def entries(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> Sparse:
     """Build a sparse matrix by adding each ``value`` at its ``row`` and ``column``."""
-    places = tuple(side.to("cpu", torch.int32).numpy() for side in (row, column))
-    return sparse.coo_array((value.cpu().numpy(), places), shape=shape).tocsr()
+    pattern, value = Pattern.of(row, column, shape), value.cpu()
+    return pattern.matrix(value.new_zeros(pattern.size).index_add_(0, pattern.places, value))
+
+
+def diagonal_matrix(values: np.ndarray) -> Sparse:
+    """Return the diagonal matrix of ``values``, in compressed rows."""
+    places = np.arange(len(values) + 1, dtype=np.int32)
+    return sparse.csr_array((values, places[:-1].copy(), places), (len(values),) * 2)
 
 
 def membership(group: Tensor, groups: int) -> Sparse:
@@ -95,58 +171,62 @@ class SparseSum:
 
     def total(self, group: Group) -> Sparse:
         """Add up all processes' sums."""
-        own = sum(self._parts[-2::-1], self._parts[-1])
-        first, *others = group.gather(own)
-        return sum(others, first)
+        return pooled(sum(self._parts[-2::-1], self._parts[-1]), group)
 
 
-def components(links: Sparse, back: Sparse | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Label the connected components of the bipartite graph ``links``: rows, then columns.
+class EntrySum:
+    """A sparse matrix that is added up from its entries, which are sorted many blocks at a time."""
 
-    With ``back``, of the same shape, ``links`` lead only from rows to columns and ``back`` only
-    from columns to rows, and the components are the strongly connected ones.
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.shape = shape
+        self._sum, self._waiting = SparseSum(), list[tuple[Tensor, Tensor, Tensor]]()
+
+    def add(self, row: Tensor, column: Tensor, value: Tensor) -> None:
+        """Add each ``value``, which must not change afterwards, at its row and column."""
+        if sum(len(own) for *_, own in self._waiting) >= _MOST_WAITING:
+            self.sort()
+        self._waiting.append((row.int(), column.int(), value))
+
+    def total(self, group: Group) -> Sparse:
+        """Add up all processes' sums."""
+        self.sort()
+        return self._sum.total(group)
+
+    def sort(self) -> None:
+        """Add the entries that are waiting to the matrix."""
+        if self._waiting:
+            row, column, value = map(torch.cat, zip(*self._waiting, strict=True))
+            self._waiting.clear()
+            self._sum.add(entries(row, column, value, self.shape))
+
+
+def pooled(own: Sparse, group: Group) -> Sparse:
+    """Add up one matrix from each process."""
+    first, *others = group.gather(own)
+    return sum(others, first)
+
+
+def linked_rows(links: Sparse) -> np.ndarray:
+    """Label each row by the first of those that a chain of shared columns leads to."""
+    links, rows = links.tocsr(), links.shape[0]
+    if loops := fused.loops_for(links.nnz, torch.from_numpy(links.data), "core.sparse_loops"):
+        pattern = (own.astype(np.int32, copy=False) for own in (links.indices, links.indptr))
+        loops.link_rows(*pattern, links.shape[1], roots := np.arange(rows))
+        return roots
+    _, first, group = np.unique(components(links, links)[0], return_index=True, return_inverse=True)
+    return first[group]
+
+
+def components(links: Sparse, back: Sparse) -> tuple[np.ndarray, np.ndarray]:
+    """Label the strongly connected components of a bipartite graph: rows, then columns.
+
+    ``links`` lead from rows to columns, and ``back``, of the same shape, from columns to rows.
     """
     from scipy.sparse.csgraph import connected_components
 
-    rows, columns = links.shape
-    lower = sparse.csr_array((columns, rows)) if back is None else back.T.tocsr()
+    (rows, columns), lower = links.shape, back.T.tocsr()
     pointers = np.concatenate([links.indptr, lower.indptr[1:] + links.nnz])
     targets = np.concatenate([links.indices + rows, lower.indices])
     graph = sparse.csr_array((np.ones(len(targets)), targets, pointers), (rows + columns,) * 2)
-    labels = connected_components(graph, directed=back is not None, connection="strong")[1]
+    labels = connected_components(graph, connection="strong")[1]
     return labels[:rows], labels[rows:]
-
-
-def conjugate_gradients(
-    apply: Operator, precondition: Operator, right: Tensor, tolerance: float, most: int
-) -> tuple[Tensor, Tensor]:
-    """Solve ``A x = right`` for a positive semi-definite A; and whether each column converged.
-
-    This is the flexible form (Notay, 2000), so the preconditioner may itself be an inexact solve.
-
-    Args:
-        tolerance: for the residual's norm under the preconditioner, relative to the first.
-        most: iterations.
-    """
-    solution, residual = torch.zeros_like(right), right.clone()
-    direction = precondition(residual)
-    size = _dots(residual, direction)
-    target = tolerance**2 * size
-    for _ in range(most):
-        if not (active := size > target).any():
-            break
-        image = apply(direction)
-        curvature = _dots(direction, image)
-        active &= curvature > 0
-        length = torch.where(active, size / curvature, 0.0)
-        solution.addcmul_(direction, length)
-        residual.addcmul_(image, length, value=-1)
-        steepest = precondition(residual)
-        size = torch.where(active, _dots(residual, steepest), size)
-        overlap = torch.where(active, _dots(steepest, image) / curvature, 0.0)
-        direction = steepest.addcmul_(direction, overlap, value=-1)
-    return solution, size <= target
-
-
-def _dots(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum(0)

@@ -8,19 +8,27 @@ from __future__ import annotations
 
 import ctypes
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from functools import cache
+from contextvars import ContextVar, copy_context
+from functools import cache, partial
+from itertools import chain, islice
 from queue import Empty, SimpleQueue
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 MOST_PARTS = 16  # a loop is bound by memory long before it has this many threads
+_MOST_AHEAD = (
+    4  # blocks in hand at a time; the thread that takes their results keeps up with no more
+)
 _LARGE_PRODUCT = 1 << 24  # multiplications, which take about a millisecond
 
+T = TypeVar("T")
+U = TypeVar("U")
 _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
 
 
@@ -37,16 +45,52 @@ def share(work: Callable[[int], None], parts: int) -> None:
             while True:
                 work(waiting.get_nowait())
 
-    others: list[Future[None]] = []
-    with suppress(RuntimeError):  # no thread can start while the interpreter shuts down
-        for _ in range(min(parts, _allowed.get() or torch.get_num_threads()) - 1):
-            others.append(_pool().submit(take_parts))
+    threads = min(parts, _allowed.get() or torch.get_num_threads())
+    others = [_submit(take_parts) for _ in range(threads - 1)]
     try:
         take_parts()
     finally:
         for other in others:
             if not other.cancel():
                 other.result()
+
+
+def ahead(work: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+    """Yield ``work(item)`` in order, while other threads work on the next few items.
+
+    They do so only under `torch_on_one_thread`, and without autograd.
+    """
+    threads, items = min(_allowed.get() or 0, _MOST_AHEAD), iter(items)
+    first = list(islice(items, 2))
+    if not threads or len(first) < 2:
+        yield from map(work, chain(first, items))
+        return
+
+    def alone(item: T) -> U:
+        with torch.no_grad(), torch_on_one_thread():
+            _allowed.set(1)  # the cores are taken, so its own loops are not shared further
+            return work(item)
+
+    running: deque[Future[U]] = deque()
+    try:
+        for item in chain(first, items):
+            running.append(_submit(partial(copy_context().run, alone, item)))
+            if len(running) > threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        wait([future for future in running if not future.cancel()])
+
+
+def _submit(work: Callable[[], U]) -> Future[U]:
+    """Start ``work`` on another thread, or do it now if the interpreter is shutting down."""
+    try:
+        return _pool().submit(work)
+    except RuntimeError:
+        done: Future[U] = Future()
+        done.set_result(work())
+        return done
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

@@ -81,7 +81,7 @@ def prepare(
         normalized = None
         if spec.normalize is not None:
             normalized = find_normalized(spec.normalize, encoding.layout, reader.factors)
-        with torch_on_one_thread(encoding.layout.width <= MOST_DENSE):
+        with torch_on_one_thread(len(encoding.layout.order) <= MOST_DENSE):
             checked = check(
                 rows,
                 encoding.layout,

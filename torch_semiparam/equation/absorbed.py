@@ -7,7 +7,7 @@ logit's. Steps use that; the covariance solves against Λ itself, with it as the
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -16,26 +16,24 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import MOST_COLUMNS, AbsorbedGram, AbsorbedSum, Uncached
-from torch_semiparam.core.linalg import inverse_of
-from torch_semiparam.core.sparse import (
-    Sparse,
-    SparseSum,
-    conjugate_gradients,
-    entries,
-    membership,
-    sparse_rows,
-    squared,
-    symmetric_times,
-    times,
-)
+from torch_semiparam.core.gram import AbsorbedGram, Uncached
+from torch_semiparam.core.gram_sums import AbsorbedSum
+from torch_semiparam.core.host import host
+from torch_semiparam.core.iterative import conjugate_gradients
+from torch_semiparam.core.linalg import MANY_VECTORS, MOST_COLUMNS, inverse_of
+from torch_semiparam.core.pairs import scaled
+from torch_semiparam.core.rows import Batch
+from torch_semiparam.core.sparse import EntrySum, Sparse, entries, squared, symmetric_times, times
+from torch_semiparam.core.threads import share
 from torch_semiparam.equation.guided import GuidedSmoother
+from torch_semiparam.equation.passes import residuals
 from torch_semiparam.equation.score import LinkEstimate, Smoother
+from torch_semiparam.smoothing.nodes import Location
 from torch_semiparam.smoothing.smoother import KernelSmoother, SieveSmoother
 
 STRIDE = 4  # every fourth node serves for Ê[x | z], as for any wide table
 _HATS = 9  # enough for Ê[x | z] to within what a few quasi-Newton steps make up
-_TOLERANCE = 1e-5  # of a solve against Λ, and so about the relative error of a variance
+_TOLERANCE = 1e-4  # of a solve against Λ, and so about the relative error of a variance
 _INNER_TOLERANCE = 1e-2
 _MOST_ITERATIONS = 300
 
@@ -52,22 +50,27 @@ def hat_gram(estimate: LinkEstimate, slope: Tensor) -> tuple[AbsorbedGram, Tenso
     starts, rates = knots[segments], 1 / knots.diff()[segments]
     lines = torch.stack([(points - starts) * rates, pad(points.diff(), (0, 1)) * rates])
     curves, centre = curve[::STRIDE] if estimate.scaled_grid else curve, estimate.equation.centre
-    gram = AbsorbedSum(estimate.rows, len(knots))
-    squares = slope.new_zeros(estimate.rows.probe.x.levels + 1)
-    for block, location in estimate.located():
+    tables = estimate.tables
+
+    def terms(block: Batch, location: Location) -> tuple[Design, Tensor, Design, Tensor]:
         cell, x = location.cell, block.x.shifted(centre)
         x.dense[:, 0] = 0
-        weight = block.weighted(curves[location.nearest(STRIDE) if estimate.scaled_grid else cell])
-        square = block.counted_once(estimate.residual(block, location).square_())
+        node = location.nearest(STRIDE) if estimate.scaled_grid else cell
+        weight = block.weighted(curves.index_select(0, node))
+        square = block.counted_once(residuals(block, location, tables).square_())
         if (inside := estimate.equation.inside(block.x)) is not None:
             weight, square = weight * inside, square * inside
-        lower = segments.index_select(0, cell)
-        rise = torch.addcmul(lines[0][cell], lines[1][cell], location.fraction)
-        hats = [(lower, 1 - rise), (lower + 1, rise)]
-        gram.add(x, weight, Design.of_terms(x.dense[:, :0], hats, len(knots)))
-        values = None if x.values is None else x.values.square()
-        squares[:-1] += Design(x.dense[:, :0], x.codes, values, x.levels).rmatvec(square)
-        squares[-1] += square.sum()
+        lower, start, rate = (table.index_select(0, cell) for table in (segments, *lines))
+        rise = start.addcmul_(rate, location.fraction)
+        hats = Design.of_terms(x.dense[:, :0], [(lower, 1 - rise), (lower + 1, rise)], len(knots))
+        by_level = replace(x, dense=x.dense[:, :0]).squared().rmatvec(square)
+        return x, weight, hats, torch.cat([by_level, square.sum()[None]])
+
+    gram = AbsorbedSum(estimate.rows, len(knots))
+    squares = slope.new_zeros(estimate.rows.probe.x.levels + 1)
+    for x, weight, hats, own in estimate.placed.each(terms):
+        gram.add(x, weight, hats)
+        squares += own
     return gram.total(estimate.rows.group), estimate.rows.group.total(squares).cpu()
 
 
@@ -130,20 +133,38 @@ class AbsorbedCurvature(Uncached):
     def of(cls, estimate: LinkEstimate, slope: Tensor, gram: AbsorbedGram) -> AbsorbedCurvature:
         """One pass. ``gram`` is the `hat_gram` under the same ``slope``."""
         nodes, group = estimate.nodes.thinned(STRIDE), estimate.rows.group
-        sums, mass = SparseSum(), slope.new_zeros(nodes.size)
-        for block, location in estimate.located():
+        centre, sets = estimate.equation.centre, estimate.rows.level_sets
+
+        def terms(
+            block: Batch, location: Location
+        ) -> tuple[Tensor, Tensor, list[tuple[Tensor, ...]]]:
             node, weight = location.nearest(STRIDE), block.row_weights()
-            mass.scatter_add_(0, node, weight)
+            of_dense = slope.new_zeros(len(centre) + 1, nodes.size)
+            of_dense[-1].scatter_add_(0, node, weight)
             if (inside := estimate.equation.inside(block.x)) is not None:
                 weight = weight * inside
-            rows = sparse_rows([(block.x.shifted(estimate.equation.centre), weight)])
-            # Kept level by level, since the nodes are few enough to stay in the cache.
-            sums.add(rows.T.tocsr() @ membership(node, nodes.size))
-        mass = group.total(mass)
+            Design(block.x.dense - centre).add_grouped(of_dense, node, weight)
+            columns: list[tuple[Tensor, ...]] = []
+            for own in sets:  # A baseline has no column, so it puts a zero in the last one.
+                codes, values = own.columns(block.x)
+                kept = scaled(weight, values) * (codes < own.size)
+                columns.append((codes.clamp_(max=own.size - 1).int(), kept))
+            return of_dense, node.int(), columns
+
+        of_dense = slope.new_zeros(len(centre) + 1, nodes.size)
+        by_set = [EntrySum((nodes.size, own.size)) for own in sets]
+        for dense, node, columns in estimate.placed.each(terms):
+            of_dense += dense
+            for own, (codes, values) in zip(by_set, columns, strict=True):
+                own.add(node, codes, values)
+        share(lambda j: by_set[j].sort(), len(sets))
+        of_dense, mass = group.total(of_dense)[:-1], group.total(of_dense[-1])
+        parts = [sparse.csr_array(host(of_dense.T)), *(own.total(group) for own in by_set)]
+        sums = sparse.hstack(parts, format="csr")
         smoother = estimate.smoother.on(nodes, mass / estimate.total_weight)
         matrix = SmootherMatrix.of(smoother, estimate.total_weight)
         curve = (estimate.weight * slope)[::STRIDE]
-        return cls(gram, sums.total(group).T, matrix, curve.cpu().clone(), mass.cpu())
+        return cls(gram, sums, matrix, curve.cpu().clone(), mass.cpu())
 
     @property
     def width(self) -> int:
@@ -187,9 +208,9 @@ class AbsorbedCurvature(Uncached):
     def _held(self) -> Tensor:
         return pad(self.unidentified[1:], (1, 0), value=True).nonzero()[:, 0]
 
-    def solve(self, right: Tensor) -> Tensor:
+    def solve(self, right: Tensor, tolerance: float = _TOLERANCE) -> Tensor:
         """``Λ⁻¹ right`` in the free coefficients; NaN for a function that the rows leave open."""
-        if self.width <= MOST_COLUMNS and right.shape[1] > max(256, self.width // 8):
+        if self.width <= MOST_COLUMNS and right.shape[1] > max(MANY_VECTORS, self.width // 8):
             return symmetric_times(self._inverse, right)
         width, held, extra = self.width, self._held, (0, 0, 0, self.gram.extra)
 
@@ -204,9 +225,7 @@ class AbsorbedCurvature(Uncached):
             return solved[:width].index_fill_(0, held, 0)
 
         right = right.index_fill(0, held, 0)
-        solved, found = conjugate_gradients(
-            apply, precondition, right, _TOLERANCE, _MOST_ITERATIONS
-        )
+        solved, found = conjugate_gradients(apply, precondition, right, tolerance, _MOST_ITERATIONS)
         return solved.masked_fill_(~found, torch.nan)
 
     @cached_property

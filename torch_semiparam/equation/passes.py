@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ from torch_semiparam.core import fused
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.smoothing.nodes import Grid, Location, Nodes
 from torch_semiparam.smoothing.table import BEND, KNOTS, nearest_knot
+
+T = TypeVar("T")
 
 _MOST_KEPT = 1 << 25  # rows whose index is kept between passes, at 8 bytes each
 
@@ -115,6 +117,12 @@ class PlacedRows:
         """This process's blocks, with their rows' places among the nodes."""
         return ((block, self._locate(index)) for block, index in self.indexed.blocks())
 
+    def each(self, work: Callable[[Batch, Location], T]) -> Iterator[T]:
+        """Yield ``work`` of each block and its places; see `Rows.each`."""
+        return self.indexed.rows.each(
+            lambda own: work(own[0], self._locate(own[1])), self.indexed.blocks()
+        )
+
     def score_sums(self, tables: Tensor) -> Tensor:
         """``Σ r x`` over the rows that are not trimmed."""
         sums = torch.zeros_like(self.indexed.coefficients)
@@ -144,13 +152,15 @@ class PlacedRows:
         for block, index, loops in self._pieces(compiled):
             if loops:
                 shared = *self._lookup(tables), fused.vector(curve), stride, fused.vector(centre)
-                shapes = (2, size, size), (2, nodes, size + 1)
+                dense, padded = len(centre), len(centre) // 4 * 4 + 4
+                shapes = (2, size, size), (2, nodes, padded + (size - dense) * (size > dense + 1))
                 upper, own = fused.over_rows(
                     loops.moments, _by_row(block, index), shared, *shapes, effort=4
                 )
                 grams += upper
-                by_node += own[..., :-1].mT
-                totals += own[..., -1]
+                by_node[:, :dense] += own[..., :dense].mT
+                by_node[:, dense : dense + own.shape[2] - padded] += own[..., padded:].mT
+                totals += own[..., dense]
                 continue
             location = self._locate(index)
             node, x = location.nearest(stride), block.x.shifted(centre)
@@ -185,10 +195,10 @@ class PlacedRows:
 
     def _lookup(self, tables: Tensor) -> tuple[float, float, np.ndarray]:
         assert isinstance(self.nodes, Grid)
-        both = np.zeros((self.nodes.size, 4))
-        both[:, :2] = tables.detach().numpy().T
-        np.subtract(both[1:, :2], both[:-1, :2], out=both[:-1, 2:])
-        return *_grid(self.nodes, self.offset), both
+        values = tables.detach().numpy()
+        both = np.zeros((4, self.nodes.size))
+        both[:2], both[2:, :-1] = values, values[:, 1:] - values[:, :-1]
+        return *_grid(self.nodes, self.offset), both.T.copy()
 
 
 def residuals(block: Batch, location: Location, tables: Tensor) -> Tensor:

@@ -157,9 +157,12 @@ def least_penalty(rows: Rows, coefficients: Tensor) -> float:
         rarest = pad(block.x.dense[:, dummies], (0, 1), value=1.0).argmax(1)
         terms = [rarest, *(codes for codes, _ in block.x.terms())]
         powers = torch.stack([torch.ones_like(index), index, index.square()])
-        return torch.stack([index.new_zeros(3, size).index_add_(1, t, powers) for t in terms])
+        by_level = index.new_zeros(len(terms), 3, size)
+        for own, codes in zip(by_level, terms, strict=True):
+            own.scatter_add_(1, codes.expand(3, -1), powers)
+        return by_level
 
-    counts, first, second = rows.total(sums).unbind(1)
+    counts, first, second = rows.total_of_each(sums).unbind(1)
     levels, squares = (counts > 0).sum(1), second.sum(1)
     total = (squares - first.sum(1).square() / rows.count) / max(rows.count - 1, 1)
     within = (squares - (first.square() / counts.clamp(min=1)).sum(1)) / (rows.count - levels)

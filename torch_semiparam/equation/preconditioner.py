@@ -21,6 +21,9 @@ from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.score import LinkEstimate
 
 _INEXACT = 1e-2  # a step's error, where levels are absorbed; the next step makes up for it
+# The farthest of many absorbed levels may be this many times as far from the root as a covariate.
+# It is typically fifty times as far as the others, and would take half the steps for itself.
+_LEVELS_SLACK = 5.0
 
 
 class Preconditioner(ABC):
@@ -157,7 +160,7 @@ class AbsorbedPreconditioner(Uncached, Preconditioner):
         levels = slice(0, -len(gram.border))
         least = dispersion / 4 * blocks.diagonal()[levels]
         variances = torch.maximum(gram.inward(squares)[levels], least)
-        own = (gram.inward(sums)[levels].square() / variances)[least > 0]
+        own = (gram.inward(sums)[levels].square() / variances)[least > 0] / _LEVELS_SLACK**2
         variances = dispersion * gram.schur.border_inverse.diagonal()[: -gram.extra]
         border = (step[gram.border[: -gram.extra]].square() / variances)[variances > 0]
         combined = (step @ sums).abs() / dispersion / len(score)

@@ -9,8 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import MOST_COLUMNS
-from torch_semiparam.core.linalg import solver_of
+from torch_semiparam.core.linalg import MOST_COLUMNS, solver_of
 from torch_semiparam.core.sparse import sparse_rows
 from torch_semiparam.equation.spline import link_basis, outer_limits, spline_basis
 from torch_semiparam.nn.index import MonotoneIndex

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import bordered_sums
+from torch_semiparam.core.gram_sums import bordered_sums
 from torch_semiparam.estimands.bands import Linearised
 from torch_semiparam.estimands.means import BinnedMean, Block, Mean
 from torch_semiparam.variance.joint import JointCovariance

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_semiparam.core.gram import gram_sum
+from torch_semiparam.core.gram_sums import gram_sum
 from torch_semiparam.core.rows import Batch, Rows, category_of, category_weights
 from torch_semiparam.equation.spline import bin_rows, fit_spline
 from torch_semiparam.equation.thresholds import Thresholds, count_cells, fit_thresholds

@@ -18,7 +18,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import absorbs, bordered_sums
+from torch_semiparam.core.gram import absorbs
+from torch_semiparam.core.gram_sums import bordered_sums
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows, is_binary
 from torch_semiparam.errors import DataError

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_semiparam.core.gram import MOST_COLUMNS
+from torch_semiparam.core.linalg import MOST_COLUMNS
 from torch_semiparam.core.packing import pack, unpack
 from torch_semiparam.equation.thresholds import Thresholds
 from torch_semiparam.formats.state_dict import FAMILIES

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torch_semiparam.core import fused
 from torch_semiparam.core.design import Design, finish_gram
-from torch_semiparam.core.gram import DenseGram, Gram, absorbs, gram_sum
+from torch_semiparam.core.gram import DenseGram, Gram, absorbs
+from torch_semiparam.core.gram_sums import gram_sum
 from torch_semiparam.core.rows import Batch, LevelSet, Rows
 from torch_semiparam.parametric.families import FAMILIES, Family
 from torch_semiparam.parametric.ridge import Ridge, RidgeGram
@@ -83,6 +84,9 @@ def fit_parametric(
     mean = None
     if start is None and not linear:
         mean = float(rows.total(lambda b: b.weighted(b.y).sum()) / rows.total(Batch.total_weight))
+    # A linear fit takes one step, which is about √n standard errors long.
+    exact = max(1e-10, tolerance / 10 / rows.count**0.5)
+    accuracy = _ROUGH if ridge else exact if linear else _INEXACT
     stalled, gain = False, math.inf
     for number in range(_MOST_STEPS):
         trial = coefficients
@@ -104,7 +108,7 @@ def fit_parametric(
             continue
         coefficients = trial
         hessian, dispersion = sums.hessian, sums.dispersion
-        step = hessian.solve(sums.gradient, _ROUGH if ridge else 1e-10 if linear else _INEXACT)
+        step = hessian.solve(sums.gradient, accuracy)
         coefficients -= step
         if mean is not None:  # that step began at each row's own guess, not at any coefficients
             mean = None
@@ -167,7 +171,8 @@ def _sums(
     if ridge is not None:
         gradient += ridge.sizes * coefficients
         totals[0] = gradient @ coefficients / 2
-    for block in rows.blocks():
+
+    def terms(block: Batch) -> tuple[Design, Tensor, Tensor, Tensor]:
         latent, weight = latent_index(block.x, coefficients, centre), block.row_weights()
         if usable:
             weight, latent = weight * (kept := usable(block)), latent * kept
@@ -177,9 +182,13 @@ def _sums(
         first = weight * (first if mean is None else first + second * (latent - about))
         x = block.x.shifted(centre) if centre.any() else block.x
         second = second.clamp(min=floor) * weight
-        gram.add(x, second)
-        gradient += torch.cat([x.rmatvec(first), first.sum()[None]])
-        totals += torch.stack([losses @ weight, squares, second.sum(), weight.sum()])
+        sums = torch.stack([losses @ weight, squares, second.sum(), weight.sum()])
+        return x, second, torch.cat([x.rmatvec(first), first.sum()[None]]), sums
+
+    for x, curvature, pull, sums in rows.each(terms, rows.blocks()):
+        gram.add(x, curvature)
+        gradient += pull
+        totals += sums
     gradient, totals = map(rows.group.total, (gradient, totals))
     return _Sums.of(totals, gradient, gram.total(rows.group, float(totals[-1])))
 
@@ -222,7 +231,7 @@ def _balance_levels(
         return _by_level(levels, block, parts)
 
     for levels in sorted((own for own in rows.level_sets if own.effect), key=lambda own: own.size):
-        up, up_slope, down, down_slope = rows.total(partial(pulls, levels))
+        up, up_slope, down, down_slope = rows.total_of_each(partial(pulls, levels))
         move = (up.log() - down.log()) / (up_slope / up + down_slope / down).clamp(min=1.0)
         _move_levels(coefficients, dense, levels, move)
     return coefficients
@@ -244,7 +253,7 @@ def _balance_counts(
         return _by_level(levels, block, [block.y * weight, fit * weight])
 
     for levels in sorted((own for own in rows.level_sets if own.effect), key=lambda own: own.size):
-        seen, expected = rows.total(partial(totals, levels))
+        seen, expected = rows.total_of_each(partial(totals, levels))
         _move_levels(coefficients, dense, levels, (seen / expected).log())
     return coefficients
 
@@ -280,8 +289,10 @@ def _without_emptied_levels(rows: Rows, family: str, usable: RowMask) -> RowMask
 
 def _by_level(levels: LevelSet, block: Batch, values: list[Tensor]) -> Tensor:
     """Sum each of ``values`` by level, with the baseline last."""
-    sums = block.y.new_zeros(len(values), levels.size + 1)
-    return sums.index_add_(1, _codes(levels, block), torch.stack(values))
+    sums, codes = block.y.new_zeros(len(values), levels.size + 1), _codes(levels, block)
+    for total, own in zip(sums, values, strict=True):
+        total.scatter_add_(0, codes, own)
+    return sums
 
 
 def _codes(levels: LevelSet, block: Batch) -> Tensor:

@@ -13,8 +13,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from torch_semiparam.core.design import Design, finish_gram
-from torch_semiparam.core.gram import MOST_COLUMNS
-from torch_semiparam.core.linalg import solver_of
+from torch_semiparam.core.linalg import MOST_COLUMNS, solver_of
 from torch_semiparam.core.rows import Batch, Rows, category_of, category_weights
 from torch_semiparam.errors import DataError
 

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import Gram
 from torch_semiparam.core.group import Group
-from torch_semiparam.core.sparse import conjugate_gradients
+from torch_semiparam.core.iterative import conjugate_gradients
 
 _MOST_ITERATIONS = 200  # of one solve; what they leave, Newton's next step makes up for
 _RANK = 128  # principal components that precondition a solve; a ridge swamps most of the others

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,12 +17,13 @@ from torch_semiparam.core.threads import torch_on_one_thread
 from torch_semiparam.errors import DataError
 from torch_semiparam.parametric.binned import fit_binned
 from torch_semiparam.parametric.families import FAMILIES, PILOTS, usual_family
-from torch_semiparam.parametric.glm import ParametricFit, fit_parametric, latent_index
+from torch_semiparam.parametric.glm import ParametricFit, RowMask, fit_parametric, latent_index
 
 _SAMPLE = 1 << 15
 _MOST_SAMPLE_CELLS = 1 << 24
 _FEWEST = 60  # rows of a sample that must bear on each coefficient
 _ROUGH = 3.0  # standard errors in Newton's last step, which leaves about a tenth of one
+_MANY_COLUMNS = 500  # past which that length is taken for each so many of them
 _LEAST_MEAN = 0.01  # of the outcome's mean: what a straight line's negative predictions count as
 _FEW_ROWS, _FEW_STEPS = 4096, 7  # of a first, rough fit; more steps mean a separation
 _LARGEST_LATENT = 100.0
@@ -96,13 +97,17 @@ def _tails(ordered: np.ndarray, share: float) -> np.ndarray:
     return np.stack([ordered[:, outside], ordered[:, -1 - outside]])
 
 
-def find_start(rows: Rows, leading: Sequence[int] = (0,)) -> Start:
-    """Fit on the smallest sample that represents every column, and one of ``leading`` clearly."""
+def find_start(rows: Rows, leading: Sequence[int] = (0,), known: str | None = None) -> Start:
+    """Fit on the smallest sample that represents every column, and one of ``leading`` clearly.
+
+    Args:
+        known: the parametric method that will go on from this start, if any.
+    """
     with torch_on_one_thread(needs_no_torch_threads(rows.probe.x, len(rows))):
-        return _start(rows, leading)
+        return _start(rows, leading, known)
 
 
-def _start(rows: Rows, leading: Sequence[int]) -> Start:
+def _start(rows: Rows, leading: Sequence[int], known: str | None) -> Start:
     centre, reach = typical_row(rows)
     family = family_of(rows)
 
@@ -121,7 +126,7 @@ def _start(rows: Rows, leading: Sequence[int]) -> Start:
         sample = rows.sample(size)
         wild, second, fourth = sample.total(lambda block: block.x.powers(centre, reach))
         if sample is rows or _represents(sample, centre, second, fourth, family == "logit"):
-            fit = _best_fit(sample, family, centre, usable if wild.any() else None)
+            fit = _best_fit(sample, family, centre, usable if wild.any() else None, known)
             t_values = _t_values(fit, sample.nobs)
             clear = fit.drift is None and t_values[list(leading)].abs().max() >= _CLEAR
             if sample is rows or clear:
@@ -142,14 +147,15 @@ def family_of(rows: Rows) -> str:
 
 
 def _best_fit(
-    rows: Rows, family: str, centre: Tensor, usable: Callable[[Batch], Tensor] | None
+    rows: Rows, family: str, centre: Tensor, usable: RowMask | None, known: str | None
 ) -> ParametricFit:
-    """The family's fit; or least squares, if that has the lower Poisson deviance."""
+    """Fit the family; unless it is ``known``, least squares wins if its deviance is lower."""
     start = None if family == "ols" else _rough_fit(rows, family, centre, usable)
-    fit = fit_parametric(rows, family, centre, tolerance=_ROUGH, start=start, usable=usable)
+    tolerance = _ROUGH * max(1, rows.probe.x.width / _MANY_COLUMNS) ** 0.5
+    fit = fit_parametric(rows, family, centre, tolerance=tolerance, start=start, usable=usable)
     if start is not None and fit.drift is not None:  # a bad start must not pass for a separation
-        fit = fit_parametric(rows, family, centre, tolerance=_ROUGH, usable=usable)
-    if family == "ols" or (family == "logit" and is_binary(rows)):
+        fit = fit_parametric(rows, family, centre, tolerance=tolerance, usable=usable)
+    if family in ("ols", known) or (family == "logit" and is_binary(rows)):
         return fit
     linear = fit_parametric(rows, "ols", centre, tolerance=_ROUGH, usable=usable)
     least = _LEAST_MEAN * float(rows.total(lambda block: block.y.sum())) / rows.count
@@ -161,13 +167,11 @@ def _best_fit(
         losses = FAMILIES["poisson"].derivatives(both, block.y)[0]
         return (losses.where(usable(block), 0.0) if usable else losses) @ block.row_weights()
 
-    of_family, of_line = rows.total(deviances)
+    of_family, of_line = rows.total_of_each(deviances)
     return fit if of_family <= of_line else linear
 
 
-def _rough_fit(
-    rows: Rows, family: str, centre: Tensor, usable: Callable[[Batch], Tensor] | None
-) -> Tensor | None:
+def _rough_fit(rows: Rows, family: str, centre: Tensor, usable: RowMask | None) -> Tensor | None:
     """The fit to a few rows, which spares all rows most of Newton's steps.
 
     Those rows cannot tell many columns apart. A logit's then keep the direction that least squares

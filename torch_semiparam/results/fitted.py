@@ -14,8 +14,9 @@ import torch
 from torch_semiparam.data.checks.ordered import Categories
 from torch_semiparam.data.formula.encoding import Encoding
 from torch_semiparam.data.formula.factor import Factor
-from torch_semiparam.data.formula.layout import MAX_COLUMNS, Layout, Part, Product
+from torch_semiparam.data.formula.layout import Layout
 from torch_semiparam.data.formula.serialization import load_layout
+from torch_semiparam.data.formula.terms import MAX_COLUMNS, Part, Product
 from torch_semiparam.data.report import Report
 from torch_semiparam.errors import DataError, DataWarning
 from torch_semiparam.estimands.bands import Linearised

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_semiparam.data.formula.layout import MAX_COLUMNS
+from torch_semiparam.data.formula.terms import MAX_COLUMNS
 from torch_semiparam.errors import DataError
 from torch_semiparam.formats import record as record_format
 from torch_semiparam.formats import require_readable

@@ -100,7 +100,7 @@ class TabularDataModule(LightningDataModule):
         self._normalize: Any = normalize
         self._outcome = outcome
         self._has_formula = self._closes_table = True
-        self.known_link = False  # set by `fit` for the methods that need no normalised covariate
+        self.known_link: str | None = None  # set by `fit`: a method that needs no normalised column
         self.succession = Succession(spec, data, sharded)
         self.shuffled = False  # by one pass, since the table is sorted
         self.batch_size, self.seed, self.context = batch_size, checked_seed(seed), context

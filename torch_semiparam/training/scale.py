@@ -20,7 +20,7 @@ class Scale(NamedTuple):
     normalised: bool
 
 
-def normalise(table: Dataset, wanted: Any, known_link: bool) -> Scale:
+def normalise(table: Dataset, wanted: Any, known_link: str | None) -> Scale:
     """Find the start, and choose the normalised covariate if ``wanted`` is None.
 
     ``wanted`` is the argument ``normalize``. A ``known_link`` does without one if that is False, or
@@ -40,9 +40,14 @@ def normalise(table: Dataset, wanted: Any, known_link: bool) -> Scale:
                 f"the model has no continuous covariate{left}: {WHY}. Add one, or "
                 + _call_that_works(table)
             )
-        return _raw(table, find_start(table.rows), wanted, "the model has no continuous covariate")
+        return _raw(
+            table,
+            find_start(table.rows, known=known_link),
+            wanted,
+            "the model has no continuous covariate",
+        )
     start = find_start(
-        table.rows, favourites(table.distinct, table.plain) if wanted is None else [0]
+        table.rows, favourites(table.distinct, table.plain) if wanted is None else [0], known_link
     )
     notes = []
     if wanted is None:

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_semiparam.core.gram import AbsorbedGram, DenseSum
+from torch_semiparam.core.gram import AbsorbedGram
+from torch_semiparam.core.gram_sums import DenseSum
 from torch_semiparam.core.rows import LevelSet, Rows
 from torch_semiparam.equation.absorbed import STRIDE, AbsorbedCurvature
 from torch_semiparam.equation.chart import free_score
@@ -90,9 +91,10 @@ def index_errors(bread: Bread, equation: Equation, variance: Variance) -> Errors
         *((moments.sums * total).T.cpu(), moments.means.T.cpu(), moments.mass.cpu() * total),
         pad(bread.unidentified, (1, 0)).cpu(),
     )
-    sandwich = _index_sandwich(estimate, spline, moments.stride, curvature)
+    basis = _basis_at_nodes(estimate, spline, moments.stride)
+    sandwich = _index_sandwich(estimate, spline, basis, moments.stride, curvature)
     if rows.probe.cluster is None and rows.first_stage is None:
-        blocks = _from_moments(bread)
+        blocks = _from_moments(bread, basis)
         if variance.from_subsamples:  # the paper's estimator has nothing for the link
             beta = subsample_covariance(rows, equation, estimate.coefficients, variance)
             blocks = blocks._replace(beta=beta)
@@ -103,17 +105,16 @@ def index_errors(bread: Bread, equation: Equation, variance: Variance) -> Errors
     return complete(rows, sandwich, variance, bread.correction)
 
 
-def _from_moments(bread: Bread) -> Blocks:
+def _from_moments(bread: Bread, basis: Tensor) -> Blocks:
     """Return the robust covariance at the true index, from the sums by node that Λ came from.
 
     That saves a pass over the rows. The sums take the kernel's residual for the spline's, which a
-    heavy tail can upset; see `Blocks.is_plausible`.
+    heavy tail can upset; see `Blocks.is_plausible`. ``basis`` is the spline's, at those nodes.
     """
     spline, weight = bread.spline, bread.estimate.weight[:: bread.moments.stride]
     squares = spline.binned.squared_residuals(spline.fit) * bread.correction
-    link = spline.inverse @ (spline.basis * squares) @ spline.basis.T @ spline.inverse
+    link = spline.inverse @ (spline.basis * squares @ spline.basis.T) @ spline.inverse
     by_node = bread.moments.variance_by_node()[1:] * torch.where(weight > 0, 1 / weight, 0)
-    basis = _basis_at_nodes(bread.estimate, spline, bread.moments.stride)
     return Blocks(bread.unclustered, spline.inverse @ (basis @ by_node.T) @ bread.inverse.T, link)
 
 
@@ -126,7 +127,8 @@ def absorbed_errors(
     rising = rising_slope(estimate, slope)
     preconditioner = AbsorbedPreconditioner.under(estimate, rising)
     curvature = AbsorbedCurvature.of(estimate, rising, preconditioner.gram)
-    sandwich = _index_sandwich(estimate, spline, STRIDE, curvature)
+    basis = _basis_at_nodes(estimate, spline, STRIDE)
+    sandwich = _index_sandwich(estimate, spline, basis, STRIDE, curvature)
     correction = rows.nobs / max(rows.nobs - curvature.width - spline.freedom, 1)
     distance = preconditioner.distance(free_score(estimate))
     return complete(rows, sandwich, variance, correction), distance
@@ -137,8 +139,7 @@ def normaliser_strength(estimate: LinkEstimate, spline: Spline, sandwich: IndexS
     curvature = sandwich.curvature
 
     def variance(by_node: Tensor) -> Tensor:
-        in_link = by_node.new_zeros(1, sandwich.link_size)
-        return sandwich.variances(curvature.from_nodes(by_node)[None], in_link)
+        return sandwich.rough_variance(curvature.from_nodes(by_node))
 
     return strength_of(estimate, link_slope(estimate, spline), curvature.mass, STRIDE, variance)
 
@@ -146,18 +147,20 @@ def normaliser_strength(estimate: LinkEstimate, spline: Spline, sandwich: IndexS
 def _basis_at_nodes(estimate: LinkEstimate, spline: Spline, stride: int) -> Tensor:
     offset, binned = estimate.equation.offset(estimate.coefficients), spline.binned
     points = estimate.nodes.thinned(stride).points(estimate.mass) + offset
-    return spline.basis[:, nearest_knot(points, binned.location, binned.scale)]
+    knots = nearest_knot(points, binned.location, binned.scale)
+    return spline.basis.gather(1, knots.expand(len(spline.basis), -1))
 
 
 def _index_sandwich(
     estimate: LinkEstimate,
     spline: Spline,
+    basis: Tensor,
     stride: int,
     curvature: DenseCurvature | AbsorbedCurvature,
 ) -> IndexSandwich:
     """Join the scores, Λ and ``dγ/dβ``."""
     slope = spline_slope(estimate, spline)
-    moved = _basis_at_nodes(estimate, spline, stride) * slope[::stride]
+    moved = basis * slope[::stride]
     information = (slope.clamp(min=0) * estimate.smoother.weight)[::stride]
     information /= (curvature.mass.to(information) @ information).clamp(min=1e-300)
     typical = curvature.from_nodes(information.cpu())

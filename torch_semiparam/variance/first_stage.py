@@ -15,7 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_semiparam.core.design import Design
-from torch_semiparam.core.gram import Gram, gram_sum, project
+from torch_semiparam.core.gram import Gram
+from torch_semiparam.core.gram_sums import gram_sum, project
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Batch, Rows, mapped
 from torch_semiparam.core.sparse import Sparse, SparseSum, sparse_rows

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_semiparam.core.gram import MOST_COLUMNS
+from torch_semiparam.core.linalg import MOST_COLUMNS
 
 _MOST_CELLS = 1 << 23  # functions × columns that are worked on at a time
 _FEW_COLUMNS = 200  # past which the whole matrix is cheaper than a solve for each
@@ -66,9 +66,12 @@ class JointCovariance(ABC):
 
     def column_variances(self, columns: Tensor) -> Tensor:
         """Return the diagonal of `of_columns`."""
-        if self._is_worth_matrix(columns):
-            return self.whole.diagonal()[columns].masked_fill(self._constant(columns), torch.nan)
-        return self.of_columns(columns).diagonal()
+        if not self._is_worth_matrix(columns):
+            return self.of_columns(columns).diagonal()
+        return self._many_variances(columns).masked_fill(self._constant(columns), torch.nan)
+
+    def _many_variances(self, columns: Tensor) -> Tensor:
+        return self.whole.diagonal()[columns]
 
     def _constant(self, columns: Tensor) -> Tensor:
         return self.unidentified[columns] | ((columns == 0) & (not self.varies_first))

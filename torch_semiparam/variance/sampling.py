@@ -18,6 +18,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -27,8 +28,10 @@ from torch import Tensor
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram import Uncached
 from torch_semiparam.core.group import ALONE, Group
+from torch_semiparam.core.linalg import MANY_VECTORS
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.core.sparse import Sparse, SparseSum, sparse_rows, summed_by, times
+from torch_semiparam.core.threads import ahead
 
 # A block's scores: designs side by side, each times a factor for each row.
 Parts = Sequence[tuple[Design, Tensor]]
@@ -38,7 +41,6 @@ _MOST_KEPT = 1 << 21  # rows whose scores are kept as they are, if their product
 _ROWS_A_LEVEL = 100  # from which the products are the smaller
 _MOST_SUMS = 1 << 25  # entries of cluster sums that are held at a time; more take further passes
 _MOST_CELLS = 1 << 23  # of a dense product that is formed at a time
-_MANY = 256  # directions, from which it pays to form a factor's products first
 
 
 @dataclass(frozen=True)
@@ -103,18 +105,18 @@ class Sampling:
         """Sum the scores in one pass, for all ``groups`` or for a range of their numbers."""
         if self.weights:
             sums = ClusterSums(self, groups)
-            for block in rows.blocks():
-                sums.add(block, sparse_rows(scores(block)))
+            for block, own in rows.each(lambda b: (b, sparse_rows(scores(b))), rows.blocks()):
+                sums.add(block, own)
             jackknife = [own[groups] for own in self.jackknife]
             return replace(sums.total(rows.group), jackknife=jackknife, projection=self.projection)
-        blocks = (sparse_rows(per_observation(b, scores(b))) for b in rows.blocks())
+        blocks = rows.each(lambda b: sparse_rows(per_observation(b, scores(b))), rows.blocks())
         if rows.count > max(_MOST_KEPT, _ROWS_A_LEVEL * rows.probe.x.levels):
             products = SparseSum()
             for matrix in blocks:
                 products.add(matrix.T.tocsr() @ matrix)
             return Meat([], [], products.total(rows.group) * self.correction)
         factors = [part for own in rows.group.gather(list(blocks)) for part in own]
-        return Meat([sparse.vstack(factors, format="csr")], [self.correction], None)
+        return Meat(factors, [self.correction] * len(factors), None)
 
     def ranges(self, rows: Rows, scores: Scores) -> list[slice]:
         """Split the groups' numbers into ranges whose sums fit in memory."""
@@ -167,7 +169,7 @@ class Meat(Uncached):
     """The variance of a sum of scores: ``Σ = products + Σ_k factors_kᵀ weights_k factors_k``.
 
     Attributes:
-        factors: each has a row of scores for every group, or for every row of the table.
+        factors: each has a row of scores for every group, or for every row of a block.
         weights: for each factor, one number or one for each of its rows.
         jackknife: for the first factors, E such that ``E @ projection`` is added to them.
     """
@@ -187,7 +189,19 @@ class Meat(Uncached):
         directions = directions.contiguous()
         if self.products is not None:
             return [directions.T @ times(self.products, directions)]
-        return [self._term(place, directions) for place in range(len(self.factors))]
+        if directions.shape[1] > MANY_VECTORS and all(
+            isinstance(own, float) for own in self.weights
+        ):
+            return [directions.T @ times(self._summed, directions)]
+        return list(ahead(lambda place: self._term(place, directions), range(len(self.factors))))
+
+    @cached_property
+    def _summed(self) -> Sparse:
+        """Σ as one matrix, where the factors are blocks of independent rows."""
+        products = SparseSum()
+        for factor, weight in zip(self.factors, self.weights, strict=True):
+            products.add(factor.T.tocsr() @ factor * weight)
+        return products.total(ALONE)
 
     def combined(self, terms: Sequence[Tensor]) -> Tensor:
         """Add the terms. Where two ways give a negative variance, the larger way's stands in."""
@@ -201,7 +215,7 @@ class Meat(Uncached):
         factor, (size, count) = self.factors[place], directions.shape
         weights = torch.as_tensor(self.weights[place], dtype=torch.float64).expand(factor.shape[0])
         jackknifed = place < len(self.jackknife)
-        if count > _MANY and len(weights) > size and not jackknifed:
+        if count > MANY_VECTORS and len(weights) > size and not jackknifed:
             weighted = sparse.diags_array(weights.contiguous().numpy()) @ factor
             return directions.T @ times(factor.T.tocsr() @ weighted, directions)
         step, total = max(1, _MOST_CELLS // max(count, 1)), directions.new_zeros(count, count)

@@ -13,23 +13,14 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.gram import (
-    GRAM_KINDS,
-    MOST_COLUMNS,
-    AbsorbedGram,
-    DenseGram,
-    Gram,
-    Uncached,
-)
-from torch_semiparam.core.linalg import inverse_of
+from torch_semiparam.core.gram import GRAM_KINDS, AbsorbedGram, DenseGram, Gram, Uncached
+from torch_semiparam.core.linalg import MANY_VECTORS, MOST_COLUMNS
 from torch_semiparam.core.sparse import (
     Sparse,
-    symmetric_times,
     times,
 )
 from torch_semiparam.equation.absorbed import AbsorbedCurvature, SmootherMatrix
@@ -44,7 +35,6 @@ from torch_semiparam.variance.sampling import Meat
 from torch_semiparam.variance.scores import FitScores, IndexScores, ParametricScores
 
 _MOST_CELLS = 1 << 23  # columns × functions that are solved for at a time
-_MANY = 256  # functions, from which the bread's inverse is cheaper than a solve for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +147,17 @@ class Sandwich(Uncached, JointCovariance):
         blocks = matrix[free, free], matrix[link, free], matrix[link, link]
         return FullCovariance.of(*blocks, self.unidentified[1:])
 
+    def _many_variances(self, columns: Tensor) -> Tensor:
+        if "whole" in vars(self):
+            return super()._many_variances(columns)
+        # In a few blocks along the diagonal, each wide enough to be solved for by the inverse.
+        parts = columns.tensor_split(max(1, min(len(columns) // (2 * MANY_VECTORS), 7)))
+        blocks = (
+            self.of_functions(self.units(own), torch.zeros(len(own), self.link_size).double())
+            for own in parts
+        )
+        return torch.cat([block.diagonal().clone() for block in blocks])
+
     def _of_columns(self, columns: Tensor) -> Tensor:
         if self._is_worth_matrix(columns):
             return super()._of_columns(columns)
@@ -207,10 +208,19 @@ class IndexSandwich(Sandwich):
         solved, less_means = directions[: -len(self.link)].T.tensor_split([len(self.typical)], 1)
         return solved, -less_means
 
+    def rough_variance(self, in_beta: Tensor) -> Tensor:
+        """Return the variance of ``in_beta · β`` to about 1%, where levels are absorbed."""
+        assert isinstance(self.curvature, AbsorbedCurvature)
+        solved = self.curvature.solve(in_beta[:, None], 1e-2)
+        return self._between(self._extended(solved, solved.new_zeros(self.link_size, 1)))[0]
+
     def _directions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
         if in_gamma.any():
             in_beta = in_beta + self.curvature.from_nodes(self.response @ in_gamma)
-        solved = self.curvature.solve(in_beta)
+        return self._extended(self.curvature.solve(in_beta), in_gamma)
+
+    def _extended(self, solved: Tensor, in_gamma: Tensor) -> Tensor:
+        """Append to the directions in ``r x`` their parts in the other `IndexScores`."""
         return torch.cat([solved, -self.curvature.means(solved), self.link @ in_gamma])
 
     def _between(self, directions: Tensor) -> Tensor:
@@ -266,13 +276,7 @@ class ParametricSandwich(Sandwich):
         right = torch.cat([in_beta / self.scale, in_gamma[:-1]])
         if self.first is not None:
             right[0] = self.first @ torch.cat([in_beta, in_gamma])
-        if len(in_beta) <= MOST_COLUMNS and right.shape[1] > max(_MANY, len(right) // 8):
-            return symmetric_times(self._inverse, right)
         return self.hessian.solve(right, 1e-8)
-
-    @cached_property
-    def _inverse(self) -> Tensor:
-        return inverse_of(self.hessian.matrix())
 
     def _between(self, directions: Tensor) -> Tensor:
         if self.meat is None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_semiparam.core.gram import MOST_COLUMNS
+from torch_semiparam.core.linalg import MOST_COLUMNS
 from torch_semiparam.core.rows import Rows, draw, is_binary
 from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.score import Equation, estimate_link

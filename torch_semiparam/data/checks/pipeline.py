@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from torch_semiparam.data.checks.aliases import find_aliases, is_one_basis
 from torch_semiparam.data.checks.clusters import number_clusters
-from torch_semiparam.data.checks.collinear import find_aliases, find_collinear, is_one_basis
+from torch_semiparam.data.checks.collinear import find_collinear
 from torch_semiparam.data.checks.normalize import advise, require_continuous
 from torch_semiparam.data.checks.ordered import code_ordered
 from torch_semiparam.data.checks.outcome import code_outcome

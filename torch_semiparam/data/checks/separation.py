@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.rows import Batch, MemoryRows, Rows, outcome_range
-from torch_semiparam.core.sparse import SparseSum, components, entries
+from torch_semiparam.core.sparse import EntrySum, components
 from torch_semiparam.data.checks.profile import SAMPLE_ROWS, ColumnProfile, profile
 from torch_semiparam.data.columns.types import counted
 from torch_semiparam.data.formula.layout import Groups, Layout
-from torch_semiparam.data.formula.parsing import Term
+from torch_semiparam.data.formula.terms import Term
 from torch_semiparam.data.report import Findings, OutcomeKind
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
@@ -158,20 +158,12 @@ def _drop_separated_by_pair(
             continue
         if settled.get(pair) == rows.count or _strongly_connected(rows, layout, cells, pair, share):
             continue
-        shape = layout.size(pair[0]), layout.size(pair[1])
-        forth, back = SparseSum(), SparseSum()
-        for block in rows.blocks():
-            assert block.x.codes is not None
-            first, second = (layout.cells(block.x.codes, factors) for factors in pair)
-            forth.add(entries(first, second, block.y.sign(), shape))
-            back.add(entries(first, second, 1 - block.y * share, shape))
-        links = [sums.total(rows.group) for sums in (forth, back)]
-        for matrix in links:
-            matrix.eliminate_zeros()
-        labels = tuple(torch.from_numpy(own) for own in components(*links))
+        labels = _strong_components(rows, layout, pair, share)
         inside = partial(_in_one_group, replace(layout, groups={pair: labels}), pair)
-        before = rows.count
-        staying = int(rows.group.total(torch.stack([inside(b).sum() for b in rows.blocks()]).sum()))
+        held = [own[cells[factors][0].cpu() > 0] for own, factors in zip(labels, pair, strict=True)]
+        staying = before = rows.count
+        if (torch.cat(held) != held[0][0]).any():
+            staying = int(rows.total(lambda block: inside(block).sum()))  # noqa: B023
         terms = " and ".join(":".join(factors) for factors in pair)
         if not staying:
             raise DataError(
@@ -185,6 +177,25 @@ def _drop_separated_by_pair(
             rows.keep(inside)
             return True
     return False
+
+
+def _strong_components(
+    rows: Rows, layout: Layout, pair: tuple[Term, Term], share: bool
+) -> tuple[Tensor, ...]:
+    """Label the cells of both effects, so that those with one label can reach one another."""
+    # Rows usually come in the order of the larger set, which is then the quicker to sort by.
+    few, many = sorted(pair, key=layout.size)
+    both = EntrySum((layout.size(few), layout.size(many)))  # the links back are imaginary
+    for block in rows.blocks():
+        assert block.x.codes is not None
+        first, second = (layout.cells(block.x.codes, factors) for factors in (few, many))
+        both.add(first, second, torch.complex(block.y.sign(), 1 - block.y * share))
+    sums = both.total(rows.group)
+    links = [sums.real.copy(), sums.imag.copy()]
+    for matrix in links:
+        matrix.eliminate_zeros()
+    labels = dict(zip((few, many), components(*links), strict=True))
+    return tuple(torch.from_numpy(labels[factors]) for factors in pair)
 
 
 def _strongly_connected(

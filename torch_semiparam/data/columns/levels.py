@@ -120,7 +120,10 @@ class Levels(list[Any]):
 
     @classmethod
     def of(cls, labels: pd.Index) -> Levels:
-        return cls(labels.tolist() if _json_type(labels) else map(scalar, labels))
+        levels = cls(labels.tolist() if _json_type(labels) else map(scalar, labels))
+        if labels.dtype == np.int64:  # as `labels` would build it again, slowly
+            levels.labels = labels.rename(None)
+        return levels
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -144,9 +147,9 @@ class Levels(list[Any]):
             ]
         return places
 
-    def texts(self, numbers: np.ndarray) -> np.ndarray:
-        """Return the labels at ``numbers`` as an array of Python strings."""
-        return np.array(list(map(str, map(self.__getitem__, numbers.tolist()))), dtype=object)
+    def texts(self, numbers: np.ndarray, before: str = "", after: str = "") -> np.ndarray:
+        """Return the labels at ``numbers`` as an array of Python strings, each between two more."""
+        return np.array([f"{before}{self[j]!s}{after}" for j in numbers.tolist()], dtype=object)
 
     @cached_property
     def _places(self) -> dict[Any, int]:

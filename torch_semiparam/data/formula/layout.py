@@ -20,9 +20,7 @@ from torch import Tensor
 
 from torch_semiparam.core.design import Design
 from torch_semiparam.data.columns.levels import Levels
-from torch_semiparam.data.formula.terms import MAX_COLUMNS, Part, Product, Term
-
-__all__ = ["MAX_COLUMNS", "Layout", "Part", "Product"]
+from torch_semiparam.data.formula.terms import Part, Product, Term
 
 Groups = dict[tuple[Term, Term], tuple[Tensor, ...]]
 # A sum of changes in columns is 0 if it is under this share of their size. The rest is the error of
@@ -361,9 +359,9 @@ class Layout:
         return _join(
             part.factor + part.suffix
             if part.suffix is not None
-            else f"{part.factor}[{'T.' if part.reduced else ''}"
-            + self.levels[part.factor].texts(next(numbers))
-            + "]"
+            else self.levels[part.factor].texts(
+                next(numbers), f"{part.factor}[{'T.' if part.reduced else ''}", "]"
+            )
             for part in product.parts
         )
 
