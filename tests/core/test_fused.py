@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -151,6 +152,20 @@ def test_an_absorbed_fit_of_several_blocks_depends_on_no_thread(two_threads, mon
     np.testing.assert_allclose(fitted(), shared, rtol=1e-9)
     monkeypatch.setattr(fused, "FEWEST_ROWS", 100 * N)
     np.testing.assert_allclose(fitted(), shared, rtol=1e-6)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_every_thread_of_a_shared_loop_works_as_its_caller_does(two_threads, mode):
+    both, source = threading.Barrier(2, timeout=10), torch.ones(1, requires_grad=True)
+
+    def work(part):
+        both.wait()  # so that each thread takes one part
+        parts[part].add_(source * torch.get_num_threads())
+
+    with mode(), threads.torch_on_one_thread():
+        parts, expected = [torch.zeros(1), torch.zeros(1)], torch.get_num_threads()
+        threads.share(work, 2)
+    assert [(part.item(), part.requires_grad) for part in parts] == [(expected, False)] * 2
 
 
 def test_an_error_in_any_part_reaches_the_caller(two_threads):

@@ -22,13 +22,12 @@ import torch
 from torch import Tensor
 
 MOST_PARTS = 16  # a loop is bound by memory long before it has this many threads
-_MOST_AHEAD = (
-    4  # blocks in hand at a time; the thread that takes their results keeps up with no more
-)
+_MOST_AHEAD = 4  # threads that work on later blocks; the caller keeps up with no more
 _LARGE_PRODUCT = 1 << 24  # multiplications, which take about a millisecond
 
 T = TypeVar("T")
 U = TypeVar("U")
+# Under `torch_on_one_thread`, the number of threads that torch had before; otherwise None.
 _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
 
 
@@ -58,7 +57,7 @@ def share(work: Callable[[int], None], parts: int) -> None:
 def ahead(work: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     """Yield ``work(item)`` in order, while other threads work on the next few items.
 
-    They do so only under `torch_on_one_thread`, and without autograd.
+    They do so only under `torch_on_one_thread`.
     """
     threads, items = min(_allowed.get() or 0, _MOST_AHEAD), iter(items)
     first = list(islice(items, 2))
@@ -67,14 +66,13 @@ def ahead(work: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
         return
 
     def alone(item: T) -> U:
-        with torch.no_grad(), torch_on_one_thread():
-            _allowed.set(1)  # the cores are taken, so its own loops are not shared further
-            return work(item)
+        _allowed.set(1)  # the cores are taken, so its own loops are not shared further
+        return work(item)
 
     running: deque[Future[U]] = deque()
     try:
         for item in chain(first, items):
-            running.append(_submit(partial(copy_context().run, alone, item)))
+            running.append(_submit(partial(alone, item)))
             if len(running) > threads:
                 yield running.popleft().result()
         while running:
@@ -84,12 +82,22 @@ def ahead(work: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
 
 
 def _submit(work: Callable[[], U]) -> Future[U]:
-    """Start ``work`` on another thread, or do it now if the interpreter is shutting down."""
+    """Start ``work`` on another thread, or do it now if the interpreter is shutting down.
+
+    torch keeps its modes by thread. So the work is given the caller's inference mode, without which
+    it could not write to the caller's tensors, and its limit on threads. It runs without autograd.
+    """
+    inference, limited = torch.is_inference_mode_enabled(), _allowed.get() is not None
+
+    def as_caller() -> U:
+        with torch.inference_mode(inference), torch.no_grad(), torch_on_one_thread(limited):
+            return work()
+
     try:
-        return _pool().submit(work)
+        return _pool().submit(copy_context().run, as_caller)
     except RuntimeError:
         done: Future[U] = Future()
-        done.set_result(work())
+        done.set_result(copy_context().run(as_caller))
         return done
 
 
@@ -102,8 +110,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     lefts, outs = left.chunk(4), out.chunk(4)
 
     def multiply(part: int) -> None:
-        with torch_on_one_thread():
-            outs[part].numpy()[:] = (lefts[part] @ right).numpy()
+        outs[part].numpy()[:] = (lefts[part] @ right).numpy()
 
     share(multiply, len(lefts))
     return out

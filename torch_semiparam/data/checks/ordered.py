@@ -18,8 +18,9 @@ from torch_semiparam.data.columns.roles import Roles
 from torch_semiparam.data.columns.types import scalar
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
+from torch_semiparam.inference.ordered import MOST_WITH_ERRORS
 
-MOST_CATEGORIES = 16  # that are kept as they are, and whose probabilities get standard errors
+MOST_CATEGORIES = MOST_WITH_ERRORS  # numbers with more values are cut at a grid of thresholds
 _MOST_THRESHOLDS = 56  # of a grid; the links' time grows with the cube of their number
 _MOST_VALUES = 4096  # that stand for an amount's distribution
 
