@@ -142,6 +142,15 @@ def test_a_cluster_that_comes_back_is_refused():
         one_pass(X, Y, None, (PLACE // 1000).masked_fill(PLACE == 12_000, 3))
 
 
+def test_levels_within_clusters_get_errors_only_if_cr1_is_asked_for():
+    table, options = grouped(40_000), {"normalize": "a", "cluster": "g", "method": "akmbgd"}
+    with pytest.warns(tsp.DataWarning) as caught:
+        usual, asked = (fit("y ~ a + b | g", table, vcov=v, **options) for v in (None, "CR1"))
+    assert any("the default method gives jackknife" in str(each.message) for each in caught)
+    assert usual.std_errors["b"] == asked.std_errors["b"] > 0
+    assert usual.std_errors.iloc[2:].isna().all() and (asked.std_errors.iloc[2:] > 0).all()
+
+
 def test_a_table_is_put_in_the_order_of_its_clusters():
     table = grouped(40_000).assign(firm=[f"f{k % 400}" for k in range(40_000)])
     formula, options = "y ~ a + b + c + C(g)", {"normalize": "a", "cluster": "firm"}

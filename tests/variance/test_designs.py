@@ -211,6 +211,16 @@ def test_levels_within_clusters_get_no_errors_that_clusters_cannot_show():
     assert result.average_predictions()["std_error"].item() == pytest.approx(means.sem(), rel=1e-3)
 
 
+def test_vcov_is_heeded_where_clusters_are_too_many_to_assess(monkeypatch):
+    data, options = unequal([40] * 50, []), {"normalize": "x", "method": "ols", "cluster": "g"}
+    expected = fit("y ~ x + z | g", data, vcov="CR1", **options).std_errors
+    monkeypatch.setattr("torch_semiparam.variance.clusters._MOST_CELLS", 50)
+    found = fit("y ~ x + z | g", data, vcov="CR1", **options).std_errors
+    np.testing.assert_allclose(found, expected)
+    with pytest.warns(tsp.DataWarning, match="too many for vcov='CR3'"):
+        assert "jackknife" not in repr(fit("y ~ x + z", data, vcov="CR3", **options))
+
+
 @pytest.mark.parametrize("units", [100, 1000])  # in a full matrix, and absorbed
 def test_robust_errors_allow_for_fixed_effects(units):
     data = unequal([2] * units, [])

@@ -34,14 +34,14 @@ from torch_semiparam.smoothing.smoother import KernelSmoother, SieveSmoother
 STRIDE = 4  # every fourth node serves for Ê[x | z], as for any wide table
 _HATS = 9  # enough for Ê[x | z] to within what a few quasi-Newton steps make up
 _TOLERANCE = 1e-4  # of a solve against Λ, and so about the relative error of a variance
-_INNER_TOLERANCE = 1e-2
+_INNER_TOLERANCE = 1e-2  # of a solve against the preconditioner
 _MOST_ITERATIONS = 300
 
 
 def hat_gram(estimate: LinkEstimate, slope: Tensor) -> tuple[AbsorbedGram, Tensor]:
-    """The cross-products of ``[X, hats]`` under ``w G'``, with zeros for the normalised column.
+    """Return the cross-products of ``[X, hats]`` under ``w G'``, 0 for the normalised column.
 
-    Also the sums of ``r²`` in each level's rows, and last in all rows. One pass.
+    The same pass gives the sums of ``r²`` in each level's rows, and last in all rows.
     """
     curve, points = estimate.weight * slope, estimate.nodes.points(slope)
     knots = _knots(points, curve * estimate.mass)
@@ -75,7 +75,7 @@ def hat_gram(estimate: LinkEstimate, slope: Tensor) -> tuple[AbsorbedGram, Tenso
 
 
 def _knots(points: Tensor, mass: Tensor) -> Tensor:
-    """Quantiles of the index under ``mass``, from the 1st percentile to the 99th."""
+    """Return quantiles of the index under ``mass``, from the 1st percentile to the 99th."""
     points, order = points.sort()
     below = mass[order].cumsum(0)
     shares = torch.linspace(0.01, 0.99, _HATS).to(mass)
@@ -93,7 +93,7 @@ class SmootherMatrix:
 
     @classmethod
     def of(cls, smoother: Smoother, total_weight: float) -> SmootherMatrix:
-        """For sums, where ``smoother`` takes shares of the ``total_weight``."""
+        """Build the matrix. It takes sums, where ``smoother`` takes shares of the total."""
         if isinstance(smoother, SieveSmoother):
             band = sparse.csr_array((smoother.nodes.size,) * 2)
             inward = outward = smoother.basis
@@ -131,7 +131,7 @@ class AbsorbedCurvature(Uncached):
 
     @classmethod
     def of(cls, estimate: LinkEstimate, slope: Tensor, gram: AbsorbedGram) -> AbsorbedCurvature:
-        """One pass. ``gram`` is the `hat_gram` under the same ``slope``."""
+        """Take the sums in one pass. ``gram`` is the `hat_gram` under the same ``slope``."""
         nodes, group = estimate.nodes.thinned(STRIDE), estimate.rows.group
         centre, sets = estimate.equation.centre, estimate.rows.level_sets
 
@@ -171,7 +171,7 @@ class AbsorbedCurvature(Uncached):
         return self.sums.shape[1]
 
     def means(self, vectors: Tensor) -> Tensor:
-        """``Ê[x | z]' vectors`` at the nodes."""
+        """Return ``Ê[x | z]' vectors`` at the nodes."""
         return self.smoother.apply(times(self.sums, vectors))
 
     def by_node(self, vector: Tensor) -> Tensor:
@@ -183,7 +183,7 @@ class AbsorbedCurvature(Uncached):
         return times(self.sums.T, values)
 
     def _explained(self, sums: Tensor) -> Tensor:
-        """``Q sums``."""
+        """Return ``Q sums``."""
         means, curve = self.smoother.apply(sums), self.curve[:, None]
         return curve * means + self.smoother.transposed(curve * (sums - self.mass[:, None] * means))
 
@@ -206,10 +206,11 @@ class AbsorbedCurvature(Uncached):
 
     @cached_property
     def _held(self) -> Tensor:
+        """The columns that a solve keeps at 0: the normalised one and the unidentified."""
         return pad(self.unidentified[1:], (1, 0), value=True).nonzero()[:, 0]
 
     def solve(self, right: Tensor, tolerance: float = _TOLERANCE) -> Tensor:
-        """``Λ⁻¹ right`` in the free coefficients; NaN for a function that the rows leave open."""
+        """Return ``Λ⁻¹ right`` in the free coefficients; NaN where no solution is found."""
         if self.width <= MOST_COLUMNS and right.shape[1] > max(MANY_VECTORS, self.width // 8):
             return symmetric_times(self._inverse, right)
         width, held, extra = self.width, self._held, (0, 0, 0, self.gram.extra)
@@ -238,7 +239,7 @@ class AbsorbedCurvature(Uncached):
 
 
 def _banded(kernel: KernelSmoother) -> Sparse:
-    """The matrix of ``kernel.fit``, between the nodes that have rows.
+    """Return the sparse matrix of ``kernel.fit``, between the nodes that have rows.
 
     Nodes further apart than the kernel is wide cannot be confused, so one call finds many columns.
     """

@@ -19,6 +19,7 @@ NARROWEST, WIDEST = 1 / 32, 3.0  # multiples of the rule's bandwidth
 
 
 def is_adjustable(estimate: LinkEstimate) -> bool:
+    """Tell whether the solver may change the bandwidth and the kernel's order."""
     return (
         estimate.scaled_grid is not None
         and estimate.equation.smoothing.adjust
@@ -27,6 +28,7 @@ def is_adjustable(estimate: LinkEstimate) -> bool:
 
 
 def needs_positive_kernel(estimate: LinkEstimate) -> bool:
+    """Tell whether so many rows tie that a kernel's negative lobes cancel their neighbours."""
     heap = largest_heap(estimate.mass)
     equation = estimate.equation
     signed = equation.layer.signed and not equation.heaped

@@ -19,7 +19,7 @@ UNSEEN_EVENTS = 50
 
 
 def efficient_weights(estimate: LinkEstimate) -> Tensor:
-    """``(2, nodes)``: values of the index, and the weights there, which have mean 1.
+    """Return ``(2, nodes)``: values of the index, and the weights there, which have mean 1.
 
     Any weights give a consistent estimate, so the rough link is chosen to be steady, not unbiased:
     a positive kernel, made monotone.

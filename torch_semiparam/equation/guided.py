@@ -43,6 +43,7 @@ def _standardised(kernel: KernelSmoother, middle: float) -> np.ndarray:
 
 
 def _row_weight(kernel: KernelSmoother, u: np.ndarray, width: int) -> Tensor:
+    """Return the kernel's weight w at the nodes, raised to a small floor where rows are sparse."""
     count = kernel.count / max(1, width / _FEW_COLUMNS) ** 2
     sparse = SMALL / (SMALL + count) / (1 + np.square(u / _FAR))
     return kernel.inner(sparse + (1 - sparse) * host(kernel.weight))
@@ -94,7 +95,7 @@ class GuidedSmoother:
         return smoother
 
     def on(self, nodes: Nodes, mass: Tensor) -> GuidedSmoother:
-        """The same smoother for the same rows, binned to other nodes."""
+        """Return the same smoother for the same rows, binned to other nodes."""
         return replace(self, kernel=self.kernel.on(nodes, mass))
 
     @property
@@ -133,7 +134,7 @@ class GuidedSmoother:
 
     @cached_property
     def trust(self) -> Tensor:
-        """The kernel's say at each node, from 0 to 1."""
+        """The kernel's share in Ĝ at each node, from 0 to 1; the rest is the pilot's."""
         return self._tensor(np.multiply(*self._densities))
 
     @cached_property
@@ -156,28 +157,28 @@ class GuidedSmoother:
 
     @silent
     def link(self, outcome: Tensor, derivative: bool = False) -> Tensor:
-        """Ĝ at the nodes, or its slope with ``trust`` held fixed, from the nodes' sums of y."""
+        """Return Ĝ at the nodes, or its slope with `trust` held fixed, from their sums of y."""
         level = self._pilot[0]
         left = self._tensor(host(outcome) - host(self.kernel.mass) * level)
         own = host(self.pilot_slope) if derivative else level
         return self._tensor(own + host(self.trust) * host(self.kernel.fit(left, derivative)))
 
     def fit(self, sums: Tensor) -> Tensor:
-        """``Ê[v | z]`` at the nodes, from the nodes' sums of v, in which it is linear."""
+        """Return ``Ê[v | z]`` at the nodes, from their sums of v, in which it is linear."""
         inverse, weight, basis = map(self._tensor, (*self._projection, self._basis))
         spline = (sums * weight) @ basis.T @ inverse.T @ basis
         left = torch.addcmul(sums, self.kernel.mass, spline, value=-1)
         return spline.addcmul_(self.trust, self.kernel.fit(left))
 
     def through_spline(self) -> tuple[Tensor, Tensor]:
-        """A and B, each ``(K, nodes)``, with ``fit(s) = trust · kernel.fit(s) + s AᵀB``."""
+        """Return A and B, each ``(K, nodes)``, with ``fit(s) = trust · kernel.fit(s) + s AᵀB``."""
         inverse, weight, basis = map(self._tensor, (*self._projection, self._basis))
         kept = basis - self.trust * self.kernel.fit(self.kernel.mass * basis)
         return inverse @ (basis * weight), kept
 
     @silent
     def transposed(self, sums: Tensor) -> Tensor:
-        """The t for which ``Σ_j t(z_j) x_j = Σ_nodes sums · Ê[x | z]``, whatever x is."""
+        """Return the t for which ``Σ_j t(z_j) x_j = Σ_nodes sums · Ê[x | z]`` for every x."""
         given = host(sums)
         local = host(self.kernel.kernel_sums(self._tensor(given * self._densities[1])))
         left = given - host(self.kernel.mass) * local

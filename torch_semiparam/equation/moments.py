@@ -46,7 +46,7 @@ class Moments:
     def of(
         cls, estimate: LinkEstimate, slope: Tensor, paper: bool = False, rough: bool = False
     ) -> Moments:
-        """One pass over the rows.
+        """Take the sums in one pass over the rows.
 
         Args:
             slope: what stands for Ĝ' at the nodes.
@@ -70,12 +70,12 @@ class Moments:
 
     @property
     def _thinning(self) -> int:
-        """Of ``nodes``, to those at which ``Ê[x | z]`` is smoothed. In between it is straight."""
+        """The stride among ``nodes`` at which ``Ê[x | z]`` is smoothed; it is linear between."""
         return _COARSEST // self.stride if isinstance(self.nodes, Grid) else 1
 
     @cached_property
     def smoother(self) -> Smoother:
-        """The estimate's, at those nodes."""
+        """The estimate's smoother, on the nodes at which ``Ê[x | z]`` is smoothed."""
         mass = coarsened(self.mass, self._thinning)
         return self.estimate.smoother.on(self.nodes.thinned(self._thinning), mass)
 
@@ -113,7 +113,7 @@ class Moments:
         )
 
     def _centred(self, gram: Tensor, sums: Tensor, totals: Tensor, means: Tensor) -> Tensor:
-        """``Σ v x̃ x̃'`` from ``Σ v x x'`` and the sums of ``v x`` and of v by node."""
+        """Return ``Σ v x̃ x̃'`` from ``Σ v x x'`` and the sums of ``v x`` and of v by node."""
         if len(means) > NARROW:  # worth the search for the nodes that have rows
             used = totals.nonzero()[:, 0]
             means, sums, totals = means[:, used], sums[:, used], totals[used]
@@ -137,7 +137,10 @@ class Moments:
         return normal / (normal @ self.estimate.coefficients)
 
     def curvature(self, means: Tensor | None = None) -> Tensor:
-        """``mean w Ĝ' x̃ x̃'``: Λ where the model holds, and symmetric; or about other ``means``."""
+        """Return ``mean w Ĝ' x̃ x̃'``, which is Λ where the model holds.
+
+        x̃ is x less ``means``, which are ``Ê[x | z]`` by default.
+        """
         if means is None:
             return self._curvature.clone()
         return self._centred(
@@ -149,7 +152,7 @@ class Moments:
         return self.curvature(self._smoothed)
 
     def free_curvature(self) -> tuple[Tensor, Tensor]:
-        """The curvature in the free coefficients, and which of them it says nothing about.
+        """Return the curvature in the free coefficients, and flags for the unidentified ones.
 
         Those are the columns that do not vary, given the index, among the rows that count. Their
         rows and columns are the identity's, so that the rest can be inverted.
@@ -163,15 +166,15 @@ class Moments:
         return curvature, unidentified
 
     def variance(self) -> Tensor:
-        """``mean r² x̃ x̃'``: the variance of the score, times the total weight."""
+        """Return ``mean r² x̃ x̃'``: the variance of the score, times the total weight."""
         return self._centred(self._grams[1], self._by_node[1], self._squares, self.means)
 
     def variance_by_node(self) -> Tensor:
-        """``(width, nodes)``: the sums of ``r² x̃`` by node, as shares of the total weight."""
+        """Return the ``(width, nodes)`` sums of ``r² x̃``, as shares of the total weight."""
         return self._by_node[1] - self.means * self._squares
 
     def total_derivative(self) -> Tensor:
-        """The paper's ``Λ = mean w x ∂Ĝ/∂β'``, through a row's own index and every other's."""
+        """Return the paper's ``Λ = mean w x ∂Ĝ/∂β'``, through a row's own index and all others."""
         estimate = self.estimate
         smoother = estimate.smoother.on(self.nodes, self.mass)
         if not isinstance(smoother, KernelSmoother):

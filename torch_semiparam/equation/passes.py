@@ -46,7 +46,7 @@ class IndexedRows:
             start += len(block)
 
     def knot_sums(self, location: float, scale: float) -> Tensor:
-        """``(6, KNOTS)``: the sums of 1, s, s y, s², s² y and s² y², for sampling weights s."""
+        """Return ``(6, KNOTS)`` sums of 1, s, s y, s², s² y and s² y², for sampling weights s."""
         sums = self.coefficients.new_zeros(6, KNOTS)
         for block, index in self.spans():
             y, weight = block.y, block.weight
@@ -67,7 +67,7 @@ class IndexedRows:
 
 
 class MomentSums(NamedTuple):
-    """See `Moments`. The grams and ``by_node`` are as `Design.add_gram` and `add_grouped` leave."""
+    """The raw sums behind `Moments`, laid out by `Design.add_gram` and `Design.add_grouped`."""
 
     grams: Tensor
     by_node: Tensor
@@ -114,7 +114,7 @@ class PlacedRows:
         return placed, rows.group.total(sums)
 
     def located(self) -> Iterator[tuple[Batch, Location]]:
-        """This process's blocks, with their rows' places among the nodes."""
+        """Yield this process's blocks, with their rows' places among the nodes."""
         return ((block, self._locate(index)) for block, index in self.indexed.blocks())
 
     def each(self, work: Callable[[Batch, Location], T]) -> Iterator[T]:
@@ -124,7 +124,7 @@ class PlacedRows:
         )
 
     def score_sums(self, tables: Tensor) -> Tensor:
-        """``Σ r x`` over the rows that are not trimmed."""
+        """Return ``Σ r x`` over the rows that are not trimmed."""
         sums = torch.zeros_like(self.indexed.coefficients)
         for block, index, loops in self._pieces(True):
             if loops:
@@ -139,7 +139,10 @@ class PlacedRows:
     def moment_sums(
         self, tables: Tensor, curve: Tensor, stride: int, centre: Tensor, variance: Tensor | None
     ) -> MomentSums:
-        """With each row at the nearest of every ``stride``-th node, where ``curve`` is given.
+        """Sum what `Moments` needs, with each row at the nearest of every ``stride``-th node.
+
+        The grams are of ``x − centre`` under ``curve``, which is given at those nodes, and under
+        r².
 
         Args:
             variance: at those nodes, the paper's stand-in for ``(a − b y)²``.
@@ -188,12 +191,13 @@ class PlacedRows:
         return self.nodes.locate(index - self.offset)
 
     def _pieces(self, has_loop: bool) -> Iterator[tuple[Batch, Tensor, Any]]:
-        """The rows and their index, with the compiled loops where these serve."""
+        """Yield the rows and their index, with the compiled loops if they serve, or None."""
         if has_loop and self.box is None and isinstance(self.nodes, Grid):
             return ((b, index, fused.loops_over(b.x)) for b, index in self.indexed.spans())
         return ((block, index, None) for block, index in self.indexed.blocks())
 
     def _lookup(self, tables: Tensor) -> tuple[float, float, np.ndarray]:
+        """Return the grid, and each node's values and rises, as the compiled loops read them."""
         assert isinstance(self.nodes, Grid)
         values = tables.detach().numpy()
         both = np.zeros((4, self.nodes.size))
@@ -202,12 +206,13 @@ class PlacedRows:
 
 
 def residuals(block: Batch, location: Location, tables: Tensor) -> Tensor:
-    """``s (a − b y)``, from ``tables`` of a and b at the nodes."""
+    """Return each row's ``s (a − b y)``, from ``tables`` of a and b at the nodes."""
     fitted, weight = location.read(tables)
     return block.weighted(fitted.addcmul_(weight, block.y, value=-1))
 
 
 def within(box: Tensor | None, dense: Tensor) -> Tensor | None:
+    """Flag the rows that lie inside the box; return None if there is none."""
     return None if box is None else ((dense >= box[0]) & (dense <= box[1])).all(1)
 
 

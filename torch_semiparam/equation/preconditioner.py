@@ -36,7 +36,7 @@ class Preconditioner(ABC):
 
     @staticmethod
     def of(estimate: LinkEstimate) -> Preconditioner:
-        """From an estimate of the table or of a sample of it."""
+        """Compute it in one pass over the estimate's rows: the table, or a sample of it."""
         if absorbs(estimate.rows):
             return AbsorbedPreconditioner.under(estimate, rising_slope(estimate))
         moments = Moments.of(estimate, rising_slope(estimate), rough=True)
@@ -59,11 +59,11 @@ class Preconditioner(ABC):
 
     @abstractmethod
     def solve(self, score: Tensor) -> Tensor:
-        """``Λ⁻¹ score``."""
+        """Return ``Λ⁻¹ score``."""
 
     @abstractmethod
     def distance(self, score: Tensor) -> float:
-        """How far the root is, in standard errors.
+        """Return how far the root is, in standard errors.
 
         That is the most that one coefficient has to go, or the typical way for combinations of
         them, which can be far better determined than any one.
@@ -105,7 +105,9 @@ class DensePreconditioner(Preconditioner):
 
 @dataclass(frozen=True, eq=False)
 class AbsorbedPreconditioner(Uncached, Preconditioner):
-    """For many levels. Each is judged by its own score, as if the other coefficients were known.
+    """The preconditioner for absorbed levels, which never forms Λ.
+
+    `distance` judges each level by its own score, as if the other coefficients were known.
 
     Attributes:
         gram: see `hat_gram`.
@@ -121,11 +123,13 @@ class AbsorbedPreconditioner(Uncached, Preconditioner):
 
     @classmethod
     def under(cls, estimate: LinkEstimate, slope: Tensor) -> AbsorbedPreconditioner:
+        """Compute it in one pass, with ``slope`` for G' at the nodes."""
         share = estimate.rows.nobs / estimate.equation.count
         return cls(*hat_gram(estimate, slope), estimate.total_weight, share)
 
     @property
     def _dispersion(self) -> float:
+        """``Σ r² / Σ w G'``, which turns Λ⁻¹ into a rough covariance."""
         extra = self.gram.extra
         return max(
             float(self.squares[-1] / self.gram.blocks.border[-extra:, -extra:].sum()), 1e-300
@@ -171,6 +175,6 @@ KINDS = {**GRAM_KINDS, "preconditioner": AbsorbedPreconditioner}
 
 
 def rising_slope(estimate: LinkEstimate, slope: Tensor | None = None) -> Tensor:
-    """Ĝ' held just above zero, so that the curvature is positive whatever the noise."""
+    """Return Ĝ', or ``slope``, held just above 0, so that noise cannot make Λ indefinite."""
     slope = (estimate.slope if slope is None else slope).clamp(min=0)
     return slope.clamp(min=1e-3 * (slope * estimate.smoother.weight) @ estimate.mass)

@@ -70,14 +70,15 @@ class Equation:
         return self.efficiency is not None and self.efficiency.numel() > 0
 
     def index(self, x: Design, coefficients: Tensor) -> Tensor:
+        """Return the index of the rows ``x``, measured from the centre."""
         return x.matvec(coefficients).sub_(self.offset(coefficients))
 
     def offset(self, coefficients: Tensor) -> Tensor:
-        """The raw index less `index`."""
+        """Return the centre's own ``x'β``, which `index` subtracts."""
         return self.centre @ coefficients[: len(self.centre)]
 
     def on(self, rows: Rows) -> Equation:
-        """The same equation for a table whose size was not known in training."""
+        """Return the equation with the size of ``rows``, which training may not have known."""
         return replace(self, count=rows.nobs)
 
     def rescaled(self, factor: Tensor) -> Equation:
@@ -88,6 +89,7 @@ class Equation:
         return replace(self, efficiency=efficiency, span=None if span is None else span * factor)
 
     def inside(self, x: Design) -> Tensor | None:
+        """Flag the rows that are not trimmed; return None if there is no box."""
         return within(self.box, x.dense)
 
 
@@ -123,6 +125,7 @@ def estimate_link(
 
 
 def _lay_nodes(rows: Rows, equation: Equation, coefficients: Tensor) -> tuple[Nodes, float]:
+    """Return nodes that cover the index, and its scale, judged from a sample unless exact."""
     smoothing = equation.smoothing
     if smoothing.exact:
         index = equation.index(next(rows.blocks()).x, coefficients)
@@ -205,7 +208,7 @@ class LinkEstimate:
         return _SQUARES[self.rows] / self.total_weight
 
     def squared_error(self, fit: Tensor) -> Tensor:
-        """The mean of ``(y − fit)²``, for a fit given at the nodes."""
+        """Return the mean of ``(y − fit)²``, for a fit given at the nodes."""
         return self.mean_square + fit @ (fit * self.mass - 2 * self.outcome)
 
     @cached_property
@@ -225,16 +228,21 @@ class LinkEstimate:
         return float(self.mass[0] + self.mass[-1])
 
     def span(self) -> Tensor:
-        """The least and the greatest index among the rows."""
+        """Return the least and the greatest index among the rows."""
         ends = torch.cat([torch.stack(index.aminmax()) for _, index in self.placed.indexed.spans()])
         return torch.stack(self.rows.group.concatenate(ends).aminmax()) - self.placed.offset
 
+    def raw_index(self, stride: int = 1) -> Tensor:
+        """Return ``x'β`` at every ``stride``-th node; the nodes measure it from the centre."""
+        points = self.nodes.thinned(stride).points(self.mass)
+        return points + self.equation.offset(self.coefficients)
+
     def locate(self, block: Batch) -> Location:
-        """The places of any rows among the nodes."""
+        """Return the places of any rows among the nodes."""
         return self.nodes.locate(self.equation.index(block.x, self.coefficients))
 
     def located(self) -> Iterator[tuple[Batch, Location]]:
-        """A pass over this process's rows, with their places among the nodes."""
+        """Yield this process's blocks, with their rows' places among the nodes."""
         return self.placed.located()
 
     @cached_property
@@ -265,26 +273,24 @@ class LinkEstimate:
         return torch.stack([fitted, self.weight])
 
     def residual(self, block: Batch, location: Location) -> Tensor:
-        """``w (Ĝ − y) − t``, times the sampling weight."""
+        """Return each row's ``w (Ĝ − y) − t``, times its sampling weight; see `tables`."""
         return residuals(block, location, self.tables)
 
     def index_gradient(self, block: Batch, location: Location) -> Tensor:
-        """The r for which the score is ``Xᵀ r / total_weight``."""
+        """Return the r for which the score is ``Xᵀ r / total_weight``."""
         residual = self.residual(block, location)
         inside = self.equation.inside(block.x)
         return residual if inside is None else residual * inside
 
     def score(self) -> Tensor:
-        """The equation's left side, for the free coefficients."""
+        """Return the equation's left side, for the free coefficients."""
         return self.gradient[1:]
 
     @cached_property
     def gradient(self) -> Tensor:
         """The score for all coefficients, the normalised one first."""
-        gradient, centre = (
-            self.placed.score_sums(self.tables) / self.total_weight,
-            self.equation.centre,
-        )
+        gradient = self.placed.score_sums(self.tables) / self.total_weight
+        centre = self.equation.centre
         if self.equation.smoothing.orthogonal and self.equation.box is None:
             # The residuals sum to 0 only to ten digits, and a column's origin would multiply that.
             total = self.tables[0] @ self.mass - self.tables[1] @ self.outcome

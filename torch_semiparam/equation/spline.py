@@ -42,7 +42,7 @@ _SAME = 0.05  # a change in the penalty too small to refit for
 # The spline's argument at the link's knots: near the index in the bulk, its log in the tails.
 _STRETCHED = np.arcsinh(POINTS / 2)
 # A code such as 99999 would drag the line anywhere, so far rows only shape the table's ends.
-_NEAR = np.abs(POINTS) <= REACH
+NEAR = np.abs(POINTS) <= REACH
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,11 @@ class Binned:
     extremes: tuple[float, float]  # the least and the greatest y
 
     def squared_residuals(self, fit: Tensor) -> Tensor:
-        """``Σ s² (y − fit)²`` by knot."""
+        """Return ``Σ s² (y − fit)²`` by knot."""
         return beside(_squared_residuals(host(self.squares), host(fit)), fit)
 
     def describing(self) -> dict[str, Any]:
-        """The link's buffers that describe the rows."""
+        """Return those of the link's buffers that describe the rows."""
         total = self.weight.sum()
         shares = {"mass": self.weight / total, "observed": self.outcome / total}
         return {"location": self.location, "scale": self.scale, "extremes": self.extremes, **shares}
@@ -91,7 +91,7 @@ class Spline:
     table: Tensor  # (KNOTS,), and after
 
     def buffers(self) -> dict[str, Any]:
-        """The arguments of `Link.store`."""
+        """Return the arguments of `Link.store`."""
         own = {
             "table": self.table,
             "gamma": self.gamma,
@@ -146,7 +146,7 @@ def response_to(inverse: Tensor, moved: Tensor, motions: Tensor) -> Tensor:
 
 
 def bin_rows(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> Binned:
-    """One pass over the rows. ``index`` is that of this process's rows, if it is known."""
+    """Sum the rows by knot in one pass. ``index`` is that of this process's rows, if known."""
     probe = rows.group.concatenate(rows.probe.x.matvec(coefficients))
     if (frequency := rows.probe.frequency) is not None:  # as the expanded table's rows would lie
         probe, order = probe.sort()
@@ -161,12 +161,12 @@ def bin_rows(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> B
 
 
 def spline_basis(knots: Tensor) -> Tensor:
-    """``(K, KNOTS)``: cubic B-splines at the link's knots, level beyond the outer ``knots``."""
+    """Return ``(K, KNOTS)`` cubic B-splines, which are level beyond the outer ``knots``."""
     return link_basis(knots)[1:]
 
 
 def link_basis(knots: Tensor) -> Tensor:
-    """``(K, KNOTS)``: u, then the B-splines."""
+    """Return ``(K, KNOTS)``: the standardised index u, and then the B-splines."""
     return beside(_basis(host(knots.double())), knots)
 
 
@@ -193,7 +193,7 @@ def _squared_residuals(squares: np.ndarray, fit: np.ndarray) -> np.ndarray:
 
 
 def outer_limits(least: float, most: float) -> tuple[float, float]:
-    """How far the link may follow its pilot past the rows: as far again as the outcomes span."""
+    """Return the link's bounds beyond the rows: as far again as the outcomes span."""
     low, high = natural_bounds(least, most)
     return max(low, 2 * least - most), min(high, 2 * most - least)
 
@@ -203,9 +203,9 @@ def fit_spline(binned: Binned, family: str | None = None) -> Spline:
     """Fit by penalised quasi-likelihood. By default the family follows the outcome's range."""
     own = PILOTS[family or usual_family(*binned.extremes)]
     rows, total, outcome = map(host, (binned.rows, binned.weight, binned.outcome))
-    knots = _place_knots(rows, total, outcome)
+    knots = place_knots(binned)
     basis, rough = _basis(knots), roughness(knots)
-    held = ((total > 0) & _NEAR).nonzero()[0]
+    held = ((total > 0) & NEAR).nonzero()[0]
     columns, weight, squares = (a.take(held, -1) for a in (basis, total, host(binned.squares)))
     means = (outcome[held] / weight).clip(*own.bounds)
 
@@ -220,11 +220,11 @@ def fit_spline(binned: Binned, family: str | None = None) -> Spline:
     _, fit, slope = own.cumulant(gamma @ basis)
     hessian = weighted_products(columns, slope[held] * weight)
     inverse = host(inverse_of(torch.from_numpy(hessian + penalty)))
-    table = _within_range(_ordered(fit, rows, total, outcome), binned)
+    table = _within_range(_monotone_table(fit, rows, total, outcome), binned)
     freedom = float((inverse * hessian).sum())
     dispersion = (inverse * meat).sum() / max(freedom, 1e-300)
     bias = dispersion * inverse @ penalty @ inverse
-    basis[:, ~_NEAR] = 0
+    basis[:, ~NEAR] = 0
     # Zeros for the motions.
     embed = np.eye(len(gamma) + MOTIONS, len(gamma))
     basis, gamma = np.concatenate([basis, np.zeros((MOTIONS, KNOTS))]), embed @ gamma
@@ -270,19 +270,19 @@ def _choose_penalty(
 
 
 def roughness(knots: np.ndarray) -> np.ndarray:
-    """The S for which ``γ'Sγ`` is about the integral of the spline's squared slope."""
+    """Return the S for which ``γ'Sγ`` is about the integral of the spline's squared slope."""
     padded = _padded(knots)
     widths = np.maximum((padded[4:-1] - padded[1:-4]) / 3, 1e-6)
     rises = np.diff(np.eye(len(knots) + 3)[1:], axis=0)
     return rises.T @ (rises / widths[:, None])
 
 
-def _ordered(
+def _monotone_table(
     fit: np.ndarray, rows: np.ndarray, weight: np.ndarray, outcome: np.ndarray
 ) -> np.ndarray:
-    """The nearest non-decreasing table, which keeps the spline's shape between and past rows."""
+    """Return the nearest non-decreasing table, with the spline's shape where no rows lie."""
     trace = 1e-9 * weight.sum() / rows.sum()
-    return _isotonic(np.where(_NEAR, fit, outcome / weight), weight + trace * _NEAR, POINTS)
+    return _isotonic(np.where(NEAR, fit, outcome / weight), weight + trace * NEAR, POINTS)
 
 
 def _within_range(table: np.ndarray, binned: Binned) -> np.ndarray:
@@ -310,7 +310,7 @@ def _within_range(table: np.ndarray, binned: Binned) -> np.ndarray:
 
 
 def isotonic(values: Tensor, weight: Tensor, points: Tensor) -> Tensor:
-    """The nearest non-decreasing ``values`` under ``weight``, straight where that is zero."""
+    """Return the nearest non-decreasing ``values`` under ``weight``; linear where that is 0."""
     return beside(_isotonic(host(values), host(weight), host(points)), values)
 
 
@@ -322,9 +322,11 @@ def _isotonic(values: np.ndarray, weight: np.ndarray, points: np.ndarray) -> np.
     return np.interp(points, points[held], ordered)
 
 
-def _place_knots(rows: np.ndarray, weight: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+@silent
+def place_knots(binned: Binned) -> np.ndarray:
     """Place about ``3.5 n^(1/5)`` knots by the rows, by the link's climb, and along the tails."""
-    below = (rows * _NEAR).cumsum()
+    rows, weight, outcome = map(host, (binned.rows, binned.weight, binned.outcome))
+    below = (rows * NEAR).cumsum()
     points, count = _STRETCHED, below[-1]
     first, last = np.searchsorted(below, [0.5, count - 0.5])
     rough = _isotonic(outcome / weight, weight, POINTS)

@@ -124,10 +124,8 @@ def fit_thresholds(counts: Tensor, nobs: int, knots: Tensor) -> tuple[Tensor, ..
     ties = steps.T * (_TIE / shares.logit().diff().square().clamp(min=0.01)) @ steps
 
     # First the proportional-odds model: a line whose slope all thresholds share.
-    line, slope_only = (
-        torch.stack([basis[0], torch.ones(KNOTS).to(basis)]),
-        rough.new_tensor([[1, 0], [0, 0]]),
-    )
+    line = torch.stack([basis[0], torch.ones(KNOTS).to(basis)])
+    slope_only = rough.new_tensor([[1, 0], [0, 0]])
     start = torch.stack([0 * shares, shares.logit()], 1)
     shared = torch.kron(steps.T @ steps * 1e3 * nobs + 1e-3 * torch.eye(count), slope_only)
     start, _ = _newton(line[:, bin_knots()[held]], mass, above, shared, start)

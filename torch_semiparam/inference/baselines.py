@@ -105,15 +105,13 @@ def _log_likelihood(
 
     def of_block(block: Batch) -> Tensor:
         y, weight = block.y, block.row_weights()
-        loss = FAMILIES[fit.family].derivatives(latent_index(block.x, fit.coefficients, centre), y)[
-            0
-        ]
+        latent = latent_index(block.x, fit.coefficients, centre)
+        loss = FAMILIES[fit.family].derivatives(latent, y)[0]
         if fit.family != "poisson":
             return weight @ (xlogy(y, y) + xlogy(1 - y, 1 - y) - loss)
         exposure = block.counted_once(weight) if exposed else 1.0
         count = y * exposure
-        return (weight / exposure) @ (
-            xlogy(count, count) - count - torch.lgamma(count + 1)
-        ) - weight @ loss
+        saturated = xlogy(count, count) - count - torch.lgamma(count + 1)
+        return (weight / exposure) @ saturated - weight @ loss
 
     return float(rows.total(of_block))

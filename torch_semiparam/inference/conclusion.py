@@ -61,12 +61,14 @@ def conclude(
     tolerance: float,
     names: Sequence[str],
     known: LinkEstimate | None = None,
+    sampled: bool = False,
 ) -> Diagnosis:
     """Store the link in ``head``, and the covariances unless ``variance`` is None.
 
     Args:
         tolerance: the distance to the root, in standard errors, up to which the run has converged.
         known: an earlier pass, used if it was over these rows at these coefficients.
+        sampled: the rows are a weighted sample that stands for a stream.
     """
     head.forget_inference()
     head.centre = equation.centre.to(head.beta)
@@ -80,7 +82,10 @@ def conclude(
                 estimate = stacked.estimate
                 head.sign.copy_(estimate.coefficients[:1])
                 head.beta.copy_(estimate.coefficients[1:])
-            diagnosis, errors = _conclude(head, estimate, equation, variance, tolerance, names)
+            diagnosis, errors = _conclude(head, estimate, equation, variance, names, sampled)
+            if diagnosis.failure is None and not (distance := diagnosis.distance) <= tolerance:
+                failure = f"ended {distance:.2g} standard errors from the full-sample root"
+                diagnosis = replace(diagnosis, failure=failure)
             if rows.categories is not None:
                 index = estimate.placed.indexed.kept
                 store_thresholds(
@@ -92,7 +97,10 @@ def conclude(
 
 
 def index_covariance(rows: Rows, coefficients: Tensor, index: Tensor | None = None) -> Tensor:
-    """``Cov(x_j, z)`` for each column, under the sampling weights. See `bin_rows` for ``index``."""
+    """Return each column's ``Cov(x_j, z)`` under the sampling weights.
+
+    ``index`` is that of this process's rows, if it is known.
+    """
     indexed, totals = IndexedRows(rows, coefficients, index), coefficients.new_zeros(2)
     middle = rows.group.concatenate(rows.probe.x.matvec(coefficients)).median()
     for block, z in indexed.blocks():
@@ -110,14 +118,14 @@ def describe_residuals(head: MonotoneIndex, rows: Rows) -> None:
     if rows.first_stage is not None:
         coefficients = head.coefficients.double()
         head.residuals = binned_residuals(rows, coefficients).to(head.beta)
-        head.residuals_error = residuals_error(rows, coefficients, head.centre.double()).to(
-            head.beta
-        )
+        error = residuals_error(rows, coefficients, head.centre.double())
+        head.residuals_error = error.to(head.beta)
 
 
 def _final_estimate(
     head: MonotoneIndex, rows: Rows, equation: Equation, known: LinkEstimate | None
 ) -> LinkEstimate:
+    """Return the link's estimate on all rows, on a grid and with no floor; ``known`` if it is."""
     coefficients = head.coefficients.double()
     # A floor that is harmless in a minibatch biases the link on all rows, so it is no yardstick.
     smoothing = replace(equation.smoothing, exact=False, floor=None)
@@ -137,9 +145,10 @@ def _conclude(
     estimate: LinkEstimate,
     equation: Equation,
     variance: Variance | None,
-    tolerance: float,
     names: Sequence[str],
+    sampled: bool,
 ) -> tuple[Diagnosis, Errors | None]:
+    """Store the link and the errors in ``head``, and collect the warnings."""
     rows, coefficients = estimate.rows, estimate.coefficients
     index = estimate.placed.indexed.kept
     spline = fit_spline(bin_rows(rows, coefficients, index), equation.family)
@@ -150,7 +159,9 @@ def _conclude(
     is_absorbed = absorbs(rows) and not (variance and variance.from_subsamples)
     if is_absorbed:
         errors, distance = absorbed_errors(estimate, spline, variance or Variance())
-        strength, unidentified, few = _absorbed(estimate, spline, errors, variance is not None)
+        strength, unidentified, few = _diagnose_absorbed(
+            estimate, spline, errors, variance is not None
+        )
         notes = []
     else:
         bread = Bread.of(estimate, spline)
@@ -169,17 +180,18 @@ def _conclude(
     )
     warnings += diagnostics.of_the_rows(estimate.equation, few, names)
     warnings += diagnostics.of_fixed_effects(rows, spline) + diagnostics.of_ties(spline)
-    warnings += cluster_warnings(degrees, names)
-    if failure is None and not distance <= tolerance:
-        failure = f"ended {distance:.2g} standard errors from the full-sample root"
+    warnings += cluster_warnings(degrees, names, sampled)
     found = Diagnosis(failure, distance, estimate.smoother.bandwidth, warnings + notes, degrees)
     return found, None if variance is None else errors
 
 
-def _absorbed(
+def _diagnose_absorbed(
     estimate: LinkEstimate, spline: Spline, errors: Errors, wanted: bool
 ) -> tuple[float, Tensor, FewRows]:
-    """Return x0's strength and the columns in doubt; an error if ``wanted`` errors do not exist."""
+    """Return x0's t statistic, the unidentified columns, and those that few rows decide.
+
+    If the errors are ``wanted`` and Λ is singular, raise ArithmeticError.
+    """
     sandwich = errors.joint
     assert isinstance(sandwich, IndexSandwich)
     count, slope = len(estimate.equation.centre), link_slope(estimate, spline)

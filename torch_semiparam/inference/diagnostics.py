@@ -13,7 +13,7 @@ from torch_semiparam.core.host import beside, host, silent
 from torch_semiparam.core.linalg import inverse_of
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.equation.score import Equation, LinkEstimate
-from torch_semiparam.equation.spline import Spline
+from torch_semiparam.equation.spline import NEAR, Spline
 from torch_semiparam.errors import listing
 from torch_semiparam.inference.few_rows import FewRows
 from torch_semiparam.inference.normaliser import HOPELESS, SKEWED, WEAK
@@ -41,8 +41,9 @@ NO_RATIOS = "ratios to it mean nothing"  # the summary marks them if a warning s
 _REMEDY = "check the standard errors against result.bootstrap()"
 
 
-def _named(names: Sequence[str], free: Tensor) -> str:
-    return listing([names[j + 1] for j in free.nonzero()[:, 0].tolist()])
+def flagged(names: Sequence[str], flags: Tensor) -> str:
+    """List the ``names`` whose flag is set, for a message."""
+    return listing([names[j] for j in flags.nonzero()[:, 0].tolist()])
 
 
 def of_the_index(
@@ -52,10 +53,10 @@ def of_the_index(
     beyond: float,
     monotone: bool,
     strength: float,
-    weak_instruments: bool = False,
-    clear: bool = False,
+    weak_instruments: bool,
+    clear: bool,
 ) -> tuple[str | None, list[str]]:
-    """Why the coefficients mean nothing, if so, and the warnings.
+    """Return why the coefficients mean nothing, or None, and the warnings about the index.
 
     Args:
         beyond: the share of the rows that lie off the grid.
@@ -66,8 +67,8 @@ def of_the_index(
     failure, found, absorbed = None, [], head.absorbed is not None
     if unidentified.any():
         found.append(
-            f"{_named(names, unidentified)}: not identified, because no rows with other values lie "
-            "near on the index. Ignore these coefficients; their standard errors are NaN"
+            f"{flagged(names[1:], unidentified)}: not identified, because no rows with other "
+            "values lie near on the index. Ignore these coefficients; their standard errors are NaN"
         )
     if beyond > _MOST_BEYOND:
         found.append(
@@ -117,9 +118,10 @@ def explains_outcome(estimate: LinkEstimate, spline: Spline) -> bool:
 
 
 def _has_clear_ratio(head: MonotoneIndex) -> bool:
-    """A ratio's z is about capped by the normalised covariate's own, so one large z vouches for it.
+    """Tell whether some coefficient has a z of `WEAK` or more.
 
-    Its strength in the whole index can still be low, through one loose dummy.
+    A ratio's z is about capped by the normalised covariate's own, so one large z vouches for it.
+    Its t statistic in the whole index can still be low, through one loose dummy.
     """
     if (joint := head.joint_covariance()) is None:
         return False
@@ -129,7 +131,7 @@ def _has_clear_ratio(head: MonotoneIndex) -> bool:
 
 
 def of_the_rows(equation: Equation, few: FewRows, names: Sequence[str]) -> list[str]:
-    """Warnings on how the rows were weighted, and on what too few of them decide."""
+    """Warn if the efficient weights were given up, and of what a handful of rows decide."""
     found = []
     if equation.efficiency is not None and not equation.is_efficient:
         found.append(
@@ -137,11 +139,11 @@ def of_the_rows(equation: Equation, few: FewRows, names: Sequence[str]) -> list[
             "the default's estimates"
         )
     if few.in_curvature.any():
-        which = listing([names[j] for j in few.in_curvature.nonzero()[:, 0].tolist()])
+        which = flagged(names, few.in_curvature)
         found.append(f"{which}: a handful of rows decide the coefficient; {_REMEDY}")
     if (free := torch.cat([few.in_variance, few.levels])).any():
         found.append(
-            f"{_named(names, free)}: a handful of rows decide the standard error; {_REMEDY}"
+            f"{flagged(names[1:], free)}: a handful of rows decide the standard error; {_REMEDY}"
         )
     return found
 
@@ -181,7 +183,7 @@ def of_ties(spline: Spline) -> list[str]:
 def _family_curve(spline: Spline) -> np.ndarray:
     """Return the slope and intercept, in u, of the family's curve that is nearest to the link."""
     weight, fit = host(spline.binned.weight), host(spline.fit)
-    held = ((weight > 0) & (np.abs(POINTS) <= REACH)).nonzero()[0]
+    held = ((weight > 0) & NEAR).nonzero()[0]
     line = np.stack([POINTS[held], np.ones(len(held))])
     return fit_binned(spline.family, line, weight[held], fit[held])
 
@@ -189,41 +191,42 @@ def _family_curve(spline: Spline) -> np.ndarray:
 @silent
 def _departure(spline: Spline) -> float:
     """Return the share of the link's variance that its family's best curve leaves unexplained."""
-    weight, fit = host(spline.binned.weight) * (np.abs(POINTS) <= REACH), host(spline.fit)
+    weight, fit = host(spline.binned.weight) * NEAR, host(spline.fit)
     curve = spline.family.cumulant(np.polyval(_family_curve(spline), POINTS.clip(-REACH, REACH)))[1]
     whole = weight @ np.square(fit - weight @ fit / weight.sum())
     return float(weight @ np.square(fit - curve) / max(whole, 1e-300))
 
 
 def of_the_coefficients(bread: Bread, names: Sequence[str]) -> list[str]:
-    """Notes on single coefficients, which leave the others as good as they are."""
-    found, pilot_only = [], rests_on_pilot(bread) & ~bread.unidentified
+    """Return notes on single coefficients, which leave the others as good as they are."""
+    found, pilot_only = [], _rests_on_pilot(bread) & ~bread.unidentified
     if pilot_only.any():
         found.append(
-            f"{_named(names, pilot_only)}: rests on the {bread.spline.family.title} shape of the "
-            "link alone, because few rows with other values lie near on the index"
+            f"{flagged(names[1:], pilot_only)}: rests on the {bread.spline.family.title} shape "
+            "of the link alone, because few rows with other values lie near on the index"
         )
-    if (loose := on_flat_link(bread) & ~pilot_only & ~bread.unidentified).any():
+    if (loose := _on_flat_link(bread) & ~pilot_only & ~bread.unidentified).any():
         found.append(
-            f"{_named(names, loose)}: loosely determined, because the link is nearly flat where "
-            f"those rows lie; the other coefficients do not suffer from it. For these, {_REMEDY}"
+            f"{flagged(names[1:], loose)}: loosely determined, because the link is nearly flat "
+            "where those rows lie; the other coefficients do not suffer from it. For these, "
+            + _REMEDY
         )
     return found
 
 
-def rests_on_pilot(bread: Bread) -> Tensor:
-    """The free coefficients whose ``Λ⁻¹`` would be many times larger under the kernel alone."""
+def _rests_on_pilot(bread: Bread) -> Tensor:
+    """Flag the free coefficients whose ``Λ⁻¹`` would be many times larger without the pilot."""
     moments = bread.moments
     if moments.kernel_means is None:
         return torch.zeros_like(bread.unidentified)
     kernel = moments.curvature(moments.kernel_means)[1:, 1:]
-    # A trace of the leaning curvature keeps it invertible, and caps the ratio at 100.
+    # A trace of the usual curvature keeps it invertible, and caps the ratio at 100.
     alone = inverse_of(torch.lerp(kernel, moments.free_curvature()[0], 0.01))
     return alone.diagonal() * (1 - _FROM_PILOT) > bread.inverse.diagonal()
 
 
 @silent
-def on_flat_link(bread: Bread) -> Tensor:
+def _on_flat_link(bread: Bread) -> Tensor:
     """Flag the free columns that vary only where G' is far below its mean, or the family's.
 
     A level is also flagged if its interval spans most of the link, which may be flat further on.
@@ -235,8 +238,8 @@ def on_flat_link(bread: Bread) -> Tensor:
     spread[dense:] = moments.sums[1 + dense :].abs()
     least = _FLAT * spread.sum(1) * (moments.mass @ slope)
     if spread.shape[0] > dense:
-        estimate, binned, line = bread.estimate, bread.spline.binned, _family_curve(bread.spline)
-        index = moments.nodes.points(slope) + estimate.equation.offset(estimate.coefficients)
+        binned, line = bread.spline.binned, _family_curve(bread.spline)
+        index = bread.estimate.raw_index(moments.stride)
         latent = np.polyval(line, host((index - binned.location) / binned.scale))
         usual = beside(bread.spline.family.cumulant(latent)[2] * line[0] / binned.scale, slope)
         least[dense:] = torch.maximum(least[dense:], _LEVELLED * spread[dense:] @ usual)

@@ -43,6 +43,7 @@ class FewRows:
 
     @classmethod
     def of(cls, bread: Bread) -> FewRows:
+        """Count the effective rows of a fit whose levels are not absorbed."""
         estimate, moments = bread.estimate, bread.moments
         inverse = pad(bread.inverse[: len(estimate.equation.centre) - 1], (1, 0))
         few = cls.among_dense(
@@ -56,10 +57,12 @@ class FewRows:
     def among_dense(
         cls, estimate: LinkEstimate, slope: Tensor, inverse: Tensor, means: Tensor, stride: int
     ) -> FewRows:
-        """From G', the free dense columns' rows of Λ⁻¹, and their products with ``Ê[x | z]``.
+        """Count the effective rows of the dense columns alone.
 
         Args:
-            means: at every ``stride``-th node.
+            slope: G' at the estimate's nodes.
+            inverse: the free dense columns' rows of Λ⁻¹.
+            means: their products with ``Ê[x | z]``, at every ``stride``-th node.
         """
         in_curvature = _in_curvature(estimate, slope) < _FEWEST_IN_CURVATURE
         return cls(
@@ -70,7 +73,7 @@ class FewRows:
 
 
 def _in_curvature(estimate: LinkEstimate, slope: Tensor) -> Tensor:
-    """The effective rows in ``Σ w G' x²``."""
+    """Return each dense column's effective rows in ``Σ w G' x²``."""
     curve = (estimate.weight * rising_slope(estimate, slope))[None]
 
     def curvatures(block: Batch, location: Location) -> Tensor:
@@ -81,7 +84,7 @@ def _in_curvature(estimate: LinkEstimate, slope: Tensor) -> Tensor:
 
 
 def _in_variance(estimate: LinkEstimate, inverse: Tensor, means: Tensor, stride: int) -> Tensor:
-    """The effective rows in ``Σ (Λ⁻¹ r x̃)²``."""
+    """Return each free dense column's effective rows in ``Σ (Λ⁻¹ r x̃)²``."""
     centre = estimate.equation.centre
     of_dense, of_levels = inverse[:, : len(centre)], pad(inverse[:, len(centre) :], (0, 1))
 
@@ -98,7 +101,7 @@ def _in_variance(estimate: LinkEstimate, inverse: Tensor, means: Tensor, stride:
 
 
 def _in_levels(estimate: LinkEstimate) -> Tensor:
-    """The effective rows in each level's own ``Σ r²``."""
+    """Return the effective rows in each level's own ``Σ r²``."""
 
     def squares(block: Batch, location: Location) -> Tensor:
         own = block.counted_once(estimate.residual(block, location).square_())
@@ -109,11 +112,15 @@ def _in_levels(estimate: LinkEstimate) -> Tensor:
 
 
 def _powers(block: Batch, shares: Tensor) -> Tensor:
+    """Return ``Σ a`` and ``Σ a²`` for each row a of ``shares``, which it overwrites."""
     return torch.stack([shares.sum(1), block.counted_once(shares.square_()).sum(1)])
 
 
 def _effective_rows(estimate: LinkEstimate, sums: Callable[[Batch, Location], Tensor]) -> Tensor:
-    """Kish's ``(Σ a)² / Σ a²``, from a block's two sums. A sample settles most large tables."""
+    """Return Kish's ``(Σ a)² / Σ a²``, given those two ``sums`` of a block.
+
+    All rows are read only if a sample does not show plenty.
+    """
     rows = estimate.rows
     first, second = rows.group.total(sums(rows.probe, estimate.locate(rows.probe)))
     probed = sum(rows.group.gather(len(rows.probe)))

@@ -15,13 +15,16 @@ _AS_GOOD = 0.75  # of another t statistic: near 4, a difference of one standard 
 
 
 def favourites(distinct: Mapping[int, int], plain: Collection[int]) -> list[int]:
-    """The columns of which `choose` takes one if any is strong, so that the start must tell."""
+    """Return the columns that `choose` prefers, whose t statistics the start must settle.
+
+    ``distinct`` counts each candidate's values; ``plain`` ones are no power or product.
+    """
     smooth = [j for j in distinct if distinct[j] >= _MANY_VALUES] or list(distinct)
     return [j for j in smooth if j in plain] or smooth
 
 
 def choose(start: Start, distinct: Mapping[int, int], plain: Collection[int]) -> int:
-    """The strongest column with many values; failing a clearly significant one, the strongest.
+    """Pick the strongest column with many values; if none is clearly significant, the strongest.
 
     Among those, a ``plain`` one goes before a power or a product, unless the fit would be the less
     reliable for it: a ratio to the coefficient of ``age²`` is hard to read.

@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +17,7 @@ from torch_semiparam.equation.running import BANDS, ClusterSums, ResidualSums, b
 from torch_semiparam.equation.stand_ins import StandIns
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.inference.conclusion import Diagnosis, conclude
+from torch_semiparam.inference.diagnostics import flagged
 from torch_semiparam.inference.drift import find_drift
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.optim.online import OnlineUpdate
@@ -41,6 +41,7 @@ def conclude_stream(
         variance = None
     sampled = isinstance(rows, StandIns)
     clustered = sampled and variance is not None and update.clusters.count > 0
+    asked = variance is not None and variance.vcov is not None
     if variance is not None and clustered:
         if variance.vcov == "CR3" or absorbs(rows):
             raise DataError(
@@ -50,8 +51,17 @@ def conclude_stream(
         variance = replace(variance, vcov="CR1")
     if isinstance(rows, StandIns):
         rows, known = rows.with_sampling_noise(fit), None
-    options: dict[str, Any] = {"tolerance": math.inf, "names": names, "known": known}
-    diagnosis = conclude(head, rows, update.equation.on(rows), variance, **options)
+    equation = update.equation.on(rows)
+    diagnosis = conclude(
+        head,
+        rows,
+        equation,
+        variance,
+        tolerance=math.inf,
+        names=names,
+        known=known,
+        sampled=sampled,
+    )
     if sampled and isinstance(sandwich := head.link.influence, IndexSandwich):
         joint = head.joint_covariance()
         if clustered:
@@ -62,9 +72,8 @@ def conclude_stream(
             head.store_errors(joint, sandwich if weighted else None)
     if not clustered:
         return diagnosis
-    # A warning of few clusters offers CR3, which one pass no longer has.
-    remedy = "leave out vcov= for", "the default method gives"
-    return replace(diagnosis, warnings=[text.replace(*remedy) for text in diagnosis.warnings])
+    # Only a user who chose CR1 gets its far too small errors for levels within clusters.
+    return replace(diagnosis, degrees=replace(diagnosis.degrees, asked=asked))
 
 
 def _clustered_covariance(
@@ -133,7 +142,7 @@ def stream_warnings(
         found.append(f"{which} are collinear, so the last of them is left out; drop one")
     if isinstance(rows, StandIns) and (noisy := rows.noise_shares(fit) > _MOST_NOISE).any():
         found.append(
-            f"{listing([names[j + 1] for j in noisy.nonzero()[:, 0].tolist()])}: the order of the "
+            f"{flagged(names[1:], noisy)}: the order of the "
             "rows defeats one pass, as when they are sorted by the outcome or the fit changes "
             "much along them. These standard errors are widened for it, but the estimates may be "
             "far from the default method's; shuffle the rows, or use that method"

@@ -17,12 +17,8 @@ from torch_semiparam.core.rows import Batch, category_of, mapped
 from torch_semiparam.equation.chart import Chart, normalised
 from torch_semiparam.equation.efficiency import UNSEEN_EVENTS
 from torch_semiparam.equation.score import LinkEstimate, estimate_link
-from torch_semiparam.equation.spline import bin_rows, fit_spline
-from torch_semiparam.equation.thresholds import (
-    count_cells,
-    fit_thresholds,
-    probabilities,
-)
+from torch_semiparam.equation.spline import bin_rows, fit_spline, place_knots
+from torch_semiparam.equation.thresholds import count_cells, fit_thresholds, probabilities
 from torch_semiparam.smoothing.kernels import kernel_of
 from torch_semiparam.smoothing.sums import convolve
 from torch_semiparam.smoothing.table import knot_points, nearest_knot
@@ -49,7 +45,7 @@ def stack_thresholds(start: LinkEstimate, tolerance: float) -> Stacked | None:
         binned = bin_rows(rows, coefficients)
         place = binned.location, binned.scale
         counts = count_cells(rows, coefficients, *place)[0]
-        table = _working_table(counts, rows.nobs, fit_spline(binned, equation.family).knots.cpu())
+        table = _working_table(counts, rows.nobs, torch.from_numpy(place_knots(binned)))
         working = mapped(rows, partial(_with_working_outcome, coefficients, place, scores, table))
         estimate = estimate_link(working, equation, coefficients)
         bread = Bread.of(estimate, fit_spline(bin_rows(working, coefficients), equation.family))

@@ -24,22 +24,25 @@ from torch_semiparam.equation.preconditioner import Preconditioner
 from torch_semiparam.equation.score import Equation, LinkEstimate, ScaledGrid, estimate_link
 from torch_semiparam.optim.lbfgs import LBFGS
 from torch_semiparam.optim.solver import Solver
-from torch_semiparam.optim.update import Update, index_change, limited, says_nothing
+from torch_semiparam.optim.update import Update, index_change, is_too_small, limited
 from torch_semiparam.smoothing.nodes import Grid
 
 # Standard errors from the root at which a run counts as having reached it. That adds 1% to the
 # mean squared error.
 CLOSE_ENOUGH = 0.1
 _PATIENCE = 30  # anchors without progress, after which the search has stalled
-_WANDERING, _PASSING = 3, 3.0  # such anchors, after which so many tolerances are near enough
+# After this many anchors without progress, a distance under this many tolerances ends the search.
+_WANDERING, _PASSING = 3, 3.0
 _PROGRESS = 0.9  # of the least distance so far; less of a gain is the score's roughness
 _NEAR = 0.3  # standard errors from the root, within which the link is as good as final
 _WIDENING = 1.5  # of the bandwidth, after a stall: three tries reach the widest
 _STIFFENING = 10.0  # of the pilot's least penalty, after a stall in a model with many levels
-_CROSSING = 4.0  # times the continuous columns' part: a shorter step against it only halves it
+# A step that takes away from half to this many times the continuous columns' part of the index is
+# cut to take away half; a longer one is left to change its sign.
+_CROSSING = 4.0
 _WORSE = 1.2  # the efficient variances over the default's, past what noise explains
 _THINNING = 4  # of a minibatch's grid, whose error the difference of two scores cancels
-_PILOTLESS = 250_000  # rows, from which the link's pilot has no say in that difference
+_PILOTLESS = 250_000  # rows, from which minibatch steps skip the pilot, whose share is then tiny
 _LIFE = 8  # anchors for which a preconditioner serves, each of which is cheaper than renewing it
 _REACH = 0.15  # scales that the index may move before G' has changed enough to renew it sooner
 
@@ -124,7 +127,7 @@ class AnchoredUpdate(Update):
         tolerance: the distance, in standard errors, within which steps stay where they are.
         just_anchored: whether the last step was a pass over all rows.
         unweighted: the default's ``point`` and ``variances``, while efficient weights are tried.
-        final: the pass that found convergence, which saves the covariance two passes.
+        final: the estimate that found convergence, which saves the covariance two passes.
     """
 
     KIND = "anchored"
@@ -168,7 +171,7 @@ class AnchoredUpdate(Update):
         return self.anchor is None or self.anchor.slow or self.since_anchor == 0
 
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
-        self.just_anchored = self.reads_all_rows or batch is self.table or says_nothing(batch)
+        self.just_anchored = self.reads_all_rows or batch is self.table or is_too_small(batch)
         if self.just_anchored:
             moved = self._from_anchor(coefficients, lr)
         else:
@@ -179,6 +182,7 @@ class AnchoredUpdate(Update):
         return moved
 
     def _on_minibatch(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
+        """Step along the minibatch's score, corrected by the control variate."""
         anchor = self.anchor
         assert anchor is not None
         on = anchor.grid and replace(anchor.grid, grid=anchor.grid.grid.thinned(_THINNING))
@@ -204,21 +208,22 @@ class AnchoredUpdate(Update):
         return normalised(point + step * (0.5 / fall if 0.5 < fall < _CROSSING else 1))
 
     def _from_anchor(self, coefficients: Tensor, lr: float) -> Tensor:
+        """Read all rows, renew the anchor and perhaps the equation, and take an L-BFGS step."""
         self.final = None
         if self.equation.least_penalty is None:
             least = least_penalty(self._sample, coefficients)
             self.equation = replace(self.equation, least_penalty=least)
         if self.anchor is None:
-            anchor = self._first(estimate := self.estimate(self.table, coefficients))
+            anchor = self._new_anchor(estimate := self.estimate(self.table, coefficients))
         else:
             anchor = self.anchor
             estimate = self._move(anchor, coefficients)
-        while equation := self._revised(anchor, estimate):
+        while equation := self._better_equation(anchor, estimate):
             self.equation, point = equation, anchor.search.point
             if self.unweighted is not None and not equation.is_efficient:
                 point, self.unweighted = self.unweighted["point"], None
             estimate = self.estimate(self.table, point)
-            anchor = self._first(estimate)
+            anchor = self._new_anchor(estimate)
         self.anchor = anchor
         if self.converged or self.stalled:
             self.final = estimate
@@ -226,7 +231,8 @@ class AnchoredUpdate(Update):
         step = lr * anchor.search.direction(anchor.solve)
         return self._stepped(anchor.chart, estimate, anchor.search.point, step)
 
-    def _first(self, estimate: LinkEstimate) -> Anchor:
+    def _new_anchor(self, estimate: LinkEstimate) -> Anchor:
+        """Return an anchor at the estimate, with no memory of earlier steps."""
         preconditioner, chart = self._preconditioner(estimate), Chart.at(estimate)
         distance = preconditioner.distance(chart.free_score(estimate.gradient))
         search = LBFGS(estimate.coefficients, estimate.gradient)
@@ -259,8 +265,12 @@ class AnchoredUpdate(Update):
             anchor.least, anchor.idle = distance, 0
         return estimate
 
-    def _revised(self, anchor: Anchor, estimate: LinkEstimate) -> Equation | None:
-        """A better equation to go on with, if the estimate or the search's progress shows one."""
+    def _better_equation(self, anchor: Anchor, estimate: LinkEstimate) -> Equation | None:
+        """Return a better equation if the estimate or the search's progress shows one.
+
+        In order, it may give up the efficient weights, widen the grid, stiffen the pilot, take the
+        second-order kernel, widen or halve the bandwidth, or bring in the efficient weights.
+        """
         equation, near = self.equation, anchor.distance < _NEAR
         unweighted = equation.efficiency is None
         if self.unweighted is not None:

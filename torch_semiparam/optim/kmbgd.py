@@ -239,7 +239,7 @@ class KMBGD(torch.optim.Optimizer):
 
     @property
     def final_pass(self) -> LinkEstimate | None:
-        """The pass that found convergence, which saves the covariance two passes."""
+        """The estimate that found convergence, which the covariance reuses."""
         return self._anchored.final if self._anchored else None
 
     def step(self, closure: Callable[[], Any] | None = None, *, batch: Data | None = None) -> Any:
@@ -268,6 +268,7 @@ class KMBGD(torch.optim.Optimizer):
                 warnings.warn(f"KMBGD {online.trouble}", ConvergenceWarning, stacklevel=2)
 
     def _guarded(self, act: Callable[[], None]) -> None:
+        """Run ``act`` without autograd or autocast, unless the run has failed; warn if it fails."""
         if self.failure is not None:
             return
         narrow = (
@@ -283,6 +284,7 @@ class KMBGD(torch.optim.Optimizer):
             warnings.warn(f"KMBGD {self.failure}", ConvergenceWarning, stacklevel=4)
 
     def _rows_for(self, batch: Data | None) -> Rows:
+        """Return this step's rows: ``batch``, or what the head has seen, or the whole table."""
         head, seen = self.head, self.head.recent.since_last_step()
         if batch is None and seen is not None:
             return MemoryRows(seen, self.group)
@@ -299,32 +301,11 @@ class KMBGD(torch.optim.Optimizer):
         return rows
 
     def _advance(self, batch: Rows) -> None:
-        head = self.head
-
-        def step() -> Tensor:
-            table = batch if self.rows is None else self.rows
-            update = self.online or self.update or self._begin(table)
-            if update.equation.layer is not head.smoother:
-                update.equation = replace(update.equation, layer=head.smoother)
-            before = update.report().rows or 0
-            moved = update.step(
-                head.coefficients.double(), batch, float(self.param_groups[0]["lr"])
-            )
-            after = update.report().rows
-            if self.just_anchored or batch is self.rows:
-                self.table_steps += 1
-            elif rows := batch.count if after is None else after - before:
-                self.minibatches += 1
-                self.minibatch_rows += rows
-            return moved
-
-        self._move(step)
-
-    def _move(self, step: Callable[[], Tensor]) -> None:
+        """Take one step and write it to the head, or record why the run cannot go on."""
         head = self.head
         head.forget_inference()
         try:
-            coefficients = step()
+            coefficients = self._next_coefficients(batch)
             if not bool(coefficients.to(head.beta.dtype).isfinite().all()):
                 raise ArithmeticError("the coefficients are no longer finite")
             head.sign.copy_(coefficients[:1])
@@ -334,7 +315,24 @@ class KMBGD(torch.optim.Optimizer):
             self.failure = f"diverged at step {self.steps + 1}: {error}"
         self.steps += 1
 
+    def _next_coefficients(self, batch: Rows) -> Tensor:
+        """Return the update's step on ``batch``, and count the rows that it read."""
+        head, table = self.head, batch if self.rows is None else self.rows
+        update = self.online or self.update or self._begin(table)
+        if update.equation.layer is not head.smoother:
+            update.equation = replace(update.equation, layer=head.smoother)
+        before = update.report().rows or 0
+        moved = update.step(head.coefficients.double(), batch, float(self.param_groups[0]["lr"]))
+        after = update.report().rows
+        if self.just_anchored or batch is self.rows:
+            self.table_steps += 1
+        elif rows := batch.count if after is None else after - before:
+            self.minibatches += 1
+            self.minibatch_rows += rows
+        return moved
+
     def _begin(self, rows: Rows) -> Update:
+        """Put the start in the head, and set up the equation and the update from ``rows``."""
         head, smoothing = self.head, self.head.smoothing
         if self.solver.efficient and self.rows is None:
             raise ValueError("efficient=True needs all rows; pass data=(x, y)")
@@ -360,6 +358,7 @@ class KMBGD(torch.optim.Optimizer):
         return self._start.family if self._start else family_of(rows)
 
     def _new_update(self, equation: Equation) -> Update:
+        """Return the kind of update that the head, the solver and the data call for."""
         if self.head.learned_features:
             return SphereUpdate(equation, self.solver)
         width, most = self.head.n_features, _MOST_PLAIN_COLUMNS
@@ -378,6 +377,7 @@ class KMBGD(torch.optim.Optimizer):
         return AnchoredUpdate(equation, self.solver, self.rows, sample_size, self._tolerance)
 
     def _update_state(self) -> dict[str, Any] | None:
+        """Return the update's state, or a loaded state that no step has yet replaced."""
         if self._update is None:
             return self._loaded
         update, loaded = self._update, self._loaded

@@ -43,6 +43,7 @@ class LBFGS:
         return True
 
     def refuse(self) -> None:
+        """Shorten later steps and drop the memory, after a step to a score that is not finite."""
         self.damping /= 4
         self.forget()
 
@@ -50,7 +51,7 @@ class LBFGS:
         self.moves, self.changes = [], []
 
     def direction(self, solve: Callable[[Tensor], Tensor]) -> Tensor:
-        """The step to take from ``point``, by the two-loop recursion (Nocedal, 1980)."""
+        """Return the step to take from ``point``, by the two-loop recursion (Nocedal, 1980)."""
         pairs = list(zip(self.moves, self.changes, strict=True))
         vector, shares = self.score, []
         for move, change in reversed(pairs):

@@ -12,7 +12,7 @@ from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.preconditioner import rising_slope
 from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.optim.solver import Solver
-from torch_semiparam.optim.update import FORGETTING, Update, limited, says_nothing, with_free
+from torch_semiparam.optim.update import FORGETTING, Update, is_too_small, limited, with_free
 
 
 class PlainUpdate(Update):
@@ -32,7 +32,7 @@ class PlainUpdate(Update):
 
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
         self.steps += 1
-        if says_nothing(batch):
+        if is_too_small(batch):
             return coefficients
         estimate = self.estimate(batch, coefficients)
         step = -lr * estimate.score()

@@ -14,7 +14,7 @@ from torch_semiparam.equation.moments import Moments
 from torch_semiparam.equation.preconditioner import rising_slope
 from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.optim.solver import Solver
-from torch_semiparam.optim.update import FORGETTING, Update, says_nothing
+from torch_semiparam.optim.update import FORGETTING, Update, is_too_small
 from torch_semiparam.smoothing.scale import Collapsed
 
 LEARNED_LR = 0.02  # a whole Newton step would put one small batch's noise in every coefficient
@@ -40,7 +40,7 @@ class SphereUpdate(Update):
         self.agreement, self.steps = 0.0, 0
 
     def step(self, coefficients: Tensor, batch: Rows, lr: float) -> Tensor:
-        if says_nothing(batch):
+        if is_too_small(batch):
             return coefficients
         try:
             estimate = self.estimate(batch, coefficients)

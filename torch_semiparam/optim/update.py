@@ -107,8 +107,8 @@ def with_free(coefficients: Tensor, free: Tensor) -> Tensor:
     return torch.cat([coefficients[:1], free])
 
 
-def says_nothing(batch: Rows) -> bool:
-    """Whether the rows are too few, or all have weight zero."""
+def is_too_small(batch: Rows) -> bool:
+    """Tell whether the rows are too few to estimate the link, or all have weight zero."""
     return batch.count < FEWEST_ROWS or not batch.total(Batch.total_weight)
 
 

@@ -34,7 +34,7 @@ class Kernel:
 
     @cached_property
     def absolute(self) -> Kernel:
-        """``|K|``."""
+        """The kernel ``|K|``."""
         return Kernel(
             lambda u: self.value(u).abs(),
             lambda u: self.slope(u) * self.value(u).sign(),
@@ -50,7 +50,7 @@ def check_order(order: int) -> None:
 
 @cache
 def _coefficients(order: int) -> tuple[float, ...]:
-    """The polynomial P in ``K(u) = (1 − u²) P(u²)``, lowest power first.
+    """Return the polynomial P in ``K(u) = (1 − u²) P(u²)``, lowest power first.
 
     It is the one whose kernel integrates to 1 and whose even moments below ``order`` vanish.
     """
@@ -62,7 +62,7 @@ def _coefficients(order: int) -> tuple[float, ...]:
 
 
 def epanechnikov(u: Tensor, order: int, derivative: bool = False) -> Tensor:
-    """``K(u)``, or ``K'(u)``; both are zero outside (−1, 1).
+    """Return ``K(u)``, or ``K'(u)``; both are zero outside (−1, 1).
 
     >>> round(float(epanechnikov(torch.tensor(0.0), 6)) * 256)
     525
@@ -86,7 +86,7 @@ def _gaussian(u: Tensor) -> Tensor:
 
 @cache
 def kernel_of(given: int | str | Function) -> Kernel:
-    """The kernel that an order, the name ``"gaussian"`` or a function stands for."""
+    """Return the kernel that an order, the name ``"gaussian"`` or a function stands for."""
     if callable(given):
         return _from_function(given)
     if given == "gaussian":
@@ -99,7 +99,7 @@ def kernel_of(given: int | str | Function) -> Kernel:
 
 
 def _from_function(function: Function) -> Kernel:
-    """``function``, cut off where it has died away and scaled to integrate to 1."""
+    """Make a kernel of ``function``: cut off where negligible, and scaled to integrate to 1."""
     u = torch.arange(-_FURTHEST * 256, _FURTHEST * 256 + 1, dtype=torch.float64, device="cpu") / 256
     with torch.no_grad():
         values = torch.as_tensor(function(u)).double()

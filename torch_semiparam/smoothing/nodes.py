@@ -28,11 +28,11 @@ class Location:
 
     @classmethod
     def at(cls, position: Tensor) -> Location:
-        """From non-negative positions, counted in cells."""
+        """Split non-negative positions, counted in cells, into cell and fraction."""
         return cls(position.detach().long(), position.frac())
 
     def nearest(self, stride: int = 1) -> Tensor:
-        """The nearest among every ``stride``-th node."""
+        """Return each row's nearest node, counting only every ``stride``-th."""
         position = self.cell + self.fraction
         return (position if stride == 1 else position.div_(stride)).add_(0.5).long()
 
@@ -67,7 +67,7 @@ class Grid:
         return Location.at(position.nan_to_num_(0.0))
 
     def thinned(self, stride: int) -> Grid:
-        """Every ``stride``-th node; ``size − 1`` must be a multiple of it."""
+        """Return the grid of every ``stride``-th node; ``size − 1`` must be a multiple of it."""
         return Grid(self.origin, self.step * stride, (self.size - 1) // stride + 1)
 
 
@@ -111,5 +111,6 @@ def refined(values: Tensor, stride: int) -> Tensor:
 
 
 def _hats(stride: int, like: Tensor) -> Tensor:
+    """Return ``(2, stride)``: the shares of a cell's fine nodes in its lower and its upper end."""
     rise = np.arange(stride) / stride
     return beside(np.stack([1 - rise, rise]), like)

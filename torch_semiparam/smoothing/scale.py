@@ -12,8 +12,8 @@ from torch_semiparam.smoothing.nodes import CELLS_PER_BANDWIDTH, Grid
 REACH = 100  # scales from the median; a wild row must not stretch the grid
 _MARGIN = 2  # scales beyond a sample, where the rows it missed are too sparse to count
 _IQR_OF_NORMAL = 1.349
-_SHARES = (0.1, 0.25, 0.75, 0.9)
-_HEAP = 0.2
+_SHARES = (0.1, 0.25, 0.75, 0.9)  # the outer deciles and quartiles
+_HEAP = 0.2  # a share of the rows tied at one value, past which the quartiles measure the tie
 
 
 class Collapsed(ArithmeticError):
@@ -22,7 +22,7 @@ class Collapsed(ArithmeticError):
 
 @silent
 def sample_spread(index: Tensor, robust: bool) -> tuple[float, float]:
-    """The median and the scale of some values of the index."""
+    """Return the median and the robust scale of some values, or their mean and deviation."""
     values = host(index)
     n = len(values)
     mean = values.sum() / n
@@ -33,7 +33,7 @@ def sample_spread(index: Tensor, robust: bool) -> tuple[float, float]:
         return float(mean), deviation
     values = np.sort(values)
     middle = float(values[(n - 1) // 2])
-    # Where many rows tie, as when most covariates are zero, quartiles would measure the tie.
+    # Many rows can tie at the median, as when most covariates are zero.
     if values.searchsorted(middle, "right") - values.searchsorted(middle) > _HEAP * n:
         values = values[values != middle]
     return middle, _robust(deviation, [float(values[int(s * len(values))]) for s in _SHARES])
@@ -41,7 +41,7 @@ def sample_spread(index: Tensor, robust: bool) -> tuple[float, float]:
 
 @silent
 def binned_scale(grid: Grid, mass: Tensor, robust: bool) -> float:
-    """The scale of all rows, from their shares ``mass`` of the grid's nodes; NaN for a heap."""
+    """Return the index's scale from the nodes' shares of the rows; NaN if many rows tie."""
     shares, cells = host(mass), np.arange(float(grid.size))
     deviation = float((shares * np.square(cells - (shares * cells).sum())).sum()) ** 0.5 * grid.step
     if not robust:
@@ -56,13 +56,16 @@ def binned_scale(grid: Grid, mass: Tensor, robust: bool) -> float:
 
 
 def largest_heap(mass: Tensor) -> float:
-    """The greatest share of the rows at one value; binning splits it between two nodes."""
+    """Return the greatest share of the rows tied at one value, which lies on two nodes."""
     shares = host(mass)
     return float((shares[1:-2] + shares[2:-1]).max())
 
 
 def _robust(deviation: float, points: list[float]) -> float:
-    """From the quantiles at ``_SHARES``. The deciles count only where half the rows nearly tie."""
+    """Return ``min(sd, IQR / 1.349)``, from the quantiles at ``_SHARES``.
+
+    The deciles take the quartiles' place only where half the rows nearly tie.
+    """
     spread = max((points[2] - points[1]) / _IQR_OF_NORMAL, (points[3] - points[0]) / 8)
     return min(deviation, spread) if spread > 0 else deviation
 
@@ -70,7 +73,7 @@ def _robust(deviation: float, points: list[float]) -> float:
 def covering_grid(
     index: Tensor, robust: bool, rate: float, span: Tensor | None = None
 ) -> tuple[Grid, float]:
-    """A grid for a bandwidth near ``rate · scale``, and that scale, from a sample of the index.
+    """Return a grid for a bandwidth near ``rate · scale``, and that scale, from a sample.
 
     Args:
         span: other values of the index that it must cover.

@@ -35,7 +35,7 @@ class Smoothing:
     sieve: int | None = None
 
     def rate(self, count: int) -> float:
-        """The bandwidth on a table of ``count`` rows, as a multiple of the index's scale."""
+        """Return the bandwidth for ``count`` rows, as a multiple of the index's scale."""
         return self.bandwidth * count**-0.1
 
     def __post_init__(self) -> None:

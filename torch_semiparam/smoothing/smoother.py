@@ -42,7 +42,7 @@ class Layer(Protocol):
 
 @dataclass(frozen=True)
 class KernelSmoother:
-    """The layer's view of a table: each node is one row, with the mean of the rows binned to it.
+    """A kernel regression on binned rows: each node is one row, with its rows' mean and mass.
 
     So a minibatch, blocks on disk and several processes all reach the layer in one call.
 
@@ -62,7 +62,7 @@ class KernelSmoother:
     order: int | None = None
 
     def on(self, nodes: Nodes, mass: Tensor) -> KernelSmoother:
-        """The same smoother for the same rows, binned to other nodes."""
+        """Return the same smoother for the same rows, binned to other nodes."""
         return replace(self, nodes=nodes, mass=mass)
 
     @cached_property
@@ -70,7 +70,7 @@ class KernelSmoother:
         return self.nodes.points(self.mass)
 
     def inner(self, sums: np.ndarray) -> Tensor:
-        """A grid's end nodes hold rows that may be far away, and count for nothing."""
+        """Zero the sums at a grid's end nodes, which hold rows that may be far away."""
         if isinstance(self.nodes, Grid):
             sums = sums.copy()
             sums[..., 0] = sums[..., -1] = 0
@@ -83,7 +83,7 @@ class KernelSmoother:
         return weights, beside(1 / np.where(own > 1e-300, own, np.inf), weights), float(own.sum())
 
     def kernel_sums(self, sums: Tensor, slope: bool = False) -> Tensor:
-        """``Σ_j K_h(z − z_j) sums_j`` at each node z, or its derivative in z."""
+        """Return ``Σ_j K_h(z − z_j) sums_j`` at each node z, or its derivative in z."""
         terms = self.inner(host(sums).reshape(-1, self.nodes.size))
         return self.layer.kernel_sums(
             self.points, terms, self.bandwidth, derivative=slope, order=self.order
@@ -95,6 +95,7 @@ class KernelSmoother:
 
     @property
     def _sparse(self) -> float:
+        """The density below which a row has weight 0."""
         return max(SPARSE / self.scale, _FEWEST_ROWS / (self.count * self.bandwidth))
 
     @cached_property
@@ -104,14 +105,14 @@ class KernelSmoother:
 
     @cached_property
     def weight(self) -> Tensor:
-        """How far the fit can be trusted at each node, from 0 to 1."""
+        """The weight w at each node: 0 where rows are sparse, rising smoothly to 1."""
         if self.floor is not None:
             return self.inner(np.ones(self.nodes.size))
         ramp = np.minimum(np.maximum(host(self.density) / self._sparse - 1, 0), 1)
         return self.inner(ramp * ramp * (3 - 2 * ramp))
 
     def fit(self, sums: Tensor, derivative: bool = False) -> Tensor:
-        """``Ê[v | z]`` at the nodes, or its derivative in z, from the nodes' sums of v."""
+        """Return ``Ê[v | z]`` at the nodes, or its derivative in z, from their sums of v."""
         weights, reciprocal, share = self._weights
         if not share > 0:
             raise Collapsed("every row lies beyond the grid")
@@ -126,7 +127,7 @@ class KernelSmoother:
     link = fit
 
     def transposed(self, sums: Tensor) -> Tensor:
-        """The t for which ``Σ_j t(z_j) x_j = Σ_nodes sums · Ê[x | z]``, whatever x is."""
+        """Return the t for which ``Σ_j t(z_j) x_j = Σ_nodes sums · Ê[x | z]`` for every x."""
         return self.kernel_sums(sums / self.denominator)
 
 
@@ -150,7 +151,7 @@ class SieveSmoother:
 
     @cached_property
     def basis(self) -> Tensor:
-        """``(degree + 1, nodes)``, orthonormal under ``mass``, less what the rows cannot tell."""
+        """``(K, nodes)``: the polynomials, orthonormal under ``mass``, less any collinear."""
         points = self.nodes.points(self.mass)
         bounded = torch.atan((points - self.mass @ points) / self.scale) * (2 / math.pi)
         degrees = torch.arange(self.degree + 1).to(points)[:, None]

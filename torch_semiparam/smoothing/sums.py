@@ -26,7 +26,7 @@ _MOST_BANDWIDTHS = 256  # a wider span of points has its empty stretches cut out
 
 
 def exact_sums(query: Tensor, index: Tensor, terms: Tensor, kernel: Kernel, slope: bool) -> Tensor:
-    """Over all pairs, in bounded memory: ``(*batch, m, n)`` terms give ``(*batch, m, q)``."""
+    """Sum over all pairs in bounded memory: ``(*batch, m, n)`` terms give ``(*batch, m, q)``."""
 
     def block(part: Tensor, index: Tensor, terms: Tensor) -> Tensor:
         return terms @ kernel(part.unsqueeze(-2) - index.unsqueeze(-1), slope)
@@ -44,7 +44,7 @@ def exact_sums(query: Tensor, index: Tensor, terms: Tensor, kernel: Kernel, slop
 
 
 def binned_sums(query: Tensor, index: Tensor, terms: Tensor, kernel: Kernel, slope: bool) -> Tensor:
-    """`exact_sums` by linear binning, in time linear in the rows."""
+    """Approximate `exact_sums` by linear binning, in time linear in the rows."""
     if index.dim() > 1:
         problems = zip(query, index, terms, strict=True)
         return torch.stack([binned_sums(*problem, kernel, slope) for problem in problems])
@@ -64,7 +64,7 @@ def binned_sums(query: Tensor, index: Tensor, terms: Tensor, kernel: Kernel, slo
 
 
 def convolve(sums: Array, cells: float, kernel: Kernel, slope: bool = False) -> Array:
-    """``Σ_j K((i − j) / cells) sums_j`` along the last axis, or the same with K'.
+    """Return ``Σ_j K((i − j) / cells) sums_j`` along the last axis, or the same with K'.
 
     A banded matrix product, unlike an FFT, leaves exact zeros where no row is near.
     """
@@ -78,7 +78,11 @@ def convolve(sums: Array, cells: float, kernel: Kernel, slope: bool = False) -> 
 
 
 def _convolve_array(sums: np.ndarray, band: np.ndarray) -> np.ndarray:
-    """The rows lie end to end, with gaps. Windows that do not overlap are a matrix as they lie."""
+    """Convolve in NumPy, with one matrix product and no copy of the windows.
+
+    The rows of ``sums`` are laid end to end with zeros between them. Windows that do not overlap
+    then form a matrix as they lie in memory. Strides are in bytes of float64.
+    """
     (window, block), size = band.shape, sums.shape[-1]
     margin = (window - block) // 2
     total, most = sums.size // size * (size + margin), max(1, SMALL_PRODUCT // band.size)
@@ -86,10 +90,8 @@ def _convolve_array(sums: np.ndarray, band: np.ndarray) -> np.ndarray:
     height = -(-total // (strips * window))
     padded, out = np.zeros((strips * height + 1) * window), np.empty(strips * height * window)
     padded[margin : margin + total].reshape(-1, size + margin)[:, :size] = sums.reshape(-1, size)
-    shape, strides = (
-        (strips, window // block, height),
-        (8 * height * window, 8 * block, 8 * window, 8),
-    )
+    shape = strips, window // block, height
+    strides = 8 * height * window, 8 * block, 8 * window, 8
     windows = np.ndarray((*shape, window), buffer=padded, strides=strides)
     np.matmul(windows, band, out=np.ndarray((*shape, block), buffer=out, strides=strides))
     return out[:total].reshape(*sums.shape[:-1], -1)[..., :size]
@@ -97,7 +99,7 @@ def _convolve_array(sums: np.ndarray, band: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _narrow_band(cells: float, kernel: Kernel, slope: bool) -> np.ndarray:
-    """``(window, _BLOCK)``: from the sums in a window to the block of nodes at its middle."""
+    """Return the ``(window, _BLOCK)`` matrix from a window's sums to its middle nodes' results."""
     half = _BLOCK // 2
     margin = math.ceil((cells * kernel.reach - (0.5 if slope else 1)) / half) * half
     lags = np.arange(margin + _BLOCK - 1.0, -margin - _BLOCK, -1)
@@ -114,6 +116,7 @@ def _band(cells: float, kernel: Kernel, slope: bool) -> Tensor:
 
 @lru_cache(maxsize=8)
 def _make_band(cells: float, kernel: Kernel, slope: bool) -> Tensor:
+    """Return the ``(3 reach, reach)`` matrix from a window's sums to its middle third's results."""
     reach = math.ceil(cells * kernel.reach)
     with torch.inference_mode(False):  # a cached tensor may later be saved for a backward pass
         lags = torch.arange(2 * reach - 1, -2 * reach, -1, dtype=torch.float64, device="cpu")
@@ -121,6 +124,7 @@ def _make_band(cells: float, kernel: Kernel, slope: bool) -> Tensor:
 
 
 def _taps(lags: Tensor, cells: float, kernel: Kernel, slope: bool) -> Tensor:
+    """Return the convolution's weights at ``lags``, which are counted in cells."""
     if not slope:
         return kernel(lags / cells).detach().double()
     # K' jumps at its ends; its mean over a cell keeps the taps' sum and first moment right.
@@ -133,7 +137,7 @@ def is_transformed() -> bool:
 
 
 def largest(values: Array) -> float:
-    """The greatest of ``values``; under ``vmap``, of all the problems that it maps over."""
+    """Return the greatest of ``values``; under ``vmap``, over all the problems that it maps."""
     if isinstance(values, np.ndarray):
         return float(values.max())
     return float(_Largest.apply(values.detach()) if is_transformed() else values.detach().max())

@@ -18,7 +18,7 @@ def knot_position(standardised: Tensor) -> Tensor:
 
 
 def knot_points(like: Tensor) -> Tensor:
-    """The standardised index at each knot; the two infinite ends are brought in by half a knot."""
+    """Return the standardised index at each knot, with the infinite ends half a knot in."""
     return torch.tensor(POINTS, dtype=like.dtype, device=like.device)
 
 

@@ -18,6 +18,7 @@ from torch_semiparam.equation.preconditioner import DensePreconditioner, rising_
 from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.smoothing.table import interpolate
+from torch_semiparam.variance.sampling import small_sample_factor
 
 # The normalised column's spread, in scales of the index, below which the other coefficients have
 # run away and the covariance is rounding error.
@@ -26,9 +27,8 @@ _VANISHED = 1e-5
 
 def spline_slope(estimate: LinkEstimate, spline: Spline) -> Tensor:
     """Return the stored link's G' at the estimate's nodes."""
-    binned, slopes = spline.binned, spline.slope
-    index = estimate.nodes.points(slopes) + estimate.equation.offset(estimate.coefficients)
-    return interpolate(slopes, (index - binned.location) / binned.scale)
+    binned = spline.binned
+    return interpolate(spline.slope, (estimate.raw_index() - binned.location) / binned.scale)
 
 
 def link_slope(estimate: LinkEstimate, spline: Spline) -> Tensor:
@@ -41,11 +41,6 @@ def link_slope(estimate: LinkEstimate, spline: Spline) -> Tensor:
     if not isinstance(smoother, GuidedSmoother):
         return slope
     return torch.lerp(smoother.pilot_slope, slope, smoother.trust)
-
-
-def normaliser_vanished(estimate: LinkEstimate) -> bool:
-    spread = estimate.rows.group.concatenate(estimate.rows.probe.x.dense[:, 0]).std()
-    return bool(spread < _VANISHED * estimate.scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +61,7 @@ class Bread:
 
     @classmethod
     def of(cls, estimate: LinkEstimate, spline: Spline) -> Bread:
-        """One pass over the rows."""
+        """Form and invert Λ, in one pass over the rows."""
         slope = link_slope(estimate, spline)
         moments = Moments.of(estimate, slope)
         curvature, unidentified = moments.free_curvature()
@@ -80,19 +75,19 @@ class Bread:
 
     @property
     def correction(self) -> float:
-        """``n / (n − parameters)``, since fitted residuals are smaller than true ones."""
-        count = self.estimate.rows.nobs
-        return count / max(count - len(self.estimate.coefficients) - self.spline.freedom, 1)
+        """The `small_sample_factor` for the coefficients and the link's spline."""
+        parameters = len(self.estimate.coefficients) + self.spline.freedom
+        return small_sample_factor(self.estimate.rows, parameters)
 
     @cached_property
     def unclustered(self) -> Tensor:
-        """``Λ⁻¹ Σ Λ⁻ᵀ / n`` with ``Σ = mean r² x̃ x̃'``."""
+        """The covariance ``Λ⁻¹ Σ Λ⁻ᵀ / n`` for independent rows, with ``Σ = mean r² x̃ x̃'``."""
         factor = self.correction / self.estimate.total_weight
         meat = self.moments.variance()[1:, 1:].mul_(factor)
         return product(product(self.inverse, meat), self.inverse.T)
 
     def distance(self) -> float:
-        """To the full-sample root, in standard errors that ignore clusters."""
+        """Return the distance to the full-sample root, in standard errors that ignore clusters."""
         variances = self.unclustered.diagonal().clamp(min=0)
         return DensePreconditioner(self.inverse, variances).distance(free_score(self.estimate))
 
@@ -120,7 +115,8 @@ def strength_of(
         mass: the rows' share at every ``stride``-th node.
         variance: of ``β' Σ_nodes weight · (the sum of x there)``, given those weights.
     """
-    if normaliser_vanished(estimate):
+    rows = estimate.rows
+    if rows.group.concatenate(rows.probe.x.dense[:, 0]).std() < _VANISHED * estimate.scale:
         return 0.0
     # Rows count by what they tell: a level where the link is flat may be loose at no cost.
     weight = (estimate.smoother.weight * rising_slope(estimate, slope))[::stride].to(mass)

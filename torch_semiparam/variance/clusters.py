@@ -34,7 +34,7 @@ FEWEST = 2  # below which one cluster decides the estimate, and nothing shows ho
 # clusters have their own fixed effects would have no variance at all.
 _CORRELATION = 0.5
 _MOST_LEFT_OUT = 2000  # clusters, those of most leverage; leaving out any other changes little
-_MOST_CELLS = 1 << 25
+_MOST_CELLS = 1 << 25  # of the sums by cluster that are held in memory: 256 MB
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Degrees:
         design: a survey's clusters less its strata.
         columns: the coefficients whose ``effective`` numbers of clusters are known.
         overall: the effective number for the mean outcome, which serves for other estimates.
-        nested: the first and last-but-one column of each set of levels that lie within clusters.
+        nested: ``[start, stop)`` of the columns of each set of levels that lie within clusters.
             The clusters cannot show the errors of those levels.
         asked: the user chose the ``kind``.
     """
@@ -81,13 +81,14 @@ class Degrees:
         return np.maximum(np.nan_to_num(clusters, nan=self.overall or 1, posinf=1e12) - 1, 1)
 
     def without(self, start: int, count: int) -> Degrees:
-        """Return those of the fit with ``count`` dense columns from ``start`` taken out."""
+        """Return the degrees of the fit with ``count`` dense columns from ``start`` taken out."""
         pairs = zip(self.columns, self.effective, strict=True)
         kept = {j - count * (j >= start): own for j, own in pairs if not 0 <= j - start < count}
         nested = [[first - count, last - count] for first, last in self.nested]
         return replace(self, columns=list(kept), effective=list(kept.values()), nested=nested)
 
     def of_columns(self, columns: np.ndarray) -> np.ndarray:
+        """Return the degrees of freedom of these coefficients."""
         return self.of_clusters(self.clusters(columns))
 
     def is_nested(self, columns: np.ndarray) -> np.ndarray:
@@ -96,12 +97,16 @@ class Degrees:
         return np.any([(columns < 0) & bool(flags), *flags], 0)
 
     def is_withheld(self, columns: np.ndarray) -> np.ndarray:
-        """Flag the nested columns, unless Stata's numbers were asked for."""
+        """Flag the columns whose errors are NaN: the nested, unless the user asked for CR1."""
         return self.is_nested(columns) & (not (self.asked and self.kind == "CR1"))
 
 
-def cluster_warnings(degrees: Degrees, names: Sequence[str]) -> list[str]:
-    """Name the coefficients whose clustered errors cannot be trusted."""
+def cluster_warnings(degrees: Degrees, names: Sequence[str], sampled: bool = False) -> list[str]:
+    """Name the coefficients whose clustered errors cannot be trusted.
+
+    Args:
+        sampled: the fit kept only a sample of a stream, and so cannot offer the jackknife.
+    """
     pairs = list(zip(degrees.columns, degrees.effective, strict=True))
     if alone := [names[column] for column, count in pairs if count < FEWEST]:
         return [
@@ -110,9 +115,10 @@ def cluster_warnings(degrees: Degrees, names: Sequence[str]) -> list[str]:
         ]
     few = [names[column] for column, count in pairs if count < FEW]
     if degrees.kind == "CR1" and few:
+        remedy = "the default method gives" if sampled else "leave out vcov= for"
         return [
             f"{listing(few)}: under {FEW} effective clusters, so CR1 errors tend to be too small; "
-            "leave out vcov= for jackknife errors"
+            f"{remedy} jackknife errors"
         ]
     return []
 

@@ -6,6 +6,7 @@ in common: the sampling design, a first stage, and the corrections for small sam
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,18 +22,14 @@ from torch_semiparam.equation.chart import free_score
 from torch_semiparam.equation.preconditioner import AbsorbedPreconditioner, rising_slope
 from torch_semiparam.equation.score import Equation, LinkEstimate
 from torch_semiparam.equation.spline import Spline
+from torch_semiparam.errors import DataWarning
 from torch_semiparam.parametric.glm import ParametricFit
 from torch_semiparam.smoothing.table import nearest_knot
-from torch_semiparam.variance.bread import (
-    Bread,
-    link_slope,
-    spline_slope,
-    strength_of,
-)
+from torch_semiparam.variance.bread import Bread, link_slope, spline_slope, strength_of
 from torch_semiparam.variance.clusters import FEW, Degrees, Leverage, nested_sets
 from torch_semiparam.variance.first_stage import FirstStageError
 from torch_semiparam.variance.joint import FullCovariance, JointCovariance
-from torch_semiparam.variance.sampling import Meat, Sampling, covariance_of
+from torch_semiparam.variance.sampling import Meat, Sampling, covariance_of, small_sample_factor
 from torch_semiparam.variance.sandwich import (
     DenseCurvature,
     IndexSandwich,
@@ -101,7 +98,7 @@ def index_errors(bread: Bread, equation: Equation, variance: Variance) -> Errors
         if variance.from_subsamples or blocks.is_plausible:
             response = (sandwich.response.T @ curvature.sums[:, 1:]).to(blocks.beta)
             joint = FullCovariance.of(*blocks.at_estimated_index(response), bread.unidentified)
-            return Errors(joint, _kept(rows, sandwich), Degrees())
+            return Errors(joint, _influence(rows, sandwich), Degrees())
     return complete(rows, sandwich, variance, bread.correction)
 
 
@@ -129,7 +126,7 @@ def absorbed_errors(
     curvature = AbsorbedCurvature.of(estimate, rising, preconditioner.gram)
     basis = _basis_at_nodes(estimate, spline, STRIDE)
     sandwich = _index_sandwich(estimate, spline, basis, STRIDE, curvature)
-    correction = rows.nobs / max(rows.nobs - curvature.width - spline.freedom, 1)
+    correction = small_sample_factor(rows, curvature.width + spline.freedom)
     distance = preconditioner.distance(free_score(estimate))
     return complete(rows, sandwich, variance, correction), distance
 
@@ -145,9 +142,7 @@ def normaliser_strength(estimate: LinkEstimate, spline: Spline, sandwich: IndexS
 
 
 def _basis_at_nodes(estimate: LinkEstimate, spline: Spline, stride: int) -> Tensor:
-    offset, binned = estimate.equation.offset(estimate.coefficients), spline.binned
-    points = estimate.nodes.thinned(stride).points(estimate.mass) + offset
-    knots = nearest_knot(points, binned.location, binned.scale)
+    knots = nearest_knot(estimate.raw_index(stride), spline.binned.location, spline.binned.scale)
     return spline.basis.gather(1, knots.expand(len(spline.basis), -1))
 
 
@@ -197,7 +192,7 @@ def parametric_errors(
         sums = hessian.matrix()[-1]
     typical = sums[:-1] / sums[-1]
     typical[: len(centre)] = 0
-    unbiased = rows.nobs / max(rows.nobs - size, 1)
+    unbiased = small_sample_factor(rows, size)
     dispersion = fit.dispersion * unbiased if fit.family == "ols" else 1.0
     scores = ParametricScores(fit.family, fit.coefficients.cpu(), centre.cpu(), total)
     first, scale = (None, 1.0) if first is None else (first.cpu(), abs(float(fit.coefficients[0])))
@@ -215,7 +210,7 @@ def parametric_errors(
             (x, factor), _ = scores(block)
             gram.add(x, block.counted_once(factor.square()))
         meat = Meat([], [], gram.total(rows.group).matrix().cpu().numpy() * correction)
-        return Errors(replace(sandwich, meat=meat).stored(), _kept(rows, sandwich), Degrees())
+        return Errors(replace(sandwich, meat=meat).stored(), _influence(rows, sandwich), Degrees())
     return complete(rows, sandwich, variance, correction, sampling)
 
 
@@ -225,7 +220,7 @@ def needs_sandwich(rows: Rows) -> bool:
     return probe.has_sampling_weights or probe.cluster is not None or rows.first_stage is not None
 
 
-def _kept(rows: Rows, sandwich: Sandwich) -> Sandwich | None:
+def _influence(rows: Rows, sandwich: Sandwich) -> Sandwich | None:
     """Return the sandwich if averages will need it, or the links of an ordered outcome."""
     needed = rows.probe.has_sampling_weights or rows.probe.cluster is not None
     return sandwich if needed or rows.categories is not None else None
@@ -258,7 +253,7 @@ def complete(
             directions = TwoStepMeat.extended(stage.gram, stage.moved, directions)
         return covariance_of(rows, scores, directions, sampling)
 
-    return Errors(sandwich.stored(between), _kept(rows, sandwich), degrees)
+    return Errors(sandwich.stored(between), _influence(rows, sandwich), degrees)
 
 
 def _for_clusters(
@@ -272,20 +267,21 @@ def _for_clusters(
     # Levels within clusters cost no degrees of freedom; others shrink the residuals, as in reghdfe.
     sets = [own for own in rows.level_sets if own not in nested]
     levels = sum(own.size for own in sets if own.term in rows.fixed_effects)
-    sampling = replace(sampling, correction=rows.nobs / max(rows.nobs - levels, 1))
+    sampling = replace(sampling, correction=small_sample_factor(rows, levels))
     columns = _assessed(dense, [own for own in sets if own.term not in rows.fixed_effects])
     if not Leverage.fits_in_memory(sampling, len(columns)):
-        return sampling, Degrees("CR1", nested=spans)
+        if kind == "CR3":
+            message = "the clusters are too many for vcov='CR3', so the standard errors are CR1"
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return sampling, Degrees("CR1", nested=spans, asked=kind == "CR1")
     assert sandwich.scores is not None
     leverage = Leverage(rows, sampling, sandwich.scores, sandwich.coefficient_directions(columns))
     *effective, of_index, overall = leverage.effective.tolist()
     if not sandwich.varies_first:
         effective[0] = of_index
     known = {j: own for j, own in zip(columns.tolist(), effective, strict=True) if own == own}
-    asked, kind = (
-        kind is not None,
-        kind or ("CR3" if min([overall, *known.values()]) < FEW else "CR1"),
-    )
+    asked = kind is not None
+    kind = kind or ("CR3" if min([overall, *known.values()]) < FEW else "CR1")
     degrees = Degrees(kind, None, list(known), list(known.values()), overall, spans, asked)
     return leverage.jackknifed() if kind == "CR3" else sampling, degrees
 

@@ -57,7 +57,7 @@ class FirstStageError:
 
 
 def redone(rows: Rows) -> Rows:
-    """The rows with residuals from a first stage under their own weights, for the bootstrap."""
+    """Return the rows with the first stage fitted again under their weights, for the bootstrap."""
     if rows.first_stage is None:
         return rows
     (stage, centre), columns = _regression(rows), rows.first_stage.residuals
@@ -73,7 +73,7 @@ def redone(rows: Rows) -> Rows:
 
 
 def residuals_error(rows: Rows, coefficients: Tensor, centre: Tensor) -> Tensor:
-    """F, such that ``[x − centre, 1] F ε`` with standard normal ε is like the error in c.
+    """Return F, such that ``[x − centre, 1] F ε`` with standard normal ε is like c's error.
 
     That is c's regression on the exogenous columns and the fitted values ``e − v``. It leaves out
     each fixed effect's own mean of c, which says nothing of any covariate.
@@ -107,7 +107,7 @@ def residuals_error(rows: Rows, coefficients: Tensor, centre: Tensor) -> Tensor:
 
 
 def binned_residuals(rows: Rows, coefficients: Tensor) -> Tensor:
-    """``(bins, 1 + k)``: for bins of c, the share of the rows and their mean residuals."""
+    """Return ``(bins, 1 + k)``: for bins of c, the share of the rows and their mean residuals."""
     assert rows.first_stage is not None
     probe = rows.group.concatenate(_control(rows, rows.probe, coefficients))
     location, scale = sample_spread(probe, robust=True)
@@ -125,19 +125,20 @@ def binned_residuals(rows: Rows, coefficients: Tensor) -> Tensor:
 
 
 def _control(rows: Rows, block: Batch, coefficients: Tensor) -> Tensor:
+    """Return each row's control function c."""
     assert rows.first_stage is not None
     return block.x.dense[:, rows.first_stage.residuals] @ coefficients[rows.first_stage.residuals]
 
 
 def _regressors(rows: Rows, block: Batch) -> Design:
-    """Q, without its constant."""
+    """Return Q, the first stage's regressors, without its constant."""
     assert rows.first_stage is not None and block.instruments is not None
     columns = [block.x.dense.T[rows.first_stage.exogenous], block.instruments.T]
     return replace(block.x, dense=torch.cat(columns).T)
 
 
 def _regression(rows: Rows) -> tuple[Rows, Tensor]:
-    """Rows with Q for x and the residuals in place of the instruments; and a typical row of Q."""
+    """Return rows with Q for x and the residuals for the instruments, and a typical row of Q."""
     assert rows.first_stage is not None
     columns = rows.first_stage.residuals
 

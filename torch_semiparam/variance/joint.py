@@ -43,14 +43,14 @@ class JointCovariance(ABC):
     @property
     @abstractmethod
     def link_size(self) -> int:
-        """K."""
+        """K, the number of the link's parameters."""
 
     @abstractmethod
     def of_functions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
-        """``(q, q)``: the covariance of some linear functions."""
+        """Return the ``(q, q)`` covariance of some linear functions."""
 
     def variances(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
-        """``(q,)``: the diagonal of `of_functions`, for any number of them."""
+        """Return the diagonal of `of_functions`, in bounded memory for any number of them."""
         size = max(1, min(256, _MOST_CELLS // in_beta.shape[1]))
         parts = [
             self.of_functions(in_beta.index_select(0, rows), in_gamma[rows]).diagonal()
@@ -86,7 +86,7 @@ class JointCovariance(ABC):
         return self.of_functions(in_beta, in_beta.new_zeros(len(columns), self.link_size))
 
     def units(self, columns: Tensor) -> Tensor:
-        """The ``in_beta`` of the coefficients at ``columns``."""
+        """Return the ``in_beta`` that picks out the coefficients at ``columns``."""
         units = torch.zeros(len(columns), len(self.unidentified), dtype=torch.float64)
         return units.scatter_(1, columns[:, None], 1.0)
 
@@ -105,7 +105,7 @@ class JointCovariance(ABC):
         return beta, joint[link, 1:width].clone(), joint[link, link].clone()
 
     def restricted(self, columns: Tensor) -> PartialCovariance:
-        """The covariance of these ``columns`` and the link as a matrix, which holds no rows."""
+        """Return the covariance of these ``columns`` and the link, which holds no rows."""
         assert self.typical is not None
         others = self.typical.index_fill(0, columns, 0.0)
         in_beta = pad(torch.cat([self.units(columns), others[None]]), (0, 0, 0, self.link_size))
@@ -117,7 +117,7 @@ class JointCovariance(ABC):
 
 
 class FullCovariance(JointCovariance):
-    """From the three matrices that a model with few levels keeps."""
+    """The covariance of a model with few levels, as matrices for β, γ with β, and γ."""
 
     def __init__(self, beta: Tensor, cross: Tensor, link: Tensor) -> None:
         self._beta, self._cross, self._link = (m.cpu().double() for m in (beta, cross, link))
@@ -137,10 +137,8 @@ class FullCovariance(JointCovariance):
 
     @cached_property
     def whole(self) -> Tensor:
-        upper, lower = (
-            torch.cat([self._beta, self._cross.T], 1),
-            torch.cat([self._cross, self._link], 1),
-        )
+        upper = torch.cat([self._beta, self._cross.T], 1)
+        lower = torch.cat([self._cross, self._link], 1)
         return pad(torch.cat([upper, lower]), (1, 0, 1, 0))
 
     def of_functions(self, in_beta: Tensor, in_gamma: Tensor) -> Tensor:
@@ -227,10 +225,8 @@ class FactoredCovariance(JointCovariance):
             basis = torch.linalg.qr(scales * (left @ (scales * basis))).Q
         parts.append(_along(left, scales * basis))
         diagonal = left.diagonal() - parts[1][0].square() @ parts[1][1]
-        factor, signs = (
-            torch.cat([own for own, _ in parts], 1),
-            torch.cat([own for _, own in parts]),
-        )
+        factor = torch.cat([own for own, _ in parts], 1)
+        signs = torch.cat([own for _, own in parts])
         own = diagonal[:width].index_fill(0, covariates, 0.0), joint.unidentified, joint.typical
         return cls(factor, signs, *own, joint.varies_first)
 

@@ -13,12 +13,12 @@ from torch_semiparam.core.rows import Rows
 from torch_semiparam.equation.spline import MOTIONS, response_to
 from torch_semiparam.equation.thresholds import Thresholds, bin_knots
 from torch_semiparam.parametric.ordered import OrderedFit
-from torch_semiparam.smoothing.nodes import Grid
 from torch_semiparam.smoothing.scale import REACH
 from torch_semiparam.smoothing.table import knot_points, nearest_knot
 from torch_semiparam.variance.clusters import Degrees
 from torch_semiparam.variance.covariance import Blocks, Errors, complete, needs_sandwich
 from torch_semiparam.variance.joint import FullCovariance, PartialCovariance
+from torch_semiparam.variance.sampling import small_sample_factor
 from torch_semiparam.variance.sandwich import IndexSandwich, ParametricSandwich, Sandwich
 from torch_semiparam.variance.subsamples import Variance
 
@@ -50,8 +50,7 @@ def threshold_errors(
     by_cell = (residuals[..., None] * basis[:, bin_knots()].T[:, None]).flatten(2).flatten(0, 1)
     link = pad(by_cell, (0, MOTIONS)) @ inverse
 
-    origin, step, size = scores.grid
-    nodes = Grid(origin, step, int(size)).thinned(scores.stride).points(fit)
+    nodes = scores.nodes.thinned(scores.stride).points(fit)
     knot = nearest_knot(nodes, scores.location, scores.scale)
     slopes = torch.gradient(fit, spacing=(points * scores.scale,), dim=1)[0]
     moved = pad((slopes[:, None, knot] * basis[:, knot]).flatten(0, 1), (0, 0, 0, MOTIONS))
@@ -61,13 +60,13 @@ def threshold_errors(
     cell_scores = replace(scores, categories=rows.categories, working=working)
     sandwich = replace(base, meat=None, response=response, link=link, scores=cell_scores, known={})
     if sandwich.is_absorbed or needs_sandwich(rows):
-        correction = rows.nobs / max(rows.nobs - len(sandwich.typical), 1)
-        return _whole(complete(rows, sandwich, variance, correction), sandwich)
+        correction = small_sample_factor(rows, len(sandwich.typical))
+        return _as_one_matrix(complete(rows, sandwich, variance, correction), sandwich)
     # At the true index, β and γ are then uncorrelated, and the counts give γ's variance.
     beta = errors.joint.in_full()[0].nan_to_num(0.0)
     blocks = Blocks(beta, beta.new_zeros(len(inverse), len(beta)), link.T * squares.ravel() @ link)
     joint = FullCovariance(*blocks.at_estimated_index(response.T @ curvature.sums[:, 1:]))
-    return _whole(Errors(joint, None, Degrees()), sandwich)
+    return _as_one_matrix(Errors(joint, None, Degrees()), sandwich)
 
 
 def ordered_logit_errors(
@@ -91,12 +90,12 @@ def ordered_logit_errors(
         scores=replace(model, **on_cpu),  # type: ignore[arg-type]
     )
     if not (variance.robust or needs_sandwich(rows)):
-        return _whole(Errors(sandwich.stored(), None, Degrees()), sandwich)
-    correction = rows.nobs / max(rows.nobs - len(hessian), 1) if rows.fixed_effects else 1.0
-    return _whole(complete(rows, sandwich, variance, correction), sandwich)
+        return _as_one_matrix(Errors(sandwich.stored(), None, Degrees()), sandwich)
+    correction = small_sample_factor(rows, len(hessian)) if rows.fixed_effects else 1.0
+    return _as_one_matrix(complete(rows, sandwich, variance, correction), sandwich)
 
 
-def _whole(errors: Errors, sandwich: Sandwich) -> Errors:
+def _as_one_matrix(errors: Errors, sandwich: Sandwich) -> Errors:
     """Keep the covariance as one matrix, since the head's buffers have the size of its own link."""
     if not isinstance(errors.joint, FullCovariance):
         return errors

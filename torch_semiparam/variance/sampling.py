@@ -129,8 +129,13 @@ class Sampling:
         return ranges if len(ranges) > 1 else [slice(None)]
 
 
+def small_sample_factor(rows: Rows, parameters: float) -> float:
+    """Return ``n / (n − parameters)``, since fitted residuals are smaller than true ones."""
+    return rows.nobs / max(rows.nobs - parameters, 1)
+
+
 def _distinct(cluster: Tensor) -> list[Tensor]:
-    """The numbers in each column of a block; for a stratified one, its (cluster, stratum) pairs."""
+    """Return the numbers in each column of a block; with strata, its (cluster, stratum) pairs."""
     if cluster.shape[1] != 2:
         return [column.bincount().nonzero()[:, 0] for column in cluster.T]
     strata = cluster.new_full([int(cluster[:, 0].max()) + 1], -1)

@@ -19,10 +19,7 @@ from torch import Tensor
 
 from torch_semiparam.core.gram import GRAM_KINDS, AbsorbedGram, DenseGram, Gram, Uncached
 from torch_semiparam.core.linalg import MANY_VECTORS, MOST_COLUMNS
-from torch_semiparam.core.sparse import (
-    Sparse,
-    times,
-)
+from torch_semiparam.core.sparse import Sparse, times
 from torch_semiparam.equation.absorbed import AbsorbedCurvature, SmootherMatrix
 from torch_semiparam.parametric.ordered import OrderedLogit
 from torch_semiparam.variance.joint import (

@@ -70,10 +70,15 @@ class IndexScores:
             torch.stack([spline.fit, spline.slope]).cpu(),
         )
 
+    @property
+    def nodes(self) -> Grid:
+        origin, step, size = self.grid
+        return Grid(origin, step, int(size))
+
     def index(self, block: Batch) -> Tensor:
         return block.x.matvec(self.coefficients.to(block.y))
 
-    def _worked(self, block: Batch, knot: Tensor) -> Batch:
+    def _with_working_outcome(self, block: Batch, knot: Tensor) -> Batch:
         if self.working is None or self.categories is None:
             return block
         category = category_of(block.y, self.categories)
@@ -81,7 +86,7 @@ class IndexScores:
 
     def __call__(self, block: Batch, derivative: bool = False) -> Parts:
         """Return the block's scores, or their ``derivative`` in each row's own index."""
-        index, grid = self.index(block), Grid(*self.grid[:2], int(self.grid[2]))  # type: ignore[call-arg,arg-type]
+        index, grid = self.index(block), self.nodes
         tables, (fit, slope) = self.tables.to(index), self.link.to(index)
         location, knot = grid.locate(index), nearest_knot(index, self.location, self.scale)
         if derivative:
@@ -89,18 +94,16 @@ class IndexScores:
             residual = of_link * location.read(tables[1:])[0]
         else:
             of_link = block.weighted(fit[knot] - block.y)
-            residual = residuals(self._worked(block, knot), location, tables)
+            residual = residuals(self._with_working_outcome(block, knot), location, tables)
         places = indicators(knot, KNOTS)
         if self.categories is not None:
             own = cells(index, block.y, self.location, self.scale, self.categories)
             places = indicators(own, len(self.categories) * BINS)
             of_link = block.row_weights() * (not derivative)
         inside = within(self.box if self.box is None else self.box.to(index), block.x.dense)
+        kept = residual if inside is None else residual * inside
         return [
-            (
-                block.x.shifted(self.centre.to(index)),
-                residual if inside is None else residual * inside,
-            ),
+            (block.x.shifted(self.centre.to(index)), kept),
             (indicators(location.nearest(self.stride), grid.thinned(self.stride).size), residual),
             (places, of_link),
         ]

@@ -15,7 +15,7 @@ from torch_semiparam.equation.score import Equation, estimate_link
 from torch_semiparam.errors import DataError
 
 _MAD_OF_NORMAL = 0.6745
-COVARIANCE_STREAM = 1
+COVARIANCE_STREAM = 1  # in the seed, so that subsamples are drawn apart from minibatches
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,19 +53,17 @@ class Variance:
     def check(self, rows: Rows) -> None:
         """Refuse rows for which this estimator would be wrong."""
         self.check_clusters(rows)
-        if rows.probe.cluster is not None and self.from_subsamples:
-            raise DataError("clustered errors need the default covariance: robust, from all rows")
-        if rows.categories is not None and self.from_subsamples:
-            raise DataError(
-                "an ordered outcome needs the default covariance: robust, from all rows"
-            )
-        if rows.probe.frequency is not None and self.from_subsamples:
-            raise DataError(
-                "freq_weights and trials need the default covariance: robust, from all rows"
-            )
-        if rows.first_stage is not None and self.from_subsamples:
-            raise DataError("instruments need the default covariance: robust, from all rows")
-        if self.from_subsamples and rows.probe.x.width > MOST_COLUMNS:
+        if not self.from_subsamples:
+            return
+        for needs, given in (
+            ("clustered errors need", rows.probe.cluster),
+            ("an ordered outcome needs", rows.categories),
+            ("freq_weights and trials need", rows.probe.frequency),
+            ("instruments need", rows.first_stage),
+        ):
+            if given is not None:
+                raise DataError(f"{needs} the default covariance: robust, from all rows")
+        if rows.probe.x.width > MOST_COLUMNS:
             raise DataError(
                 f"the paper's variance takes at most {MOST_COLUMNS:,} columns, and this model has "
                 f"{rows.probe.x.width:,}; use the default covariance: robust, from all rows"
@@ -74,6 +72,7 @@ class Variance:
             raise DataError("the paper's variance is for a binary outcome; use robust=True")
 
     def described(self, rows: Rows) -> str:
+        """Return the estimator's name, for the summary."""
         kind = "robust" if rows.probe.cluster is None else "clustered"
         kind = kind if self.robust else "the paper's"
         if self.subsamples is None:
@@ -84,12 +83,11 @@ class Variance:
 def subsample_covariance(
     rows: Rows, equation: Equation, coefficients: Tensor, variance: Variance
 ) -> Tensor:
-    """``(mean_r Λ_r)⁻¹ (mean_r Σ_r) (mean_r Λ_r)⁻ᵀ / n``: equation (12) of Yao (2023).
+    """Return ``(mean_r Λ_r)⁻¹ (mean_r Σ_r) (mean_r Λ_r)⁻ᵀ / n``: equation (12) of Yao (2023).
 
     On subsample r, ``Λ_r = mean x ∂Ĝ/∂β'`` and ``Σ_r = mean Ĝ (1 − Ĝ) x̃ x̃'``. With
     ``variance.robust`` they are ``mean Ĝ' x̃ x̃'`` and ``mean (y − Ĝ)² x̃ x̃'``.
     """
-
     if not variance.robust:  # the total derivative is that of the kernel's ratio alone
         equation = replace(equation, family=None)
 
@@ -112,7 +110,7 @@ def subsample_covariance(
 def _mean_without_outliers(
     pair: Callable[[int], Tensor], variance: Variance
 ) -> tuple[Tensor, Tensor]:
-    """The mean of the subsamples' pairs, and the factors that free them of the columns' units."""
+    """Return the subsamples' mean (Λ, Σ), and the factors that free them of the columns' units."""
     # Only norms are kept, and outliers are computed again: R matrices may not fit in memory.
     total = pair(0)
     scales = total[1].diagonal().clamp(min=1e-300).rsqrt().where(total[1].diagonal() > 0, 0)
@@ -129,7 +127,7 @@ def _mean_without_outliers(
 
 
 def outliers(sizes: Tensor, threshold: float | None) -> list[int]:
-    """The rows of ``sizes`` that lie ``threshold`` robust deviations from a column's median."""
+    """Return the rows of ``sizes`` over ``threshold`` robust deviations from a column's median."""
     if threshold is None or len(sizes) < 5:
         return []
     deviations = (sizes - sizes.quantile(0.5, dim=0)).abs()
