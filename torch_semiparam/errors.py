@@ -20,7 +20,7 @@ class ConvergenceWarning(UserWarning):
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:
-    """Names or values for a message, cut short."""
+    """Return the first ``most`` names or values as text for a message, and count the others."""
     items = items if isinstance(items, Sequence) else list(items)
     texts = (repr(item) for item in items[:most])
     shown = [text if len(text) <= _LONGEST else f"{text[: _LONGEST - 1]}…" for text in texts]
@@ -28,7 +28,7 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
 
 
 def announce(failure: str | None, problems: list[str], stacklevel: int = 2) -> None:
-    """Raise a `DataWarning` for each problem, and a `ConvergenceWarning` for a failure."""
+    """Issue a `DataWarning` for each problem, and a `ConvergenceWarning` for a failure."""
     for problem in problems:
         warnings.warn(problem, DataWarning, stacklevel=stacklevel)
     if failure is not None:

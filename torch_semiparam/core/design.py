@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torch_semiparam.core import fused
 
-_STRIP = 512  # rows
+_STRIP = 512  # rows of one product in `_cross_products`
 
 
 @dataclass(frozen=True)
@@ -165,8 +165,8 @@ class Design:
     def powers(self, centre: Tensor, reach: Tensor) -> Tensor:
         """Measure each dense column's tails, as three sums of shape ``(3, d)``.
 
-        They are the cells further than ``reach`` from ``centre``, and the squares and fourth powers
-        of the distances, cut at ``reach``.
+        The first counts the cells further than ``reach`` from ``centre``. The others are of the
+        squares and fourth powers of the distances, cut at ``reach``.
         """
         if loops := fused.loops_over(self):
             shared = fused.vector(centre), fused.vector(reach)

@@ -59,7 +59,7 @@ def loops_over(x: Columns, *others: Tensor, count: int | None = None) -> Any:
 
 
 def needs_no_torch_threads(x: Columns, count: int) -> bool:
-    """Return whether ``count`` such rows give torch no product worth several threads."""
+    """Return whether a pass over ``count`` rows like ``x`` is as fast with torch on one thread."""
     if not x.dense.is_cpu:
         return False
     # Past `MOST_DENSE` columns, the levels among them are absorbed and the products stay narrow.

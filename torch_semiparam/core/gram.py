@@ -91,7 +91,7 @@ class AbsorbedGram(Uncached, Gram):
 
     Attributes:
         blocks: the matrix, with the absorbed sets first and then the ``border`` columns.
-        sets: for each absorbed set, its first and last-but-one column of X, and 1 if it is an
+        sets: for each absorbed set, the start and the stop of its columns in X, and 1 if it is an
             effect, or 0 if it is a set of slopes.
         border: the other columns of ``[X, E]``, ascending. The first ``dense`` are X's dense ones
             and the last ``extra`` are E's.

@@ -48,6 +48,8 @@ def gram_sum(rows: Rows) -> GramSum:
 
 
 class DenseSum(GramSum):
+    """Adds up a `DenseGram` of ``[X, 1]``."""
+
     def __init__(self, rows: Rows) -> None:
         size = rows.probe.x.width + 1
         self._gram, self._last = rows.probe.y.new_zeros(size, size), rows.probe.y.new_zeros(size)
@@ -64,7 +66,11 @@ class DenseSum(GramSum):
 
 
 def sets_to_absorb(sets: Sequence[LevelSet], count: int) -> list[LevelSet]:
-    """Choose the largest set of levels, and those too large to cross with it in full."""
+    """Return the sets to absorb, the largest first, for a table of ``count`` rows.
+
+    The smallest sets stay in the border for as long as their dense cross-products with the largest
+    take no more than two numbers for each row, or 8 MB.
+    """
     largest, *others = sorted(sets, key=lambda own: (-own.size, not own.effect))
     room = min(_MOST_BORDER, max(2 * count, 1 << 20) // largest.size)
     sizes = accumulate(own.size for own in reversed(others))
@@ -98,6 +104,7 @@ class AbsorbedSum(GramSum):
         self._pairs = PairSums(rows, rest, [first]), PairSums(rows, rest, rest)
 
     def add(self, x: Design, weight: Tensor, extra: Design | None = None) -> None:
+        """Add the next block of rows. ``extra`` is its E, in which no code may be the baseline."""
         if extra is None:
             extra = indicators(weight.new_zeros(1, dtype=torch.int64).expand(len(weight)), 1)
         border, columns = self._border_of(x, extra), {own: own.columns(x) for own in self._sets}

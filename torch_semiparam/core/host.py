@@ -38,6 +38,7 @@ def aligned(array: np.ndarray) -> Tensor:
 
 
 def library(array: Array) -> Any:
+    """Return the module, torch or NumPy, whose functions take ``array``."""
     return torch if isinstance(array, Tensor) else np
 
 

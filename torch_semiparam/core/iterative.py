@@ -14,13 +14,13 @@ _FEW_VECTORS = 3  # solved for one at a time, since torch is slow along so short
 def conjugate_gradients(
     apply: Operator, precondition: Operator, right: Tensor, tolerance: float, most: int
 ) -> tuple[Tensor, Tensor]:
-    """Solve ``A x = right`` for a positive semi-definite A; and whether each column converged.
+    """Solve ``A x = right`` for a positive semi-definite A; also flag the converged columns.
 
     This is the flexible form (Notay, 2000), so the preconditioner may itself be an inexact solve.
 
     Args:
         tolerance: for the residual's norm under the preconditioner, relative to the first.
-        most: iterations.
+        most: the limit on iterations.
     """
     if right.dim() == 2 and 1 < right.shape[1] <= _FEW_VECTORS:
         each = (

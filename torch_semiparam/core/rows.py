@@ -20,7 +20,7 @@ from torch_semiparam.core.threads import ahead
 T = TypeVar("T")
 U = TypeVar("U")
 
-_PROBE = 4096
+_PROBE = 4096  # rows in `Rows.probe`
 # The score of a small table is rough enough to show which rows were probed, so it probes them all.
 _PROBED_WHOLE = 1 << 15
 
@@ -228,7 +228,7 @@ class Rows(ABC):
         return self.group.total(reduce(torch.add, map(of, self.blocks())))
 
     def total_of_each(self, of: Callable[[Batch], Tensor]) -> Tensor:
-        """Do `total` by `each`, which pays where ``of`` takes milliseconds."""
+        """Do as `total`, but on several blocks at once. That pays if ``of`` takes milliseconds."""
         return self.group.total(reduce(torch.add, self.each(of, self.blocks())))
 
 
@@ -323,6 +323,7 @@ def on_device(rows: Rows, device: torch.device) -> Rows:
 
 
 def _find_level_sets(rows: Rows) -> list[LevelSet]:
+    """Find where each term's dummies begin, from its least code, and whether they hold ones."""
     if rows.probe.x.codes is None:
         return []
     found = [
@@ -365,4 +366,5 @@ def positions(rows: Rows, size: int, key: tuple[int, ...]) -> Tensor:
 
 
 def draw(rows: Rows, size: int, key: tuple[int, ...]) -> Rows:
+    """Return the rows at the `positions` for this ``size`` and ``key``."""
     return MemoryRows(rows.take(positions(rows, size, key)), rows.group)

@@ -28,10 +28,10 @@ from torch_semiparam.core.two_level import TwoLevel
 RIDGE = 1e-11
 _MOST_FILL = 6  # products for each entry, up to which forming the complement beats applying it
 _CHEAP_FACTOR = 3e7  # operations: about as long as a hundred iterations take
-_QUICK = 15  # iterations, in which a well-mixed graph is solved before its complement is formed
+_UNFORMED_ITERATIONS = 15  # enough for a well-mixed graph, whose complement is then never formed
 _SMALL = 1e5  # products, up to which forming the complement costs next to nothing
 _PATIENCE = 300  # iterations; a graph that needs more has narrow cuts, and so a sparse factor
-_MOST_ITERATIONS = 20_000
+_MOST_ITERATIONS = 20_000  # where the complement is too full to be factorised
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,8 @@ class Blocks:
 class Schur:
     """Solves against ``blocks`` through the Schur complement of their first, diagonal block.
 
-    A column that is zero in every row gets the coefficient 0.
+    What is left is solved by conjugate gradients, or by a sparse factorisation if that is cheap or
+    they stall. A column that is zero in every row gets the coefficient 0.
 
     Attributes:
         border: the complement's block of the border; ``rest_border`` likewise.
@@ -97,8 +98,8 @@ class Schur:
         self.rest_border = blocks.rest_border
         if len(self.rest_border):
             self.rest_border = self.rest_border - times(blocks.first_rest.T, scaled)
-        self._factorise, products = False, _products(blocks.first_rest)
-        self._is_quick = _SMALL < products <= _MOST_FILL * blocks.first_rest.nnz
+        self._has_stalled, self._products = False, _products(blocks.first_rest)
+        self._tries_unformed = _SMALL < self._products <= _MOST_FILL * blocks.first_rest.nnz
 
     def solve(self, right: Tensor, tolerance: float) -> Tensor:
         """Solve the whole system, for ``right`` of shape ``(size, q)``."""
@@ -142,14 +143,14 @@ class Schur:
 
     def _iterate(self, apply: Operator, right: Tensor, tolerance: float) -> Tensor | None:
         """Solve by conjugate gradients; return None if a factorisation is the better way."""
-        if self._is_quick:
+        if self._tries_unformed:
             solved, converged = conjugate_gradients(
-                apply, self._preconditioner, right, tolerance, _QUICK
+                apply, self._preconditioner, right, tolerance, _UNFORMED_ITERATIONS
             )
             if converged.all():
                 return solved
-            self._is_quick = False
-        if self._factorise or self._is_cheap_to_factorise:
+            self._tries_unformed = False
+        if self._has_stalled or self._is_cheap_to_factorise:
             return None
         most = _MOST_ITERATIONS if self._rest is None else _PATIENCE
         solved, converged = conjugate_gradients(apply, self._preconditioner, right, tolerance, most)
@@ -157,11 +158,12 @@ class Schur:
             return solved
         if self._rest is None or not bool(right.isfinite().all()):
             raise ArithmeticError("the fixed effects are too weakly connected to be solved for")
-        self._factorise = True
+        self._has_stalled = True
         return None
 
     @cached_property
     def border_inverse(self) -> Tensor:
+        """The inverse of the complement's block of the border."""
         return inverse_of_complement(self.border, self.blocks.border.diagonal(), self.ridge)
 
     @cached_property
@@ -177,7 +179,7 @@ class Schur:
 
     def apply_rest(self, vectors: Tensor) -> Tensor:
         """Multiply the complement's block of the rest by ``vectors``."""
-        if not self._is_quick and self._rest is not None:
+        if not self._tries_unformed and self._rest is not None:
             return times(self._rest, vectors)
         crossed = self.blocks.first_rest
         through = times(crossed.T, times(crossed, vectors).mul_(self.first_inverse))
@@ -193,7 +195,7 @@ class Schur:
     def _rest(self) -> Sparse | None:
         """The complement's block of the rest, unless it would be much fuller than its parts."""
         crossed = self.blocks.first_rest
-        if _products(crossed) > max(_MOST_FILL * crossed.nnz, _SMALL):
+        if self._products > max(_MOST_FILL * crossed.nnz, _SMALL):
             return None
         return (self.own_rest - self.through_first(crossed)).tocsr()
 

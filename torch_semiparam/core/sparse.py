@@ -207,7 +207,7 @@ def pooled(own: Sparse, group: Group) -> Sparse:
 
 
 def linked_rows(links: Sparse) -> np.ndarray:
-    """Label each row by the first of those that a chain of shared columns leads to."""
+    """Group the rows that chains of shared columns link; label each by its group's first row."""
     links, rows = links.tocsr(), links.shape[0]
     if loops := fused.loops_for(links.nnz, torch.from_numpy(links.data), "core.sparse_loops"):
         pattern = (own.astype(np.int32, copy=False) for own in (links.indices, links.indptr))

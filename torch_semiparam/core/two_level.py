@@ -41,8 +41,10 @@ class TwoLevel:
     The columns of Z are the indicators of the ``groups``, the ``means``, and the border's own.
 
     Attributes:
-        groups: a row for each, with ones at its levels; None if there are none.
+        jacobi: ``(levels, 1)``, the reciprocals of S's diagonal.
+        groups: a row for each linked group, with ones at its levels; None if there are none.
         apart: G, for which ``GᵀG`` solves for each group alone, if they are too many for Z.
+        means: a column for each set and border column, with that column's means by level.
         coarse: ``ZᵀSZ``. Its ``scales`` and ``ridge`` are as `inverse_of_complement` takes them.
     """
 

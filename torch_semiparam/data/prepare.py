@@ -107,7 +107,7 @@ def prepare(
 
 
 def require_one_pass(reading: Reading, group: Group) -> None:
-    """Raise DataError, naming it, for an option that needs all rows at the end."""
+    """Raise DataError if the model has an option that one pass over the rows cannot serve."""
     roles = reading.roles
     refused = {
         "instruments": reading.parsed.endogenous,

@@ -36,7 +36,7 @@ def fit_binned(
     start: np.ndarray | None = None,
     within: int | None = None,
 ) -> np.ndarray:
-    """The γ that minimises ``Σ weight · deviance(means, F(γ'basis)) + γ' penalty γ``.
+    """Return the γ that minimises ``Σ weight · deviance(means, F(γ'basis)) + γ' penalty γ``.
 
     Args:
         basis: ``(K, bins)``.

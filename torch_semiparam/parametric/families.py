@@ -47,7 +47,10 @@ class Family(ABC):
         return self.latent(self.first_mean(y, mean))
 
     def first_mean(self, y: Array, mean: float) -> Array:
-        # From 0, Newton's method would move by about 1 a step, or overshoot.
+        """Guess each row's mean as halfway from its outcome to the outcome's ``mean``.
+
+        From a latent index of 0, Newton's method would move by about 1 a step, or overshoot.
+        """
         return ((y + mean) / 2).clip(self.bounds[0] + 1e-300, self.bounds[1] - 1e-15)
 
 
@@ -65,7 +68,8 @@ class Canonical(Family):
         """Return the cumulant b, the mean F and its derivative F'."""
 
     @abstractmethod
-    def saturated(self, y: np.ndarray) -> np.ndarray: ...
+    def saturated(self, y: np.ndarray) -> np.ndarray:
+        """Return the term in y alone that makes a perfect fit's deviance 0."""
 
 
 def _x_log_x(x: np.ndarray) -> np.ndarray:

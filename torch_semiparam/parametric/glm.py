@@ -52,6 +52,7 @@ class ParametricFit:
 
 
 def latent_index(x: Design, coefficients: Tensor, centre: Tensor) -> Tensor:
+    """Compute ``[X − centre, 1] @ coefficients``, without centring the rows."""
     offset = coefficients[-1] - centre @ coefficients[: len(centre)]
     return x.matvec(coefficients[:-1]).add_(offset)
 
@@ -71,6 +72,7 @@ def fit_parametric(
     Args:
         family: ``"logit"``, ``"probit"``, ``"poisson"`` or ``"ols"``; or any other `Family`.
         tolerance: stop at a step of this many standard errors.
+        start: the first coefficients. Without it, the first step is from a guess for each row.
         usable: which rows of a block count.
         ridge: a penalty, which the fit's ``loss`` then includes.
     """
@@ -98,7 +100,7 @@ def fit_parametric(
         loss, total_weight = sums.loss, sums.total_weight
         # Columns far from 0 leave the latent index, and so the loss, fewer digits.
         rounding = 1e-12 + 1e-15 * float(centre.abs() @ (trial + step)[: len(centre)].abs())
-        if not loss <= best + rounding * abs(best) and best < math.inf:
+        if not loss <= best + rounding * abs(best) and best < math.inf:  # shorten the last step
             coefficients += step
             # Under a ridge the latent index may be in the outcome's units, which nothing bounds.
             farthest = 0.25 if ridge else _FARTHEST / _largest_move(rows, step, centre, usable)
@@ -230,7 +232,7 @@ def _balance_levels(
             parts += [first * share * weight, second * share * weight]
         return _by_level(levels, block, parts)
 
-    for levels in sorted((own for own in rows.level_sets if own.effect), key=lambda own: own.size):
+    for levels in _effects(rows):
         up, up_slope, down, down_slope = rows.total_of_each(partial(pulls, levels))
         move = (up.log() - down.log()) / (up_slope / up + down_slope / down).clamp(min=1.0)
         _move_levels(coefficients, dense, levels, move)
@@ -252,10 +254,15 @@ def _balance_counts(
         fit = latent_index(block.x, coefficients, centre).exp_().where(weight > 0, 0.0)
         return _by_level(levels, block, [block.y * weight, fit * weight])
 
-    for levels in sorted((own for own in rows.level_sets if own.effect), key=lambda own: own.size):
+    for levels in _effects(rows):
         seen, expected = rows.total_of_each(partial(totals, levels))
         _move_levels(coefficients, dense, levels, (seen / expected).log())
     return coefficients
+
+
+def _effects(rows: Rows) -> list[LevelSet]:
+    """Return the sets of levels that are effects rather than slopes, the smallest first."""
+    return sorted((own for own in rows.level_sets if own.effect), key=lambda own: own.size)
 
 
 def _move_levels(coefficients: Tensor, dense: int, levels: LevelSet, move: Tensor) -> None:
@@ -266,14 +273,14 @@ def _move_levels(coefficients: Tensor, dense: int, levels: LevelSet, move: Tenso
 
 
 def _without_emptied_levels(rows: Rows, family: str, usable: RowMask) -> RowMask:
-    """Narrow ``usable`` by the levels that it leaves with one outcome, as if they separated."""
+    """Return ``usable`` less the levels in which it leaves only one outcome: they separate."""
     share, lost = FAMILIES[family].bounds == (0, 1), []
 
     def outcomes(levels: LevelSet, block: Batch) -> Tensor:
         sides, kept = [block.y, 1 - block.y * share], usable(block)
         return _by_level(levels, block, [*sides, *(side * kept for side in sides)])
 
-    for levels in (own for own in rows.level_sets if own.effect):
+    for levels in _effects(rows):
         before, after = (rows.total(partial(outcomes, levels)) > 0).split(2)
         if (emptied := before.all(0) & ~after.all(0)).any():
             lost.append((levels, emptied))
@@ -281,7 +288,7 @@ def _without_emptied_levels(rows: Rows, family: str, usable: RowMask) -> RowMask
     def narrowed(block: Batch) -> Tensor:
         kept = usable(block)
         for levels, emptied in lost:
-            kept = kept & ~emptied[_codes(levels, block)]
+            kept = kept & ~emptied[levels.columns(block.x)[0]]
         return kept
 
     return narrowed
@@ -289,15 +296,10 @@ def _without_emptied_levels(rows: Rows, family: str, usable: RowMask) -> RowMask
 
 def _by_level(levels: LevelSet, block: Batch, values: list[Tensor]) -> Tensor:
     """Sum each of ``values`` by level, with the baseline last."""
-    sums, codes = block.y.new_zeros(len(values), levels.size + 1), _codes(levels, block)
+    sums, codes = block.y.new_zeros(len(values), levels.size + 1), levels.columns(block.x)[0]
     for total, own in zip(sums, values, strict=True):
         total.scatter_add_(0, codes, own)
     return sums
-
-
-def _codes(levels: LevelSet, block: Batch) -> Tensor:
-    assert block.x.codes is not None
-    return levels.local(block.x.codes[:, levels.term])
 
 
 def _compiled_sums(

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import logsigmoid
 
 from torch_semiparam.core.design import Design, finish_gram
-from torch_semiparam.core.linalg import MOST_COLUMNS, solver_of
+from torch_semiparam.core.linalg import MOST_COLUMNS, solver_of, symmetric_of
 from torch_semiparam.core.rows import Batch, Rows, category_of, category_weights
 from torch_semiparam.errors import DataError
 
@@ -86,7 +86,7 @@ class OrderedLogit:
 
 @dataclass(frozen=True)
 class OrderedFit:
-    """The maximum, with the Hessian of the mean ``loss``. It may not have been ``found``."""
+    """The last model, the Hessian of its mean ``loss``, and whether a maximum was ``found``."""
 
     model: OrderedLogit
     hessian: Tensor
@@ -115,16 +115,13 @@ def fit_ordered_logit(rows: Rows, centre: Tensor) -> OrderedFit:
         gradient, hessian = _derivatives(rows, model, counts)
         step = -solver_of(hessian)(gradient)
         gain = -float(step @ gradient) * rows.nobs
-        moves = (
-            rows.group.concatenate(rows.probe.x.shifted(centre).matvec(step[:width])).abs().max()
-        )
+        moves = rows.group.concatenate(rows.probe.x.shifted(centre).matvec(step[:width]))
         # Under separation the gain vanishes while each step still moves some rows by about 1.
-        if gain < 1e-12 and moves < 0.01:
+        if gain < 1e-12 and moves.abs().max() < 0.01:
             return OrderedFit(model.moved(step), hessian, loss, True)
         for _ in range(30):
-            if (trial := float(rows.total((moved := model.moved(step)).loss))) <= loss * (
-                1 + 1e-13
-            ):
+            moved = model.moved(step)
+            if (trial := float(rows.total(moved.loss))) <= loss * (1 + 1e-13):
                 model, loss = moved, trial
                 break
             step /= 2
@@ -134,12 +131,8 @@ def fit_ordered_logit(rows: Rows, centre: Tensor) -> OrderedFit:
 def _derivatives(rows: Rows, model: OrderedLogit, counts: Tensor) -> tuple[Tensor, Tensor]:
     """Return the gradient and the Hessian of the mean loss, given the categories' weights."""
     width, count, zeros = len(model.coefficients), len(model.intercepts), counts.new_zeros
-    gradient, gram, cross, own = (
-        zeros(width + count),
-        zeros(width + 1, width + 1),
-        zeros(width + 1, count + 1),
-        zeros(count),
-    )
+    gradient, own = zeros(width + count), zeros(count)
+    gram, cross = zeros(width + 1, width + 1), zeros(width + 1, count + 1)
     for block in rows.blocks():
         gradient += torch.cat([x.rmatvec(factor) for x, factor in model(block)])
         (x, curvature), (thresholds, _) = model(block, True)
@@ -153,10 +146,4 @@ def _derivatives(rows: Rows, model: OrderedLogit, counts: Tensor) -> tuple[Tenso
     inverse = 1 / torch.expm1(-model.intercepts.diff())
     steps = torch.eye(count).to(own).diff(dim=0)
     of_gaps = steps.T * (counts[1:-1] / model.total_weight * inverse * (1 + inverse)) @ steps
-    hessian = pad(finish_gram(gram), (0, count, 0, count))
-    hessian[:width, width:], hessian[width:, :width], hessian[width:, width:] = (
-        cross,
-        cross.T,
-        own.diag() + of_gaps,
-    )
-    return gradient, hessian
+    return gradient, symmetric_of(finish_gram(gram), cross, own.diag() + of_gaps)

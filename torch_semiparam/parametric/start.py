@@ -19,14 +19,14 @@ from torch_semiparam.parametric.binned import fit_binned
 from torch_semiparam.parametric.families import FAMILIES, PILOTS, usual_family
 from torch_semiparam.parametric.glm import ParametricFit, RowMask, fit_parametric, latent_index
 
-_SAMPLE = 1 << 15
-_MOST_SAMPLE_CELLS = 1 << 24
+_SAMPLE = 1 << 15  # rows of the first sample; each later one is four times as large
+_MOST_SAMPLE_CELLS = 1 << 24  # of a sample, which is a copy; past that, all rows are read in place
 _FEWEST = 60  # rows of a sample that must bear on each coefficient
 _ROUGH = 3.0  # standard errors in Newton's last step, which leaves about a tenth of one
 _MANY_COLUMNS = 500  # past which that length is taken for each so many of them
 _LEAST_MEAN = 0.01  # of the outcome's mean: what a straight line's negative predictions count as
 _FEW_ROWS, _FEW_STEPS = 4096, 7  # of a first, rough fit; more steps mean a separation
-_LARGEST_LATENT = 100.0
+_LARGEST_LATENT = 100.0  # from a rough fit that goes further, Newton's method would need more steps
 _CLEAR = 8.0  # a sample's t statistic that settles a column's sign and strength
 
 
@@ -62,6 +62,7 @@ class Start:
         return replace(self, **moved)
 
     def put_first(self, column: int) -> Start:
+        """Return this start for the design in which the dense ``column`` comes first."""
         order = [column, *(j for j in range(len(self.coefficients)) if j != column)]
         return replace(
             self,
@@ -74,7 +75,7 @@ class Start:
 
 @silent
 def typical_row(rows: Rows) -> tuple[Tensor, Tensor]:
-    """The dense columns' means without wild cells, and how far from them a cell is wild."""
+    """Return the dense columns' means without outliers, and how far from them outliers begin."""
     dense = rows.group.concatenate(rows.probe.x.dense)
     ordered = np.sort(np.ascontiguousarray(host(dense).T))
     deciles, percentiles = _tails(ordered, 0.1), _tails(ordered, 0.01)
@@ -85,7 +86,7 @@ def typical_row(rows: Rows) -> tuple[Tensor, Tensor]:
 
 
 def trimming_box(rows: Rows, trim: float) -> Tensor | None:
-    """The dense columns' quantiles at ``trim`` and ``1 − trim``, from up to 131,072 rows."""
+    """Return the dense columns' quantiles at ``trim`` and ``1 − trim``, in up to 131,072 rows."""
     if not trim:
         return None
     dense = rows.group.concatenate(rows.sample(1 << 17).take_all().x.dense)
@@ -124,25 +125,23 @@ def _start(rows: Rows, leading: Sequence[int], known: str | None) -> Start:
         if 2 * size >= rows.count or size * len(centre) > _MOST_SAMPLE_CELLS:
             size = rows.count
         sample = rows.sample(size)
-        wild, second, fourth = sample.total(lambda block: block.x.powers(centre, reach))
+        outliers, second, fourth = sample.total(lambda block: block.x.powers(centre, reach))
         if sample is rows or _represents(sample, centre, second, fourth, family == "logit"):
-            fit = _best_fit(sample, family, centre, usable if wild.any() else None, known)
+            fit = _best_fit(sample, family, centre, usable if outliers.any() else None, known)
             t_values = _t_values(fit, sample.nobs)
             clear = fit.drift is None and t_values[list(leading)].abs().max() >= _CLEAR
             if sample is rows or clear:
                 break
         size *= 4
     t_values *= (rows.nobs / sample.nobs) ** 0.5
-    is_whole = sample is rows and fit.drift is None and not wild.any()
-    intercept, separated = (
-        float(fit.coefficients[-1]) if is_whole else None,
-        _separated(fit, sample),
-    )
+    is_whole = sample is rows and fit.drift is None and not outliers.any()
+    intercept = float(fit.coefficients[-1]) if is_whole else None
+    separated = _separated(fit, sample)
     return Start(fit.coefficients[:-1], t_values, centre, fit.family, size, separated, intercept)
 
 
 def family_of(rows: Rows) -> str:
-    """The family that suits the outcome's range."""
+    """Return the family that suits the outcome's range."""
     return usual_family(*outcome_range(rows))
 
 
@@ -172,7 +171,7 @@ def _best_fit(
 
 
 def _rough_fit(rows: Rows, family: str, centre: Tensor, usable: RowMask | None) -> Tensor | None:
-    """The fit to a few rows, which spares all rows most of Newton's steps.
+    """Fit a few rows, or return None. That spares all rows most of Newton's steps.
 
     Those rows cannot tell many columns apart. A logit's then keep the direction that least squares
     gives them on all rows, and only its length and the intercept are fitted.
@@ -197,13 +196,12 @@ def _rough_fit(rows: Rows, family: str, centre: Tensor, usable: RowMask | None) 
         found = fit_binned(PILOTS[family], basis, weights[held], y[held], within=_FEW_STEPS)
     except ArithmeticError:
         return None
-    # From a latent index this large, as for a skewed column, all rows would need more steps.
     tame = np.abs(found @ basis).max() < _LARGEST_LATENT
     return directions @ beside(found, centre) if tame else None
 
 
 def _rarest_level(rows: Rows) -> float:
-    """The rows of the rarest dummy or baseline; all rows if there is none."""
+    """Count the rows of the rarest dummy or baseline; all rows if there is none."""
 
     def counts(block: Batch) -> Tensor:
         size = block.x.levels + 1
@@ -214,7 +212,7 @@ def _rarest_level(rows: Rows) -> float:
 
 
 def _represents(sample: Rows, centre: Tensor, second: Tensor, fourth: Tensor, share: bool) -> bool:
-    """Whether each dummy, each skewed column and a rare outcome has enough rows in the sample.
+    """Return whether the sample has enough rows of each dummy, skewed column and rare outcome.
 
     Args:
         second: with ``fourth``, the sums of `Design.powers`.
@@ -238,7 +236,7 @@ def _t_values(fit: ParametricFit, count: int) -> Tensor:
 
 
 def _separated(fit: ParametricFit, rows: Rows) -> tuple[int, ...]:
-    """The columns along which the logit drifts; an error if it then predicts every row."""
+    """Return the columns along which the fit has no maximum; refuse a complete separation."""
     if fit.drift is None:
         return ()
     if fit.loss * rows.nobs < 0.5 and is_binary(rows):

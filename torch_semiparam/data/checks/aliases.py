@@ -31,8 +31,11 @@ def find_aliases(
 ) -> list[Alias]:
     """Return an `Alias` for each of ``terms``, which gives the redundant columns of each.
 
-    One random combination of a term's columns stands for them all. It is regressed on the columns
-    that are kept only if it shares a variable with one that makes it up.
+    One random combination of a term's columns stands for them all. If the term shares a variable
+    with one of its sources, that combination is regressed on the columns that are kept.
+
+    Args:
+        dependent: as `find_collinear` returns it: each redundant column's sources.
     """
     dense, aliases = len(layout.order), []
     spans = [(layout.dense[j], range(i, i + 1)) for i, j in enumerate(layout.order)] + layout.spans
@@ -41,13 +44,11 @@ def find_aliases(
     ]
     owner = np.repeat(np.arange(len(spans)), [len(span) for _, span in spans])
     for term, columns in terms.items():
-        sources = np.unique([j for column in columns.tolist() for j in dependent[column]]).astype(
-            int
-        )
+        sources = np.unique(np.array([j for own in columns.tolist() for j in dependent[own]], int))
         variables = set().union(*(inputs[j] for j in np.unique(owner[columns])))
         shared = [j for j in np.unique(owner[sources]) if inputs[j] & variables]
         if len(columns) < len(spans[owner[columns[0]]][1]) and term not in layout.absorbed:
-            # A coarser category that kept its columns, at the cost of this one's, is as unknown.
+            # If a coarser category kept its columns at this one's cost, it is unidentified too.
             for j in np.unique(owner[sources[sources >= dense]]):
                 span = spans[j][1]
                 is_coarser = len(span) < len(spans[owner[columns[0]]][1]) and j not in shared

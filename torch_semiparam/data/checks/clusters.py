@@ -18,7 +18,7 @@ from torch_semiparam.data.report import Findings
 from torch_semiparam.data.rows.editable import EditableRows
 from torch_semiparam.errors import DataError, listing
 
-FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30  # below which clustered errors get a warning
 
 
 def number_clusters(
@@ -87,7 +87,7 @@ def _nest_in_strata(rows: EditableRows, roles: Roles, strata: pd.Index) -> int:
 def _number_pairs(
     rows: EditableRows, second: int, columns: Callable[[Tensor, Tensor], list[Tensor]]
 ) -> np.ndarray:
-    """Number the pairs of the two columns, of which the second has so many values.
+    """Number the pairs of the two cluster columns; the last of them has ``second`` values.
 
     Args:
         columns: makes a block's new columns from its old ones and its pairs' numbers.

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.gram import absorbs
+from torch_semiparam.core.gram_sums import DenseSum
+from torch_semiparam.core.host import host
 from torch_semiparam.core.rows import Rows
 from torch_semiparam.data.checks.collinear_absorbed import collinear_with_absorbed
 from torch_semiparam.data.checks.profile import SAMPLE_ROWS, ColumnProfile, small_sample
@@ -18,7 +20,9 @@ from torch_semiparam.data.checks.rank import (
 )
 from torch_semiparam.data.formula.layout import Layout
 
-_PLAIN_SHARE = 1e-4  # so far above it that no other rows would bring the share down to it
+# A column that owns this share of its sum of squares in a sample is not redundant. That is so far
+# above `rank.TOLERANCE` that the other rows would not bring it down there.
+_CLEAR_SHARE = 1e-4
 
 
 def find_collinear(rows: Rows, layout: Layout, seen: ColumnProfile) -> dict[int, list[int]]:
@@ -37,9 +41,9 @@ def find_collinear(rows: Rows, layout: Layout, seen: ColumnProfile) -> dict[int,
     # A sample may miss levels of the largest effect; it would rarely hold all of many others.
     if 4 * size < rows.count and width - len(layout.order) - len(largest_effect(layout)) < 100:
         sample = rows.sample(size) if size > SAMPLE_ROWS else small_sample(rows)
-        if not _collinear_in_full(*_moments(sample, width, centre, scale), layout):
+        if not _collinear_in_full(sample, layout, centre, scale):
             return {}
-    return _collinear_in_full(*_moments(rows, width, centre, scale), layout)
+    return _collinear_in_full(rows, layout, centre, scale)
 
 
 def _independent_in_sample(seen: ColumnProfile, order: list[int]) -> bool:
@@ -51,51 +55,33 @@ def _independent_in_sample(seen: ColumnProfile, order: list[int]) -> bool:
         x -= x.mean(1, keepdims=True)
         x /= np.linalg.norm(x, axis=1, keepdims=True)
         try:
-            return bool(np.linalg.cholesky(x @ x.T).diagonal().min() ** 2 > _PLAIN_SHARE)
+            return bool(np.linalg.cholesky(x @ x.T).diagonal().min() ** 2 > _CLEAR_SHARE)
         except np.linalg.LinAlgError:
             return False
 
 
-def _moments(
-    rows: Rows, width: int, centre: Tensor, scale: Tensor
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Sum ``XᵀWX``, as `Design.add_gram` leaves it, ``XᵀW1`` and ``1ᵀW1``."""
-    gram, sums = rows.probe.y.new_zeros(width + 1, width + 1), rows.probe.y.new_zeros(width + 1)
-    for x, weight in standardised(rows, centre, scale):
-        x.add_gram(gram, weight)
-        sums[:-1] += x.rmatvec(weight)
-        sums[-1] += weight.sum()
-    totals = rows.group.total(sums).cpu().numpy()
-    return rows.group.total(gram).cpu().numpy(), totals[:-1], float(totals[-1])
-
-
 def _collinear_in_full(
-    gram: np.ndarray, sums: np.ndarray, total: float, layout: Layout
+    rows: Rows, layout: Layout, centre: Tensor, scale: Tensor
 ) -> dict[int, list[int]]:
-    """Find the redundant columns from their full matrix of cross-products."""
+    """Find the redundant columns from the full matrix of the cross-products of ``[X, 1]``."""
+    sums = DenseSum(rows)
+    for x, weight in standardised(rows, centre, scale):
+        sums.add(x, weight)
+    gram = host(sums.total(rows.group).full)
     # The largest effect's dummies are orthogonal, so they come out without a factorisation.
-    largest = largest_effect(layout)
-    rest = [j for j in np.argsort(claim_ranks(layout), kind="stable").tolist() if j not in largest]
-    block = slice(largest.start, largest.stop)
+    largest, order = largest_effect(layout), np.argsort(claim_ranks(layout), kind="stable").tolist()
+    columns = np.array([-1, *(j for j in order if j not in largest)])  # −1 is the constant
+    block, matrix = slice(largest.start, largest.stop), gram[np.ix_(columns, columns)]
     # A level that a sample misses has rows elsewhere, so it cannot be redundant.
     counts = np.where(gram.diagonal()[block] > 0, gram.diagonal()[block], 1.0)
-    upper = np.triu(gram[np.ix_(sorted(rest), sorted(rest))])
-    place = np.argsort(np.argsort(rest))
-
-    matrix = np.empty((len(rest) + 1, len(rest) + 1))
-    matrix[0, 0], matrix[1:, 1:] = total, (upper + np.triu(upper, 1).T)[np.ix_(place, place)]
-    matrix[0, 1:] = matrix[1:, 0] = sums[rest]
     norms = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-    before = np.array(rest, int) < largest.start
-    cross = np.column_stack([sums[block], np.where(before, gram[rest, block].T, gram[block, rest])])
-    cross /= np.sqrt(counts)[:, None] * norms
+    cross = gram[block, columns] / (np.sqrt(counts)[:, None] * norms)
     matrix /= norms[:, None] * norms
     across = torch.from_numpy(cross)  # NumPy's product would leave its threads spinning
     matrix -= (across.T @ across).numpy()
     kept, shares = independent_columns(matrix)
     lost = np.flatnonzero(~kept)
     absorbed = cross[:, lost] - cross[:, kept] @ shares
-    columns = np.array([-1, *rest])
     sources = np.concatenate([largest, columns[kept]]).astype(int)
     involved = (np.abs(np.concatenate([absorbed, shares])) > 1e-6) & (sources >= 0)[:, None]
     # Only in a sample, which has missed the baseline, can the constant itself be lost.

@@ -39,13 +39,14 @@ def collinear_with_absorbed(
 ) -> dict[int, list[int]]:
     """Find the redundant columns with no matrix of levels × levels.
 
-    Among the columns that make one up, a set of absorbed levels is given by its first.
+    The result is as `find_collinear`'s, but one column stands for each set of absorbed levels.
 
     Past 8,000 columns, a redundancy that takes three large sets of effects together is not looked
     for. The solvers tolerate it, and it changes no covariate's coefficient.
     """
     dense, spans = len(layout.order), layout.spans
     effects = [own for own in rows.level_sets if not spans[own.term][0].slope]
+    # Earlier sets keep their levels. Of these stable sorts, the last counts most.
     effects.sort(key=lambda own: spans[own.term][1] != largest_effect(layout))
     if layout.width > MAX_COLUMNS:  # a large set with levels tied together is slow to solve for
         effects.sort(key=lambda own: -own.size)
@@ -85,7 +86,7 @@ def _spanned_levels(rows: Rows, effects: list[LevelSet]) -> dict[int, list[int]]
         groups = linked_rows(sums.total(rows.group))
         _, from_end, sizes = np.unique(groups[::-1], return_index=True, return_counts=True)
         sources = [a.start + dense], [a.start + dense, b.start + dense]
-        # The baseline comes last of all.
+        # Each group loses its last level, unless that is the baseline, which is last of all.
         for back, size in zip(from_end[from_end > 0].tolist(), sizes[from_end > 0], strict=True):
             dependent.setdefault(dense + b.stop - back, sources[int(size > 1)])
     return dependent
@@ -96,8 +97,8 @@ def _spanned_together(
 ) -> dict[int, list[int]]:
     """Find the absorbed levels that only three or more sets together make redundant.
 
-    Each redundancy is one of the ``null`` vectors. In their reduced echelon form,
-    each has a last column that no other has, and that one is dropped.
+    Each redundancy is one of the ``null`` vectors. In their reduced echelon form, each has a last
+    column that no other has, and that one is dropped. ``claims`` is the `claim_ranks`.
     """
     ranks = np.append(claims, -1)  # the constant is never dropped, nor is the largest set
     ranks[slice(*gram.sets[0][:2])] = -1
@@ -120,7 +121,7 @@ def _null_space(gram: AbsorbedGram, schur: Schur, solve: Solve) -> np.ndarray:
     """Return an orthonormal basis of the coefficients of levels and constant that change no row.
 
     Solving ``A x = A r`` recovers all of a random r but its part in the null space. Such parts are
-    drawn until they repeat themselves.
+    drawn until they are linearly dependent, and then they span it.
     """
     blocks = gram.blocks
     used = torch.from_numpy(blocks.rest.diagonal() > 0)[:, None]
@@ -139,6 +140,7 @@ def _null_space(gram: AbsorbedGram, schur: Schur, solve: Solve) -> np.ndarray:
 
 
 def _require_room(layout: Layout, absorbed: list[LevelSet]) -> None:
+    """Raise DataError if the absorbed levels' sums of the other columns would be too large."""
     levels = sum(own.size for own in absorbed)
     if (columns := layout.width - levels) * levels > _MOST_CROSSED:
         term = layout.spans[absorbed[0].term][0].term

@@ -23,7 +23,7 @@ _NO_CONTINUOUS = (
 
 
 def find_normalized(wanted: str, layout: Layout, factors: Mapping[str, Factor]) -> int:
-    """The dense column named ``wanted``, or the only one in which that variable appears."""
+    """Return the dense column named ``wanted``, or the only one in which that variable appears."""
     names = [product.name for product in layout.dense]
     if not isinstance(wanted, str) and str(wanted) not in names:
         raise DataError(f"normalize must be the name of a covariate, but is {wanted!r}")
@@ -71,7 +71,7 @@ def require_continuous(layout: Layout, seen: ColumnProfile, normalized: int | No
 
 
 def advise(layout: Layout, seen: ColumnProfile, column: int) -> list[str]:
-    """A warning if the normalised column has few distinct values."""
+    """Return a warning if the normalised column has few distinct values."""
     best = _most_varied(layout, seen)
     assert best is not None
     if seen.distinct[column] >= FEW_VALUES:

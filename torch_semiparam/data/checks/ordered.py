@@ -56,9 +56,8 @@ class Categories:
         """Return each row's category, counted from 0; −1 where it has none."""
         if self.values is None:
             return pd.Index(map(str, self.labels)).get_indexer(outcome.astype(str))
-        values = pd.to_numeric(outcome.astype(object), errors="coerce").to_numpy(
-            float, na_value=np.nan
-        )
+        numbers = pd.to_numeric(outcome.astype(object), errors="coerce")
+        values = numbers.to_numpy(float, na_value=np.nan)
         return np.where(np.isnan(values), -1, np.searchsorted(self.labels[:-1], values))
 
 
@@ -119,11 +118,11 @@ def code_ordered(
             labels, below[last].tolist(), values.tolist(), below.tolist(), means.tolist()
         )
     scores, cuts = torch.from_numpy(found.scores), torch.from_numpy(values[last[:-1]])
-    rows.map(
-        lambda b: replace(
-            b, y=scores.to(b.y.device)[torch.bucketize(ranked(b.y).double(), cuts.to(b.y.device))]
-        )
-    )
+
+    def scored(y: torch.Tensor) -> torch.Tensor:
+        return scores.to(y.device)[torch.bucketize(ranked(y).double(), cuts.to(y.device))]
+
+    rows.map(lambda batch: replace(batch, y=scored(batch.y)))
     rows.categories = scores
     return found
 
@@ -157,13 +156,13 @@ def _distribution(rows: EditableRows, ranked: Any) -> tuple[np.ndarray, np.ndarr
 
 
 def _tallied(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sum the weights by value. Past `_MOST_VALUES`, runs of equal weight take their greatest."""
+    """Sum the weights by value. Past `_MOST_VALUES`, merge runs of them into their greatest."""
     codes, distinct = pd.factorize(values, sort=True)
     weights = np.bincount(codes, weights)
     if len(distinct) <= _MOST_VALUES:
         return distinct, weights
     below = weights.cumsum()
     ends = below.searchsorted(np.linspace(0, below[-1], _MOST_VALUES // 2)).clip(max=len(below) - 1)
-    # The value before each end is kept too, so that a heap takes no weight from below it.
+    # The value before each end is kept too, so that a common value takes no weight from below.
     last = np.unique(np.r_[ends, (ends - 1).clip(0), len(below) - 1])
     return distinct[last], np.diff(below[last], prepend=0)

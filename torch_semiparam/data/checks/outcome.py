@@ -18,14 +18,14 @@ from torch_semiparam.errors import DataError, listing
 # Pairs whose second member is the event without being asked.
 _WORDS = [("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t")]
 _NUMBERS = [(0.0, 1.0), (1.0, 2.0), (-1.0, 1.0)]
-_MOST_CODES = 5
-_FIRST_ROWS = 4096  # rows, in which most counts show more values than that
+_MOST_CODES = 5  # stray values, up to which an outcome may be binary with codes for missing answers
+_FIRST_ROWS = 4096  # of a block, in which most counts already show more values than that
 
 
 def code_outcome(
     rows: EditableRows, roles: Roles, positive: Any, found: Findings
 ) -> tuple[OutcomeKind, str | None]:
-    """Recode the outcome where it is binary; returns its kind and the label of the event."""
+    """Recode the outcome where it is binary; return its kind and the label of the event."""
     flags = rows.group.gather((roles.labelled, roles.boolean))
     if len({labelled for labelled, _ in flags}) > 1:
         raise roles.mixed_outcome()

@@ -35,6 +35,7 @@ class Checked:
 
     @property
     def distinct(self) -> dict[int, int]:
+        """The number of values, capped, of each dense column that has over two, by position."""
         counts = [self.profile.distinct[column] for column in self.layout.order]
         return {position: count for position, count in enumerate(counts) if count > 2}
 
@@ -115,6 +116,7 @@ def check(
 
 
 def _require_repeats(count: int, layout: Layout) -> None:
+    """Raise DataError if an effect has a level for each of the ``count`` rows."""
     for factors in sorted(layout.effects, key=len):
         if len(layout.present(*factors)) == count > 1:
             raise DataError(
@@ -145,6 +147,7 @@ def _arrange(rows: EditableRows, layout: Layout, order: list[int]) -> Layout:
 
 
 def _note_levels(layout: Layout, found: Findings) -> None:
+    """Warn of each factor that has lost its baseline, or has one level left."""
     for factor, labels in layout.levels.items():
         base = labels[layout.baseline(factor)]
         lost, base = layout.bases.get(factor, base) != base, listing([base])

@@ -11,7 +11,7 @@ from torch_semiparam.core.rows import MemoryRows, Rows
 SAMPLE_ROWS = 4096
 # Past every count of values that a check asks for, and seen in a few rows in a continuous column.
 DISTINCT_CAP = 64
-_FEW_ROWS = 256
+_FEW_ROWS = 256  # of the sample, in which a continuous column already reaches that cap
 # The search for squares compares every pair of these columns.
 _SEARCHED_COLUMNS = 200
 
@@ -95,6 +95,7 @@ def spread(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _squares(x: np.ndarray, distinct: list[int]) -> dict[int, int]:
+    """Map each column that is a multiple of another's square to that other."""
     columns = np.flatnonzero(np.array(distinct) > 2)[:_SEARCHED_COLUMNS]
     with np.errstate(all="ignore"):
         own = x[columns]
@@ -117,6 +118,7 @@ def _tally(x: np.ndarray, y: np.ndarray) -> Tally:
 
 
 def _tally_all(rows: Rows, columns: list[int]) -> dict[int, Tally]:
+    """Tally these columns over all rows of all processes."""
     own = []
     for block in rows.blocks():
         x, y = block.x.dense.cpu().numpy(), block.y.cpu().numpy()

@@ -13,9 +13,9 @@ from torch_semiparam.core.design import Design
 from torch_semiparam.core.rows import Batch, Rows
 from torch_semiparam.data.formula.layout import Layout
 
-# The share of a column's sum of squares that must be its own.
+# A column is redundant if those before it leave less than this share of its sum of squares.
 TOLERANCE = 1e-11
-_PANEL = 128
+_PANEL = 128  # columns that one matrix product updates, in a factorisation
 
 
 def largest_effect(layout: Layout) -> range:
@@ -55,7 +55,10 @@ def standardised(rows: Rows, centre: Tensor, scale: Tensor) -> Iterator[tuple[De
 
 
 def independent_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mark the columns that add to those before them, and give their shares in the others."""
+    """Mark the columns that are independent of those before them, given scaled cross-products.
+
+    Also return the coefficients, ``(kept, lost)``, with which they make up the other columns.
+    """
     factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
     if not failed and factor.diagonal().min() ** 2 > TOLERANCE:
         return np.ones(len(matrix), dtype=bool), matrix[:, :0]

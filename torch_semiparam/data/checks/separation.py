@@ -50,6 +50,7 @@ def count_cells(rows: Rows, layout: Layout) -> Cells:
 
 
 def with_empty_cells(layout: Layout, cells: Cells) -> Layout:
+    """Return the layout with a record of the cells that have no rows."""
     empty = {factors: (sums[0] == 0).nonzero()[:, 0].tolist() for factors, sums in cells.items()}
     return replace(layout, empty=empty)
 
@@ -62,11 +63,14 @@ def drop_separated(
     kind: OutcomeKind,
     found: Findings,
 ) -> tuple[Layout, ColumnProfile]:
-    """Drop until nothing is left to drop, since each drop can leave another group constant."""
+    """Drop the rows that are predicted perfectly; return the layout and profile of those left.
+
+    It goes on until nothing is left to drop, since each drop can leave another group constant.
+    """
     least, most = (0.0, 1.0) if kind == "binary" else outcome_range(rows)
     if least < 0 or (least > 0 and most != 1):
         return layout, seen
-    share = most == 1 and kind != "count"  # so that always being 1 is as final as always being 0
+    is_share = most == 1 and kind != "count"  # then a group of 1s separates, as one of 0s does
     lost: Counter[str] = Counter()
     by_pair: Counter[str] = Counter()
     settled: dict[tuple[Term, Term], int] = {}
@@ -74,11 +78,11 @@ def drop_separated(
     stale, before = False, rows.count
     while True:
         if not (
-            _drop_constant_levels(rows, layout, cells, share, found, lost)
-            or _drop_separated_by_pair(rows, layout, cells, share, by_pair, settled, groups)
+            _drop_constant_levels(rows, layout, cells, is_share, found, lost)
+            or _drop_separated_by_pair(rows, layout, cells, is_share, by_pair, settled, groups)
         ):
             seen, stale = profile(rows, seen.normalized) if stale else seen, False
-            excluded = _drop_separating_dummy(rows, layout, seen, share, found)
+            excluded = _drop_separating_dummy(rows, layout, seen, is_share, found)
             if not excluded:
                 break
             layout = replace(layout, excluded=layout.excluded | excluded)
@@ -90,7 +94,7 @@ def drop_separated(
         cells, stale = count_cells(rows, layout), True
     if rows.count == before:
         return layout, seen
-    what = "never varies" if kind == "binary" else "is always 0" + " or always 1" * share
+    what = "never varies" if kind == "binary" else "is always 0" + " or always 1" * is_share
     for term, labels in found.dropped_levels.items():
         found.dropped_rows[f"outcome {what} within {term}"] = lost[term]
         found.warnings.append(
@@ -110,14 +114,14 @@ def _drop_constant_levels(
     rows: EditableRows,
     layout: Layout,
     cells: Cells,
-    share: bool,
+    is_share: bool,
     found: Findings,
     lost: Counter[str],
 ) -> bool:
     """Drop the first effect's levels whose outcome never varies; return whether any were."""
     for factors in layout.effects:
         count, total = cells[factors]
-        constant = (count > 0) & ((total == 0) | ((total == count) & share))
+        constant = (count > 0) & ((total == 0) | ((total == count) & is_share))
         if not constant.any():
             continue
         term, dropped = ":".join(factors), int(count[constant].sum())
@@ -138,7 +142,7 @@ def _drop_separated_by_pair(
     rows: EditableRows,
     layout: Layout,
     cells: Cells,
-    share: bool,
+    is_share: bool,
     lost: Counter[str],
     settled: dict[tuple[Term, Term], int],
     groups: Groups,
@@ -156,9 +160,10 @@ def _drop_separated_by_pair(
     for pair in combinations(layout.effects, 2):
         if set(pair[0]) < set(pair[1]) or set(pair[1]) < set(pair[0]):
             continue
-        if settled.get(pair) == rows.count or _strongly_connected(rows, layout, cells, pair, share):
+        is_settled = settled.get(pair) == rows.count
+        if is_settled or _strongly_connected(rows, layout, cells, pair, is_share):
             continue
-        labels = _strong_components(rows, layout, pair, share)
+        labels = _strong_components(rows, layout, pair, is_share)
         inside = partial(_in_one_group, replace(layout, groups={pair: labels}), pair)
         held = [own[cells[factors][0].cpu() > 0] for own, factors in zip(labels, pair, strict=True)]
         staying = before = rows.count
@@ -180,16 +185,17 @@ def _drop_separated_by_pair(
 
 
 def _strong_components(
-    rows: Rows, layout: Layout, pair: tuple[Term, Term], share: bool
+    rows: Rows, layout: Layout, pair: tuple[Term, Term], is_share: bool
 ) -> tuple[Tensor, ...]:
     """Label the cells of both effects, so that those with one label can reach one another."""
     # Rows usually come in the order of the larger set, which is then the quicker to sort by.
     few, many = sorted(pair, key=layout.size)
-    both = EntrySum((layout.size(few), layout.size(many)))  # the links back are imaginary
+    # One sort serves both directions: links forth are the real part, and links back the imaginary.
+    both = EntrySum((layout.size(few), layout.size(many)))
     for block in rows.blocks():
         assert block.x.codes is not None
         first, second = (layout.cells(block.x.codes, factors) for factors in (few, many))
-        both.add(first, second, torch.complex(block.y.sign(), 1 - block.y * share))
+        both.add(first, second, torch.complex(block.y.sign(), 1 - block.y * is_share))
     sums = both.total(rows.group)
     links = [sums.real.copy(), sums.imag.copy()]
     for matrix in links:
@@ -199,7 +205,7 @@ def _strong_components(
 
 
 def _strongly_connected(
-    rows: Rows, layout: Layout, cells: Cells, pair: tuple[Term, Term], share: bool
+    rows: Rows, layout: Layout, cells: Cells, pair: tuple[Term, Term], is_share: bool
 ) -> bool:
     """Return whether a dense table of counts shows that two small sets separate no row.
 
@@ -214,7 +220,7 @@ def _strongly_connected(
         assert block.x.codes is not None
         first, second = (layout.cells(block.x.codes, factors) for factors in pair)
         keys, size = torch.add(second, first, alpha=sizes[1]), sizes[0] * sizes[1]
-        return torch.stack([keys.bincount(w, size) for w in (block.y, 1 - block.y * share)])
+        return torch.stack([keys.bincount(w, size) for w in (block.y, 1 - block.y * is_share)])
 
     for some in (MemoryRows(rows.probe, rows.group), rows):
         counts = some.total(links).cpu().numpy().reshape(2, *sizes)
@@ -244,11 +250,11 @@ def _in_cells(layout: Layout, factors: Term, wanted: Tensor, block: Batch) -> Te
 
 
 def _drop_separating_dummy(
-    rows: EditableRows, layout: Layout, seen: ColumnProfile, share: bool, found: Findings
+    rows: EditableRows, layout: Layout, seen: ColumnProfile, is_share: bool, found: Findings
 ) -> dict[int, float]:
     """Drop the rows at one dummy's value that decides the outcome; return column and value."""
     for column, tally in seen.tallies.items():
-        sides = [v for v, (n, y) in tally.items() if y == 0 or (y == n and share)]
+        sides = [v for v, (n, y) in tally.items() if y == 0 or (y == n and is_share)]
         if len(tally) < 2 or not sides:
             continue
         name, value = layout.dense[column].name, sides[0]
@@ -274,5 +280,6 @@ def _differs(column: int, value: float, block: Batch) -> Tensor:
 
 
 def _after(found: Findings) -> str:
+    """Return the clause of a message that names the earlier drops, if there were any."""
     earlier = [*found.dropped_levels, *found.dropped_columns]
     return f" left after dropping those predicted by {listing(earlier)}" if earlier else ""
