@@ -12,7 +12,7 @@ pytest.importorskip("sklearn")
 
 from scipy.special import expit, logit
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -115,6 +115,35 @@ def test_regressor_keeps_the_units_of_two_values(rows):
     predicted = tsp.MonotoneIndexRegressor().fit(x, y).predict(x)
     assert predicted.mean() == pytest.approx(y.mean(), abs=0.1)
     assert -3 < predicted.min() < -2.5
+
+
+@pytest.mark.parametrize(
+    ("method", "values", "penalty"),
+    [
+        ("poisson", (1, 10), None),
+        ("poisson", (1, 2), None),
+        ("poisson", (0, 10), 50.0),
+        ("ols", (0, 10), 50.0),
+        ("ols", (-1, 1), 50.0),
+    ],
+)
+def test_a_known_link_fits_two_values_as_numbers(rows, method, values, penalty):
+    x, y = rows[0], np.take(values, rows[1] == "yes")
+    model = tsp.MonotoneIndexRegressor(method=method, penalty=penalty).fit(x, y)
+    poisson = PoissonRegressor(alpha=(penalty or 0) / len(y), solver="newton-cholesky", tol=1e-10)
+    rival = (Ridge(penalty) if method == "ols" else poisson).fit(x, y)
+    np.testing.assert_allclose(model.predict(x), rival.predict(x), rtol=1e-4, atol=1e-4)
+    if penalty:
+        np.testing.assert_allclose(model.coef_, rival.coef_, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["ols", "poisson"])
+def test_an_unbounded_link_gives_probabilities(rows, method):
+    x, y, _ = rows
+    model = tsp.MonotoneIndexClassifier(method=method).fit(x, y)
+    chances, means = model.predict_proba(x), model.result_.predict(x)
+    assert means.max() > 1 and (chances.min(), chances.max()) == (0, 1)
+    np.testing.assert_allclose(chances[:, 1], means.clip(0, 1))
 
 
 @pytest.mark.parametrize("first", range(0, 1800, 300))

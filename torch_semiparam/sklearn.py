@@ -90,7 +90,7 @@ class _Estimator(BaseEstimator):
         return self.outcome == "ordered" or self.method == "ologit"
 
     def _fit(self, x: Any, y: np.ndarray, weights: np.ndarray | None) -> None:
-        """Fit to checked rows, whose outcome is 0 or 1 if it has only two values."""
+        """Fit to checked rows. An outcome of only two values must be 0 or 1."""
         names = getattr(self, "feature_names_in_", None)
         seed = self.random_state or 0
         if not isinstance(seed, Integral | int):
@@ -187,6 +187,7 @@ class MonotoneIndexClassifier(ClassifierMixin, _Estimator):
         chances = self._predict(X, "probabilities")
         if self._is_ordered:
             return chances[:, self._ranks]
+        chances = chances.clip(0, 1)  # a linear or an exponential link is not bounded
         return np.column_stack([1 - chances, chances])
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -268,11 +269,26 @@ class MonotoneIndexRegressor(RegressorMixin, _Estimator):
         x, y, weights = self._rows(X, y, sample_weight, numeric=True)
         y = y.astype(np.float64)
         low, high = float(y.min()), float(y.max())
-        # Two values would be recoded as an event and its absence, and their units lost.
-        two = low < high and ((y == low) | (y == high)).all()
-        self._origin, self._span = (low, high - low) if two else (0.0, 1.0)
+        self._origin, self._span = 0.0, 1.0
+        # `fit_arrays` takes two values for an event and its absence, and their units are lost.
+        if low < high and (low, high) != (0, 1) and ((y == low) | (y == high)).all():
+            family = FAMILIES.get(self.method)
+            if family and family.bounds[0] <= low and high <= family.bounds[1] and len(y) > 2:
+                y = _with_third_value(y, low, high)
+            else:  # an unknown link absorbs the change of origin and units
+                self._origin, self._span = low, high - low
         self._fit(x, (y - self._origin) / self._span, weights)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         return self._predict(X) * self._span + self._origin
+
+
+def _with_third_value(y: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Move one of two values inwards in one row, by a rounding error, so that y is not binary."""
+    step, y = np.spacing(max(-low, high)), y.copy()
+    if (y == high).sum() > 1:  # the lower may be a count's 0, which the checks look for
+        y[y.argmax()] -= step
+    else:
+        y[y.argmin()] += step
+    return y
