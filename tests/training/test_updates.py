@@ -262,3 +262,15 @@ def test_plain_text_in_a_later_table_has_the_order_of_the_earlier_categories():
     first = fit("y ~ a + b + I(risk >= 'medium')", table[:3000], **ONE_PASS)
     as_text = first.update(table[3000:].astype({"risk": str}))
     pd.testing.assert_series_equal(as_text.params, first.update(table[3000:]).params)
+
+
+@pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
+@pytest.mark.parametrize("term", ["I(2 * k)", "c:k", "np.log1p(k)"])
+@pytest.mark.parametrize(
+    ("earlier", "later", "change"),
+    [(0, [0, 1], "0 to 1"), (1, [0, 1], "0 to 1"), (0, [1, 2], "derivative")],
+)
+def test_a_constant_inside_a_term_counts_among_its_values(term, earlier, later, change):
+    table = TABLE.assign(k=np.append(np.full(3000, earlier), np.resize(later, 3000)))
+    result = fit(f"y ~ a + b + {term}", table[:3000], **ONE_PASS).update(table[3000:])
+    assert result.marginal_effects(table, "k")["change"].tolist() == [change]

@@ -317,7 +317,7 @@ def _set_aside(rows: EditableRows, layout: Layout) -> Batch:
 def _earlier_values(encoding: Encoding, constants: dict[int, float]) -> dict[str, list[Any]]:
     """Return the values so far of the data columns that are discrete, or have been constant."""
     layout, values = encoding.layout, dict(encoding.values)
-    for column, value in constants.items():
+    for column, value in constants.items():  # older checkpoints have constants only here
         factor = encoding.factors.get(layout.dense[column].name)
         if column not in layout.order and factor is not None and factor.lookup:
             values.setdefault(factor.text, [int(value) if value.is_integer() else value])

@@ -57,7 +57,7 @@ class Encoding:
 
     Attributes:
         formula: None for a fit to arrays.
-        values: those of the discrete data columns.
+        values: those of the discrete data columns, and of constant ones, which may yet vary.
         kinds: how the columns that have one are to be read.
         headers: the column labels of the frame, if any, in a fit to arrays.
         instruments: makes the matrix of excluded instruments.

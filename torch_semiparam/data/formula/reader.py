@@ -282,16 +282,16 @@ def _few_values(values: np.ndarray) -> set[Any]:
 def _pool_values(
     parts: list[dict[str, dict[Any, None] | None]], kinds: dict[str, ColumnKind]
 ) -> dict[str, list[Any]]:
-    """Pool the ranks' values; keep the columns that hold text or exactly two numbers."""
+    """Pool the ranks' values; keep the columns that hold text or at most two numbers."""
     pooled = {}
     for name in parts[0]:
         if all(part[name] for part in parts):
             values = {value for part in parts for value in part[name] or ()}
             text = any(isinstance(value, str) for value in values)
             if name in kinds and kinds[name].ordered and values <= set(kinds[name].labels):
-                if text or len(values) == 2:
+                if text or len(values) <= 2:
                     pooled[name] = [label for label in kinds[name].labels if label in values]
-            elif text or len(values) == 2:
+            elif text or len(values) <= 2:
                 pooled[name] = sorted(values, key=str if text else float)
     return pooled
 

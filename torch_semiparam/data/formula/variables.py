@@ -60,6 +60,6 @@ def describe(
         if text or any(isinstance(level, str) for level in levels):
             variables[name] = Variable("categorical", levels, columns, plain, absorbed)
         else:
-            kind: Any = "binary" if levels else "continuous"
-            variables[name] = Variable(kind, levels, columns, plain, absorbed)
+            kind: Any = "binary" if len(levels) == 2 else "continuous"
+            variables[name] = Variable(kind, levels * (kind == "binary"), columns, plain, absorbed)
     return variables
