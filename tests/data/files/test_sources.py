@@ -199,3 +199,30 @@ def test_folder_names_hold_dates_and_codes(tmp_path):
     source.expect_labels("code")
     assert source.read(["day"])["day"].dt.day.tolist() == [1, 2]
     assert source.read(["code"])["code"].tolist() == ["01", "001"]
+
+
+@pytest.mark.parametrize("as_files", [False, True])
+@pytest.mark.parametrize(
+    ("orders", "expected", "ordered"),
+    [
+        ([["low", "high"], ["low", "mid", "high"]], ["low", "mid", "high"], True),
+        ([["mid", "high"], ["low", "mid"]], ["low", "mid", "high"], True),
+        ([["low", "high"], ["low", "high"]], ["low", "high"], True),
+        ([["low", "high"], ["low", "mid"]], ["low", "high", "mid"], False),
+        ([["low", "high"], ["high", "low"]], ["low", "high"], False),
+    ],
+)
+def test_stacked_tables_keep_the_order_they_agree_on(orders, expected, ordered, as_files, tmp_path):
+    parts = [pd.DataFrame({"k": pd.Categorical(own, own, ordered=True)}) for own in orders]
+    if as_files:
+        parts = [saved(own.to_parquet, f"{j}.parquet")(tmp_path) for j, own in enumerate(parts)]
+    source = open_source(parts)
+    whole, chunks = source.read(["k"]), list(source.chunks(["k"], 2))
+    assert whole["k"].tolist() == pd.concat(chunks)["k"].tolist() == orders[0] + orders[1]
+    for frame in (whole, *chunks, source.shard(1, 2).read(["k"])):
+        assert (frame["k"].cat.categories.tolist(), frame["k"].cat.ordered) == (expected, ordered)
+
+
+def test_stacked_ordered_numbers_keep_their_own_order():
+    parts = [{"k": pd.Categorical(own, ordered=True)} for own in ([1, 3], [1, 2])]
+    assert open_source(parts).read(["k"])["k"].dtype == pd.CategoricalDtype([1, 2, 3], True)

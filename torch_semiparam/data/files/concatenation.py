@@ -1,6 +1,9 @@
 """Several tables, one below the other."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from graphlib import CycleError, TopologicalSorter
+from itertools import islice, pairwise
 
 import pandas as pd
 from pandas.api import types
@@ -18,6 +21,7 @@ class Concatenation(Source):
         names = dict.fromkeys(name for part in parts for name in part.columns)
         super().__init__("the list of tables", list(names), bulk=sum(part.bulk for part in parts))
         self._parts = list(parts)
+        self._all_parts = self._parts  # of a shard: every rank's, which must agree on orders
         self.warnings = [warning for part in parts for warning in part.warnings]
 
     @property
@@ -58,20 +62,35 @@ class Concatenation(Source):
         for name in whole.columns:
             # pandas forgets the order of levels when the parts' levels differ.
             if all(isinstance(frame[name].dtype, pd.CategoricalDtype) for frame in frames):
-                levels = dict.fromkeys(v for frame in frames for v in frame[name].cat.categories)
-                whole[name] = pd.Categorical(whole[name], categories=list(levels))
+                dtype = _stacked([frame[name].dtype for frame in frames])
+                if self._all_parts is not self._parts and frames[0][name].cat.ordered:
+                    dtype = _stacked([self._categories(name), dtype])
+                whole[name] = _recoded(whole[name], dtype)
         return whole
 
     def chunks(self, columns: Sequence[str], rows: int = CHUNK_ROWS) -> Iterator[pd.DataFrame]:
         self._agree_on_codes()
         wanted, start = self._wanted(columns), 0
         first: dict[str, tuple[str, str]] = {}
+        stacked: dict[str, pd.CategoricalDtype] = {}
         for part in self._parts:
             for chunk in part.chunks(wanted, rows):
                 for name in wanted:
                     _check_kind(name, chunk[name], part.name, first)
-                yield chunk.set_axis(pd.RangeIndex(start, start + len(chunk)))
+                chunk = chunk.set_axis(pd.RangeIndex(start, start + len(chunk)))
+                for name in (n for n in wanted if getattr(chunk[n].dtype, "ordered", False)):
+                    if name not in stacked:
+                        stacked[name] = self._categories(name)
+                    if chunk[name].cat.categories.isin(stacked[name].categories).all():
+                        chunk[name] = _recoded(chunk[name], stacked[name])
+                yield chunk
                 start += len(chunk)
+
+    def _categories(self, name: str) -> pd.CategoricalDtype:
+        """Return a categorical column's type over all parts, from the first row of each."""
+        heads = (head for part in self._all_parts for head in islice(part.chunks([name], 1), 1))
+        dtypes = (head[name].dtype for head in heads if len(head))
+        return _stacked([dtype for dtype in dtypes if isinstance(dtype, pd.CategoricalDtype)])
 
     def shard(self, rank: int, size: int) -> Source:
         check_rank(rank, size)
@@ -81,6 +100,7 @@ class Concatenation(Source):
         shard = Concatenation(self._parts[rank::size])
         # Every rank must take the same path through a fit.
         shard.large, shard.columns = self.large, self.columns
+        shard._all_parts = self._all_parts
         return shard
 
     def _length(self) -> int:
@@ -91,7 +111,33 @@ class Concatenation(Source):
         for part in self._parts:
             parts.append(part._between(max(start, 0), max(stop, 0)))
             start, stop = start - part._length(), stop - part._length()
-        return Concatenation(parts)
+        between = Concatenation(parts)
+        between._all_parts = self._all_parts
+        return between
+
+
+def _stacked(dtypes: Sequence[pd.CategoricalDtype]) -> pd.CategoricalDtype:
+    """Return the type with all these categories: ordered, if just one order agrees with each."""
+    lists = [dtype.categories for dtype in dtypes]
+    levels = list(dict.fromkeys(level for own in lists for level in own))
+    if not all(dtype.ordered for dtype in dtypes):
+        return pd.CategoricalDtype(levels)
+    if all(types.is_numeric_dtype(own) and own.is_monotonic_increasing for own in lists):
+        return pd.CategoricalDtype(sorted(levels), ordered=True)
+    steps = {step for own in lists for step in pairwise(own)}
+    sorter = TopologicalSorter(dict.fromkeys(levels, ()))
+    for lower, higher in steps:
+        sorter.add(higher, lower)
+    with suppress(CycleError):
+        order = list(sorter.static_order())
+        if steps.issuperset(pairwise(order)):  # or else two neighbours could change places
+            return pd.CategoricalDtype(order, ordered=True)
+    return pd.CategoricalDtype(levels)
+
+
+def _recoded(column: pd.Series, dtype: pd.CategoricalDtype) -> pd.Categorical:
+    # Not `astype`, to which unordered types are equal whatever the order of their categories.
+    return pd.Categorical(column, categories=dtype.categories, ordered=dtype.ordered)
 
 
 def _check_kind(
