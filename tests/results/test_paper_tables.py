@@ -127,3 +127,20 @@ def test_effects_are_compared_side_by_side(fit, result):
         tsp.compare([effects[0], logit.marginal_effects(variables="x", method="eyex")])
     with pytest.raises(tsp.DataError, match="list of results"):
         tsp.compare([effects[0], logit])
+
+
+@pytest.mark.filterwarnings("ignore:.*only 12 clusters")
+@pytest.mark.parametrize(("cluster", "heading"), [(None, "z"), ("few", "t")])
+def test_only_a_wide_table_loses_its_statistics(fit, people, cluster, heading):
+    frame = people.assign(few=np.arange(len(people)) % 12)
+    narrow = fit("y ~ x + w", frame, method="logit", cluster=cluster)
+    frame = frame.assign(w=frame["w"] * 1e7).rename(columns={"w": "a_rather_long_name"})
+    wide = fit("y ~ x + a_rather_long_name", frame, method="logit", cluster=cluster)
+    assert f"& {heading} &" in narrow.summary().as_latex()
+    assert f"  {heading}  " in str(wide.summary())
+    assert f"& {heading} &" not in wide.summary().as_latex()
+
+
+def test_a_wide_comparison_keeps_a_fit_labelled_z(result):
+    latex = tsp.compare(dict.fromkeys("stuvwxyz", result)).as_latex()
+    assert re.search(r"& z\b", latex)

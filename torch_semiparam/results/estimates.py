@@ -93,6 +93,11 @@ def with_intervals(
     return table.assign(**tested(table[estimate], table["std_error"], alpha, df))
 
 
+def statistic_column(columns: pd.Index) -> int | None:
+    """Return the place of the z or t statistics in a `Table`, whose column 0 has the names."""
+    return list(columns).index("z") + 1 if "z" in columns else None
+
+
 def cells(table: pd.DataFrame, alpha: float, student: bool) -> tuple[list[str], list[list[str]]]:
     """Return the headings and the rows of ``table`` as text, without its index."""
     formats = [_FORMATS[column] for column in table.columns]
@@ -247,7 +252,8 @@ class Estimates(pd.DataFrame):
         records = [[*names, *map(str, frame.columns)]]
         records += [[*key, *row] for key, row in zip(keys, frame.to_numpy().tolist(), strict=True)]
         around = caption.alerts, caption.facts, (), caption.notes
-        return Table(caption.title, ["", *header[merged:]], [body], records, *around)
+        statistic = statistic_column(frame.columns[merged:])
+        return Table(caption.title, ["", *header[merged:]], [body], records, *around, statistic)
 
     def __repr__(self) -> str:
         return self.as_text() if self._is_printable() else repr(pd.DataFrame(self))

@@ -49,9 +49,16 @@ _MARKS = {
 
 
 def tabular(
-    header: Sequence[str], sections: Sequence[Rows], alerts: Sequence[str], notes: Sequence[str]
+    header: Sequence[str],
+    sections: Sequence[Rows],
+    alerts: Sequence[str],
+    notes: Sequence[str],
+    redundant: int | None,
 ) -> str:
-    """Write one ``tabular``, or several if the table is too wide or long for a page."""
+    """Write one ``tabular``, or several if the table is too wide or long for a page.
+
+    A table that is too wide first loses its ``redundant`` column.
+    """
     rows = [row for row in itertools.chain([header], *sections) if len(row) == len(header)]
     widths = [max(map(_width, column)) + _GAP for column in zip(*rows, strict=True)]
     names = max(_width(row[0]) for row in itertools.chain(*sections))
@@ -60,8 +67,8 @@ def tabular(
     room, length = _SIZES[size]
 
     columns, free = list(range(1, len(header))), room - min(names, _NARROWEST)
-    if sum(widths[1:]) > free:  # z only repeats what the other columns say
-        columns = [column for column in columns if header[column] != "z"]
+    if sum(widths[1:]) > free:
+        columns = [column for column in columns if column != redundant]
     count = math.ceil(sum(widths[column] for column in columns) / free)
     while any(sum(widths[j] for j in panel) > free for panel in _cut(columns, count) if panel[1:]):
         count += 1

@@ -14,7 +14,7 @@ from torch_semiparam.estimands.goodness import binary_measures, general_measures
 from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.diagnostics import NO_RATIOS
 from torch_semiparam.results.coefficients import Standardized, coefficient_table
-from torch_semiparam.results.estimates import Caption, cells
+from torch_semiparam.results.estimates import Caption, cells, statistic_column
 from torch_semiparam.results.first_stage import first_stage
 from torch_semiparam.results.fitted import NESTED, Fitted
 from torch_semiparam.results.labels import for_print, level_text, tidy
@@ -58,6 +58,7 @@ def summarise(fit: Fitted, alpha: float, max_levels: int | None) -> Table:
         _facts(fit, folded),
         [(label, number(value)) for label, value in measures(fit).items()],
         _sentences([*_notes(fit), *weak_normaliser_note(fit, columns, alpha)]),
+        statistic_column(table.columns),
     )
 
 

@@ -41,6 +41,8 @@ class Table:
     _facts: Sequence[tuple[str, str]] = ()
     _measures: Sequence[tuple[str, str]] = ()
     _notes: Sequence[str] = ()
+    # The column of z or t statistics, which only repeats what the others say.
+    _statistic: int | None = None
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -124,6 +126,7 @@ class Table:
             [[printed(row) for row in rows] for rows in self._sections],
             [_plain(_without_advice(alert)) for alert in self._alerts],
             [_QUOTED.sub(lambda name: f"'{for_print(name[1])}'", _plain(note)) for note in notes],
+            self._statistic,
         )
 
     def as_html(self) -> str:
