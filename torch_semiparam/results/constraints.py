@@ -15,7 +15,6 @@ import numpy as np
 
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.results.fitted import Fitted
-from torch_semiparam.results.labels import tidy
 
 # A linear form: the multiplier of each column, and under None the constant.
 Form = dict[int | None, float]
@@ -26,7 +25,7 @@ def parse_constraints(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
     """Return the columns that are mentioned, R on those, r, and the hypothesis in words."""
     absorbed = fit.layout.absorbed if fit.wide else ()
-    groups = coefficient_groups(fit)
+    groups = fit.coefficient_groups
     forms, nulls = [], []
     unlisted = {_squeezed(name) for term in absorbed for name in (term, term[2:-1])}
     for text in texts:
@@ -49,16 +48,6 @@ def parse_constraints(
     return np.array(columns, dtype=np.int64), matrix, targets, " and ".join(nulls)
 
 
-def coefficient_groups(fit: Fitted) -> dict[str, list[int]]:
-    """Return the columns that each name of a coefficient or a term stands for."""
-    absorbed = fit.layout.absorbed if fit.wide else ()
-    groups = {term: cs.tolist() for term, cs in fit.terms.items() if term not in absorbed}
-    groups = {term[2:-1]: cs for term, cs in groups.items() if term.startswith("C(")} | groups
-    own = dict(zip(fit.names(fit.listed), fit.listed[:, None].tolist(), strict=True))
-    groups |= {tidy(name): columns for name, columns in own.items()} | own
-    return groups
-
-
 def aliased(groups: dict[str, list[int]], text: str) -> tuple[str, dict[str, list[int]]]:
     """Replace the names in ``text`` by Python identifiers; return it, and each one's columns."""
     key = _squeezed(text)
@@ -77,7 +66,7 @@ def unknown_name(fit: Fitted, groups: dict[str, list[int]], text: str) -> str:
 
 
 def _squeezed(text: str) -> str:
-    return re.sub(r"[\s`]", "", text)
+    return "".join(text.replace("`", "").split())
 
 
 def _parse(fit: Fitted, groups: dict[str, list[int]], text: str) -> tuple[list[Form], str]:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_semiparam.errors import DataError, listing
 from torch_semiparam.results.coefficients import coefficient_table
-from torch_semiparam.results.constraints import aliased, coefficient_groups, unknown_name
+from torch_semiparam.results.constraints import aliased, unknown_name
 from torch_semiparam.results.estimates import Estimates
 from torch_semiparam.results.fitted import Fitted
 from torch_semiparam.results.summary import caption
@@ -65,7 +65,7 @@ def differentiate(fit: Fitted, text: str) -> tuple[float, dict[int, float]]:
 
     An equation ``a = b`` stands for ``a − b``.
     """
-    groups = coefficient_groups(fit)
+    groups = fit.coefficient_groups
     plain, aliases = aliased(groups, text)
     left, *right = plain.replace("^", "**").replace("==", "=").split("=")
     columns = sorted({own[0] for own in aliases.values() if len(own) == 1})

@@ -26,6 +26,7 @@ from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.ordered import MOST_WITH_ERRORS
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES, natural_bounds
+from torch_semiparam.results.labels import tidy
 from torch_semiparam.results.wald import critical_value
 from torch_semiparam.variance.clusters import Degrees
 from torch_semiparam.variance.joint import JointCovariance
@@ -98,6 +99,15 @@ class Fitted:
             terms.setdefault(product.term, []).append(np.arange(span.start, span.stop))
         constant = {"Intercept": np.array([INTERCEPT])} if self.has_intercept else {}
         return constant | {term: np.concatenate(parts) for term, parts in terms.items()}
+
+    @cached_property
+    def coefficient_groups(self) -> dict[str, list[int]]:
+        """The columns that each name of a coefficient or a term stands for."""
+        absorbed = self.layout.absorbed if self.wide else ()
+        groups = {term: cs.tolist() for term, cs in self.terms.items() if term not in absorbed}
+        groups = {term[2:-1]: cs for term, cs in groups.items() if term.startswith("C(")} | groups
+        own = dict(zip(self.names(self.listed), self.listed[:, None].tolist(), strict=True))
+        return groups | {tidy(name): columns for name, columns in own.items()} | own
 
     @property
     def has_intercept(self) -> bool:

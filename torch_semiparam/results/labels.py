@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_WHOLE_LEVEL = re.compile(r"(\[(?:T\.)?-?\d+)\.0\]")
+
 
 def tidy(name: str) -> str:
     """Write ``C(g)[T.1.0]`` as ``C(g)[T.1]``, since a column with gaps is read as floats."""
-    return re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
+    return _WHOLE_LEVEL.sub(r"\1]", name) if ".0]" in name else name
 
 
 def for_print(name: str) -> str:
