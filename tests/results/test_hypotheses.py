@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -130,6 +131,30 @@ def test_many_fixed_effects_do_not_pass_for_misfit(fit):
     assert stats.chi2.ppf(0.001, 60) < total < stats.chi2.ppf(0.999, 60)
 
 
+def twelve_clusters(seed, bend=0.0):
+    random, g = np.random.default_rng(seed), np.arange(1200) % 12
+    x = random.normal(size=1200) + 0.5 * random.normal(size=12)[g]
+    error = 0.3 * random.normal(size=12)[g] + random.normal(size=1200)
+    return pd.DataFrame({"x": x, "g": g, "s": g // 3, "y": x + bend * x**2 > error})
+
+
+@pytest.mark.filterwarnings("ignore:.*only 12 clusters")
+@pytest.mark.parametrize(("strata", "denominator"), [(None, 9), ("s", 6)])
+def test_few_clusters_leave_the_link_test_its_size_and_power(fit, strata, denominator):
+    result = fit("y ~ x", twelve_clusters(0), method="probit", cluster="g", strata=strata)
+    tests = [result.specification_test("probit", data=twelve_clusters(s)) for s in range(300)]
+    assert (tests[0].df, tests[0].denominator_df) == (3, denominator)
+    assert 0.02 < np.mean([test.pvalue < 0.05 for test in tests]) < 0.09
+    assert result.specification_test("probit", data=twelve_clusters(0, 0.5)).pvalue < 0.005
+
+
+@pytest.mark.filterwarnings("ignore:.*only 12 clusters")
+def test_three_clusters_cannot_test_three_curves(fit):
+    frame = twelve_clusters(0)
+    result = fit("y ~ x", frame, method="probit", cluster="g")
+    assert np.isnan(result.specification_test(data=frame.assign(g=frame["g"] % 3)).pvalue)
+
+
 def test_the_test_needs_a_suitable_outcome_and_rows(fit, logit, people, tmp_path):
     with pytest.raises(tsp.DataError, match="binary outcome"):
         fit("visits ~ x + w").specification_test("logit")
@@ -142,7 +167,8 @@ def test_the_test_needs_a_suitable_outcome_and_rows(fit, logit, people, tmp_path
     assert loaded.specification_test(data=people) == logit.specification_test()
 
 
-def test_a_vast_fixed_effect_is_not_tested(logit, monkeypatch):
+def test_a_vast_fixed_effect_is_not_tested(fit, monkeypatch):
+    logit = fit(FORMULA, method="logit")  # its own, since a result remembers its names
     monkeypatch.setattr(type(logit._fit), "wide", True)
     monkeypatch.setattr(logit._fit, "layout", replace(logit._fit.layout, absorbed=("C(g)",)))
     for text in ("C(g)", "g = 0"):
@@ -152,3 +178,15 @@ def test_a_vast_fixed_effect_is_not_tested(logit, monkeypatch):
 
 def test_a_test_without_a_statistic_gives_no_verdict():
     assert "cannot be tested" in repr(HypothesisTest("there is no selection", np.nan, 5))
+
+
+def test_reading_a_hypothesis_runs_no_pattern_for_each_level(fit, monkeypatch):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.normal(size=(5000, 3)), columns=["y", "x", "w"])
+    frame = frame.assign(y=frame.sum(axis=1), g=np.arange(5000) % 500)
+    result = fit("y ~ x + w | g", frame, method="ols")
+    calls, substitute = [], re.sub
+    monkeypatch.setattr(re, "sub", lambda *a, **k: calls.append(a) or substitute(*a, **k))
+    estimate = result.hypothesis("x - 2*w")["estimate"].item()
+    assert estimate == pytest.approx(result.params["x"] - 2 * result.params["w"])
+    assert result.wald_test("x = 2*w").df == 1 and len(calls) < 50

@@ -26,7 +26,7 @@ from torch_semiparam.errors import DataError
 from torch_semiparam.estimands.bands import row_products
 from torch_semiparam.parametric.families import FAMILIES
 from torch_semiparam.parametric.glm import fit_parametric, latent_index
-from torch_semiparam.variance.sampling import variance_of_sum
+from torch_semiparam.variance.sampling import Sampling, variance_of_sum
 
 _DEGREES = (2, 3, 4)  # the powers that are tried, as in Ramsey's RESET
 _MOST_LEVERAGE = 0.75  # a row alone in its level has leverage 1, and no residual to scale
@@ -132,8 +132,14 @@ class _Alternative:
 
 
 @torch.no_grad()
-def score_test(rows: Rows, family: str) -> tuple[float, int]:
-    """Return the χ² statistic of the score test of ``family``, and its degrees of freedom."""
+def score_test(rows: Rows, family: str, few_clusters: bool) -> tuple[float, int, float]:
+    """Return the score test of ``family``: a statistic and two degrees of freedom.
+
+    The statistic is χ²(q), and the last is infinite. With ``few_clusters`` it is q times an F: for
+    a variance with d degrees of freedom, ``T² (d − q + 1) / (d q)`` is ``F(q, d − q + 1)``
+    (Hotelling's T²). A variance from two ways of clustering is no sample covariance, so it has the
+    plain ``F(q, d)``.
+    """
     exact = family in ("logit", "probit") and is_binary(rows)  # The null gives the variance too.
     alternative, probe = _Alternative(rows, family, exact), rows.probe
     dispersion = 1.0 if exact else alternative.fit.dispersion
@@ -174,11 +180,29 @@ def score_test(rows: Rows, family: str) -> tuple[float, int]:
 
     totals = rows.total(sums)
     score, variance = totals[0], totals[1:]
+    sampling = Sampling.of(rows) if few_clusters else Sampling()
+    spare = _spare_clusters(sampling)
     if probe.cluster is not None:
         variance = variance_of_sum(rows, scores)
+    if sampling.ways == 1 and sampling.strata is None:
+        # Scores that are not centred, as strata's are, cap the statistic at the clusters less 1.
+        total = rows.total(lambda block: scores(block).sum(0))
+        variance = variance - torch.outer(total, total) / max(spare, 1)
     values, vectors = torch.linalg.eigh(variance.nan_to_num(0.0))
     # An index with few distinct values leaves fewer shapes to try; the functions are at most 1.
     kept = values > 1e-12 * of_residuals
     if not kept.any():
         raise DataError("the index takes too few distinct values for its link to be tested")
-    return float(((score @ vectors).square() / values)[kept].sum()), int(kept.sum())
+    statistic, df = float(((score @ vectors).square() / values)[kept].sum()), int(kept.sum())
+    if spare <= df and spare < len(_DEGREES):  # the clusters, and not the index, limit the rank
+        return math.nan, df, spare
+    if math.isinf(spare) or sampling.ways == 2:
+        return statistic, df, spare
+    return statistic * (spare - df + 1) / spare, df, spare - df + 1
+
+
+def _spare_clusters(sampling: Sampling) -> float:
+    """Return the clusters less the strata, or less 1; infinite for independent rows."""
+    if sampling.strata is not None or not sampling.ways:
+        return sampling.degrees_of_freedom
+    return min(int(way.count_nonzero()) for way in sampling.weights[: sampling.ways]) - 1.0

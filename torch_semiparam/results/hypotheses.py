@@ -46,7 +46,8 @@ def specification_test(
         raise DataError(f"{family} is for {needs}; test against {fit.rivals[0]!r}")
     shape = {"poisson": "exponential (Poisson)", "ols": "linear"}.get(family, family)
     with training_table(fit, snapshot, data, "specification_test") as table:
-        return HypothesisTest(f"the link is {shape}", *score_test(table.rows, family))
+        figures = score_test(table.rows, family, few_clusters=fit.degrees.is_student)
+    return HypothesisTest(f"the link is {shape}", *figures)
 
 
 def index_test(fit: Fitted, snapshot: Snapshot | None, data: Any) -> HypothesisTest:
