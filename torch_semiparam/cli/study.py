@@ -124,5 +124,6 @@ def _by_name(values: pd.Series) -> dict[Any, float | None]:
 
 
 def _test(test: HypothesisTest) -> dict[str, Any]:
-    figures = _by_name(pd.Series({"statistic": test.statistic, "pvalue": test.pvalue}))
+    names = "statistic", "denominator_df", "pvalue"
+    figures = _by_name(pd.Series({name: getattr(test, name) for name in names}))
     return {"null": test.null, "df": test.df, **figures}
