@@ -80,6 +80,14 @@ def test_short_units_bring_a_warning_and_longer_ones_a_note(fit, logit):
     assert "each fixed effect" not in repr(logit)
 
 
+@pytest.mark.filterwarnings("ignore:there are only")
+@pytest.mark.parametrize(("periods", "harm"), [(6, "can add more bias"), (10, "leaves some bias")])
+def test_the_jackknife_says_what_short_units_cost(fit, periods, harm):
+    result = fit("y ~ x + w | unit", panel(200, periods), method="logit")
+    with pytest.warns(tsp.DataWarning, match=harm):
+        result.jackknife()
+
+
 def test_the_remedies_name_what_they_lack(fit, logit, tmp_path):
     with pytest.raises(tsp.DataError, match="no unit effects"):
         fit("y ~ x + w", method="logit").mundlak()

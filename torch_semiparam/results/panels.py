@@ -131,10 +131,11 @@ class Jackknife:
         for alert in self._alerts:
             warnings.warn(alert, ConvergenceWarning, stacklevel=3)
         if (rows := len(frame) / frame[column].nunique()) < _LONG_ENOUGH:
-            short = (
-                f"with {rows:.1f} rows a unit the jackknife leaves some bias, and its intervals "
-                "are too narrow"
-            )
+            harm = "leaves some bias"
+            if rows < _LONG_ENOUGH / 2:
+                harm = "can add more bias to the effects than it removes"
+            short = f"with {rows:.1f} rows a unit the jackknife {harm}"
+            short += ", and its intervals are too narrow"
             self._alerts.append(f"Warning: {short}")
             warnings.warn(short, DataWarning, stacklevel=3)
 
