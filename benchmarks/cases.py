@@ -194,7 +194,7 @@ class Case:
 LOGITS: list[Side] = [scikit_learn, statsmodels, glum]
 MILLION = partial(paper, 1_000_000)
 CASES = {
-    "million": Case(MILLION, [ours, *LOGITS, floor]),
+    "million": Case(MILLION, [ours, *LOGITS, floor], runs=9),
     "busy": Case(MILLION, [ours, scikit_learn], busy=True),
     "400000": Case(partial(paper, 400_000), [ours, scikit_learn], runs=7),
     "200000": Case(partial(paper, 200_000), [ours, *LOGITS], runs=7),
@@ -208,8 +208,8 @@ CASES = {
         runs=3,
     ),
     "trade_panel": Case(trade_panel, [ours, glum, pyfixest]),
-    "workers": Case(partial(workers, "binary"), [ours, fixest], runs=3),
-    "workers_count": Case(partial(workers, "count"), [ours, fixest], runs=3),
+    "workers": Case(partial(workers, "binary"), [ours, fixest]),
+    "workers_count": Case(partial(workers, "count"), [ours, fixest]),
     "flows": Case(flows, [ours, fixest]),
     "flights": Case(flights, [ours, statsmodels], runs=3),
     "akmbgd": Case(partial(paper, 10_000_000), [akmbgd, ours], runs=3),

@@ -97,7 +97,7 @@ def run_first_calls() -> None:
             name: partial(subprocess.check_call, [sys.executable, "-c", code])
             for name, code in {"load and predict": ours, imports: imports}.items()
         }
-        show("a new process", {name: {"seconds": s} for name, s in medians(sides, 3).items()})
+        show("a new process", {name: {"seconds": s} for name, s in medians(sides, 5).items()})
 
 
 def run_mgcv() -> None:
