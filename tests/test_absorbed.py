@@ -163,6 +163,18 @@ def test_the_same_columns_are_found_redundant(terms, border):
         assert absorbed.report.dropped_columns[name] == full.report.dropped_columns[name]
 
 
+@pytest.mark.parametrize("effects", ["g", "g + f"])
+@pytest.mark.parametrize(
+    ("column", "dropped"),
+    [("c", False), ("a - 2 * b + sin(g)", True), ("sin(g) + 1e-7 * c", True), ("sin(f)", None)],
+)
+def test_the_order_of_the_rows_decides_no_redundancy(effects, column, dropped):
+    data = panel(700, 6, firms=700).eval(f"d = {column}")
+    for rows in (data, data.sample(frac=1, random_state=0)):
+        found = make(f"level ~ a + b + d | {effects}", rows).report.dropped_columns
+        assert ("d" in found) == ("f" in effects if dropped is None else dropped)
+
+
 @pytest.mark.parametrize("patience", [0, 300])
 def test_a_long_chain_of_firms_is_solved_exactly(patience):
     data = panel(1200, 4).eval("f = g // 2 + (t == 3)")

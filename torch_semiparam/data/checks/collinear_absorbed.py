@@ -13,9 +13,10 @@ from torch.nn.functional import pad
 from torch_semiparam.core.gram import AbsorbedGram
 from torch_semiparam.core.gram_sums import AbsorbedSum, sets_to_absorb
 from torch_semiparam.core.pairs import PairSums
-from torch_semiparam.core.rows import LevelSet, Rows, without_dummies
+from torch_semiparam.core.rows import LevelSet, MemoryRows, Rows, without_dummies
 from torch_semiparam.core.schur import Schur
 from torch_semiparam.core.sparse import linked_rows, times
+from torch_semiparam.data.checks.profile import SAMPLE_ROWS
 from torch_semiparam.data.checks.rank import (
     TOLERANCE,
     claim_ranks,
@@ -54,6 +55,8 @@ def collinear_with_absorbed(
     dependent = _spanned_levels(rows, effects)
     absorbed = sets_to_absorb(effects, rows.count)
     _require_room(layout, absorbed)
+    if len(absorbed) == len(rows.level_sets) <= 2 and _vary_within_cells(rows, centre, scale):
+        return dependent
 
     if dependent:
         rows = without_dummies(rows, torch.tensor(list(dependent)) - dense)
@@ -90,6 +93,27 @@ def _spanned_levels(rows: Rows, effects: list[LevelSet]) -> dict[int, list[int]]
         for back, size in zip(from_end[from_end > 0].tolist(), sizes[from_end > 0], strict=True):
             dependent.setdefault(dense + b.stop - back, sources[int(size > 1)])
     return dependent
+
+
+def _vary_within_cells(rows: Rows, centre: Tensor, scale: Tensor) -> bool:
+    """Return whether neighbouring rows of equal levels show no dense column to be redundant.
+
+    The levels cancel from the difference of two such rows. Each row is in at most two differences,
+    so a quarter of their sum of squares is a lower bound on what the levels leave of any
+    combination of columns. In a panel sorted by unit that spares a pass and a solve.
+    """
+    if not len(centre) or not scale.isfinite().all():
+        return False
+    leading = MemoryRows(rows.between(0, min(len(rows), SAMPLE_ROWS)))
+    ((x, weight),) = standardised(leading, centre, scale)
+    assert x.codes is not None
+    weight = weight[1:].minimum(weight[:-1]) * (x.codes[1:] == x.codes[:-1]).all(1)
+    changes = x.dense.diff(dim=0)
+    products = rows.group.total(changes.T * weight @ changes) / 4
+    if not products.isfinite().all():
+        return False
+    most = rows.count * 100.0 * len(centre)  # of any column's sum of squares, under those weights
+    return bool(torch.linalg.eigvalsh(products)[0] > 100 * TOLERANCE * most)
 
 
 def _spanned_together(
