@@ -87,6 +87,8 @@ class Schur:
     Attributes:
         border: the complement's block of the border; ``rest_border`` likewise.
         first_inverse: ``(levels, 1)``: the reciprocals of the first block's diagonal.
+        rest_diagonal: of the rest's own block, with its ridge, and 1 for a level that has no rows.
+        preconditioner: None until a solve needs it. That of a similar system may be put here.
     """
 
     def __init__(self, blocks: Blocks, ridge: float = RIDGE) -> None:
@@ -95,9 +97,13 @@ class Schur:
         scaled = blocks.first_border * self.first_inverse
         self.border = blocks.border - blocks.first_border.T @ scaled
         self.border.diagonal().add_(blocks.border.diagonal(), alpha=ridge)
-        self.rest_border = blocks.rest_border
+        self.rest_first, self.rest_border = blocks.first_rest.T, blocks.rest_border
         if len(self.rest_border):
-            self.rest_border = self.rest_border - times(blocks.first_rest.T, scaled)
+            self.rest_border = self.rest_border - times(self.rest_first, scaled)
+        diagonal = torch.from_numpy(blocks.rest.diagonal())
+        self._added = (ridge * diagonal + (diagonal <= 0))[:, None]
+        self.rest_diagonal = diagonal + self._added[:, 0]
+        self.preconditioner: TwoLevel | None = None
         self._has_stalled, self._products = False, _products(blocks.first_rest)
         self._tries_unformed = _SMALL < self._products <= _MOST_FILL * blocks.first_rest.nnz
 
@@ -108,7 +114,7 @@ class Schur:
         first = first * self.first_inverse
         border = border - blocks.first_border.T @ first
         if len(rest):
-            rest = rest - times(blocks.first_rest.T, first)
+            rest = rest - times(self.rest_first, first)
             rest, border = self._solve_complement(rest, border, tolerance)
             first.addcmul_(times(blocks.first_rest, rest), self.first_inverse, value=-1)
         else:
@@ -145,7 +151,7 @@ class Schur:
         """Solve by conjugate gradients; return None if a factorisation is the better way."""
         if self._tries_unformed:
             solved, converged = conjugate_gradients(
-                apply, self._preconditioner, right, tolerance, _UNFORMED_ITERATIONS
+                apply, self._precondition, right, tolerance, _UNFORMED_ITERATIONS
             )
             if converged.all():
                 return solved
@@ -153,7 +159,7 @@ class Schur:
         if self._has_stalled or self._is_cheap_to_factorise:
             return None
         most = _MOST_ITERATIONS if self._rest is None else _PATIENCE
-        solved, converged = conjugate_gradients(apply, self._preconditioner, right, tolerance, most)
+        solved, converged = conjugate_gradients(apply, self._precondition, right, tolerance, most)
         if converged.all():
             return solved
         if self._rest is None or not bool(right.isfinite().all()):
@@ -168,36 +174,33 @@ class Schur:
 
     @cached_property
     def _complement_inverse(self) -> Tensor:
-        rest = (self.own_rest - self.through_first(self.blocks.first_rest)).toarray()
-        matrix = symmetric_of(torch.from_numpy(rest), self.rest_border, self.border)
-        own = torch.from_numpy(self.own_rest.diagonal()), self.blocks.border.diagonal()
+        rest = torch.from_numpy(self._formed().toarray())
+        matrix = symmetric_of(rest, self.rest_border, self.border)
+        own = self.rest_diagonal, self.blocks.border.diagonal()
         return inverse_of_complement(matrix, torch.cat(own), self.ridge)
 
-    @cached_property
-    def _preconditioner(self) -> TwoLevel:
-        return TwoLevel.of(self)
+    def _precondition(self, vectors: Tensor) -> Tensor:
+        self.preconditioner = self.preconditioner or TwoLevel.of(self)
+        return self.preconditioner(vectors)
 
     def apply_rest(self, vectors: Tensor) -> Tensor:
         """Multiply the complement's block of the rest by ``vectors``."""
         if not self._tries_unformed and self._rest is not None:
             return times(self._rest, vectors)
-        crossed = self.blocks.first_rest
-        through = times(crossed.T, times(crossed, vectors).mul_(self.first_inverse))
-        return times(self.own_rest, vectors).sub_(through)
-
-    @cached_property
-    def own_rest(self) -> Sparse:
-        """The rest's own block with its ridge, and 1 for a level that has no rows."""
-        diagonal = self.blocks.rest.diagonal()
-        return self.blocks.rest + diagonal_matrix(self.ridge * diagonal + (diagonal <= 0))
+        eliminated = times(self.blocks.first_rest, vectors).mul_(self.first_inverse)
+        own = times(self.blocks.rest, vectors).addcmul_(vectors, self._added)
+        return own.sub_(times(self.rest_first, eliminated))
 
     @cached_property
     def _rest(self) -> Sparse | None:
         """The complement's block of the rest, unless it would be much fuller than its parts."""
-        crossed = self.blocks.first_rest
-        if self._products > max(_MOST_FILL * crossed.nnz, _SMALL):
-            return None
-        return (self.own_rest - self.through_first(crossed)).tocsr()
+        is_full = self._products > max(_MOST_FILL * self.blocks.first_rest.nnz, _SMALL)
+        return None if is_full else self._formed().tocsr()
+
+    def _formed(self) -> Sparse:
+        """Form the complement's block of the rest."""
+        own = self.blocks.rest + diagonal_matrix(self._added[:, 0].numpy())
+        return own - self.through_first(self.blocks.first_rest)
 
     def through_first(self, crossed: Sparse) -> Sparse:
         """Compute ``Cᵀ D⁻¹ C``, where D is the first set's block."""

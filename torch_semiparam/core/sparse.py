@@ -206,13 +206,23 @@ def pooled(own: Sparse, group: Group) -> Sparse:
     return sum(others, first)
 
 
-def linked_rows(links: Sparse) -> np.ndarray:
-    """Group the rows that chains of shared columns link; label each by its group's first row."""
-    links, rows = links.tocsr(), links.shape[0]
+def linked_rows(
+    links: Sparse, rows: np.ndarray | None = None, columns: np.ndarray | None = None
+) -> np.ndarray:
+    """Group the rows that chains of shared columns link; label each by its group's first row.
+
+    ``rows`` and ``columns`` flag those that take part; by default all do.
+    """
+    links, (height, width) = links.tocsr(), links.shape
+    rows = np.ones(height, bool) if rows is None else rows
+    columns = np.ones(width, bool) if columns is None else columns
     if loops := fused.loops_for(links.nnz, torch.from_numpy(links.data), "core.sparse_loops"):
         pattern = (own.astype(np.int32, copy=False) for own in (links.indices, links.indptr))
-        loops.link_rows(*pattern, links.shape[1], roots := np.arange(rows))
+        loops.link_rows(*pattern, rows, columns, roots := np.arange(height))
         return roots
+    counted = rows.repeat(np.diff(links.indptr)) & columns[links.indices]
+    links = sparse.csr_array((counted, links.indices, links.indptr), links.shape, copy=True)
+    links.eliminate_zeros()
     _, first, group = np.unique(components(links, links)[0], return_index=True, return_inverse=True)
     return first[group]
 

@@ -35,12 +35,14 @@ def place_entries(row, column, columns, places, indices, pointers):
         indices[uint32(places[entry])] = column[entry]
 
 
-@compiled(f"{_NUMBERS}, {_NUMBERS}, i8, i8[::1]")
-def link_rows(indices, pointers, columns, roots):
+@compiled(f"{_NUMBERS}, {_NUMBERS}, b1[::1], b1[::1], i8[::1]")
+def link_rows(indices, pointers, rows, columns, roots):
     """Do `linked_rows` by union and find (Tarjan, 1975). ``roots`` start as the rows' numbers."""
-    owners = np.full(columns, -1, np.int32)  # the first row that has each column
+    owners = np.full(len(columns), -1, np.int32)  # the first row that has each column
     for i in range(len(roots)):
-        for j in indices[pointers[i] : pointers[i + 1]]:
+        for j in indices[pointers[i] : pointers[i + rows[i]]]:
+            if not columns[uint32(j)]:
+                continue
             other = owners[uint32(j)]
             if other < 0:
                 owners[uint32(j)] = i

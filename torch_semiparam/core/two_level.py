@@ -1,20 +1,21 @@
 """The preconditioner of a `Schur` complement: Jacobi's, plus an exact solve in its slow directions.
 
-Conjugate gradients crawl along combinations of levels that change hardly any row. Two kinds are
-common. Years split exporter-years into nearly separate systems, and the means by level of the
-years' dummies find those. And once pairs are eliminated, an exporter's years move together, tied
-to other exporters only through a baseline; the groups that pairs link find those.
+Conjugate gradients crawl along combinations of levels that change hardly any row. Three kinds are
+common. A column of the border may be nearly a sum of levels, which its means by level find. Once
+pairs are eliminated, an exporter's years move together, tied to other exporters only through a
+baseline. And one year's exporters can all rise as its importers fall. The last two are found by
+following the links between levels.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torch_semiparam.core.linalg import inverse_of_complement, symmetric_of
@@ -22,7 +23,6 @@ from torch_semiparam.core.sparse import (
     Sparse,
     diagonal_matrix,
     linked_rows,
-    membership,
     squared,
     times,
 )
@@ -38,11 +38,11 @@ _MOST_GROUPS = 600  # in that matrix, which then takes about twenty iterations' 
 class TwoLevel:
     """``M⁻¹ = diag(S)⁻¹ + Z (ZᵀSZ)⁻¹ Zᵀ`` for a complement S (Nicolaides, 1987).
 
-    The columns of Z are the indicators of the ``groups``, the ``means``, and the border's own.
+    The columns of Z are the ``groups``, the ``means``, and the border's own.
 
     Attributes:
         jacobi: ``(levels, 1)``, the reciprocals of S's diagonal.
-        groups: a row for each linked group, with ones at its levels; None if there are none.
+        groups: a row for each of the `_linked_groups`; None if there are none.
         apart: G, for which ``GᵀG`` solves for each group alone, if they are too many for Z.
         means: a column for each set and border column, with that column's means by level.
         coarse: ``ZᵀSZ``. Its ``scales`` and ``ridge`` are as `inverse_of_complement` takes them.
@@ -58,8 +58,8 @@ class TwoLevel:
 
     @classmethod
     def of(cls, schur: Schur) -> TwoLevel:
-        blocks, rest, inverse = schur.blocks, schur.own_rest, schur.first_inverse
-        own, with_first = torch.from_numpy(rest.diagonal()), blocks.first_rest.T.tocsr()
+        blocks, rest, inverse = schur.blocks, schur.blocks.rest, schur.first_inverse
+        own, with_first = schur.rest_diagonal, schur.rest_first.tocsr()
         through = times(squared(with_first), inverse[:, 0])
         jacobi = 1 / torch.maximum(own - through, schur.ridge * own)
 
@@ -71,18 +71,18 @@ class TwoLevel:
         coarse = symmetric_of(among, crossed, schur.border)
         scales = of_border.repeat(len(by_set) + 1)
 
-        groups, apart = _linked_groups(with_first, blocks.rest_sizes), None
+        groups, apart = _linked_groups(with_first, rest, blocks.rest_sizes), None
         if groups is not None:
-            reduced, sizes = groups @ with_first, times(groups, own)
+            reduced, totals = groups @ with_first, times(abs(groups), own)
             among = groups @ rest @ groups.T - schur.through_first(reduced.T)
-            if len(sizes) > _MOST_GROUPS:
-                curvature = among.diagonal().clip(_RIDGE * sizes.numpy())
+            if len(totals) > _MOST_GROUPS:
+                curvature = among.diagonal().clip(_RIDGE * totals.numpy())
                 groups, apart = None, diagonal_matrix(curvature**-0.5) @ groups
             else:
                 crossed = times(groups, torch.cat([on_rest, schur.rest_border], 1))
                 crossed[:, : means.shape[1]] -= times(reduced, eliminated)
                 coarse = symmetric_of(torch.from_numpy(among.toarray()), crossed, coarse)
-                scales = torch.cat([sizes, scales])
+                scales = torch.cat([totals, scales])
         coarse.diagonal()[: -len(of_border)].add_(scales[: -len(of_border)], alpha=_RIDGE)
         return cls(jacobi[:, None], groups, apart, means, coarse, scales, schur.ridge)
 
@@ -115,21 +115,33 @@ class TwoLevel:
         return inverse_of_complement(self.coarse[own, own], self.scales[own], self.ridge)
 
 
-def _linked_groups(with_first: Sparse, sizes: list[int]) -> Sparse | None:
-    """Group the levels of each set that share a level of the first set, baselines aside.
+def _linked_groups(with_first: Sparse, rest: Sparse, sizes: list[int]) -> Sparse | None:
+    """Return a row for each group of levels that can move together and change hardly any row.
 
-    A level that is alone gets no group, nor does any if there is just one set: its groups would be
-    separate systems already.
+    Levels of one set that share a level of the first set rise together. Levels that share rows rise
+    in one set and fall in the next. Baselines would link everything, so they take no part. One set
+    alone needs no groups: they would be separate systems already.
 
     Args:
-        with_first: a row for each level of the sets of these ``sizes``.
+        with_first: with ``rest``, a row for each level of the sets of these ``sizes``.
     """
     if len(sizes) < 2:
         return None
-    labels = np.arange(with_first.shape[0])
-    for stop, size in zip(accumulate(sizes), sizes, strict=True):
-        start = stop - size
-        labels[start : stop - 1] = start + linked_rows(with_first[start : stop - 1, :-1])
-    shared = np.flatnonzero(np.bincount(labels) > 1)
-    groups = membership(torch.from_numpy(labels), len(labels)).T.tocsr()[shared]
-    return groups if len(shared) else None
+    sets = np.arange(len(sizes)).repeat(sizes)
+    sets[np.cumsum(sizes) - 1] = -1
+    of_first = np.arange(with_first.shape[1]) < with_first.shape[1] - 1
+    by_set = [linked_rows(with_first, sets == own, of_first) for own in range(len(sizes))]
+    parts = [_shared(np.min(by_set, 0), np.ones(len(sets)))]
+    blocks = linked_rows(rest, sets >= 0, sets >= 0)
+    parts += [_shared(blocks, 1.0 * (sets == j) - (sets == j + 1)) for j in range(len(sizes) - 1)]
+    groups = sparse.vstack(parts, format="csr")
+    return groups if groups.shape[0] else None
+
+
+def _shared(labels: np.ndarray, values: np.ndarray) -> Sparse:
+    """Return a row for each label that two or more non-zero ``values`` share, holding those."""
+    counts = np.bincount(labels, values != 0)
+    members = np.flatnonzero((counts > 1)[labels] & (values != 0))
+    row = (counts > 1).cumsum()[labels[members]] - 1
+    places = row.astype(np.int32), members.astype(np.int32)
+    return sparse.csr_array((values[members], places), ((counts > 1).sum(), len(labels)))

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torch_semiparam.core import fused
 from torch_semiparam.core.design import Design, finish_gram
-from torch_semiparam.core.gram import DenseGram, Gram, absorbs
+from torch_semiparam.core.gram import AbsorbedGram, DenseGram, Gram, absorbs
 from torch_semiparam.core.gram_sums import gram_sum
 from torch_semiparam.core.rows import Batch, LevelSet, Rows
+from torch_semiparam.core.two_level import TwoLevel
 from torch_semiparam.parametric.families import FAMILIES, Family
 from torch_semiparam.parametric.ridge import Ridge, RidgeGram
 
@@ -29,6 +30,7 @@ _SETTLED = 0.5
 _FARTHEST = 30.0  # the most that a step moves a latent index, once the whole step has failed
 _INEXACT = 1e-3  # a step's error, where levels are absorbed; the next step makes up for it
 _ROUGH = 0.1  # the same under a ridge, where each digit costs passes over the rows
+_STALE = 2.0  # a latent index's move, and so about its curvature's log, that ends a preconditioner
 _COMPILED = ("logit", "poisson", "ols")  # as the loop numbers them
 
 
@@ -83,18 +85,20 @@ def fit_parametric(
     step, best = torch.zeros_like(coefficients), math.inf
     if usable and not linear:
         usable = _without_emptied_levels(rows, family, usable)
+    balances = family == "poisson" and ridge is None and absorbs(rows)
     mean = None
     if start is None and not linear:
-        mean = float(rows.total(lambda b: b.weighted(b.y).sum()) / rows.total(Batch.total_weight))
+        mean = _low_outcome(rows) if balances else _mean_outcome(rows)
     # A linear fit takes one step, which is about √n standard errors long.
     exact = max(1e-10, tolerance / 10 / rows.count**0.5)
     accuracy = _ROUGH if ridge else exact if linear else _INEXACT
-    stalled, gain = False, math.inf
+    solver = _StepSolver(rows, centre, usable, accuracy)
+    stalled, settled, gain = False, False, math.inf
     for number in range(_MOST_STEPS):
         trial = coefficients
         if stalled and own.bounds == (0, 1) and ridge is None:
             trial = _balance_levels(rows, family, centre, coefficients, usable)
-        elif family == "poisson" and mean is None and ridge is None and absorbs(rows):
+        elif balances and mean is None and not settled:
             trial = _balance_counts(rows, centre, coefficients, usable)
         sums = _sums(rows, own, centre, trial, usable, mean, ridge)
         loss, total_weight = sums.loss, sums.total_weight
@@ -110,7 +114,7 @@ def fit_parametric(
             continue
         coefficients = trial
         hessian, dispersion = sums.hessian, sums.dispersion
-        step = hessian.solve(sums.gradient, accuracy)
+        step = solver.solve(sums, coefficients if mean is None else None)
         coefficients -= step
         if mean is not None:  # that step began at each row's own guess, not at any coefficients
             mean = None
@@ -126,14 +130,29 @@ def fit_parametric(
             if family == "poisson" or (ridge and own.bounds != (0, 1))
             else min(max(dispersion, 1e-16), 1.0)
         )
-        if linear or (
-            gain * rows.nobs < tolerance**2 * noise
-            and (ridge or _largest_move(rows, step, centre, usable) < _SETTLED)
-        ):
+        is_short = gain * rows.nobs < tolerance**2 * noise
+        if not linear and ridge is None and (is_short or balances):
+            settled = _largest_move(rows, step, centre, usable) < _SETTLED
+        if linear or (is_short and (ridge or settled)):
             return ParametricFit(
                 family, coefficients, hessian, best, dispersion, total_weight, None
             )
     return ParametricFit(family, coefficients, hessian, best, dispersion, total_weight, -step)
+
+
+def _mean_outcome(rows: Rows) -> float:
+    return float(rows.total(lambda b: b.weighted(b.y).sum()) / rows.total(Batch.total_weight))
+
+
+def _low_outcome(rows: Rows) -> float:
+    """Return the first decile of a sample's positive outcomes, which for counts is usually 1.
+
+    Newton's method lowers a Poisson mean by at most a factor of e a step. Levels may differ by many
+    orders of magnitude, so guesses near the overall mean would leave the least far to fall.
+    """
+    y = rows.group.concatenate(rows.probe.y)
+    positive = y[y > 0]
+    return float(positive.quantile(0.1)) if len(positive) else _mean_outcome(rows)
 
 
 @dataclass(frozen=True)
@@ -150,6 +169,34 @@ class _Sums:
     def of(cls, totals: Tensor, gradient: Tensor, hessian: Gram) -> _Sums:
         loss, squares, curvature, total = totals.tolist()
         return cls(loss / total, gradient / total, hessian, squares / max(curvature, 1e-300), total)
+
+
+@dataclass
+class _StepSolver:
+    """Solves for Newton's steps, keeping absorbed levels' preconditioner for as long as it serves.
+
+    Attributes:
+        kept: that preconditioner, and the coefficients at which it was built.
+    """
+
+    rows: Rows
+    centre: Tensor
+    usable: RowMask | None
+    accuracy: float
+    kept: tuple[TwoLevel, Tensor] | None = None
+
+    def solve(self, sums: _Sums, at: Tensor | None) -> Tensor:
+        """Return the step from the coefficients ``at``; None stands for the first guess."""
+        if not isinstance(sums.hessian, AbsorbedGram) or at is None:
+            return sums.hessian.solve(sums.gradient, self.accuracy)
+        schur, built_at = sums.hessian.schur, at.clone()
+        if self.kept is not None:
+            moved = _largest_move(self.rows, at - self.kept[1], self.centre, self.usable)
+            if moved < _STALE:
+                schur.preconditioner, built_at = self.kept
+        step = sums.hessian.solve(sums.gradient, self.accuracy)
+        self.kept = (schur.preconditioner, built_at) if schur.preconditioner else None
+        return step
 
 
 def _sums(

@@ -149,7 +149,9 @@ class Levels(list[Any]):
 
     def texts(self, numbers: np.ndarray, before: str = "", after: str = "") -> np.ndarray:
         """Return the labels at ``numbers`` as an array of Python strings, each between two more."""
-        return np.array([f"{before}{self[j]!s}{after}" for j in numbers.tolist()], dtype=object)
+        distinct, places = np.unique(numbers, return_inverse=True)  # an interaction repeats them
+        texts = [f"{before}{self[j]!s}{after}" for j in distinct.tolist()]
+        return np.array(texts, dtype=object)[places]
 
     @cached_property
     def _places(self) -> dict[Any, int]:
