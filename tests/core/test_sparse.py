@@ -8,7 +8,14 @@ from scipy.sparse.csgraph import connected_components
 
 from torch_semiparam.core import fused
 from torch_semiparam.core.group import ALONE
-from torch_semiparam.core.sparse import EntrySum, Pattern, entries, linked_rows, times
+from torch_semiparam.core.sparse import (
+    EntrySum,
+    Pattern,
+    entries,
+    linked_rows,
+    symmetric_times,
+    times,
+)
 from torch_semiparam.smoothing.nodes import Grid, coarsened, refined
 
 
@@ -63,6 +70,28 @@ def test_rows_are_linked_by_chains_of_shared_columns(count, seed):
     links = abs(entries(*triples(count, (60, 70), seed), (60, 70)))
     groups = connected_components(links @ links.T, directed=False)[1]
     assert linked_rows(links).tolist() == [groups.tolist().index(own) for own in groups]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_and_columns_that_take_no_part_link_nothing(seed):
+    links = abs(entries(*triples(150, (60, 70), seed), (60, 70)))
+    rows, columns = (np.random.default_rng(seed).random(size) < 0.7 for size in links.shape)
+    before, kept = links.toarray(), links.toarray() * rows[:, None] * columns
+    groups = connected_components(kept @ kept.T, directed=False)[1].tolist()
+    assert linked_rows(links, rows, columns).tolist() == [groups.index(own) for own in groups]
+    assert (links.toarray() == before).all()
+
+
+@pytest.mark.parametrize("shared", [0.0, 1.0])
+@pytest.mark.parametrize("count", [1, 2, 30])
+def test_vectors_that_differ_little_are_multiplied_exactly_in_any_units(count, shared):
+    random = np.random.default_rng(0)
+    matrix, units = random.normal(size=(90, 90)), np.r_[1e12, np.ones(89)]
+    matrix = (matrix + matrix.T) * units * units[:, None]
+    vectors = np.eye(90, count) + shared * random.normal(size=(90, 1)) / units[:, None]
+    for own in (matrix, matrix.T):
+        found = symmetric_times(torch.from_numpy(own), torch.from_numpy(vectors))
+        np.testing.assert_allclose(found, matrix @ vectors, rtol=1e-9)
 
 
 @pytest.mark.parametrize("width", [1, 2, 4, 7])

@@ -9,6 +9,11 @@ MOST_COLUMNS = 8_000  # of any full matrix; it then takes 0.5 GB
 MANY_VECTORS = 256  # from which a matrix is worth forming in full, to solve or multiply them all
 
 
+def many_vectors(size: int) -> int:
+    """Return the number of vectors from which a matrix of this size is worth inverting."""
+    return max(MANY_VECTORS, size // 8) + 1
+
+
 def symmetric_of(upper_left: Tensor, upper_right: Tensor, lower_right: Tensor) -> Tensor:
     """Assemble a symmetric matrix from its upper blocks."""
     halves = [upper_left, upper_right], [upper_right.T, lower_right]

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from torch_semiparam.core.iterative import Operator, conjugate_gradients
 from torch_semiparam.core.linalg import (
-    MANY_VECTORS,
     MOST_COLUMNS,
     inverse_of_complement,
+    many_vectors,
     symmetric_of,
 )
 from torch_semiparam.core.sparse import Sparse, diagonal_matrix, symmetric_times, times
@@ -132,7 +132,8 @@ class Schur:
     ) -> tuple[Tensor, ...]:
         """Solve for the rest and the border together, once the first set is eliminated."""
         sizes = [len(rest), len(border)]
-        if sum(sizes) <= MOST_COLUMNS and rest.shape[1] > max(MANY_VECTORS, len(rest) // 8):
+        are_many = sum(sizes) <= MOST_COLUMNS and rest.shape[1] >= many_vectors(len(rest))
+        if are_many or "_complement_inverse" in vars(self):
             return symmetric_times(self._complement_inverse, torch.cat([rest, border])).split(sizes)
 
         def apply(vectors: Tensor) -> Tensor:

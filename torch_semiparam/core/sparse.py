@@ -23,6 +23,7 @@ from torch_semiparam.core.host import host
 Sparse = Any  # a SciPy sparse array; its classes have no common type with operators
 
 _MOST_WAITING = 1 << 21  # entries, which take 32 MB; each sort also sweeps over all levels
+_DENSE_SPEED = 10  # BLAS's multiplications in the time of one in a sparse product
 
 
 def times(matrix: Sparse, vectors: Tensor) -> Tensor:
@@ -50,10 +51,15 @@ def _is_compressed(matrix: Sparse, vectors: Tensor) -> bool:
 
 
 def symmetric_times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """Multiply a full symmetric matrix by vectors, quickly if most are unit vectors."""
-    if vectors.count_nonzero() > vectors.numel() // 32:
+    """Multiply a full symmetric matrix by vectors, quickly if they differ in few entries."""
+    count = vectors.shape[1]
+    common = vectors[:, [0, count // 2, count - 1]].median(1, keepdim=True).values
+    changes = vectors - common
+    if changes.count_nonzero() > changes.numel() // _DENSE_SPEED:
         return matrix @ vectors
-    return times(sparse.csr_array(vectors.T.numpy()), matrix).T
+    by_row = matrix if matrix.is_contiguous() else matrix.T  # LAPACK's inverses lie by column
+    product = torch.from_numpy(sparse.csr_array(changes.T.numpy()) @ by_row.numpy())
+    return product.T.add_(matrix @ common)
 
 
 def indicators(codes: Tensor, levels: int) -> Design:

@@ -20,7 +20,7 @@ from torch_semiparam.core.gram import AbsorbedGram, Uncached
 from torch_semiparam.core.gram_sums import AbsorbedSum
 from torch_semiparam.core.host import host
 from torch_semiparam.core.iterative import conjugate_gradients
-from torch_semiparam.core.linalg import MANY_VECTORS, MOST_COLUMNS, inverse_of
+from torch_semiparam.core.linalg import MOST_COLUMNS, inverse_of, many_vectors
 from torch_semiparam.core.pairs import scaled
 from torch_semiparam.core.rows import Batch
 from torch_semiparam.core.sparse import EntrySum, Sparse, entries, squared, symmetric_times, times
@@ -211,7 +211,8 @@ class AbsorbedCurvature(Uncached):
 
     def solve(self, right: Tensor, tolerance: float = _TOLERANCE) -> Tensor:
         """Return ``Λ⁻¹ right`` in the free coefficients; NaN where no solution is found."""
-        if self.width <= MOST_COLUMNS and right.shape[1] > max(MANY_VECTORS, self.width // 8):
+        are_many = self.width <= MOST_COLUMNS and right.shape[1] >= many_vectors(self.width)
+        if are_many or "_inverse" in vars(self):
             return symmetric_times(self._inverse, right)
         width, held, extra = self.width, self._held, (0, 0, 0, self.gram.extra)
 

@@ -194,9 +194,8 @@ class Meat(Uncached):
         directions = directions.contiguous()
         if self.products is not None:
             return [directions.T @ times(self.products, directions)]
-        if directions.shape[1] > MANY_VECTORS and all(
-            isinstance(own, float) for own in self.weights
-        ):
+        are_many = directions.shape[1] > MANY_VECTORS or "_summed" in vars(self)
+        if are_many and all(isinstance(own, float) for own in self.weights):
             return [directions.T @ times(self._summed, directions)]
         return list(ahead(lambda place: self._term(place, directions), range(len(self.factors))))
 

@@ -18,8 +18,9 @@ import torch
 from torch import Tensor
 
 from torch_semiparam.core.gram import GRAM_KINDS, AbsorbedGram, DenseGram, Gram, Uncached
-from torch_semiparam.core.linalg import MANY_VECTORS, MOST_COLUMNS
+from torch_semiparam.core.linalg import MOST_COLUMNS, many_vectors
 from torch_semiparam.core.sparse import Sparse, times
+from torch_semiparam.core.threads import ahead, torch_on_one_thread
 from torch_semiparam.equation.absorbed import AbsorbedCurvature, SmootherMatrix
 from torch_semiparam.parametric.ordered import OrderedLogit
 from torch_semiparam.variance.joint import (
@@ -32,6 +33,7 @@ from torch_semiparam.variance.sampling import Meat
 from torch_semiparam.variance.scores import FitScores, IndexScores, ParametricScores
 
 _MOST_CELLS = 1 << 23  # columns × functions that are solved for at a time
+_CACHED_COLUMNS = 64  # whose directions stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,13 +149,16 @@ class Sandwich(Uncached, JointCovariance):
     def _many_variances(self, columns: Tensor) -> Tensor:
         if "whole" in vars(self):
             return super()._many_variances(columns)
-        # In a few blocks along the diagonal, each wide enough to be solved for by the inverse.
-        parts = columns.tensor_split(max(1, min(len(columns) // (2 * MANY_VECTORS), 7)))
-        blocks = (
-            self.of_functions(self.units(own), torch.zeros(len(own), self.link_size).double())
-            for own in parts
-        )
-        return torch.cat([block.diagonal().clone() for block in blocks])
+
+        def variances(own: Tensor) -> Tensor:
+            in_gamma = torch.zeros(len(own), self.link_size, dtype=torch.float64)
+            return self.of_functions(self.units(own), in_gamma).diagonal().clone()
+
+        # The first block is wide enough to have the bread inverted, which then serves the others.
+        first, others = columns.tensor_split([many_vectors(len(self.unidentified))])
+        found = [variances(first)]
+        with torch_on_one_thread():
+            return torch.cat([*found, *ahead(variances, others.split(_CACHED_COLUMNS))])
 
     def _of_columns(self, columns: Tensor) -> Tensor:
         if self._is_worth_matrix(columns):
