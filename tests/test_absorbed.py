@@ -19,8 +19,10 @@ from tests.samples import fit, gap
 from torch_semiparam.core.design import Design
 from torch_semiparam.core.gram_sums import AbsorbedSum, project
 from torch_semiparam.core.sparse import times
+from torch_semiparam.core.two_level import TwoLevel, _shared
 from torch_semiparam.data.prepare import Spec, prepare
 from torch_semiparam.inference.conclusion import conclude
+from torch_semiparam.parametric import glm
 from torch_semiparam.variance.subsamples import Variance
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_semiparam.DataWarning")
@@ -208,6 +210,109 @@ def test_groups_save_iterations_with_pairs_beside_two_sets_by_year():
 
     together, apart = products(_MOST_GROUPS=600), products(_MOST_GROUPS=0)
     assert together < apart < products(_linked_groups=lambda *_: None)
+
+
+def gravity(sides=14, years=7):
+    """Flows over ten orders of magnitude, a tenth of them 0."""
+    data, random = three_way(sides, years), np.random.default_rng(0)
+    sizes, pairs = 2 * random.normal(size=sides), 2 * random.normal(size=sides**2)
+    mean = np.exp(sizes[data.i] + sizes[data.j] + pairs[data.g] + 0.3 * data.a)
+    return data.assign(flow=mean * random.gamma(2, size=len(data)) * (data.b > -1.3))
+
+
+@contextmanager
+def by_conjugate_gradients():
+    with (
+        levels_absorbed(10, 0),
+        mock.patch.multiple("torch_semiparam.core.schur", _MOST_FILL=0, _SMALL=0),
+    ):
+        yield
+
+
+def newton_steps(data, **changes):
+    """Fit flows; return the coefficients, the steps, and the preconditioners that were built."""
+    sums = mock.Mock(wraps=glm.newton_sums)
+    with by_conjugate_gradients():
+        rows = make("flow ~ a | g + i^t + j^t", data).rows
+        with (
+            mock.patch.multiple(glm, newton_sums=sums, **changes),
+            mock.patch.object(TwoLevel, "of", wraps=TwoLevel.of) as built,
+        ):
+            fit = glm.fit_parametric(rows, "poisson", torch.zeros(1).double(), tolerance=1e-6)
+    batch = rows.take_all()
+    residual = batch.y - (batch.x.matvec(fit.coefficients[:-1]) + fit.coefficients[-1]).exp()
+    assert fit.drift is None and batch.x.rmatvec(residual).abs().max() < 1e-7 * batch.y.sum()
+    return fit.coefficients, sums.call_count, built.call_count
+
+
+def test_a_first_guess_by_levels_saves_steps_on_flows_of_all_sizes():
+    data = gravity()
+
+    def by_mean(*_):
+        return lambda block: ((block.y + data.flow.mean()) / 2).log()
+
+    found, steps, _ = newton_steps(data)
+    expected, more, _ = newton_steps(data, guess_by_levels=by_mean)
+    assert steps < more and abs(found[0] - expected[0]) < 1e-8
+
+
+@pytest.mark.parametrize("units", [30, 600])
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e9])
+def test_rounding_in_large_counts_is_not_taken_for_a_separation(size, units):
+    for seed in range(8):
+        data, random = panel(units, 4, seed=seed), np.random.default_rng(seed)
+        data["y"] = random.poisson(size * np.exp(data.a + 4 * random.normal(size=units)[data.g]))
+        result = fit("y ~ a + b | g", data, method="poisson", normalize=False)
+        assert result.converged and abs(result.params["a"] - 1) < size**-0.5
+
+
+def test_the_preconditioner_is_kept_between_newton_steps_at_no_cost_to_the_fit():
+    kept, steps, built = newton_steps(gravity())
+    fresh, fresh_steps, rebuilt = newton_steps(gravity(), _STALE=0.0)
+    assert built < rebuilt == fresh_steps and steps <= fresh_steps + 1
+    torch.testing.assert_close(kept, fresh, atol=1e-5, rtol=0)
+
+
+def test_a_separation_among_three_sets_is_found_under_a_kept_preconditioner():
+    data = gravity().eval("shut = (flow == 0) * abs(c)")
+    with by_conjugate_gradients():
+        rows = make("flow ~ a + shut | g + i^t + j^t", data).rows
+        fit = glm.fit_parametric(rows, "poisson", torch.zeros(2).double(), tolerance=1e-6)
+    assert fit.drift is not None and fit.drift[1] < -1
+
+
+def test_years_in_which_exporters_rise_as_importers_fall_are_solved_for_at_once():
+    def products(**changes):
+        limits = {"_MOST_FILL": 0, "_SMALL": 0, "times": mock.Mock(wraps=times)}
+        with (
+            levels_absorbed(10, 0),
+            mock.patch("torch_semiparam.data.formula.terms.MAX_COLUMNS", 100),  # coded by cell
+            mock.patch.multiple("torch_semiparam.core.schur", **limits),
+        ):
+            rows = make("flow ~ a | i^j + i^t + j^t", gravity(20, 12)).rows
+            limits["times"].reset_mock()
+            with mock.patch.multiple("torch_semiparam.core.two_level", **changes):
+                project(rows, torch.zeros(1).double(), lambda b: b.y**0, lambda b: b.y[None])
+        return limits["times"].call_count
+
+    def unsigned(labels, values):
+        return _shared(labels, values * (values >= 0).all())
+
+    assert products(_shared=_shared) < 0.75 * products(_shared=unsigned)
+
+
+@pytest.mark.parametrize("method", ["kmbgd", "poisson"])
+@pytest.mark.parametrize("cluster", [None, "k"])
+def test_errors_of_all_levels_in_blocks_are_those_of_the_whole_matrix(method, cluster):
+    data = panel(520, 10, firms=40)
+    with levels_absorbed(10, 0):
+        results = [
+            fit("count ~ a + b | g + f", data, normalize="a", method=method, cluster=cluster)
+            for _ in range(2)
+        ]
+    errors = results[0].std_errors
+    assert errors.notna().sum() > 500
+    np.testing.assert_allclose(errors[1:], np.sqrt(np.diag(results[1].cov))[1:], rtol=1e-6)
 
 
 @pytest.mark.parametrize("border", [0, 10])

@@ -29,7 +29,8 @@ from torch_semiparam.core.rows import Batch, MemoryRows
 from torch_semiparam.equation.spline import Binned, Spline, bin_rows, fit_spline
 from torch_semiparam.parametric.binned import fit_binned
 from torch_semiparam.parametric.families import PILOTS, Family
-from torch_semiparam.parametric.glm import ParametricFit, fit_parametric, latent_index
+from torch_semiparam.parametric.glm import ParametricFit, fit_parametric
+from torch_semiparam.parametric.passes import latent_index
 from torch_semiparam.parametric.ridge import Ridge, Spectrum
 from torch_semiparam.smoothing.scale import Collapsed
 from torch_semiparam.smoothing.table import KNOTS, POINTS, interpolate, knot_points, knot_position

@@ -18,7 +18,8 @@ from torch_semiparam.formats.record import Record
 from torch_semiparam.inference.conclusion import describe_residuals, index_covariance
 from torch_semiparam.nn.index import MonotoneIndex
 from torch_semiparam.parametric.families import FAMILIES
-from torch_semiparam.parametric.glm import ParametricFit, fit_parametric, latent_index
+from torch_semiparam.parametric.glm import ParametricFit, fit_parametric
+from torch_semiparam.parametric.passes import latent_index
 from torch_semiparam.parametric.start import Start
 from torch_semiparam.variance.clusters import cluster_warnings
 from torch_semiparam.variance.covariance import needs_sandwich, parametric_errors

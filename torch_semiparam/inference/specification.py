@@ -25,7 +25,8 @@ from torch_semiparam.core.rows import Batch, Rows, is_binary
 from torch_semiparam.errors import DataError
 from torch_semiparam.estimands.bands import row_products
 from torch_semiparam.parametric.families import FAMILIES
-from torch_semiparam.parametric.glm import fit_parametric, latent_index
+from torch_semiparam.parametric.glm import fit_parametric
+from torch_semiparam.parametric.passes import latent_index
 from torch_semiparam.variance.sampling import Sampling, variance_of_sum
 
 _DEGREES = (2, 3, 4)  # the powers that are tried, as in Ramsey's RESET

@@ -17,7 +17,8 @@ from torch_semiparam.core.threads import torch_on_one_thread
 from torch_semiparam.errors import DataError
 from torch_semiparam.parametric.binned import fit_binned
 from torch_semiparam.parametric.families import FAMILIES, PILOTS, usual_family
-from torch_semiparam.parametric.glm import ParametricFit, RowMask, fit_parametric, latent_index
+from torch_semiparam.parametric.glm import ParametricFit, fit_parametric
+from torch_semiparam.parametric.passes import RowMask, latent_index
 
 _SAMPLE = 1 << 15  # rows of the first sample; each later one is four times as large
 _MOST_SAMPLE_CELLS = 1 << 24  # of a sample, which is a copy; past that, all rows are read in place

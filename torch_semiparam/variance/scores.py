@@ -20,8 +20,8 @@ from torch_semiparam.equation.score import LinkEstimate
 from torch_semiparam.equation.spline import Spline
 from torch_semiparam.equation.thresholds import BINS, cells
 from torch_semiparam.parametric.families import FAMILIES
-from torch_semiparam.parametric.glm import latent_index
 from torch_semiparam.parametric.ordered import OrderedLogit
+from torch_semiparam.parametric.passes import latent_index
 from torch_semiparam.smoothing.nodes import Grid
 from torch_semiparam.smoothing.table import KNOTS, nearest_knot
 from torch_semiparam.variance.sampling import Parts
