@@ -46,6 +46,16 @@ def test_each_layer_imports_only_those_above_it():
                 assert LAYERS.index(HEAVY[top]) <= own, f"{path} imports {top}"
 
 
+def test_every_private_function_is_used():
+    """One that is not is dead, or overrides a method that has since been renamed."""
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py"))
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    used = {getattr(node, "id", None) or getattr(node, "attr", None) for node in nodes}
+    private = {name for name in defined if name.startswith("_") and not name.endswith("_")}
+    assert private - used == {"_constructor"}  # which pandas calls
+
+
 @pytest.mark.parametrize(
     "name", [*tsp.__all__, "MonotoneIndexClassifier", "MonotoneIndexRegressor"]
 )

@@ -42,6 +42,18 @@ def test_a_draw_is_the_fit_to_those_rows(data, monkeypatch):
         assert ((cold.params - draw) / result.std_errors).abs().max() < 0.25
 
 
+def test_a_draw_keeps_the_bandwidth_of_the_whole_table(data, monkeypatch):
+    weighted = []
+
+    def oversmooths(estimate, distance):
+        weighted.append(estimate.rows.probe.weight is not None)  # as only a draw's rows are
+        return False
+
+    monkeypatch.setattr("torch_semiparam.optim.anchored.oversmooths", oversmooths)
+    fit(FORMULA, data, normalize="a").bootstrap(3, progress=False)
+    assert weighted and not any(weighted)
+
+
 def test_clusters_are_drawn_whole(data):
     repeated = pd.concat([data.assign(row=data.index)] * 4, ignore_index=True)
     result = fit(FORMULA, repeated, normalize="a", cluster="row")

@@ -112,8 +112,8 @@ class _WarmUpdate(AnchoredUpdate):
     def _preconditioner(self, estimate: LinkEstimate) -> Preconditioner:
         return (self.anchor is None and self._warm) or super()._preconditioner(estimate)
 
-    def _revised(self, anchor: Anchor, estimate: LinkEstimate) -> None:
-        return None
+    def _better_equation(self, anchor: Anchor, estimate: LinkEstimate) -> None:
+        """Keep the bandwidth, kernel and weights of the whole table, as every draw must."""
 
 
 def find_root(
