@@ -3,7 +3,7 @@
 A cell is a link with its noise, a set of covariates, and a number of rows. The covariates are
 simulated, or are rows drawn from a textbook table. In each sample the true ratios, average effects,
 predictions and link are set against their intervals. Finished cells are kept in ``--out``, so that
-an interrupted run goes on where it stopped.
+``--resume`` can go on where an interrupted run stopped.
 """
 
 import argparse
@@ -210,8 +210,11 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--cells", nargs="*", default=[""], help="parts of the names to run")
     parser.add_argument("--out", type=Path, default=Path("build/coverage.jsonl"))
+    parser.add_argument("--resume", action="store_true", help="keep the cells that --out has")
     given = parser.parse_args()
     given.out.parent.mkdir(parents=True, exist_ok=True)
+    if not given.resume:  # they may be from other code
+        given.out.unlink(missing_ok=True)
     given.out.touch()
     cells = [cell for cell in grid() if any(part in str(cell) for part in given.cells)]
     for cell in cells:
