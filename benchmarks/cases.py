@@ -83,12 +83,12 @@ def workers(outcome: str) -> Table:
     return Table(data, outcome="y", numeric=["a", "b", "c"], absorbed="worker + firm")
 
 
-def flows() -> Table:
+def flows(table: str = "agtpa", outcome: str = "flow", agreement: str = "rta") -> Table:
     """The pairs absorb every continuous covariate, so the link must be known."""
-    data = pd.read_parquet(Path(os.environ["SEMIPARAM_DATA"], "agtpa.parquet"))
+    data = pd.read_parquet(Path(os.environ["SEMIPARAM_DATA"], f"{table}.parquet"))
     effects = "exporter^year + importer^year + exporter^importer"
     options = {"method": "poisson", "normalize": False}
-    return Table(data, outcome="flow", numeric=["rta"], absorbed=effects, options=options)
+    return Table(data, outcome=outcome, numeric=[agreement], absorbed=effects, options=options)
 
 
 # Each side returns its coefficients, the normalised column's first, having computed their errors.
@@ -189,6 +189,7 @@ class Case:
     sides: list[Side]
     runs: int = 5
     busy: bool = False
+    needs_data: bool = False  # from the folder that SEMIPARAM_DATA names
 
 
 LOGITS: list[Side] = [scikit_learn, statsmodels, glum]
@@ -207,10 +208,13 @@ CASES = {
         [ours, scikit_learn, gram],
         runs=3,
     ),
-    "trade_panel": Case(trade_panel, [ours, glum, pyfixest]),
-    "workers": Case(partial(workers, "binary"), [ours, fixest]),
-    "workers_count": Case(partial(workers, "count"), [ours, fixest]),
-    "flows": Case(flows, [ours, fixest]),
+    "trade_panel": Case(trade_panel, [ours, glum, pyfixest], needs_data=True),
+    "workers": Case(partial(workers, "binary"), [ours, fixest], runs=9),
+    "workers_count": Case(partial(workers, "count"), [ours, fixest], runs=9),
+    "flows": Case(flows, [ours, fixest], runs=9, needs_data=True),
+    "more_flows": Case(
+        partial(flows, "trade_panel", "export", "fta"), [ours, fixest], needs_data=True
+    ),
     "flights": Case(flights, [ours, statsmodels], runs=3),
     "akmbgd": Case(partial(paper, 10_000_000), [akmbgd, ours], runs=3),
     "bootstrap": Case(partial(paper, 10_000), [bootstrap, ours]),

@@ -111,6 +111,16 @@ def run_mgcv() -> None:
         show(f"mgcv: {count:,} rows", rows)
 
 
+def missing(name: str) -> str | None:
+    """Return what this row of the benchmark needs and the machine lacks, if anything."""
+    case = cases.CASES.get(name)
+    if case and case.needs_data and "SEMIPARAM_DATA" not in os.environ:
+        return "SEMIPARAM_DATA"
+    package = "fixest" if case and cases.fixest in case.sides else name
+    lacks_r = package in ("fixest", "mgcv") and not has_r(package)
+    return f"Rscript with its package {package}" if lacks_r else None
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     names = [*cases.CASES, "first", "mgcv"]
@@ -126,18 +136,12 @@ def main() -> None:
     import_module("torch_semiparam.core.compiler").compile_all()
     print(f"{os.cpu_count()} cores, which every side may use")
     for name in given.only:
-        if name in ("trade_panel", "flows") and "SEMIPARAM_DATA" not in os.environ:
-            print(f"\n{name}: skipped, as SEMIPARAM_DATA does not name its folder")
-        elif name == "first":
-            run_first_calls()
-        elif name != "mgcv" and cases.fixest in cases.CASES[name].sides and not has_r("fixest"):
-            print(f"\n{name}: skipped, as Rscript or its package fixest is missing")
-        elif name != "mgcv":
+        if lacking := missing(name):
+            print(f"\n{name}: skipped, for lack of {lacking}")
+        elif name in cases.CASES:
             run_case(name, given.runs, given.cold)
-        elif has_r("mgcv"):
-            run_mgcv()
         else:
-            print("\nmgcv: skipped, as Rscript or its package mgcv is missing")
+            {"first": run_first_calls, "mgcv": run_mgcv}[name]()
 
 
 if __name__ == "__main__":
