@@ -9,6 +9,7 @@ import pandas as pd
 
 _SCRIPT = """
 library(fixest); setFixest_nthreads(2); setFixest_notes(FALSE)
+stopifnot(getFixest_nthreads() == 2)
 rows <- read.csv("{file}"); input <- file("stdin", "r")
 while (length(readLines(input, 1))) {{
   fit <- feglm({formula}, rows, family = "{family}", vcov = "hetero")
