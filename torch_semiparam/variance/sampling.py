@@ -207,6 +207,11 @@ class Meat(Uncached):
             products.add(factor.T.tocsr() @ factor * weight)
         return products.total(ALONE)
 
+    @cached_property
+    def _squares(self) -> dict[int, Sparse]:
+        """The factors' terms of Σ that have been formed, and are smaller than their factors."""
+        return {}
+
     def combined(self, terms: Sequence[Tensor]) -> Tensor:
         """Add the terms. Where two ways give a negative variance, the larger way's stands in."""
         total = sum(terms[1:], terms[0])
@@ -219,9 +224,13 @@ class Meat(Uncached):
         factor, (size, count) = self.factors[place], directions.shape
         weights = torch.as_tensor(self.weights[place], dtype=torch.float64).expand(factor.shape[0])
         jackknifed = place < len(self.jackknife)
-        if count > MANY_VECTORS and len(weights) > size and not jackknifed:
-            weighted = sparse.diags_array(weights.contiguous().numpy()) @ factor
-            return directions.T @ times(factor.T.tocsr() @ weighted, directions)
+        square = self._squares.get(place)
+        if square is None and count > MANY_VECTORS and len(weights) > size and not jackknifed:
+            square = factor.T.tocsr() @ (sparse.diags_array(weights.contiguous().numpy()) @ factor)
+            if square.nnz < factor.nnz:
+                self._squares[place] = square
+        if square is not None:
+            return directions.T @ times(square, directions)
         step, total = max(1, _MOST_CELLS // max(count, 1)), directions.new_zeros(count, count)
         for start in range(0, len(weights), step):
             rows = slice(start, start + step)
