@@ -193,20 +193,27 @@ def three_way(sides=24, years=8):
     return data[data.i != data.j].sample(frac=0.9, random_state=0)
 
 
+def sparse_products(formula, data, border, **changes):
+    """Fit least squares by conjugate gradients; return their products, the score and the error."""
+    counted = mock.Mock(wraps=times)
+    with by_conjugate_gradients(border):
+        rows = make(formula, data).rows
+        with (
+            mock.patch("torch_semiparam.core.schur.times", counted),
+            mock.patch.multiple("torch_semiparam.core.two_level", **changes),
+        ):
+            found = project(rows, torch.zeros(1).double(), lambda b: b.y**0, lambda b: b.y[None])
+    batch = rows.take_all()
+    residual = batch.y - batch.x.matvec(found[0, :-1]) - found[0, -1]
+    return counted.call_count, batch.x.rmatvec(residual).abs().max(), residual.abs().mean()
+
+
 def test_groups_save_iterations_with_pairs_beside_two_sets_by_year():
     def products(**changes):
-        limits = {"_MOST_FILL": 0, "_SMALL": 0, "times": mock.Mock(wraps=times)}
-        with levels_absorbed(10, 10), mock.patch.multiple("torch_semiparam.core.schur", **limits):
-            rows = make("level ~ a | g + i^t + j^t", three_way()).rows
-            limits["times"].reset_mock()
-            with mock.patch.multiple("torch_semiparam.core.two_level", **changes):
-                found = project(
-                    rows, torch.zeros(1).double(), lambda b: b.y**0, lambda b: b.y[None]
-                )
-        batch = rows.take_all()
-        residual = batch.y - batch.x.matvec(found[0, :-1]) - found[0, -1]
-        assert batch.x.rmatvec(residual).abs().max() < 1e-4 and residual.abs().mean() > 0.1
-        return limits["times"].call_count
+        formula = "level ~ a | g + i^t + j^t"
+        count, score, error = sparse_products(formula, three_way(), 10, **changes)
+        assert score < 1e-4 and error > 0.1
+        return count
 
     together, apart = products(_MOST_GROUPS=600), products(_MOST_GROUPS=0)
     assert together < apart < products(_linked_groups=lambda *_: None)
@@ -221,9 +228,9 @@ def gravity(sides=14, years=7):
 
 
 @contextmanager
-def by_conjugate_gradients():
+def by_conjugate_gradients(border=0):
     with (
-        levels_absorbed(10, 0),
+        levels_absorbed(10, border),
         mock.patch.multiple("torch_semiparam.core.schur", _MOST_FILL=0, _SMALL=0),
     ):
         yield
@@ -283,17 +290,8 @@ def test_a_separation_among_three_sets_is_found_under_a_kept_preconditioner():
 
 def test_years_in_which_exporters_rise_as_importers_fall_are_solved_for_at_once():
     def products(**changes):
-        limits = {"_MOST_FILL": 0, "_SMALL": 0, "times": mock.Mock(wraps=times)}
-        with (
-            levels_absorbed(10, 0),
-            mock.patch("torch_semiparam.data.formula.terms.MAX_COLUMNS", 100),  # coded by cell
-            mock.patch.multiple("torch_semiparam.core.schur", **limits),
-        ):
-            rows = make("flow ~ a | i^j + i^t + j^t", gravity(20, 12)).rows
-            limits["times"].reset_mock()
-            with mock.patch.multiple("torch_semiparam.core.two_level", **changes):
-                project(rows, torch.zeros(1).double(), lambda b: b.y**0, lambda b: b.y[None])
-        return limits["times"].call_count
+        with mock.patch("torch_semiparam.data.formula.terms.MAX_COLUMNS", 100):  # coded by cell
+            return sparse_products("flow ~ a | i^j + i^t + j^t", gravity(20, 12), 0, **changes)[0]
 
     def unsigned(labels, values):
         return _shared(labels, values * (values >= 0).all())
@@ -302,9 +300,9 @@ def test_years_in_which_exporters_rise_as_importers_fall_are_solved_for_at_once(
 
 
 @pytest.mark.parametrize("method", ["kmbgd", "poisson"])
-@pytest.mark.parametrize("cluster", [None, "k"])
+@pytest.mark.parametrize("cluster", [None, "k", "many"])
 def test_errors_of_all_levels_in_blocks_are_those_of_the_whole_matrix(method, cluster):
-    data = panel(520, 10, firms=40)
+    data = panel(520, 10, firms=40).assign(many=np.arange(5200) % 5190)
     with levels_absorbed(10, 0):
         results = [
             fit("count ~ a + b | g + f", data, normalize="a", method=method, cluster=cluster)

@@ -147,16 +147,12 @@ def diagonal_matrix(values: np.ndarray) -> Sparse:
     return sparse.csr_array((values, places[:-1].copy(), places), (len(values),) * 2)
 
 
-def membership(group: Tensor, groups: int) -> Sparse:
-    """Return the ``(n, groups)`` matrix with a 1 at each row's group."""
-    count = len(group)
-    members = (np.ones(count), group.to("cpu", torch.int32).numpy())
-    return sparse.csr_array((*members, np.arange(count + 1, dtype=np.int32)), (count, groups))
-
-
 def summed_by(group: Tensor, groups: int, rows: Sparse) -> Sparse:
     """Sum the ``rows`` in each group, to the shape ``(groups, columns)``."""
-    return membership(group, groups).T.tocsr() @ rows
+    count = len(group)
+    members = (np.ones(count), group.to("cpu", torch.int32).numpy())
+    pointers = np.arange(count + 1, dtype=np.int32)
+    return sparse.csc_array((*members, pointers), (groups, count)).tocsr() @ rows
 
 
 def squared(matrix: Sparse) -> Sparse:
